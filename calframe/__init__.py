@@ -1,0 +1,91 @@
+"""Calibrate computer models against physical measurements.
+
+The names in `__all__`, `calframe.theory` and `calframe.testing` are the public interface.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from calframe._calibrate import calibrate
+    from calframe._domain import Domain
+    from calframe._errors import CalframeError, ComputationError, InputError
+    from calframe._hooks import hookimpl
+    from calframe._interfaces import (
+        DiscreteNorm,
+        Estimate,
+        Estimator,
+        FittedSurrogate,
+        Minimum,
+        Norm,
+        Runs,
+        Simulator,
+        Surrogate,
+    )
+    from calframe._kernels import Kernel, cholesky
+    from calframe._native import NativeNorm
+    from calframe._observations import Observations
+    from calframe._problem import Problem
+    from calframe._result import Result, load
+    from calframe._runner import run
+    from calframe._tables import read_columns
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CalframeError",
+    "ComputationError",
+    "DiscreteNorm",
+    "Domain",
+    "Estimate",
+    "Estimator",
+    "FittedSurrogate",
+    "InputError",
+    "Kernel",
+    "Minimum",
+    "NativeNorm",
+    "Norm",
+    "Observations",
+    "Problem",
+    "Result",
+    "Runs",
+    "Simulator",
+    "Surrogate",
+    "calibrate",
+    "cholesky",
+    "hookimpl",
+    "load",
+    "read_columns",
+    "run",
+]
+
+# Names load on first use, so that `calframe --help` waits for neither SciPy nor Hydra.
+_HOMES = {
+    "_calibrate": "calibrate",
+    "_domain": "Domain",
+    "_errors": "CalframeError ComputationError InputError",
+    "_hooks": "hookimpl",
+    "_interfaces": "DiscreteNorm Estimate Estimator FittedSurrogate Minimum Norm Runs Simulator "
+    "Surrogate",
+    "_kernels": "Kernel cholesky",
+    "_native": "NativeNorm",
+    "_observations": "Observations",
+    "_problem": "Problem",
+    "_result": "Result load",
+    "_runner": "run",
+    "_tables": "read_columns",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in ("theory", "testing"):
+            return import_module(f"calframe.{name}")
+        for module, names in _HOMES.items():
+            if name in names.split():
+                return getattr(import_module(f"calframe.{module}"), name)
+        raise AttributeError(f"module 'calframe' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "testing", "theory"]

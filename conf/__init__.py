@@ -1,0 +1,1 @@
+"""Hydra configuration: the study defaults and one folder per component group."""

@@ -1,7 +1,9 @@
 """The exceptions calframe raises, and the wording they share."""
 
+import traceback
 from collections.abc import Iterable
 from difflib import get_close_matches
+from pathlib import Path
 
 
 class CalframeError(Exception):
@@ -23,3 +25,17 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     listing = f"Choose from: {', '.join(choices)}." if choices else "None is accepted; remove it."
     return InputError(f"Unknown {what} {name!r}.{hint} {listing}")
+
+
+def explain(error: Exception) -> tuple[str, int]:
+    """The message and exit code for any exception."""
+    if isinstance(error, CalframeError):
+        return str(error), 2 if isinstance(error, InputError) else 1
+    return f"The computation failed with {describe_exception(error)}.", 1
+
+
+def describe_exception(error: BaseException) -> str:
+    """The exception and the line that raised it, in place of a traceback."""
+    frames = traceback.extract_tb(error.__traceback__)
+    place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{'' if isinstance(error, SyntaxError) else place}"

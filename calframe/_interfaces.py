@@ -149,6 +149,10 @@ class Norm(ABC):
         """This norm with whatever it learns from the data filled in."""
         return self
 
+    def describe(self) -> Mapping[str, Any]:
+        """Learnt settings for the result, as JSON values."""
+        return {}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Minimum:

@@ -1,0 +1,17 @@
+"""The built-in estimators."""
+
+from calframe import Estimator, hookimpl
+from calframe_estimators._distance import LeastDistance, LeastSquares
+from calframe_estimators._kennedy_ohagan import KennedyOHagan, ModifiedKennedyOHagan
+
+__all__ = ["KennedyOHagan", "LeastDistance", "LeastSquares", "ModifiedKennedyOHagan"]
+
+
+@hookimpl
+def calframe_estimators() -> dict[str, type[Estimator]]:
+    return {
+        "l2": LeastDistance,
+        "ko": KennedyOHagan,
+        "modified_ko": ModifiedKennedyOHagan,
+        "ols": LeastSquares,
+    }

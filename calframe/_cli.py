@@ -1,0 +1,154 @@
+"""The `calframe` command. Each command imports what it needs, so that --help is quick."""
+
+import argparse
+import json
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from calframe import __version__
+from calframe._errors import InputError, explain
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from calframe._runner import run
+    from calframe._terminal import progress, show_result
+
+    if arguments.multirun:
+        return _multirun(arguments)
+    with progress():
+        result = run(arguments.study, arguments.overrides)
+    if arguments.json:
+        print(json.dumps(result.to_dict(), indent=2))
+    else:
+        show_result(result)
+    return 0
+
+
+def _multirun(arguments: argparse.Namespace) -> int:
+    from calframe._runner import multirun
+    from calframe._terminal import progress, show_outcomes
+
+    with progress():
+        folder, outcomes = multirun(arguments.study, arguments.overrides)
+    for number, job in enumerate(outcomes):
+        if job.code:
+            print(f"Job {number} ({' '.join(job.overrides)}) failed: {job.error}", file=sys.stderr)
+    if arguments.json:
+        jobs = [
+            {
+                "overrides": job.overrides,
+                "result": job.result.to_dict() if job.result else None,
+                "error": job.error or None,
+            }
+            for job in outcomes
+        ]
+        print(json.dumps(jobs, indent=2))
+    else:
+        print(f"Run folders: {folder}\n")
+        show_outcomes(outcomes)
+    return max((job.code for job in outcomes), default=0)
+
+
+def _example(arguments: argparse.Namespace) -> int:
+    from calframe._examples import copy_files, example_files, summaries
+    from calframe._files import new_folder
+    from calframe._loading import load_file
+    from calframe._terminal import show_table
+
+    if arguments.name is None:
+        show_table(["example", "what it shows"], list(summaries().items()))
+        print("\nRun one with: calframe example NAME")
+        return 0
+    files = example_files(arguments.name)
+    folder = new_folder(Path("outputs"))
+    copy_files(files, folder)
+    print(f"The example's files are in {folder}\n", file=sys.stderr)
+    if not (folder / "script.py").exists():
+        study = str(folder / "study.yaml")
+        return main(["run", study, *["--json"] * arguments.json, *arguments.overrides])
+    if arguments.overrides or arguments.json:
+        raise InputError(f"The example {arguments.name} is a script: it takes no options.")
+    load_file(folder / "script.py").main(folder)
+    return 0
+
+
+def _init(arguments: argparse.Namespace) -> int:
+    from calframe._examples import copy_files, example_files
+
+    files = example_files("decay")
+    copy_files(files, arguments.dir)
+    print(f"Wrote {', '.join(file.name for file in files)}. Put in your own model and data, then:")
+    print(f"  calframe run {arguments.dir / 'study.yaml'}")
+    return 0
+
+
+def _plugins(arguments: argparse.Namespace) -> int:
+    from calframe._options import option_names
+    from calframe._registry import SURROGATE_POLICIES, Registry
+    from calframe._terminal import show_table
+
+    rows = []
+    for group, entries in Registry(arguments.files).entries.items():
+        rows += [[group, n, "calframe", ""] for n in SURROGATE_POLICIES if group == "surrogate"]
+        rows += [[group, n, e.plugin, ", ".join(option_names(e.cls))] for n, e in entries.items()]
+    show_table(["group", "name", "plugin", "options"], rows)
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="calframe", description="Calibrate a computer model against measurements."
+    )
+    parser.add_argument("--version", action="version", version=f"calframe {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(
+        name: str, action: Callable[[argparse.Namespace], int], summary: str
+    ) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        added.set_defaults(action=action)
+        return added
+
+    def with_overrides(added: argparse.ArgumentParser) -> argparse.ArgumentParser:
+        added.add_argument("overrides", nargs="*", default=[], help="such as estimator=ko seed=1")
+        added.add_argument("--json", action="store_true", help="print only the result, as JSON")
+        return added
+
+    def on_study(
+        name: str, action: Callable[[argparse.Namespace], int], summary: str
+    ) -> argparse.ArgumentParser:
+        added = command(name, action, summary)
+        added.add_argument("study", help="a YAML study file")
+        return with_overrides(added)
+
+    run = on_study("run", _run, "calibrate a study")
+    run.add_argument("-m", "--multirun", action="store_true", help="run each of a=1,2,3")
+    example = command("example", _example, "list the bundled examples, or run one")
+    example.add_argument("name", nargs="?")
+    with_overrides(example)
+    init = command("init", _init, "write a study, a model and data to start from")
+    init.add_argument("--dir", type=Path, default=Path(), help="where to write them")
+    plugins = command("plugins", _plugins, "list the components and their options")
+    plugins.add_argument("files", nargs="*", help="single-file plugins to include")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit with 0 on success, 2 for a fault in the input and 1 for a failed computation."""
+    parser = _parser()
+    # argparse leaves over the overrides that follow a flag.
+    arguments, rest = parser.parse_known_args(argv)
+    if rest and ("overrides" not in arguments or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if rest:
+        arguments.overrides = [*arguments.overrides, *rest]
+    try:
+        return arguments.action(arguments)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    except Exception as error:
+        message, code = explain(error)
+        print(f"Error: {message}", file=sys.stderr)
+        return code

@@ -1,0 +1,136 @@
+"""Finds plugins, and builds components by name."""
+
+import sys
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pluggy
+
+from calframe import _hooks
+from calframe._errors import InputError, describe_exception, unknown
+from calframe._interfaces import Estimator, Norm, Simulator, Surrogate
+from calframe._loading import load_file
+from calframe._native import NativeNorm
+from calframe._norms import L2Norm, LpNorm, SobolevNorm
+from calframe._options import build
+
+GROUPS: dict[str, tuple[str, type]] = {
+    "simulator": ("calframe_simulators", Simulator),
+    "surrogate": ("calframe_surrogates", Surrogate),
+    "field_surrogate": ("calframe_surrogates", Surrogate),
+    "norm": ("calframe_norms", Norm),
+    "estimator": ("calframe_estimators", Estimator),
+}
+DEFAULTS = {
+    "simulator": "python",
+    "surrogate": "kernel",
+    "field_surrogate": "kernel",
+    "norm": "l2",
+    "estimator": "l2",
+}
+# Choices about the simulator's surrogate that the core makes itself.
+SURROGATE_POLICIES = ("auto", "none")
+
+
+@_hooks.hookimpl
+def calframe_norms() -> dict[str, type[Norm]]:
+    return {"l2": L2Norm, "lp": LpNorm, "native": NativeNorm, "sobolev": SobolevNorm}
+
+
+class Entry(NamedTuple):
+    cls: type
+    plugin: str
+
+
+class Registry:
+    """The components of the installed plugins and of `files`, which lie relative to `folder`."""
+
+    def __init__(self, files: Iterable[str | Path] = (), folder: Path = Path()) -> None:
+        self.folder = folder
+        manager = pluggy.PluginManager("calframe")
+        manager.add_hookspecs(_hooks)
+        manager.register(sys.modules[__name__], "calframe")
+        modules = [load_file(folder / file) for file in files]
+        try:
+            for entry in _entry_points():
+                manager.register(entry.load(), entry.value)
+            for module in modules:
+                if not manager.is_registered(module):
+                    manager.register(module, module.__file__)
+            manager.check_pending()
+        except Exception as error:
+            raise InputError(
+                f"A plugin failed to load with {describe_exception(error)}. Mend or remove it."
+            ) from error
+        for module in modules:
+            if not manager.get_hookcallers(module):
+                raise InputError(
+                    f"The plugin {module.__file__} registers nothing. "
+                    "Mark its hooks with @calframe.hookimpl."
+                )
+        self.entries = {group: _collect(manager, group) for group in GROUPS}
+
+    def names(self, group: str) -> list[str]:
+        """Every name that `group` accepts."""
+        return [*(SURROGATE_POLICIES if group == "surrogate" else ()), *self.entries[group]]
+
+    def create(self, group: str, choice: Any) -> tuple[str, Any]:
+        """The name and instance for a name, a mapping with `name`, or an instance."""
+        if isinstance(choice, GROUPS[group][1]):
+            known = {entry.cls: name for name, entry in self.entries[group].items()}
+            return known.get(type(choice), type(choice).__name__), choice
+        name, options = split_choice(group, choice)
+        name = name or implied_name(group, options) or DEFAULTS[group]
+        if name not in self.entries[group]:
+            raise unknown(group, name, self.names(group))
+        return name, build(self.entries[group][name].cls, options, group, self.folder)
+
+
+def split_choice(group: str, choice: object) -> tuple[str | None, dict[str, Any]]:
+    """The name, if one is given, and the options of a component."""
+    if choice is None or isinstance(choice, str):
+        return choice, {}
+    if not isinstance(choice, Mapping) or not isinstance(choice.get("name", ""), str):
+        raise InputError(
+            f"{group} must be a name, a mapping with `name`, or an instance, not {choice!r}."
+        )
+    options = dict(choice)
+    return options.pop("name", None), options
+
+
+def implied_name(group: str, options: Mapping[str, Any]) -> str | None:
+    """The component that options with no name call for: a simulator with a path is a table."""
+    return "table" if group == "simulator" and "path" in options else None
+
+
+def _entry_points() -> Iterable[Any]:
+    from importlib.metadata import entry_points
+
+    # By value: entry-point names need not be unique across distributions.
+    return {entry.value: entry for entry in entry_points(group="calframe")}.values()
+
+
+def _collect(manager: pluggy.PluginManager, group: str) -> dict[str, Entry]:
+    hook, interface = GROUPS[group]
+    entries: dict[str, Entry] = {}
+    for implementation in getattr(manager.hook, hook).get_hookimpls():
+        plugin = implementation.plugin_name
+        offered = implementation.function() or {}
+        if not isinstance(offered, Mapping):
+            raise InputError(f"{hook} in {plugin} must return {{name: class}}, not {offered!r}.")
+        for name, cls in offered.items():
+            if name in entries or (interface is Surrogate and name in SURROGATE_POLICIES):
+                other = entries[name].plugin if name in entries else "calframe"
+                raise InputError(
+                    f"The {group} {name!r} is registered by both {other} and {plugin}. Rename one."
+                )
+            if not (isinstance(cls, type) and issubclass(cls, interface)):
+                raise InputError(
+                    f"The {group} {name!r} of {plugin} must be a subclass of "
+                    f"calframe.{interface.__name__}, not {cls!r}."
+                )
+            if missing := sorted(getattr(cls, "__abstractmethods__", ())):
+                raise InputError(f"The {group} {name!r} of {plugin} must define {missing[0]}().")
+            entries[name] = Entry(cls, plugin)
+    return entries

@@ -1,0 +1,110 @@
+"""Runs study files into run folders, singly or as a multirun."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from calframe._calibrate import solve
+from calframe._composition import Composer, config_errors
+from calframe._errors import InputError, explain
+from calframe._files import new_folder, write_new
+from calframe._result import FORMAT_VERSION, Result
+from calframe._study import Study, Written, open_study, output_parent, resolve
+
+_log = logging.getLogger("calframe")
+
+
+def run(study: str | Path, overrides: Sequence[str] = ()) -> Result:
+    """Run a study file and write a new run folder, which is the result's `folder`.
+
+    Parameters
+    ----------
+    study : path
+    overrides : list of str
+        Hydra overrides, such as "surrogate=kernel" or "norm.p=1".
+    """
+    opened, config = open_study(study, overrides)
+    return run_study(opened, choose_folder(config, "run", opened.folder))
+
+
+def choose_folder(config: DictConfig, mode: str, study_folder: Path) -> Path:
+    """A new folder under `output_dir`, unless hydra.run.dir or hydra.sweep.dir names one."""
+    with config_errors(f"hydra.{mode}.dir"):
+        named = config.hydra[mode].dir
+    if not named:
+        return new_folder(output_parent(config, study_folder))
+    folder = Path(named).absolute()
+    if folder.is_file() or (folder.is_dir() and any(folder.iterdir())):
+        raise InputError(f"hydra.{mode}.dir, {folder}, is not empty. Name a new folder.")
+    return folder
+
+
+def run_study(study: Study, folder: Path) -> Result:
+    """Calibrate, leaving the resolved config, the log and the result in `folder`."""
+    text = yaml.safe_dump(study.config, sort_keys=False, allow_unicode=True)
+    heading = f"# format_version: {FORMAT_VERSION}\n# Paths are relative to {str(study.folder)!r}\n"
+    write_new(folder / "config.yaml", heading + text)
+    with _logging_to(folder / "run.log"):
+        result = solve(study.keys, study.read_data(), study.folder)
+        for warning in result.warnings:
+            _log.debug("%(code)s: %(message)s", warning)
+        _log.debug("theta = %s, distance = %r", result.theta, result.distance)
+    return replace(result, folder=result.save(folder))
+
+
+@contextmanager
+def _logging_to(path: Path) -> Iterator[None]:
+    handler, level = logging.FileHandler(path, encoding="utf-8"), _log.level
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+    _log.addHandler(handler)
+    _log.setLevel(logging.DEBUG)
+    try:
+        yield
+    except Exception:
+        _log.debug("The run failed", exc_info=True)
+        raise
+    finally:
+        _log.setLevel(level)
+        _log.removeHandler(handler)
+        handler.close()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One job of a multirun: its result, or its error and exit code."""
+
+    overrides: list[str]
+    result: Result | None = None
+    error: str = ""
+    code: int = 0
+
+
+@dataclass(frozen=True)
+class _Job:
+    """Hydra's task. Failures are returned, because Hydra would show only the first one raised."""
+
+    path: Path
+    written: Written
+
+    def __call__(self, config: DictConfig) -> Outcome:
+        hydra = HydraConfig.get()
+        overrides = [text.removeprefix("++") for text in hydra.overrides.task]
+        _log.info("Job %s: %s", hydra.job.num, " ".join(overrides))
+        try:
+            study = resolve(config, self.path, self.written, overrides)
+            return Outcome(overrides, run_study(study, Path(hydra.runtime.output_dir)))
+        except Exception as error:
+            return Outcome(overrides, None, *explain(error))
+
+
+def multirun(path: str | Path, overrides: Sequence[str]) -> tuple[Path, list[Outcome]]:
+    """Run every combination of the overrides, each into a numbered folder of the one returned."""
+    composer = Composer(Path(path), overrides)
+    folder = choose_folder(composer.compose(multirun=True), "sweep", composer.folder)
+    return folder, composer.sweep(folder, _Job(composer.path.absolute(), composer.written))

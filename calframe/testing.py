@@ -1,0 +1,125 @@
+"""The contracts of the four interfaces, as checks that a plugin's own tests can call.
+
+Each takes an instance, and raises AssertionError naming the rule it breaks.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from calframe._calibrate import calibrate
+from calframe._domain import Domain
+from calframe._interfaces import Estimator, Norm, Simulator, Surrogate
+from calframe._kernels import Array, as_points
+from calframe._observations import Observations
+from calframe._variables import parse_parameters
+
+__all__ = ["check_estimator", "check_norm", "check_simulator", "check_surrogate"]
+
+
+def _require(holds: object, component: object, rule: str) -> None:
+    if not holds:
+        raise AssertionError(f"{type(component).__name__} {rule}.")
+
+
+def _close(a: ArrayLike, b: ArrayLike, tolerance: float) -> bool:
+    return np.shape(a) == np.shape(b) and np.allclose(
+        a, b, rtol=0, atol=tolerance * np.abs(np.asarray(b)).max()
+    )
+
+
+def check_simulator(
+    simulator: Simulator,
+    *,
+    inputs: Mapping[str, Any],
+    parameters: Mapping[str, Any],
+    response: str = "y",
+) -> None:
+    """Check shapes, repeatability and independence of rows, inside the given bounds."""
+    domain, space = Domain(inputs), parse_parameters(parameters)
+    runs = simulator.stored_runs(domain.names, space.names, response)
+    if runs is not None:
+        n = len(runs.y)
+        shapes: Sequence[tuple[int, ...]] = [(n, len(domain.names)), (n, len(space.names)), (n,)]
+        actual = [runs.x.shape, runs.theta.shape, runs.y.shape]
+        _require(actual == shapes, simulator, f"must store runs of shapes {shapes}, not {actual}")
+        _require(np.isfinite(runs.y).any(), simulator, "must store a finished run")
+        return
+    rng = np.random.default_rng(0)
+    x = domain._space.fill(rng.random((7, len(domain.names))))
+    theta = space.fill(rng.random((1, len(space.names))))[0]
+
+    def at(rows: Array) -> Array:
+        return np.array(simulator.evaluate(rows.copy(), theta.copy()), dtype=float)
+
+    values = at(x)
+    _require(values.shape in ((7,), (7, 1)), simulator, "must return one value per row of x")
+    _require(np.isfinite(values).all(), simulator, "must return finite values")
+    _require(np.array_equal(at(x), values), simulator, "must repeat its values")
+    _require(_close(at(x[::-1]), values[::-1], 1e-6), simulator, "must ignore the order of rows")
+    _require(_close(at(x[2:3]), values[2:3], 1e-6), simulator, "must take a single row")
+
+
+def check_surrogate(surrogate: Surrogate) -> None:
+    """Check shapes, accuracy on a smooth function, smoothing, covariance and repeatability."""
+    x, new = as_points(np.linspace(0, 1, 30)), as_points(np.linspace(0.05, 0.95, 8))
+    truth = np.sin(3 * x[:, 0])
+    exact = Observations.pool(x, truth, 0.0)
+    fitted = surrogate.fit(exact, np.random.default_rng(0))
+    mean = fitted.mean(new)
+    _require(mean.shape == (8,) and mean.dtype == float, surrogate, "must predict (m,) float64")
+    _require(_close(mean, np.sin(3 * new[:, 0]), 0.02), surrogate, "must follow a smooth function")
+    again = surrogate.fit(exact, np.random.default_rng(0)).mean(new)
+    _require(np.array_equal(again, mean), surrogate, "must repeat its fit for the same rng")
+
+    rows = np.repeat(x, 2, axis=0)
+    noisy = np.repeat(truth, 2) + np.random.default_rng(1).normal(0, 0.05, 60)
+    smooth = surrogate.fit(Observations.pool(rows, noisy), np.random.default_rng(0))
+    _require(_close(smooth.mean(x), truth, 0.15), surrogate, "must fit noisy replicates")
+    _require(np.array_equal(fitted.mean(new), mean), surrogate, "must leave earlier fits alone")
+    if (covariance := smooth.covariance(new)) is not None:
+        symmetric = covariance.shape == (8, 8) and _close(covariance, covariance.T, 1e-8)
+        _require(symmetric, surrogate, "must give a symmetric (m, m) covariance")
+        spectrum = np.linalg.eigvalsh(covariance)
+        _require(spectrum[0] >= -1e-6 * spectrum[-1], surrogate, "must give no negative variance")
+    if (residuals := smooth.leave_one_out()) is not None:
+        _require(residuals.shape == (30,), surrogate, "must give one residual per distinct point")
+
+
+def _line(x: Array, theta: Array) -> Array:
+    return theta[0] * x[:, 0]
+
+
+def _recovers(tolerance: float, rows: slice = slice(None), **settings: Any) -> tuple[bool, float]:
+    x = np.linspace(0, 1, 15)[rows]
+    y = 3 * x + 1e-3 * np.sin(7 * x)
+    result = calibrate(_line, x, y, parameters={"slope": (1, 6)}, noise_sd=0, **settings)
+    slope = result.theta["slope"] * result.theta.get("rho", 1)
+    return abs(slope - 3) < tolerance, slope
+
+
+def check_norm(norm: Norm) -> None:
+    """Check the axioms of a norm on [0, 1], and that it calibrates a nearly exact model."""
+    domain = Domain({"x": (0, 1)}, np.linspace(0, 1, 9))
+    for level in (0, 1):
+        discrete = norm.discretize(domain, level)
+        x = discrete.points
+        inside = x.ndim == 2 and x.shape[1] == 1 and x.min() >= 0 and x.max() <= 1
+        _require(inside, norm, "must ask for points of shape (m, d) inside the bounds")
+        f, g = np.sin(3 * x[:, 0]), x[:, 0] ** 2 - 0.5
+        _require(discrete(0 * f) == 0, norm, "must be zero for zero")
+        _require(0 < discrete(f) < np.inf, norm, "must be positive and finite")
+        _require(_close(discrete(-3 * f), 3 * discrete(f), 1e-6), norm, "must scale with |c|")
+        triangle = discrete(f + g) <= (discrete(f) + discrete(g)) * (1 + 1e-9)
+        _require(triangle, norm, "must keep the triangle inequality")
+    _require(_recovers(0.05, norm=norm)[0], norm, "must recover a nearly exact model's parameter")
+
+
+def check_estimator(estimator: Estimator) -> None:
+    """Check that it recovers a nearly exact model's parameter, repeatably and in any row order."""
+    near, slope = _recovers(0.05, estimator=estimator)
+    _require(near, estimator, f"must find a slope near 3, not {slope:g}")
+    again = _recovers(0.05, slice(None, None, -1), estimator=estimator)[1]
+    _require(again == slope, estimator, "must repeat its estimate for the same seed")

@@ -1,0 +1,19 @@
+# Every study lies on top of this file. A component's defaults stand in its class.
+defaults:
+  - simulator: python
+  - surrogate: auto
+  - field_surrogate: kernel
+  # Unset means L2 for the estimator l2. The other estimators refuse a norm.
+  - norm: null
+  - estimator: l2
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+hydra:
+  output_subdir: null
+  # Empty means a new folder under output_dir.
+  run:
+    dir: ""
+  sweep:
+    dir: ""

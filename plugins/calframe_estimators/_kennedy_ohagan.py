@@ -1,0 +1,65 @@
+"""Kennedy-O'Hagan calibration by maximum likelihood, and Tuo and Wu's modification of it."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from calframe import Estimate, Estimator, InputError, Kernel, NativeNorm, Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class KennedyOHagan(Estimator):
+    """Kennedy-O'Hagan by maximum likelihood, with a zero-mean Gaussian-process discrepancy.
+
+    It minimises εᵀΦ⁻¹ε, and so tends to the native projection θ′ and not to θ*.
+    """
+
+    kernel: Kernel = field(default_factory=Kernel)
+    rho: bool | tuple[float, float] = False
+
+    def estimate(self, problem: Problem) -> Estimate:
+        norm = NativeNorm(kernel=self.kernel, nugget=True)
+        return problem.minimize(norm, problem.observations.y)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModifiedKennedyOHagan(Estimator):
+    """Kennedy-O'Hagan with a kernel that narrows as the design fills in, so that it tends to θ*.
+
+    With each input measured in its range and h the fill distance, the kernel's scale (φ for
+    Matérn, √φ for Gaussian) is `constant` · h^(−`exponent`). Any exponent between 0 and 1 meets
+    the theorem: the scale grows without bound, and scale · h tends to 0. A number for
+    `kernel.phi` takes the place of the schedule.
+    """
+
+    kernel: Kernel = field(default_factory=Kernel)
+    constant: float | None = None
+    exponent: float | None = None
+    rho: bool | tuple[float, float] = False
+
+    def __post_init__(self) -> None:
+        if self.kernel.fixed and (self.constant, self.exponent) != (None, None):
+            raise InputError(
+                "modified_ko takes either a number for kernel.phi or a schedule "
+                "(constant, exponent). Remove one."
+            )
+        if self.exponent is not None and not 0 < self.exponent < 1:
+            raise InputError(f"estimator.exponent must lie between 0 and 1, not {self.exponent:g}.")
+        if self.constant is not None and not 0 < self.constant < math.inf:
+            raise InputError(f"estimator.constant must be positive, not {self.constant:g}.")
+
+    def estimate(self, problem: Problem) -> Estimate:
+        kernel, domain = self.kernel, problem.domain
+        if not kernel.fixed:
+            if domain.finite:
+                raise InputError(
+                    "The schedule of modified_ko needs a fill distance, and this domain is a "
+                    "finite set. Use domain: box or hull, or give estimator.kernel.phi."
+                )
+            # A smoother kernel feels the boundary from further away, so it must be narrower.
+            constant = self.constant or (1.0 if kernel.smoothness <= 1.5 else 2.0)
+            scale = constant * domain.fill_distance(relative=True) ** -(self.exponent or 0.75)
+            span = domain.upper - domain.lower
+            kernel = kernel.with_scales(scale / np.where(span > 0, span, 1.0))
+        return KennedyOHagan(kernel=kernel).estimate(problem)

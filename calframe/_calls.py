@@ -30,7 +30,7 @@ def call_checked(
         values = np.array(returned, dtype=float)
     except (TypeError, ValueError):
         raise InputError(
-            f"{what} returned {returned!r:.60}{at()}. It must return real numbers, one per row of x."
+            f"{what} returned {returned!r:.60}{at()}. Return real numbers, one per row of x."
         ) from None
     if values.shape not in ((len(x),), (len(x), 1)):
         raise InputError(

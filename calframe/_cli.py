@@ -4,7 +4,9 @@ import argparse
 import json
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from calframe import __version__
 from calframe._errors import InputError, explain
@@ -48,6 +50,45 @@ def _multirun(arguments: argparse.Namespace) -> int:
         print(f"Run folders: {folder}\n")
         show_outcomes(outcomes)
     return max((job.code for job in outcomes), default=0)
+
+
+def _convergence(arguments: argparse.Namespace) -> int:
+    from calframe._convergence import convergence, show
+
+    return _analyse(arguments, partial(convergence, sizes=arguments.sizes), show)
+
+
+def _compare(arguments: argparse.Namespace) -> int:
+    from calframe._comparison import compare, show
+
+    return _analyse(arguments, compare, show)
+
+
+def _analyse(
+    arguments: argparse.Namespace,
+    analysis: Callable[..., tuple[dict[str, Any], Path]],
+    show: Callable[[dict[str, Any]], None],
+) -> int:
+    from calframe._terminal import progress
+
+    with progress():
+        record, folder = analysis(arguments.study, arguments.overrides, arguments.estimators)
+    if arguments.json:
+        print(json.dumps(record, indent=2))
+    else:
+        show(record)
+        print(f"\nTable and picture: {folder}")
+    return 0
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _counts(text: str) -> list[int]:
+    if not all(name.isdecimal() for name in _names(text)):
+        raise argparse.ArgumentTypeError(f"give whole numbers, as in 11,21,41, not {text!r}")
+    return [int(name) for name in _names(text)]
 
 
 def _example(arguments: argparse.Namespace) -> int:
@@ -124,6 +165,11 @@ def _parser() -> argparse.ArgumentParser:
 
     run = on_study("run", _run, "calibrate a study")
     run.add_argument("-m", "--multirun", action="store_true", help="run each of a=1,2,3")
+    compare = on_study("compare", _compare, "compare the estimators on a study")
+    convergence = on_study("convergence", _convergence, "measure errors against a known truth")
+    convergence.add_argument("--sizes", type=_counts, help="numbers of points, as in 11,21,41")
+    for analysis in (compare, convergence):
+        analysis.add_argument("--estimators", type=_names, help="as in l2,ko")
     example = command("example", _example, "list the bundled examples, or run one")
     example.add_argument("name", nargs="?")
     with_overrides(example)

@@ -31,7 +31,7 @@ def precision(residuals: Residuals, u: Array) -> float:
         if np.diff(line, axis=0).any(axis=1).all():
             noise = np.linalg.norm(np.diff(line, n=6, axis=0)) / math.sqrt(2 * 924)
             slope = np.linalg.norm(line[-1] - line[0]) / (7 * spacing)
-            return float(np.clip(noise / max(slope, 1e-300), EPS, 1e-5))
+            return float(np.clip(noise / max(float(slope), 1e-300), EPS, 1e-5))
     return EPS
 
 
@@ -89,7 +89,7 @@ def descend(
                 return u, True
             new = residuals(trial)
             gain = value - cost(new)
-            # Near the minimum the cost is flat to rounding, while shrinking steps still gain digits.
+            # Near the minimum the cost is flat to rounding, yet shrinking steps gain digits.
             if gain > 0 or (gain > -1e-14 * value and size < 0.5 * min(last, radius, 1e-6)):
                 break
             radius = min(size, radius) / 4

@@ -30,7 +30,7 @@ def findings(found: Found) -> Iterator[tuple[str, str]]:
         )
         yield (
             "several_minima",
-            f"Other minima fit nearly as well as the best (distance {best.distance:.4g}): {listed}. "
+            f"Other minima come close to the best (distance {best.distance:.4g}): {listed}. "
             "Report them together, or narrow the bounds with outside knowledge.",
         )
     if flat := _unidentified(found):

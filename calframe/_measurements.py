@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from calframe._domain import Domain
 from calframe._errors import InputError, unknown
@@ -20,7 +21,7 @@ class Measurements:
     x: Array
     y: Array
     noise_sd: Array | None
-    rows: Array
+    rows: NDArray[np.intp]
     dropped: list[int]
     source: str
 

@@ -65,7 +65,7 @@ class Emulator:
         self.space = space
         finished = np.isfinite(np.column_stack([runs.x, runs.theta, runs.y])).all(axis=1)
         self.x, self.theta = runs.x[finished], runs.theta[finished]
-        self.total, self.failed = len(finished), int((~finished).sum())
+        self.total, self.failed = len(runs.y), int((~finished).sum())
         needed = runs.x.shape[1] + runs.theta.shape[1] + 2
         if len(self.x) < needed:
             raise InputError(

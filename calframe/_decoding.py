@@ -1,0 +1,99 @@
+"""Turn a user's file into text, whichever way their editor or spreadsheet encoded it."""
+
+import codecs
+from pathlib import Path
+
+from calframe._errors import InputError
+
+MAX_BYTES = 256 * 2**20
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_BINARY_FORMATS = {
+    b"PK\x03\x04": "a workbook or archive (xlsx, ods, npz, zip)",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"PAR1\x15": "a Parquet file",
+    b"\x93NUMPY": "a NumPy array",
+    b"\x1f\x8b": "a compressed file",
+}
+
+
+class NotTextError(InputError):
+    """A binary file where text was expected. The caller knows which format to ask for."""
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The text of a file, without a byte-order mark and with every line end as a newline.
+
+    Parameters
+    ----------
+    path : Path
+        The file.
+    encoding : str, optional
+        Used if the file has no byte-order mark. By default UTF-16 is recognised by its zero
+        bytes, and what is not valid UTF-8 is read as Windows-1252.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, unreadable, too large, binary or not in that encoding.
+    """
+    raw = _read_bytes(path)
+    for signature, kind in _BINARY_FORMATS.items():
+        if raw.startswith(signature):
+            raise NotTextError(f"{path} is {kind}, not text.")
+    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    text = _decode(path, raw, marked or encoding or _unmarked_utf16(raw))
+    if "\0" in text:
+        raise NotTextError(f"{path} holds binary data, not text.")
+    # Old DOS programs end a file with Ctrl-Z.
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name a file in it.")
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"The file {path} does not exist. Check its name and folder.") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(
+            f"{path} is larger than the limit of {MAX_BYTES // 2**20} MiB. "
+            "Keep only the rows and columns that the study needs."
+        )
+    return raw
+
+
+def _unmarked_utf16(raw: bytes) -> str | None:
+    """ASCII characters in UTF-16 leave a zero in every other byte."""
+    start = raw[:4096]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if abs(even - odd) <= len(start) // 4:
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"
+
+
+def _decode(path: Path, raw: bytes, encoding: str | None) -> str:
+    try:
+        return raw.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(
+            f"Unknown encoding {encoding!r} for {path}. Use a name such as utf-8 or cp1251."
+        ) from None
+    except UnicodeError:
+        if encoding is None:
+            # Code pages agree on digits, so a wrong guess garbles names but never a number.
+            return raw.decode("cp1252", errors="replace")
+        raise InputError(
+            f"{path} is not valid {encoding}. Save it as UTF-8, or correct the `encoding` option."
+        ) from None

@@ -1,6 +1,7 @@
 """Fixtures that all tests share."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,8 @@ import pytest
 # Set before NumPy loads, and inherited by child processes: parallel workers would share cores.
 for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[_name] = "1"
+
+pytest.register_assert_rewrite("command_line")
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -19,3 +22,13 @@ def data_dir():
     if not folder.is_dir():
         pytest.skip(f"The public data are not in {folder}. Set CALFRAME_DATA to their folder.")
     return folder
+
+
+@pytest.fixture
+def cli(capfd, tmp_path, monkeypatch):
+    """Runs the command line in this process, from an empty working directory."""
+    from command_line import in_process
+
+    (tmp_path / "cwd").mkdir()
+    monkeypatch.chdir(tmp_path / "cwd")
+    return partial(in_process, capfd)

@@ -92,8 +92,16 @@ def _decode(path: Path, raw: bytes, encoding: str | None) -> str:
         ) from None
     except UnicodeError:
         if encoding is None:
-            # Code pages agree on digits, so a wrong guess garbles names but never a number.
-            return raw.decode("cp1252", errors="replace")
+            # Line by line, so that one pasted byte does not garble the rest of a UTF-8 file.
+            return "".join(map(_guess_line, raw.splitlines(keepends=True)))
         raise InputError(
             f"{path} is not valid {encoding}. Save it as UTF-8, or correct the `encoding` option."
         ) from None
+
+
+def _guess_line(line: bytes) -> str:
+    try:
+        return line.decode("utf-8")
+    except UnicodeDecodeError:
+        # Code pages agree on digits, so a wrong guess garbles names but never a number.
+        return line.decode("cp1252", errors="replace")

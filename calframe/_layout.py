@@ -16,7 +16,7 @@ MAX_HEADER_ROW = 1000
 # In order of preference. Spaces come last because they also split a title into words.
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 # Spreadsheets write errors such as #N/A and #DIV/0!, which are cells and not comments.
-_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|##+[,;\t])", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*#(?!(?i:N/[A-Z])\b|NV\b|[¡¿]?[A-Z/0]+[!?]|##+[,;\t])")
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,8 @@ def find_header(path: Path, lines: Sequence[str], names: Sequence[str]) -> Heade
     ]
     if not candidates:
         raise InputError(f"{path} has no header. Start it with a row naming {', '.join(names)}.")
-    header = max(candidates, key=lambda h: (h.found == len(h.columns), *_rank(h, lines)))
+    most = max(header.found for header in candidates)
+    header = max((h for h in candidates if h.found == most), key=lambda h: _rank(h, lines))
     for name, matches in header.columns.items():
         if not matches:
             raise _missing_column(path, name, header)
@@ -101,15 +102,21 @@ def _candidates(lines: Sequence[str], separator: str, names: Sequence[str]) -> I
     top = lines[:MAX_HEADER_ROW]
     # numpy.savetxt writes the header as a comment, but "#" alone can also name a column.
     bare = [re.sub(r"^\s*#+ *", "", line) for line in top]
+    keys = set(map(_loose, names))
     complete = False
+    widths: set[int] = set()
     try:
         for row, end in _reader(bare, separator, strict=False):
-            columns = {name: _matches(name, row.cells, names) for name in names}
+            relevant = not keys.isdisjoint(map(_loose, row.cells))
+            columns = {n: _matches(n, row.cells, names) if relevant else [] for n in names}
             commented = bool(_COMMENT.match(top[row.line - 1]))
             if any(columns.values()) or not all(is_number(c) or is_missing(c) for c in row.cells):
                 if complete and not commented and any(map(is_number, row.cells)):
                     return
-                complete = complete or (all(columns.values()) and separator != " ")
+                if all(columns.values()):
+                    # Split at spaces, a title may hold every name and be followed by a date.
+                    complete = complete or separator != " "
+                    widths.add(len(row.cells))
                 yield Header(
                     cells=row.cells,
                     end=end,
@@ -117,7 +124,7 @@ def _candidates(lines: Sequence[str], separator: str, names: Sequence[str]) -> I
                     commented=commented,
                     columns=columns,
                 )
-            elif complete and any(row.cells):
+            elif any(row.cells) and not commented and (complete or len(row.cells) in widths):
                 return
     except csv.Error:
         # The wrong separator can make one enormous cell; another separator will do better.
@@ -133,16 +140,14 @@ def _rank(header: Header, lines: Sequence[str]) -> tuple[int, ...]:
         ]
     except csv.Error:
         rows = []
-    fits = any(
-        len(cells) - len(header.cells) in (0, 1) and any(map(is_number, cells)) for cells in rows
-    )
-    spaces = header.separator == " "
+    # The second row counts too, because the first may hold units.
+    fits = [len(row) - len(header.cells) in (0, 1) and any(map(is_number, row)) for row in rows]
     return (
-        header.found,
         not any(map(is_number, header.cells)),
-        fits,
+        any(fits),
         not header.commented,
-        not spaces,
+        header.separator != " ",
+        any(fits[:1]),
         # Of two complete headers the upper wins, so that no rows between them go unnoticed.
         -header.end,
         len(header.cells),

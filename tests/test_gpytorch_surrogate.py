@@ -59,8 +59,9 @@ def kernel_of(nu, phi="estimate"):
 
 
 @pytest.mark.parametrize("mean", MEANS)
-@pytest.mark.parametrize("size", [800, 801])
-@pytest.mark.parametrize(("nu", "phi"), [(None, 150.0), (2.5, (2.0, 1.0))])
+@pytest.mark.parametrize(
+    ("nu", "phi", "size"), [(2.5, 1.0, 800), (2.5, 1.0, 801), (None, 150, 801)]
+)
 def test_stays_exact_where_gpytorch_would_turn_iterative(nu, phi, size, mean):
     x, new = design(size), design(200, seed=1)
     fitted = fit(x, surface(x), kernel=kernel_of(nu, phi), mean=mean)

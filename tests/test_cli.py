@@ -44,6 +44,7 @@ def test_json_is_alone_on_stdout_whatever_the_simulator_prints(tmp_path):
     assert reply.json() == json.loads(stored.read_text())
     assert "from python" in reply.err
     assert "from fortran" in reply.err
+    assert "UserWarning" not in reply.err
 
 
 def test_overrides_may_follow_a_flag(cli, tmp_path):
@@ -137,6 +138,7 @@ BAD_STUDIES = {
     "syntax": ({"body": "return ("}, ["SyntaxError", "model.py"]),
     "transposed": ({"body": "return theta[0] * x.T", "estimator": "ols"}, ["(1, 21)", "(21,)"]),
     "scalar": ({"body": "return theta[0]"}, ["shape ()"]),
+    "NaN everywhere": ({"body": "return np.full(len(x), np.nan)"}, ["NaN", "every θ"]),
     "no return": ({"body": "pass"}, ["returned None"]),
     "ignored norm": ({"estimator": "ols", "norm": "lp"}, ["'ols'", "would ignore"]),
 }
@@ -166,8 +168,17 @@ def test_a_bad_override_gets_one_message(cli, tmp_path, override, words):
 
 
 def test_a_failed_computation_exits_with_one(cli, tmp_path):
-    study = write_study(tmp_path, body="return np.full(len(x), np.nan)")
-    assert "NaN" in cli("run", study).error(code=1)
+    study = write_study(tmp_path, plugins=["singular.py"], estimator="singular")
+    (tmp_path / "singular.py").write_text(
+        "import calframe, numpy\n"
+        "class Singular(calframe.Estimator):\n"
+        "    def estimate(self, problem):\n"
+        "        return numpy.linalg.inv([[0.0]])\n"
+        "calframe_estimators = calframe.hookimpl(lambda: {'singular': Singular})\n"
+    )
+    assert "LinAlgError" in cli("run", study).error(code=1)
+    (log,) = Path().glob("outputs/*/run.log")
+    assert "Traceback" in log.read_text()
 
 
 def test_nan_in_part_of_the_bounds_is_stepped_around_and_reported(cli, tmp_path):

@@ -19,7 +19,7 @@ def call_checked(
             returned = function(x.copy(), *(argument.copy() for argument in rest))
     except CalframeError:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise InputError(
             f"{what} raised {describe_exception(error)}{at()}, with x of shape {x.shape}. "
             "Mend it, or narrow the bounds to where it works."

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -65,14 +66,15 @@ class Composer:
         store = ConfigStore.instance()
         for group in GROUPS:
             for name in self._registry.names(group):
-                store.store(group=group, name=name, node={"name": name})
+                if not (resources.files("calframe.conf") / group / f"{name}.yaml").is_file():
+                    store.store(group=group, name=name, node={"name": name})
         with config_errors(path):
             store.store(name=_STUDY, node=self._with_defaults(body))
         setup_globals()
         if version.getbase() is None:
             version.setbase("1.3")
         search = create_config_search_path("pkg://calframe.conf")
-        search.append("study", f"file://{self.folder}")
+        search.append("study", f"file://{self.folder}", anchor="main")
         self._hydra = Hydra(task_name="calframe", config_loader=ConfigLoaderImpl(search))
 
     def _check_name(self, group: str, name: object) -> None:

@@ -20,7 +20,7 @@ def _importing(what: str, folder: Path) -> Iterator[None]:
         yield
     except CalframeError:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise InputError(f"Importing {what} failed with {describe_exception(error)}.") from error
     finally:
         sys.path.remove(str(folder))

@@ -116,7 +116,12 @@ def _collect(manager: pluggy.PluginManager, group: str) -> dict[str, Entry]:
     entries: dict[str, Entry] = {}
     for implementation in getattr(manager.hook, hook).get_hookimpls():
         plugin = implementation.plugin_name
-        offered = implementation.function() or {}
+        try:
+            offered = implementation.function() or {}
+        except Exception as error:
+            raise InputError(
+                f"{hook} in {plugin} raised {describe_exception(error)}. Mend or remove it."
+            ) from error
         if not isinstance(offered, Mapping):
             raise InputError(f"{hook} in {plugin} must return {{name: class}}, not {offered!r}.")
         for name, cls in offered.items():

@@ -98,7 +98,9 @@ class _Job:
         _log.info("Job %s: %s", hydra.job.num, " ".join(overrides))
         try:
             study = resolve(config, self.path, self.written, overrides)
-            return Outcome(overrides, run_study(study, Path(hydra.runtime.output_dir)))
+            return Outcome(
+                overrides, run_study(study, Path(hydra.sweep.dir, str(hydra.sweep.subdir)))
+            )
         except Exception as error:
             return Outcome(overrides, None, *explain(error))
 

@@ -148,7 +148,7 @@ def explore(objective: Objective, seed: int) -> list[Basin]:
     space = objective.space
     sample = scan_points(space, seed)
     count = len(space.free)
-    near = KDTree(sample).query(sample, 2 * count + 1)[1] if count else np.zeros((1, 1), int)
+    near = KDTree(sample).query(sample, 2 * count + 5)[1] if count else np.zeros((1, 1), int)
     found = []
     for levels in space.combinations():
         values = np.array([objective.distance(levels, u) for u in sample])

@@ -4,11 +4,13 @@ Each takes an instance, and raises AssertionError naming the rule it breaks.
 """
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calframe._assembly import Data, Settings, assemble
 from calframe._calibrate import calibrate
 from calframe._domain import Domain
 from calframe._interfaces import Estimator, Norm, Simulator, Surrogate
@@ -102,9 +104,12 @@ def _recovers(tolerance: float, rows: slice = slice(None), **settings: Any) -> t
 
 def check_norm(norm: Norm) -> None:
     """Check the axioms of a norm on [0, 1], and that it calibrates a nearly exact model."""
-    domain = Domain({"x": (0, 1)}, np.linspace(0, 1, 9))
+    x = np.linspace(0, 1, 9)
+    settings = Settings(simulator=_line, parameters={"slope": (1, 6)})
+    problem = assemble(settings, Data(x=x, y=3 * x + np.sin(9 * x), noise_sd=0), Path()).problem
+    adapted = norm.adapt(problem)
     for level in (0, 1):
-        discrete = norm.discretize(domain, level)
+        discrete = adapted.discretize(problem.domain, level)
         x = discrete.points
         inside = x.ndim == 2 and x.shape[1] == 1 and x.min() >= 0 and x.max() <= 1
         _require(inside, norm, "must ask for points of shape (m, d) inside the bounds")
@@ -112,8 +117,9 @@ def check_norm(norm: Norm) -> None:
         _require(discrete(0 * f) == 0, norm, "must be zero for zero")
         _require(0 < discrete(f) < np.inf, norm, "must be positive and finite")
         _require(_close(discrete(-3 * f), 3 * discrete(f), 1e-6), norm, "must scale with |c|")
-        triangle = discrete(f + g) <= (discrete(f) + discrete(g)) * (1 + 1e-9)
-        _require(triangle, norm, "must keep the triangle inequality")
+        for a, b in ((f, g), (f * (x[:, 0] < 0.5), f * (x[:, 0] >= 0.5))):
+            triangle = discrete(a + b) <= (discrete(a) + discrete(b)) * (1 + 1e-9)
+            _require(triangle, norm, "must keep the triangle inequality")
     _require(_recovers(0.05, norm=norm)[0], norm, "must recover a nearly exact model's parameter")
 
 

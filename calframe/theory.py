@@ -12,6 +12,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import eigh, lapack, solve_triangular
+from scipy.sparse.linalg import eigsh
 
 from calframe._calls import call_checked
 from calframe._domain import Domain
@@ -168,8 +169,11 @@ def eigenfunctions(
         if not 1 <= count <= len(x):
             continue
         root = np.sqrt(weights)[:, None]
-        top = [len(x) - count, len(x) - 1]
-        values, vectors = eigh(root * phi(x, x) * root.T, subset_by_index=top)
+        matrix = root * phi(x, x) * root.T
+        if len(x) > max(500, 10 * count):
+            values, vectors = eigsh(matrix, count, v0=np.random.default_rng(0).random(len(x)))
+        else:
+            values, vectors = eigh(matrix, subset_by_index=[len(x) - count, len(x) - 1])
         values, vectors = values[::-1], vectors[:, ::-1]
         if (resolved := int((values > 100 * EPS * values[0]).sum())) < count:
             raise InputError(

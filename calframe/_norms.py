@@ -61,7 +61,7 @@ class LpNorm(_Weighted):
         else:
             x, weights = domain.quadrature(level)
             factor = (weights * self._weights(domain, x)) ** (1 / self.p)
-        return DiscreteNorm(points=x, residuals=factor.__mul__, p=self.p, exact=domain.finite)
+        return DiscreteNorm(points=x, residuals=lambda f: factor * f, p=self.p, exact=domain.finite)
 
 
 @dataclass(frozen=True, kw_only=True)

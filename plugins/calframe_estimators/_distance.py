@@ -25,7 +25,8 @@ class _SumOfSquares(Norm):
     weights: NDArray[np.float64]
 
     def discretize(self, domain: Domain, level: int) -> DiscreteNorm:
-        return DiscreteNorm(points=self.x, residuals=np.sqrt(self.weights).__mul__, exact=True)
+        root = np.sqrt(self.weights)
+        return DiscreteNorm(points=self.x, residuals=lambda f: root * f, exact=True)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -32,7 +32,7 @@ def column(line, key):
 
 
 def test_the_linear_problem_has_the_known_errors_and_orders(cli, tmp_path):
-    record = measure(cli, LINEAR, "l2,ols", "41,11,161", "field_surrogate.mean=zero")
+    record = measure(cli, LINEAR, "l2,ols", "41,11,161")
     assert [d["fill_distance"] for d in record["designs"]] == pytest.approx([0.05, 1 / 80, 1 / 320])
     l2, ols = record["series"]
     assert l2["limit"]["slope"] == pytest.approx(3.565276647705, abs=1e-10)

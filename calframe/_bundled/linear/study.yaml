@@ -15,3 +15,4 @@ simulator:
   function: model.py:line
 field_surrogate:
   kernel: {family: matern, nu: 2.5, phi: 1}
+  mean: zero                 # the paper's interpolant

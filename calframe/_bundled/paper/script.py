@@ -44,6 +44,7 @@ def choose(estimator: object) -> calframe.Result:
         parameters={"code": {"levels": CODES}},
         noise_sd=0,
         estimator=estimator,
+        field_surrogate={"kernel": KERNEL, "mean": "zero"},
     )
 
 
@@ -97,7 +98,9 @@ def main(folder: Path) -> None:
     }
     for method, result in choices.items():
         codes = ", ".join(dict.fromkeys(warning["code"] for warning in result.warnings))
-        print(f"{method} chooses code {result.theta['code']:g}" + f" ({codes})" * bool(codes))
+        print(
+            f"{method} chooses code {result.theta['code']:g}" + f" (warns: {codes})" * bool(codes)
+        )
 
     x, phis = np.linspace(-1, 1, 401), np.linspace(1, 6, 101)
     draw(

@@ -11,6 +11,7 @@ from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
@@ -74,7 +75,7 @@ class Composer:
         if version.getbase() is None:
             version.setbase("1.3")
         search = create_config_search_path("pkg://calframe.conf")
-        search.append("study", f"file://{self.folder}", anchor="main")
+        search.append("study", f"file://{self.folder}", anchor=SearchPathQuery(provider="main"))
         self._hydra = Hydra(task_name="calframe", config_loader=ConfigLoaderImpl(search))
 
     def _check_name(self, group: str, name: object) -> None:

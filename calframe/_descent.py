@@ -59,12 +59,14 @@ def descend(
     *,
     p: float,
     smoothing: float,
+    rounding: float,
     tolerance: float,
     iterations: int,
 ) -> tuple[Array, bool]:
     """The minimum reached from `u`, and whether the steps settled within `tolerance`.
 
-    `smoothing` rounds the kink of |r| at zero over that share of the mean residual.
+    `smoothing` rounds the kink of |r| at zero over that share of the mean residual. `rounding` is
+    the error in the cost that comes from subtracting nearly equal values.
     """
     r = residuals(u)
     if not np.isfinite(r).all():
@@ -82,6 +84,7 @@ def descend(
         propose = (
             _minimax_model(slopes, r, u) if p == math.inf else _newton_model(slopes, r, u, p, delta)
         )
+        flat = 1e-14 * value + rounding
         while True:
             trial = np.clip(u + propose(radius), 0, 1)
             size = float(np.linalg.norm(trial - u))
@@ -90,13 +93,13 @@ def descend(
             new = residuals(trial)
             gain = value - cost(new)
             # Near the minimum the cost is flat to rounding, yet shrinking steps gain digits.
-            if gain > 0 or (gain > -1e-14 * value and size < 0.5 * min(last, radius, 1e-6)):
+            if gain > 0 or (gain > -flat and size < 0.5 * min(last, radius, 1e-6)):
                 break
             radius = min(size, radius) / 4
         predicted = value - cost(r + slopes @ (trial - u))
         if gain > 0.6 * predicted:
             radius = max(radius, 2 * size)
-        elif gain < 0.25 * predicted and predicted > 1e-14 * value:
+        elif gain < 0.25 * predicted and predicted > flat:
             radius = size / 2
         u, r, value, last = trial, new, value - gain, size
     return u, False

@@ -13,6 +13,7 @@ from scipy.special import gammaln, kve
 from calframe._errors import ComputationError, InputError, unknown
 
 Array = NDArray[np.float64]
+_DEFAULT_NU = 2.5
 EPS = float(np.finfo(np.float64).eps)
 
 
@@ -41,8 +42,8 @@ class Kernel:
             raise unknown("kernel family", self.family, ("gaussian", "matern"))
         if self.nu is not None and not 0 < self.nu < math.inf:
             raise InputError(f"kernel.nu must be a positive number, not {self.nu!r}.")
-        if self.family == "gaussian" and self.nu is not None:
-            raise InputError("The Gaussian kernel has no nu. Remove it, or set family: matern.")
+        if self.family == "gaussian" and self.nu not in (None, _DEFAULT_NU):
+            raise InputError("The Gaussian kernel has no nu. Set nu to null, or family: matern.")
         if isinstance(self.phi, str):
             if self.phi != "estimate":
                 raise InputError(f"kernel.phi must be a number or 'estimate', not {self.phi!r}.")
@@ -62,7 +63,7 @@ class Kernel:
         """ν, or infinity for the Gaussian kernel."""
         if self.family == "gaussian":
             return math.inf
-        return 2.5 if self.nu is None else self.nu
+        return _DEFAULT_NU if self.nu is None else self.nu
 
     def scales(self, dimension: int) -> Array:
         """The factor on each input, shape (dimension,): √φ (Gaussian) or φ (Matérn)."""

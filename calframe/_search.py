@@ -92,6 +92,7 @@ class Objective:
                     self.steps,
                     p=min(p, 16) if rough else p,
                     smoothing=smoothing,
+                    rounding=self.floor / 1000,
                     tolerance=tolerance,
                     iterations=60 if rough else 1000,
                 )

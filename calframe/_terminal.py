@@ -69,11 +69,13 @@ def progress() -> Iterator[None]:
     """Show the current step on stderr, and send there whatever a simulator prints."""
     console, log = Console(stderr=True), logging.getLogger("calframe")
     status = console.status("Starting")
+    said: set[str] = set()
 
     class Steps(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             slow = record.relativeCreated > 1000 * _PATIENCE_SECONDS and not console.is_terminal
-            if record.levelno >= logging.WARNING or slow:
+            if record.levelno >= logging.WARNING or (slow and record.getMessage() not in said):
+                said.add(record.getMessage())
                 console.print(Text(record.getMessage()), soft_wrap=True)
             else:
                 status.update(Text(record.getMessage()))

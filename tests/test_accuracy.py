@@ -1,12 +1,12 @@
 """Estimates against closed forms, certified values and independent computations."""
 
 import numpy as np
-import problems
 import pytest
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 import calframe
+import problems
 
 X = np.linspace(0, 1, 41)
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
-import problems
 import pytest
 
 import calframe
+import problems
 
 X = np.linspace(0, 2, 31)
 Y = problems.decay_truth(X)

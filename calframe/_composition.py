@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
@@ -72,8 +71,6 @@ class Composer:
         with config_errors(path):
             store.store(name=_STUDY, node=self._with_defaults(body))
         setup_globals()
-        if version.getbase() is None:
-            version.setbase("1.3")
         search = create_config_search_path("pkg://calframe.conf")
         search.append("study", f"file://{self.folder}", anchor=SearchPathQuery(provider="main"))
         self._hydra = Hydra(task_name="calframe", config_loader=ConfigLoaderImpl(search))

@@ -7,6 +7,7 @@ from itertools import combinations
 from typing import Any, Literal
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from calframe._calls import call_checked
 from calframe._distributions import distribution
@@ -15,8 +16,9 @@ from calframe._errors import InputError, unknown
 from calframe._interfaces import DiscreteNorm, Norm
 from calframe._kernels import Array
 
-# Difference steps as a share of each input's range, balancing truncation against rounding.
-_STEPS = {1: 1e-4, 2: 4e-4}
+# Difference steps as a share of each input's range. They are long, with stencils of high order,
+# because a surrogate's values carry far more rounding than a formula's.
+_STEPS = {1: 1e-3, 2: 5e-3}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,33 +87,46 @@ class SobolevNorm(_Weighted):
             raise InputError("A Sobolev norm needs an input with bounds. Use norm=l2.")
         x, weights = domain.quadrature(level)
         factor = np.sqrt(weights * self._weights(domain, x))
-        step = _STEPS[self.order] * (domain.upper - domain.lower) * domain.continuous
-        offsets, operator = _stencil(step, self.order)
-        # Stencils move inward at the edge: a simulator is never called outside the bounds.
-        centres = np.clip(x, domain.lower + step, domain.upper - step)
-        points = np.clip(centres + offsets[:, None], domain.lower, domain.upper)
+        step = _STEPS[self.order] * (domain.upper - domain.lower)
+        axes = np.flatnonzero(domain.continuous)
+        # Each term is a block of points (s, m, d), and coefficients (terms, s, m) on its values.
+        blocks = [(x[None], np.ones((1, 1, len(x))))]
+        for j in axes:
+            line, coefficients = _stencil(x[:, j], domain.lower[j], domain.upper[j], step[j], 5)
+            points = np.repeat(x[None], 5, axis=0)
+            points[..., j] = line
+            blocks.append((points, coefficients[1 : self.order + 1]))
+        for pair in combinations(axes, 2) if self.order == 2 else ():
+            (a, along_a), (b, along_b) = (
+                _stencil(x[:, j], domain.lower[j], domain.upper[j], step[j], 4) for j in pair
+            )
+            points = np.repeat(x[None], 16, axis=0)
+            points[..., pair[0]], points[..., pair[1]] = np.repeat(a, 4, 0), np.tile(b, (4, 1))
+            blocks.append((points, (along_a[1][:, None] * along_b[1]).reshape(1, 16, -1)))
+        ends = np.cumsum([len(points) for points, _ in blocks])[:-1]
+
+        def residuals(f: Array) -> Array:
+            parts = zip(blocks, np.split(f.reshape(-1, len(x)), ends), strict=True)
+            return np.vstack([(c * values).sum(axis=1) for (_, c), values in parts]) * factor
+
         return DiscreteNorm(
-            points=points.reshape(-1, len(step)),
-            residuals=lambda f: operator @ f.reshape(len(offsets), -1) * factor,
+            points=np.concatenate([points for points, _ in blocks]).reshape(-1, x.shape[1]),
+            residuals=residuals,
             exact=domain.finite,
             derivatives=self.order,
         )
 
 
-def _stencil(step: Array, order: int) -> tuple[Array, Array]:
-    """Offsets (s, d), and the matrix that turns values there into every D^α f."""
-    axes = [row for row in np.diag(step) if row.any()]
-    rows = [[(0 * step, 1.0)]]
-    rows += [[(s * a, s / (2 * a.sum())) for s in (1, -1)] for a in axes]
-    if order == 2:
-        rows += [[(s * a, c / a.sum() ** 2) for s, c in ((1, 1), (0, -2), (-1, 1))] for a in axes]
-        rows += [
-            [(s * a + t * b, s * t / (4 * a.sum() * b.sum())) for s in (1, -1) for t in (1, -1)]
-            for a, b in combinations(axes, 2)
-        ]
-    offsets = sorted({tuple(offset) for row in rows for offset, _ in row})
-    operator = np.zeros((len(rows), len(offsets)))
-    for i, row in enumerate(rows):
-        for offset, coefficient in row:
-            operator[i, offsets.index(tuple(offset))] = coefficient
-    return np.array(offsets), operator
+def _stencil(at: Array, low: float, high: float, step: float, size: int) -> tuple[Array, Array]:
+    """Points (size, m) around `at`, and coefficients (3, size, m) for derivatives 0 to 2 there.
+
+    Stencils slide inward at the edge, since a simulator is never called outside the bounds.
+    """
+    offsets = np.arange(size) - (size - 1) / 2
+    centres = np.clip(at, low + offsets[-1] * step, high - offsets[-1] * step)
+    lagrange = np.linalg.inv(polynomial.polyvander(offsets, size - 1))
+    coefficients = [
+        polynomial.polyval((at - centres) / step, polynomial.polyder(lagrange, k)) / step**k
+        for k in range(3)
+    ]
+    return np.clip(centres + step * offsets[:, None], low, high), np.array(coefficients)

@@ -76,15 +76,19 @@ class Objective:
     def descend(self, basin: Basin, *, rough: bool = False) -> Basin:
         """The bottom of the basin; `rough` only goes far enough to tell basins apart."""
         u, settled, p = basin.u, True, self.norm.p
-        tolerance = 1e-6 if rough else 1e-13
+        # Steps below the simulator's noise, or far below the quadrature's error, gain nothing.
+        fine = 1e-13 if self.norm.exact or p == 2 else 1e-9
+        tolerance = max(1e-6 if rough else fine, self.noise / 10)
         if len(u) and self.norm.residuals is None:
             u, settled = descend_scalar(partial(self.distance, basin.levels), u, tolerance)
         elif len(u):
             stages = [0.0]
             if p < 2:
                 # Under a quadrature, rounding the kink over a few nodes averages out their error.
-                least = 1e-10 if self.norm.exact else 2 / len(self._failed)
-                stages = [s for s in 10.0 ** -np.arange(1, 10) if s > least] + [least]
+                least = 1e-10 if self.norm.exact else 40 / len(self._failed)
+                # On fixed points the kink sharpens by stages; under a quadrature, by levels.
+                first = 1 if self.norm.exact else 10
+                stages = [s for s in 10.0 ** -np.arange(first, 10) if s > least] + [least]
             for smoothing in stages[:1] if rough else stages:
                 u, settled = descend(
                     partial(self.residuals, basin.levels),

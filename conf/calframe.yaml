@@ -12,6 +12,8 @@ defaults:
 
 hydra:
   output_subdir: null
+  job:
+    chdir: false
   # Empty means a new folder under output_dir.
   run:
     dir: ""

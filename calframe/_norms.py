@@ -10,11 +10,13 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from calframe._calls import call_checked
+from calframe._descent import precision
 from calframe._distributions import distribution
 from calframe._domain import Domain
 from calframe._errors import InputError, unknown
 from calframe._interfaces import DiscreteNorm, Norm
 from calframe._kernels import Array
+from calframe._problem import Problem
 
 # Difference steps as a share of each input's range. They are long, with stencils of high order,
 # because a surrogate's values carry far more rounding than a formula's.
@@ -80,14 +82,41 @@ class SobolevNorm(_Weighted):
 
     order: Literal[1, 2] = 1
 
-    def discretize(self, domain: Domain, level: int) -> DiscreteNorm:
+    def __post_init__(self) -> None:
         if self.order not in _STEPS:
             raise InputError(f"norm.order must be 1 or 2, not {self.order!r}.")
+
+    def discretize(self, domain: Domain, level: int) -> DiscreteNorm:
+        return self._differenced(domain, level, _STEPS[self.order])
+
+    def adapt(self, problem: Problem) -> Norm:
+        """Second differences amplify the simulator's rounding, so they lengthen to match it."""
+        inputs, space = problem.domain._space, problem._space
+        if self.order == 1 or not inputs.free:
+            return self
+        theta = space.from_unit(np.full(len(space.free), 0.45), space.combinations()[0])
+        levels = problem.x[0, ~inputs.continuous]
+        noise = precision(
+            lambda u: problem.simulate(inputs.from_unit(u[None], levels), theta),
+            np.full(len(inputs.free), 0.45),
+        )
+        if noise < 1e-11:
+            return self
+        step = min(noise ** (1 / 6), 0.06)
+        problem.warn(
+            "not_converged",
+            f"The simulator or its surrogate carries rounding of {noise:.0e}, so second "
+            f"derivatives span {step:.0%} of each input's range and θ may hold only two or three "
+            "digits. Compare with norm.order=1, or call a float64 simulator directly.",
+        )
+        return _Lengthened(self, step)
+
+    def _differenced(self, domain: Domain, level: int, share: float) -> DiscreteNorm:
         if not domain.continuous.any():
             raise InputError("A Sobolev norm needs an input with bounds. Use norm=l2.")
         x, weights = domain.quadrature(level)
         factor = np.sqrt(weights * self._weights(domain, x))
-        step = _STEPS[self.order] * (domain.upper - domain.lower)
+        step = share * (domain.upper - domain.lower)
         axes = np.flatnonzero(domain.continuous)
         # Each term is a block of points (s, m, d), and coefficients (terms, s, m) on its values.
         blocks = [(x[None], np.ones((1, 1, len(x))))]
@@ -115,6 +144,15 @@ class SobolevNorm(_Weighted):
             exact=domain.finite,
             derivatives=self.order,
         )
+
+
+@dataclass(frozen=True)
+class _Lengthened(Norm):
+    norm: SobolevNorm
+    step: float
+
+    def discretize(self, domain: Domain, level: int) -> DiscreteNorm:
+        return self.norm._differenced(domain, level, self.step)
 
 
 def _stencil(at: Array, low: float, high: float, step: float, size: int) -> tuple[Array, Array]:

@@ -8,14 +8,14 @@ import numpy as np
 
 from calframe._domain import Domain
 from calframe._errors import InputError
-from calframe._interfaces import Estimator, Runs, Simulator, Surrogate
+from calframe._interfaces import Estimator, Simulator, Surrogate
 from calframe._measurements import measurements
 from calframe._model import CheapModel, Emulator
 from calframe._observations import Observations
 from calframe._options import build
 from calframe._problem import Problem
 from calframe._registry import SURROGATE_POLICIES, Registry, split_choice
-from calframe._variables import Space, Variable, named, parse_variable
+from calframe._variables import Space, named, parse_variable
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,8 +70,8 @@ class Assembly:
     emulator: Emulator | None
 
 
-def assemble(settings: Settings, data: Data, folder: Path, runs: Runs | None = None) -> Assembly:
-    """Check everything, and only then run the simulator. `runs` takes the place of a design."""
+def assemble(settings: Settings, data: Data, folder: Path) -> Assembly:
+    """Check everything, and only then run the simulator."""
     registry = Registry(settings.plugins, folder)
     names: dict[str, str | None] = {}
     choice = settings.simulator
@@ -100,18 +100,14 @@ def assemble(settings: Settings, data: Data, folder: Path, runs: Runs | None = N
         )
     except InputError as error:
         raise InputError(f"{data.source}: {error}") from None
-    bounds = {
-        v.name: {"levels": v.levels} if v.levels else (v.low, v.high) for v in box._space.variables
-    }
-    domain = Domain(bounds, pooled.x, kind=settings.domain, seed=settings.seed)
+    domain = Domain(box._space.extents(), pooled.x, kind=settings.domain, seed=settings.seed)
 
     entries = named("parameters", settings.parameters)
     labels = [name for name, _ in entries]
     if shared := set(labels) & set(domain.names):
         raise InputError(f"{min(shared)!r} is both an input and a parameter. Keep it as one.")
     design = None if settings.design is None else build(Design, settings.design, "design", folder)
-    if runs is None:
-        runs = simulator.stored_runs(domain.names, labels, data.response)
+    runs = simulator.stored_runs(domain.names, labels, data.response)
     if runs is not None and design is not None:
         raise InputError("design asks for new runs, but the simulator is a table. Remove design.")
     seen = [None] * len(labels) if runs is None or not len(runs.y) else list(runs.theta.T)
@@ -158,12 +154,17 @@ def assemble(settings: Settings, data: Data, folder: Path, runs: Runs | None = N
     )
 
 
+def rho_bounds(rho: bool | tuple[float, float]) -> tuple[float, float] | None:
+    """The bounds of the multiplier that an estimator's `rho` asks for, if it asks for one."""
+    return (0, 10) if rho is True else rho or None
+
+
 def _with_rho(space: Space, rho: bool | tuple[float, float]) -> Space:
     if not rho:
         return space
     if "rho" in space.names:
         raise InputError("estimator.rho adds a parameter named 'rho'. Rename your own 'rho'.")
-    multiplier: Variable = parse_variable("estimator", "rho", (0, 10) if rho is True else rho)
+    multiplier = parse_variable("estimator", "rho", rho_bounds(rho))
     return Space([*space.variables, multiplier])
 
 

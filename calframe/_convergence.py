@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from calframe import theory
-from calframe._assembly import Assembly, Data, Design
+from calframe._assembly import Assembly, Data, Design, rho_bounds
 from calframe._calls import call_checked
 from calframe._domain import Domain
 from calframe._errors import CalframeError, InputError
@@ -70,7 +70,7 @@ def convergence(
     for data in exact:
         growth = math.sqrt(len(data.x) / len(points[0]))
         design = None if budget is None else {"runs": round(budget.runs * growth)}
-        base = assemble_once(opened, data, inputs=_bounds(domain._space), design=design)
+        base = assemble_once(opened, data, inputs=domain._space.extents(), design=design)
         steps.append(_step(base, chosen))
 
     limits = _Limits(opened, keys.truth, domain, base)
@@ -145,10 +145,6 @@ def _exact_data(truth: Callable[..., Any], x: Array) -> Data:
     return Data(x=x, y=y, noise_sd=0.0, source=f"The design of {len(x)} points")
 
 
-def _bounds(space: Space) -> dict[str, Any]:
-    return {v.name: {"levels": v.levels} if v.levels else (v.low, v.high) for v in space.variables}
-
-
 def _step(base: Assembly, estimators: Mapping[str, Estimator]) -> _Step:
     problem, emulator = base.problem, base.emulator
     design = {"points": len(problem.y), "fill_distance": problem.domain.fill_distance()}
@@ -161,7 +157,7 @@ def _step(base: Assembly, estimators: Mapping[str, Estimator]) -> _Step:
         joint = Space([*problem.domain._space.variables, *emulator.space.variables])
         runs = np.hstack([emulator.x, emulator.theta])
         runs[:, joint.continuous] = joint.to_unit(runs)
-        cube = Domain(_bounds(joint) | {v.name: (0, 1) for v in joint.free}, runs)
+        cube = Domain(joint.extents() | {v.name: (0, 1) for v in joint.free}, runs)
         design |= {"runs": len(runs), "runs_fill_distance": cube.fill_distance(relative=True)}
     return _Step(design, estimate_all(base, estimators), smoothness)
 
@@ -177,7 +173,7 @@ class _Limits:
         self._stars: dict[object, Estimate] = {}
 
     def _parameters(self, estimator: Estimator) -> dict[str, Any]:
-        rho = (0, 10) if estimator.rho is True else estimator.rho
+        rho = rho_bounds(estimator.rho)
         return {**self.keys.parameters, **({"rho": rho} if rho else {})}
 
     def spans(self, estimator: Estimator) -> Array:
@@ -194,7 +190,7 @@ class _Limits:
 
         setting: dict[str, Any] = {
             "parameters": self._parameters(estimator),
-            "inputs": _bounds(self.domain._space),
+            "inputs": self.domain._space.extents(),
             "seed": self.keys.seed,
         }
         if estimator.rho not in self._stars:

@@ -56,7 +56,6 @@ def variant(base: Assembly, name: str, estimator: Estimator) -> Assembly:
         _space=_with_rho(base.cheap.space, estimator.rho),
         _rho=bool(estimator.rho),
         _warnings=list(base.problem._warnings),
-        _found=None,
     )
     if len(problem.observations.y) < len(problem._space.free):
         raise InputError(

@@ -14,7 +14,7 @@ from calframe._interfaces import DiscreteNorm, Estimate, FittedSurrogate, Norm, 
 from calframe._kernels import Array
 from calframe._model import Emulator
 from calframe._observations import Observations
-from calframe._search import Found, Objective, search
+from calframe._search import Objective, search
 from calframe._variables import Space
 
 _log = logging.getLogger("calframe")
@@ -50,7 +50,6 @@ class Problem:
     _field_surrogate: Surrogate
     _rho: bool = False
     _warnings: list[dict[str, str]] = field(default_factory=list)
-    _found: Found | None = None
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -94,7 +93,7 @@ class Problem:
             target = self._target(discrete) if values is None else values
             return Objective(self._space, discrete, target, self.simulate)
 
-        found = self._found = search(objective_at, self.seed)
+        found = search(objective_at, self.seed)
         for warning in findings(found):
             self.warn(*warning)
         return found.estimate(**norm.describe())

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -139,6 +139,12 @@ class Space:
             if v.levels
         ]
         return self.from_unit(unit[:, self.continuous], np.reshape(levels, (-1, len(unit))).T)
+
+    def extents(self) -> dict[str, Any]:
+        """Each variable's bounds or levels, as a study gives them."""
+        return {
+            v.name: {"levels": v.levels} if v.levels else (v.low, v.high) for v in self.variables
+        }
 
     def label(self, values: Array) -> dict[str, float]:
         """`values` by name."""

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from calframe._calibrate import calibrate
     from calframe._domain import Domain
-    from calframe._errors import CalframeError, ComputationError, InputError
+    from calframe._errors import CalframeError, ComputationError, InputError, RunFailed
+    from calframe._executor import Executor
     from calframe._hooks import hookimpl
     from calframe._interfaces import (
         DiscreteNorm,
@@ -19,16 +20,19 @@ if TYPE_CHECKING:
         Minimum,
         Norm,
         Runs,
+        Signature,
         Simulator,
         Surrogate,
     )
     from calframe._kernels import Kernel, cholesky
+    from calframe._memory import require_memory
     from calframe._native import NativeNorm
     from calframe._observations import Observations
     from calframe._problem import Problem
+    from calframe._process import Process
     from calframe._result import Result, load
     from calframe._runner import run
-    from calframe._tables import read_columns
+    from calframe._tables import read_columns, read_header
 
 __version__ = "0.1.0"
 
@@ -39,6 +43,7 @@ __all__ = [
     "Domain",
     "Estimate",
     "Estimator",
+    "Executor",
     "FittedSurrogate",
     "InputError",
     "Kernel",
@@ -47,8 +52,11 @@ __all__ = [
     "Norm",
     "Observations",
     "Problem",
+    "Process",
     "Result",
+    "RunFailed",
     "Runs",
+    "Signature",
     "Simulator",
     "Surrogate",
     "calibrate",
@@ -56,6 +64,8 @@ __all__ = [
     "hookimpl",
     "load",
     "read_columns",
+    "read_header",
+    "require_memory",
     "run",
 ]
 
@@ -63,17 +73,20 @@ __all__ = [
 _HOMES = {
     "_calibrate": "calibrate",
     "_domain": "Domain",
-    "_errors": "CalframeError ComputationError InputError",
+    "_errors": "CalframeError ComputationError InputError RunFailed",
+    "_executor": "Executor",
     "_hooks": "hookimpl",
-    "_interfaces": "DiscreteNorm Estimate Estimator FittedSurrogate Minimum Norm Runs Simulator "
-    "Surrogate",
+    "_interfaces": "DiscreteNorm Estimate Estimator FittedSurrogate Minimum Norm Runs Signature "
+    "Simulator Surrogate",
     "_kernels": "Kernel cholesky",
+    "_memory": "require_memory",
     "_native": "NativeNorm",
     "_observations": "Observations",
     "_problem": "Problem",
+    "_process": "Process",
     "_result": "Result load",
     "_runner": "run",
-    "_tables": "read_columns",
+    "_tables": "read_columns read_header",
 }
 
 if not TYPE_CHECKING:

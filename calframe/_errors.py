@@ -18,6 +18,10 @@ class ComputationError(CalframeError, RuntimeError):
     """A computation that failed on valid input. The command line exits with 1."""
 
 
+class RunFailed(ComputationError):
+    """One simulator run that failed, with its cause. The study goes on without it."""
+
+
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, suggesting the nearest."""
     choices = sorted(known)

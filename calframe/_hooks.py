@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import pluggy
 
 if TYPE_CHECKING:
+    from calframe._executor import Executor
     from calframe._interfaces import Estimator, Norm, Simulator, Surrogate
 
 hookimpl = pluggy.HookimplMarker("calframe")
@@ -32,3 +33,8 @@ def calframe_norms() -> Mapping[str, type[Norm]] | None:
 @_hookspec
 def calframe_estimators() -> Mapping[str, type[Estimator]] | None:
     """Classes for the `estimator` group."""
+
+
+@_hookspec
+def calframe_executors() -> Mapping[str, type[Executor]] | None:
+    """Classes for the `executor` group."""

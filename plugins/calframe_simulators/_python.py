@@ -26,16 +26,25 @@ class PythonSimulator(Simulator):
     vectorized: bool = False
 
     def evaluate(self, x: NDArray[np.float64], theta: NDArray[np.float64]) -> ArrayLike:
-        """The output at the rows of `x` (n, d) for one `theta` (q,), shape (n,)."""
-        if not self.vectorized:
-            return self.function(x, theta)
+        """The output at the rows of `x` (n, d) for one `theta` (q,), shape (n,) or (n, k)."""
+        return self._batch(x, theta[None])[0] if self.vectorized else self.function(x, theta)
+
+    def evaluate_many(
+        self, x: NDArray[np.float64], thetas: NDArray[np.float64]
+    ) -> ArrayLike | None:
+        """The output for each row of `thetas` from one call, if the function is vectorized."""
+        return self._batch(x, thetas) if self.vectorized else None
+
+    def _batch(self, x: NDArray[np.float64], thetas: NDArray[np.float64]) -> NDArray[Any]:
         # Not asarray: it would uncover the values that a masked array marks as failed.
-        output = np.asanyarray(self.function(x, theta[None]))
-        expected = (1, len(x))
-        if output.shape != expected:
+        output = np.asanyarray(self.function(x, thetas))
+        expected = (len(thetas), len(x))
+        if not x.shape[1] and output.ndim == 2:
+            output = output[:, None]
+        if output.shape[:2] != expected:
             raise InputError(
-                f"The vectorized simulator returned shape {output.shape} at θ = {theta.tolist()}; "
-                f"expected {expected}. Return one row for each row of theta and one column for "
-                "each row of x, or set simulator.vectorized to false."
+                f"The vectorized simulator returned shape {output.shape} at θ = "
+                f"{thetas[0].tolist()}; expected {expected}. Return one row for each row of theta "
+                "and one column for each row of x, or set simulator.vectorized to false."
             )
-        return output[0]
+        return output

@@ -1,0 +1,132 @@
+"""A fitted Gaussian process, exact or on inducing points, as plain arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.spatial.distance import cdist
+
+from calframe._errors import InputError
+from calframe._interfaces import FittedSurrogate
+from calframe._kernels import Array, Kernel, as_points, cholesky
+
+# Kernel values held at once while predicting; a block this size stays in the cache.
+_BLOCK = 2**15
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Process(FittedSurrogate):
+    """A Gaussian process after conditioning.
+
+    A surrogate that returns one is stored in run folders, and evaluated at many θ at once.
+    With k(x) the correlations between x and `points`, h(x) = (1, x − `origin`), LLᵀ the
+    correlations among `points` plus `diagonal`, and a(x) = L⁻¹k(x):
+
+        mean(x)   = h(x)ᵀ`trend` + k(x)ᵀ`weights`
+        cov(s, t) = `signal` · (Φ(s, t) − a(s)ᵀa(t) + b(s)ᵀb(t)),  b = `spread` · (a, h)
+
+    Attributes
+    ----------
+    kernel : Kernel
+        Gives the family and ν.
+    origin, scales : (d,) arrays
+        Φ is `kernel.correlation` of the squared distances between (x − origin) · scales.
+    points : (n, d) array
+    diagonal, weights : (n,) arrays
+    trend : (d + 1,) array
+    spread : (r, n + d + 1) array
+        The uncertainty of the trend and, on inducing points, of the values there.
+    signal : float
+        The process variance.
+    noise_sd : float
+        The noise of one row of the data.
+    residuals : array or None
+        What `leave_one_out` returns.
+    settings : mapping
+        What `describe` returns.
+    known_factor : (n, n) array, optional
+        L, to save computing it again.
+    """
+
+    kernel: Kernel
+    origin: Array
+    scales: Array
+    points: Array
+    diagonal: Array
+    weights: Array
+    trend: Array
+    spread: Array
+    signal: float
+    noise_sd: float = 0.0
+    residuals: Array | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    known_factor: Array | None = field(default=None, repr=False)
+
+    def mean(self, x: Array) -> Array:
+        """The prediction at the rows of `x` (m, d), shape (m,)."""
+        shifted = self._shifted(x)
+        values = self.trend[0] + shifted @ self.trend[1:]
+        rows = max(_BLOCK // len(self.points), 64)
+        for start in range(0, len(shifted), rows):
+            block = slice(start, start + rows)
+            scaled = shifted[block] * self.scales
+            values[block] += self._correlate(scaled, self._scaled) @ self.weights
+        return values
+
+    def covariance(self, x: Array) -> Array:
+        """The covariance (m, m) of the noise-free function, with the trend's uncertainty."""
+        shifted = self._shifted(x)
+        scaled = shifted * self.scales
+        a, b = self._explain(self._correlate(scaled, self._scaled), self._terms(shifted))
+        matrix = self._correlate(scaled, scaled) - a @ a.T + b @ b.T
+        # Rounding can leave a variance just below zero at the data.
+        np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0.0))
+        return self.signal * matrix
+
+    def leave_one_out(self) -> Array | None:
+        """Each pooled response minus its prediction from the others, or None."""
+        return self.residuals
+
+    def describe(self) -> Mapping[str, Any]:
+        """The fitted settings in the user's units."""
+        return self.settings
+
+    @property
+    def smoothness(self) -> float:
+        """The Matérn ν, or infinity for the Gaussian kernel."""
+        return self.kernel.smoothness
+
+    @cached_property
+    def _scaled(self) -> Array:
+        return (self.points - self.origin) * self.scales
+
+    @cached_property
+    def _factor(self) -> Array:
+        if self.known_factor is not None:
+            return self.known_factor
+        return cholesky(self._correlate(self._scaled, self._scaled) + np.diag(self.diagonal))[0]
+
+    def _shifted(self, x: Array) -> Array:
+        points = as_points(x)
+        if points.shape[1:] != self.scales.shape:
+            raise InputError(
+                f"Expected points of shape (m, {len(self.scales)}), but got {np.shape(x)}. "
+                "Give one row per point and one column per input."
+            )
+        return points - self.origin
+
+    def _correlate(self, left: Array, right: Array) -> Array:
+        return self.kernel.correlation(cdist(left, right, "sqeuclidean"))
+
+    @staticmethod
+    def _terms(shifted: Array) -> Array:
+        return np.concatenate([np.ones((*shifted.shape[:-1], 1)), shifted], axis=-1)
+
+    def _explain(self, correlations: Array, terms: Array) -> tuple[Array, Array]:
+        """The rows a (m, n) and b (m, r), from rows of k and h or the same sums of both."""
+        a = lapack.dtrtrs(self._factor, correlations.T, lower=1)[0].T
+        n = len(self.points)
+        return a, a @ self.spread[:, :n].T + terms @ self.spread[:, n:].T

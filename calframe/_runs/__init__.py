@@ -1,0 +1,1 @@
+"""Makes expensive runs, and keeps them."""

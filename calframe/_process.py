@@ -1,7 +1,8 @@
 """A fitted Gaussian process, exact or on inducing points, as plain arrays."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,8 @@ from scipy.spatial.distance import cdist
 
 from calframe._errors import InputError
 from calframe._interfaces import FittedSurrogate
-from calframe._kernels import Array, Kernel, as_points, cholesky
+from calframe._kernels import EPS, Array, Kernel, as_points, cholesky
+from calframe._observations import Observations
 
 # Kernel values held at once while predicting; a block this size stays in the cache.
 _BLOCK = 2**15
@@ -64,6 +66,112 @@ class Process(FittedSurrogate):
     residuals: Array | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     known_factor: Array | None = field(default=None, repr=False)
+
+    @staticmethod
+    def trend_basis(x: Array, mean: str) -> tuple[Array, Array]:
+        """An `origin` (d,), and B (d + 1, p) such that h(x)ᵀB are the terms of a `mean`.
+
+        `mean` is "zero", "constant" or "linear". The terms are free of units, and independent
+        at the rows of `x` (n, d).
+        """
+        origin = x.mean(axis=0)
+        basis = np.eye(x.shape[1] + 1, int(mean != "zero"))
+        if mean == "linear":
+            span = np.ptp(x, axis=0)
+            shrink = np.divide(1.0, span, out=np.zeros_like(span), where=span > 0)
+            # Inputs that move together, as one-hot levels do, span fewer directions than columns.
+            _, singular, directions = np.linalg.svd((x - origin) * shrink, full_matrices=False)
+            slopes = (directions[singular > 1e-9 * singular[0]] * shrink).T
+            basis = np.column_stack([basis, np.pad(slopes, ((1, 0), (0, 0)))])
+        return origin, basis
+
+    @classmethod
+    def condition(
+        cls, data: Observations, kernel: Kernel, *, scales: Array, ratio: float, mean: str
+    ) -> "Process":
+        """The exact process given `data`, in O(n³) time and O(n²) memory.
+
+        The trend is found by generalised least squares. The process variance follows from
+        `ratio` if the noise is known, and is otherwise the most likely one.
+
+        Parameters
+        ----------
+        data : Observations
+        kernel : Kernel
+        scales : (d,) array
+            The factor on each input, in the user's units.
+        ratio : float
+            The mean noise variance of one row over the process variance; 0 for exact data.
+        mean : "zero", "constant" or "linear"
+        """
+        origin, basis = cls.trend_basis(data.x, mean)
+        shifted = data.x - origin
+        terms = cls._terms(shifted) @ basis
+        known = data.variance is not None and not data.exact
+        variance = 1 / data.counts if data.variance is None or data.exact else data.variance
+        noise = float(np.mean(variance * data.counts))
+        diagonal = ratio / noise * variance
+
+        scaled = shifted * scales
+        matrix = kernel.correlation(cdist(scaled, scaled, "sqeuclidean"))
+        matrix.flat[:: len(matrix) + 1] += diagonal
+        factor, jitter = cholesky(matrix)
+        del matrix
+
+        # Taking out a rough trend first keeps the digits of responses that lie far from zero.
+        rough = np.linalg.lstsq(terms, data.y)[0]
+        y = data.y - terms @ rough
+        if np.abs(y).max() <= 32 * EPS * np.abs(data.y).max():
+            y[:] = 0.0
+        white = lapack.dtrtrs(factor, np.column_stack([terms, y]), lower=1)[0]
+        orthogonal, triangle = np.linalg.qr(white[:, :-1])
+        unmix = basis @ np.linalg.inv(triangle)
+        explained = white[:, -1] @ orthogonal
+        left = white[:, -1] - orthogonal @ explained
+        weights = lapack.dtrtrs(factor, left, lower=1, trans=1)[0]
+
+        inverse = lapack.dtrtri(factor, lower=1)[0]
+        whole = np.einsum("ij,ij->j", inverse, inverse)
+        precision = whole - np.sum((orthogonal.T @ inverse) ** 2, axis=0)
+        # A point that alone fixes a coefficient of the trend cannot be left out.
+        residuals = weights / precision if np.all(precision > 1e-12 * whole) else None
+
+        if known:
+            signal = noise / ratio
+        elif data.exact:
+            signal = left @ left / len(y)
+        else:
+            signal = (left @ left + data.scatter / ratio) / data.counts.sum()
+        return cls(
+            kernel=kernel,
+            origin=origin,
+            scales=scales,
+            points=data.x,
+            diagonal=diagonal + jitter * (1 + diagonal.mean()),
+            weights=weights,
+            trend=basis @ rough + unmix @ explained,
+            spread=np.column_stack([-orthogonal.T, unmix.T]),
+            signal=float(signal),
+            noise_sd=math.sqrt(ratio * signal),
+            residuals=residuals,
+            known_factor=factor,
+        ).described(mean=mean, jitter=jitter)
+
+    def described(self, **more: Any) -> "Process":
+        """This process with its kernel, variance and noise in `settings`, and `more` besides."""
+        kernel = self.kernel
+        gaussian = kernel.family == "gaussian"
+        phi = kernel.phi if kernel.fixed else self.scales**2 if gaussian else self.scales
+        own = {
+            "kernel": {
+                "family": kernel.family,
+                "nu": None if gaussian else kernel.smoothness,
+                "phi": np.asarray(phi).tolist(),
+            },
+            "variance": self.signal,
+            "noise_sd": self.noise_sd,
+        }
+        return replace(self, settings={**self.settings, **own, **more})
 
     def mean(self, x: Array) -> Array:
         """The prediction at the rows of `x` (m, d), shape (m,)."""

@@ -8,7 +8,7 @@ import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 
 from calframe import Kernel
-from calframe_gpytorch._model import Process
+from calframe_gpytorch._model import ExactModel
 from calframe_gpytorch._sample import EPS, Array, Sample
 
 
@@ -24,7 +24,7 @@ class Likelihood:
         self, sample: Sample, kernel: Kernel, device: torch.device, varies: Array | None = None
     ) -> None:
         self.sample = sample
-        self.model = model = Process(sample, kernel, device)
+        self.model = model = ExactModel(sample, kernel, device)
         size, dimension = sample.x.shape
         free = np.zeros(dimension) if kernel.fixed else sample.varies if varies is None else varies
         self.free = int(free.sum())

@@ -62,7 +62,7 @@ class _Matern(_DirectDistance, gpytorch.kernels.MaternKernel):
     pass
 
 
-class Process(gpytorch.models.ExactGP):
+class ExactModel(gpytorch.models.ExactGP):
     """A process of zero mean and unit variance at the points of a sample.
 
     The mean's coefficients and the variance have closed forms, so they are applied to the

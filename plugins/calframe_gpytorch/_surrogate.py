@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from calframe import FittedSurrogate, InputError, Kernel, Observations, Surrogate
+from calframe import InputError, Kernel, Observations, Process, Surrogate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +39,7 @@ class GPyTorchSurrogate(Surrogate):
                 "Use surrogate=kernel for any other nu."
             )
 
-    def fit(self, data: Observations, rng: np.random.Generator) -> FittedSurrogate:
+    def fit(self, data: Observations, rng: np.random.Generator) -> Process:
         """Fit to `data`, drawing starting points from `rng`.
 
         Raises
@@ -64,4 +64,4 @@ class GPyTorchSurrogate(Surrogate):
                     f"distinct points here, but has {len(data.y)}. Add points."
                 )
             with exact_algebra():
-                return train(sample, self.kernel, usable_device(self.device), rng)
+                return train(data, sample, self.kernel, usable_device(self.device), rng)

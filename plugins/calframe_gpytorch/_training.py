@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from scipy.optimize import minimize
 
-from calframe import ComputationError, Kernel
-from calframe_gpytorch._fitted import FittedProcess
+from calframe import ComputationError, Kernel, Observations, Process
 from calframe_gpytorch._likelihood import Likelihood
 from calframe_gpytorch._sample import Array, Sample
 
@@ -19,35 +18,39 @@ _LARGEST_MISS = 1e-4
 
 
 def train(
-    sample: Sample, kernel: Kernel, device: torch.device, rng: np.random.Generator
-) -> FittedProcess:
-    """Estimate whatever `kernel` and `sample` leave open, and condition on the data."""
+    data: Observations,
+    sample: Sample,
+    kernel: Kernel,
+    device: torch.device,
+    rng: np.random.Generator,
+) -> Process:
+    """Estimate whatever `kernel` and `sample` leave open, and condition on `data`."""
     likelihood = Likelihood(sample, kernel, device)
     bounds = _bounds(likelihood)
     point = np.zeros(len(bounds))
     if len(point) and sample.spread > 0:
         point = _search(likelihood, kernel, device, rng)
-    fitted = _condition(likelihood, kernel, point, device)
-    if sample.exact and likelihood.free:
+
+    def condition(point: Array) -> Process:
+        scales, noise = (
+            part.cpu().numpy() for part in likelihood.settings(likelihood.model.tensor(point))
+        )
+        return Process.condition(
+            data,
+            kernel,
+            scales=kernel.scales(len(scales)) if kernel.fixed else scales / sample.frame.span,
+            ratio=float(np.mean(noise * sample.counts)),
+            mean=sample.frame.mean,
+        )
+
+    fitted = condition(point)
+    if sample.exact and likelihood.free and sample.spread > 0:
         # On rough data the likelihood can favour scales so long that jitter acts as noise.
-        while fitted.miss > _LARGEST_MISS and (point < bounds[:, 1]).any():
+        allowed = _LARGEST_MISS * sample.spread
+        while np.abs(fitted.mean(data.x) - data.y).max() > allowed and (point < bounds[:, 1]).any():
             point = np.minimum(point + math.log(1.25), bounds[:, 1])
-            fitted = _condition(likelihood, kernel, point, device)
-    return fitted
-
-
-def _condition(
-    likelihood: Likelihood, kernel: Kernel, point: Array, device: torch.device
-) -> FittedProcess:
-    scales, noise = likelihood.settings(likelihood.model.tensor(point))
-    return FittedProcess(
-        likelihood.sample,
-        kernel,
-        scales=scales.cpu().numpy(),
-        matrix=likelihood.model.prior(scales, noise)[1].cpu().numpy(),
-        ratio=0.0 if likelihood.sample.exact else math.exp(point[-1]),
-        device=str(device),
-    )
+            fitted = condition(point)
+    return fitted.described(device=str(device))
 
 
 def _bounds(likelihood: Likelihood) -> Array:

@@ -1,0 +1,119 @@
+"""Starts helper processes that share the cores fairly, and ends them with all they started."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from calframe import ComputationError, InputError
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+_PATIENCE = 10.0
+
+
+def usable_cores() -> int:
+    """The cores this process may use, within its affinity and its container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with suppress(OSError, ValueError):  # no such file, or no quota
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores or 1, -(-quota // period))
+    return cores or 1
+
+
+def check_workers(workers: int | None) -> None:
+    if workers is not None and workers < 1:
+        raise InputError(f"executor.workers must be at least 1, not {workers}.")
+
+
+def start(module: str, workers: int, *arguments: str) -> subprocess.Popen[bytes]:
+    """Run `main` of one of this package's modules, with the threads due to one of `workers`.
+
+    Not through `multiprocessing`: it would run the user's script again, or fork its threads.
+    """
+    # The other libraries defer to OpenMP's setting, so a user who gave that meant them too.
+    threads = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
+    limits = dict.fromkeys(_THREAD_VARIABLES, threads or str(max(1, usable_cores() // workers)))
+    path = [str(entry) for entry in sys.path]
+    code = f"import sys; sys.path[:] = {path!a}; from {__package__}.{module} import main; main()"
+    try:
+        return subprocess.Popen(
+            [sys.executable, "-c", code, *arguments],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=limits | dict(os.environ),
+            # Ctrl-C is for the study alone, lest a run it breaks be taken for a failure.
+            start_new_session=True,
+        )
+    except OSError as error:
+        raise ComputationError(
+            f"Cannot start a worker: {error.strerror}. Lower executor.workers."
+        ) from None
+
+
+def take_pipes() -> tuple[Any, Any]:
+    """In a helper: the pipes from and to the study, put out of the simulator's reach."""
+    pipes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    with open(os.devnull) as nothing:
+        os.dup2(nothing.fileno(), 0)
+    os.dup2(2, 1)
+    if hasattr(os, "fork") and os.fork() == 0:
+        _guard(*pipes)
+    return pipes
+
+
+def _guard(incoming: Any, outgoing: Any) -> None:
+    """Kill this process group once the study is gone, however it went.
+
+    A process rather than a thread, because compiled code can hold the interpreter for hours.
+    """
+    import select
+
+    try:
+        outgoing.close()
+        watch = select.poll()
+        watch.register(incoming, select.POLLHUP)
+        watch.poll()
+    finally:
+        os.killpg(0, signal.SIGKILL)
+
+
+def end(processes: list[subprocess.Popen[bytes]]) -> None:
+    """Kill helpers, and return once all that they started is gone too."""
+    import psutil
+
+    family = []
+    for process in processes:
+        if process.returncode is None:
+            with suppress(psutil.Error):
+                family += psutil.Process(process.pid).children(recursive=True)
+            with suppress(OSError):
+                os.killpg(process.pid, signal.SIGKILL) if os.name == "posix" else process.kill()
+        process.wait()
+    # A command's supervisor has a group of its own, and is now ending its program gently.
+    deadline = time.monotonic() + _PATIENCE
+    for member in family:
+        with suppress(psutil.Error):
+            while member.is_running() and member.status() != psutil.STATUS_ZOMBIE:
+                if time.monotonic() > deadline:
+                    member.kill()
+                    break
+                time.sleep(0.01)
+
+
+def close_pipes(process: subprocess.Popen[bytes]) -> None:
+    for pipe in (process.stdin, process.stdout):
+        assert pipe is not None
+        with suppress(OSError):
+            pipe.close()

@@ -2,21 +2,58 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
+from calframe._decoding import set_option
 from calframe._errors import InputError
+from calframe._names import Levels, shortened
+
+# Stripped text, or a number that the file stores as one and so has no decimal mark.
+Cell = str | float
+Column = Sequence[Cell] | NDArray[np.float64]
 
 _MISSING = {"", "na", "n/a", "nan", "-nan", "+nan", "#n/a", "<na>"}
 _PLAIN = str.maketrans("−–Dd\u00a0\u202f\u2009’", "--ee   '")
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?", re.ASCII)
 _INFINITY = re.compile(r"[+−-]?(inf|infinity|∞)", re.IGNORECASE)
-_FAILURE = re.compile(r"#.+|fail.*|err(or)?|crash.*|missing|null|none|n\.[ad]\.?|\?+", re.I)
-_STARTS_AS_NUMBER = re.compile(r"(?!1 ?/ ?[^\W\d]|10\^)[^\w(\[]*\d")
-_SET_DECIMAL = (
-    'Set data.decimal (simulator.decimal for a table of runs) to "." or ",", '
-    "whichever is the decimal mark."
+_FAILURE = re.compile(
+    r"[#=].+|fail.*|err(or)?|crash.*|missing|null|none|true|false|n\.[ad]\.?|\?+", re.I
 )
+_STARTS_AS_NUMBER = re.compile(r"(?!1 ?/ ?[^\W\d]|10\^)[^\w(\[]*\d")
+_SET_DECIMAL = f'{set_option("decimal")} to the decimal mark, "." or ",".'
+_CORRECT = "Correct it, or write NA if the value is missing."
+_AS_NAN = {spelling: "nan" for word in _MISSING for spelling in (word, word.upper(), "NaN")}
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The wanted columns of a table of any format, before they are taken as numbers.
+
+    Attributes
+    ----------
+    source : str
+        The file, and the sheet if there is one.
+    rows : sequence of int
+        The number by which the user finds each row.
+    columns : mapping
+        Each wanted name's cells.
+    point_in_doubt : bool
+        Whether 1.234 can mean 1234, as between semicolons or in a spreadsheet's text cell.
+    """
+
+    source: str
+    rows: Sequence[int]
+    columns: Mapping[str, Column]
+    point_in_doubt: bool = False
+
+    def fault(self, name: str, index: int, problem: str) -> InputError:
+        """The error for one cell."""
+        return InputError(f"{self.source}, row {self.rows[index]}, column {name!r}: {problem}")
 
 
 def is_missing(cell: str) -> bool:
@@ -37,41 +74,97 @@ def could_be_unit(cell: str) -> bool:
     )
 
 
+def as_text(cell: Cell) -> str:
+    """The cell as a spreadsheet would show it."""
+    if isinstance(cell, str):
+        return cell
+    return "" if math.isnan(cell) else repr(float(cell)).removesuffix(".0")
+
+
 def to_numbers(
-    cells: Sequence[str], place: Callable[[int], str], *, decimal: str | None, semicolons: bool
-) -> list[float]:
-    """The value of each cell, NaN if it is missing.
+    cells: Cells, levels: Mapping[str, Levels], decimal: str | None
+) -> dict[str, NDArray[np.float64]]:
+    """Each column's values, NaN where one is missing.
 
     Parameters
     ----------
-    cells : sequence of str
-        Stripped cells, which share one decimal mark.
-    place : callable
-        Gives the file, row and column of the cell at an index, for messages.
+    cells : Cells
+        Columns that share one decimal mark.
+    levels : mapping
+        The columns of text, whose values are places in their lists.
     decimal : str or None
         The decimal mark. Only if it is given may the other mark group thousands.
-    semicolons : bool
-        Whether semicolons separate the cells. They come from places where 1.234 can mean 1234.
     """
-    plain = [cell.translate(_PLAIN) for cell in cells]
-    mark = decimal or _proven_mark(plain) or (None if semicolons else ".")
-    values = []
-    for index, (cell, text) in enumerate(zip(cells, plain, strict=True)):
-        try:
-            values.append(math.nan if is_missing(cell) else _number(text, mark, bool(decimal)))
-        except ValueError as fault:
-            shown = cell if len(cell) <= 40 else f"{cell[:40]}…"
-            raise InputError(f"{place(index)}: {shown!r} {fault}") from None
+    numeric = {name: column for name, column in cells.columns.items() if name not in levels}
+    mark = decimal or _implied_mark(numeric.values(), cells.point_in_doubt)
+    values = {name: _places(cells, name, levels[name]) for name in cells.columns if name in levels}
+    for name, column in numeric.items():
+        plain = _plain_numbers(column, mark)
+        values[name] = _any_numbers(cells, name, mark, bool(decimal)) if plain is None else plain
+        if (infinite := np.isinf(values[name])).any():
+            index = int(infinite.argmax())
+            shown = shortened(as_text(column[index]))
+            raise cells.fault(name, index, f"{shown!r} is infinite. {_CORRECT}")
     return values
 
 
-def _proven_mark(cells: Sequence[str]) -> str | None:
+def _places(cells: Cells, name: str, levels: Levels) -> NDArray[np.float64]:
+    texts = list(map(as_text, cells.columns[name]))
+    places: dict[str, float] = {}
+    for text in dict.fromkeys(texts):
+        matches = levels.matches(text)
+        if len(matches) > 1 or not (matches or is_missing(text)):
+            raise cells.fault(name, texts.index(text), levels.fault(text))
+        places[text] = matches[0] if matches else math.nan
+    return np.array([places[text] for text in texts], dtype=np.float64)
+
+
+def _implied_mark(columns: Iterable[Column], point_in_doubt: bool) -> str | None:
     """The mark in the first number where it cannot be grouping thousands."""
-    for cell in cells:
-        for mark in ".,":
-            if mark in cell and _NUMBER.fullmatch(cell) and not _GROUPED.fullmatch(cell):
-                return mark
-    return None
+    texts = [column for column in columns if not isinstance(column, np.ndarray)]
+    if not point_in_doubt and not any("," in "".join(map(str, column)) for column in texts):
+        return "."
+    for row in zip(*texts, strict=True):
+        for cell in row:
+            if isinstance(cell, str) and ("." in cell or "," in cell):
+                plain = cell.translate(_PLAIN)
+                if _NUMBER.fullmatch(plain) and not _GROUPED.fullmatch(plain):
+                    return "." if "." in plain else ","
+    return None if point_in_doubt else "."
+
+
+def _plain_numbers(column: Column, mark: str | None) -> NDArray[np.float64] | None:
+    """The fast way to the values of `_any_numbers`; None unless every cell is ordinary."""
+    if isinstance(column, np.ndarray):
+        return column
+    texts = [cell for cell in column if isinstance(cell, str)]
+    if len(texts) < len(column):
+        return None
+    # In these characters `float` accepts just what `_NUMBER` does.
+    present = "".join([text for text in texts if text not in _AS_NAN])
+    if not re.fullmatch(rf"[0-9eE+\-{mark or ''}]*", present):
+        return None
+    if mark == ",":
+        texts = [text.replace(",", ".") for text in texts]
+    try:
+        return np.fromiter(map(float, map(_AS_NAN.get, texts, texts)), np.float64, len(texts))
+    except ValueError:
+        return None
+
+
+def _any_numbers(cells: Cells, name: str, mark: str | None, declared: bool) -> NDArray[np.float64]:
+    values = []
+    for index, cell in enumerate(cells.columns[name]):
+        if not isinstance(cell, str):
+            values.append(cell)
+        elif is_missing(cell):
+            values.append(math.nan)
+        else:
+            try:
+                values.append(_number(cell.translate(_PLAIN), mark, declared))
+            except ValueError as fault:
+                raise cells.fault(name, index, f"{shortened(cell)!r} {fault}") from None
+    return np.array(values, dtype=np.float64)
 
 
 def _number(text: str, mark: str | None, declared: bool) -> float:
@@ -87,9 +180,9 @@ def _number(text: str, mark: str | None, declared: bool) -> float:
             raise ValueError(
                 f"does not use the decimal mark {mark!r} of {source}. Use one mark throughout."
             )
-        value = float(text.replace(",", "."))
-        if math.isfinite(value):
-            return value
-    elif not _INFINITY.fullmatch(text):
-        raise ValueError("is not a number. Correct it, or write NA if the value is missing.")
-    raise ValueError("is infinite. Correct it, or write NA if the value is missing.")
+        return float(text.replace(",", "."))
+    if _INFINITY.fullmatch(text):
+        return math.inf
+    if text.startswith("="):
+        raise ValueError("is a formula with no result. Recalculate and save it in a spreadsheet.")
+    raise ValueError(f"is not a number. {_CORRECT}")

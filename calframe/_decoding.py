@@ -6,6 +6,7 @@ from pathlib import Path
 from calframe._errors import InputError
 
 MAX_BYTES = 256 * 2**20
+SHRINK = "Keep only the rows and columns that the study needs."
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -17,7 +18,7 @@ _MARKS = {
 }
 _BINARY_FORMATS = {
     b"PK\x03\x04": "a workbook or archive (xlsx, ods, npz, zip)",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an old (xls) or password-protected Excel workbook",
     b"PAR1\x15": "a Parquet file",
     b"\x93NUMPY": "a NumPy array",
     b"\x1f\x8b": "a compressed file",
@@ -26,6 +27,11 @@ _BINARY_FORMATS = {
 
 class NotTextError(InputError):
     """A binary file where text was expected. The caller knows which format to ask for."""
+
+
+def set_option(name: str) -> str:
+    """The start of a sentence that names a reader option wherever it can be given."""
+    return f"Set data.{name} (or simulator.{name}, or --{name})"
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -44,7 +50,11 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     InputError
         If the file is missing, unreadable, too large, binary or not in that encoding.
     """
-    raw = _read_bytes(path)
+    return decode(path, read_bytes(path), encoding)
+
+
+def decode(path: Path, raw: bytes, encoding: str | None) -> str:
+    """As `read_text`, for the bytes `raw` that were read from `path`."""
     for signature, kind in _BINARY_FORMATS.items():
         if raw.startswith(signature):
             raise NotTextError(f"{path} is {kind}, not text.")
@@ -56,22 +66,28 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, limit: int | None = None, remedy: str = SHRINK) -> bytes:
+    """The content of a file of at most `limit` bytes, by default `MAX_BYTES`."""
+    limit = limit or MAX_BYTES
     try:
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name a file in it.")
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
+        if path.stat().st_size <= limit:
+            # A pipe has no size until it is read.
+            with path.open("rb") as file:
+                if len(raw := file.read(limit + 1)) <= limit:
+                    return raw
     except FileNotFoundError:
         raise InputError(f"The file {path} does not exist. Check its name and folder.") from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(
-            f"{path} is larger than the limit of {MAX_BYTES // 2**20} MiB. "
-            "Keep only the rows and columns that the study needs."
-        )
-    return raw
+    raise InputError(f"{path} is larger than the limit of {limit / 2**20:g} MiB. {remedy}")
+
+
+def check_expansion(path: object, size: int) -> None:
+    """Refuse a compressed file that holds `size` bytes, if an ordinary file may not."""
+    if size > MAX_BYTES:
+        raise InputError(f"{path} expands beyond the limit of {MAX_BYTES / 2**20:g} MiB. {SHRINK}")
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:

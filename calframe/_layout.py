@@ -2,21 +2,26 @@
 
 import csv
 import re
-import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 from calframe._cells import could_be_unit, is_missing, is_number
-from calframe._errors import InputError, unknown
+from calframe._csv import unguarded
+from calframe._errors import InputError
+from calframe._names import Levels, check_matches, loose, match_names
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 MAX_HEADER_ROW = 1000
+_LOOK_AHEAD = 20
 
 # In order of preference. Spaces come last because they also split a title into words.
-_SEPARATORS = ("\t", ";", ",", "|", " ")
+SEPARATORS = ("\t", ";", ",", "|", " ")
 # Spreadsheets write errors such as #N/A and #DIV/0!, which are cells and not comments.
-_COMMENT = re.compile(r"\s*#(?!(?i:N/[A-Z])\b|NV\b|[¡¿]?[A-Z/0]+[!?]|##+[,;\t])")
+COMMENT = re.compile(r"\s*#(?!(?i:N/[A-Z])\b|NV\b|[¡¿]?[A-Z/0]+[!?]|##+[,;\t])")
 
 
 @dataclass(frozen=True)
@@ -43,73 +48,124 @@ class Header:
         return sum(map(bool, self.columns.values()))
 
 
-def find_header(path: Path, lines: Sequence[str], names: Sequence[str]) -> Header:
-    """The row that holds each of `names` exactly once."""
+def best_header(
+    lines: Sequence[str],
+    names: Sequence[str],
+    levels: Mapping[str, Levels],
+    separators: Sequence[str] = SEPARATORS,
+) -> Header | None:
+    """The row that holds the most of `names`, if any row could be a header."""
+    top = lines[:MAX_HEADER_ROW]
+    # numpy.savetxt writes the header as a comment, but a name can also start with "#".
+    readings = [uncommented(top), *[top] * any(name.lstrip().startswith("#") for name in names)]
     candidates = [
-        header for separator in _SEPARATORS for header in _candidates(lines, separator, names)
+        header
+        for separator in separators
+        for reading in readings
+        for header in _candidates(top, reading, separator, names)
     ]
-    if not candidates:
-        raise InputError(f"{path} has no header. Start it with a row naming {', '.join(names)}.")
-    most = max(header.found for header in candidates)
-    header = max((h for h in candidates if h.found == most), key=lambda h: _rank(h, lines))
-    for name, matches in header.columns.items():
-        if not matches:
-            raise _missing_column(path, name, header)
-        if len(matches) > 1:
-            raise InputError(
-                f"{path}, row {header.end}: columns {matches[0] + 1} and {matches[1] + 1} are "
-                f"both named {name!r}. Rename or remove one."
-            )
+    most = max((header.found for header in candidates), default=0)
+    best = (header for header in candidates if header.found == most)
+    return max(best, key=lambda header: _rank(header, lines, levels), default=None)
+
+
+def checked(source: str, header: Header | None, names: Sequence[str]) -> Header:
+    """`header`, if it holds each of `names` exactly once."""
+    if header is None:
+        wanted = ", ".join(names) or "the columns"
+        raise InputError(f"{source} has no header. Start it with a row naming {wanted}.")
+    check_matches(f"{source}, row {header.end}", header.columns, header.cells)
     return header
 
 
-def data_rows(path: Path, lines: Sequence[str], header: Header) -> list[Row]:
-    """The rows of values under `header`, with cells that line up with its own."""
-    rows = _without_comments(path, lines, list(_body(path, lines, header)), header)
-    if rows and _is_units(rows[0], header):
+def uncommented(lines: Sequence[str]) -> list[str]:
+    """The lines without any leading #."""
+    return [re.sub(r"^\s*#+ *", "", line) if "#" in line else line for line in lines]
+
+
+def data_columns(
+    source: str, lines: Sequence[str], header: Header, levels: Mapping[str, Levels]
+) -> tuple[Sequence[int], dict[str, list[str]]]:
+    """The line of each row of values under `header`, and the cells of each wanted column."""
+    numbers, rows = _regular_rows(lines, header, levels) or _any_rows(source, lines, header, levels)
+    columns = {}
+    for name, (index,) in header.columns.items():
+        cells = [row[index].strip() for row in rows]
+        columns[name] = list(map(unguarded, cells)) if "'" in "".join(cells) else cells
+    return numbers, columns
+
+
+def _regular_rows(
+    lines: Sequence[str], header: Header, levels: Mapping[str, Levels]
+) -> tuple[list[int], list[list[str]]] | None:
+    """The fast way to `_any_rows`; None unless each row is one line as wide as the header."""
+    body = lines[header.end :]
+    if any(COMMENT.match(line) for line in body if "#" in line):
+        return None
+    try:
+        split = list(_csv_reader(body, header.separator, strict=True))
+    except csv.Error:
+        return None
+    filled = [index for index, row in enumerate(split) if "".join(row).strip()]
+    rows = [split[index] for index in filled]
+    if len(split) != len(body) or len(rows) < 2 or set(map(len, rows)) != {len(header.cells)}:
+        return None
+    first = int(_starts_with_units(rows, header, levels))
+    return [header.end + 1 + index for index in filled[first:]], rows[first:]
+
+
+def _any_rows(
+    source: str, lines: Sequence[str], header: Header, levels: Mapping[str, Levels]
+) -> tuple[list[int], list[list[str]]]:
+    """The line and the cells of each row of values, lined up with the header's."""
+    rows = _without_comments(source, lines, list(_body(source, lines, header)), header, levels)
+    if rows and _starts_with_units([row.cells for row in rows[:_LOOK_AHEAD]], header, levels):
         rows = rows[1:]
     if not rows:
-        raise InputError(f"{path} has no rows of data below its header in row {header.end}.")
-    if _has_row_names(lines, rows, header):
+        raise InputError(f"{source} has no rows of data below its header in row {header.end}.")
+    if has_row_names(lines, rows, header):
         rows = [Row(row.line, row.cells[1:]) for row in rows]
     width = len(header.cells)
     named = max(index for index, cell in enumerate(header.cells) if cell) + 1
     for row in rows:
         if len(row.cells) < named or any(row.cells[width:]):
             raise InputError(
-                f"{path}, row {row.line} has {len(row.cells)} cells, but the header has {width}. "
+                f"{source}, row {row.line} has {len(row.cells)} cells, but the header has {width}. "
                 "Write NA for a missing value, quote a cell that holds the separator, "
                 "and start a line of notes with #."
             )
-    return rows
+    return [row.line for row in rows], [row.cells for row in rows]
 
 
-def _reader(lines: Sequence[str], separator: str, *, strict: bool) -> Iterator[tuple[Row, int]]:
-    """Each row with its last line, which differs from its first if a quoted cell has two."""
+def _csv_reader(lines: Sequence[str], separator: str, *, strict: bool) -> "Reader":
     if separator == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
-    reader = csv.reader(
-        (f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=strict
-    )
+    ended = (f"{line}\n" for line in lines)
+    return csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def split_rows(lines: Sequence[str], separator: str, *, strict: bool) -> Iterator[tuple[Row, int]]:
+    """Each row with its last line, which differs from its first if a quoted cell has two."""
+    reader = _csv_reader(lines, separator, strict=strict)
     end = 0
     for cells in reader:
         yield Row(end + 1, [cell.strip() for cell in cells]), reader.line_num
         end = reader.line_num
 
 
-def _candidates(lines: Sequence[str], separator: str, names: Sequence[str]) -> Iterator[Header]:
+def _candidates(
+    top: Sequence[str], reading: Sequence[str], separator: str, names: Sequence[str]
+) -> Iterator[Header]:
     """The rows that could be the header, down to the first numbers below a complete one."""
-    top = lines[:MAX_HEADER_ROW]
-    # numpy.savetxt writes the header as a comment, but "#" alone can also name a column.
-    bare = [re.sub(r"^\s*#+ *", "", line) for line in top]
-    keys = set(map(_loose, names))
+    keys = set(map(loose, names))
     complete = False
     widths: set[int] = set()
     try:
-        for row, end in _reader(bare, separator, strict=False):
-            relevant = not keys.isdisjoint(map(_loose, row.cells))
-            columns = {n: _matches(n, row.cells, names) if relevant else [] for n in names}
-            commented = bool(_COMMENT.match(top[row.line - 1]))
+        for row, end in split_rows(reading, separator, strict=False):
+            cells = list(map(unguarded, row.cells))
+            relevant = not keys.isdisjoint(map(loose, cells))
+            columns = match_names(names, cells) if relevant else {name: [] for name in names}
+            commented = bool(COMMENT.match(top[row.line - 1]))
             if any(columns.values()) or not all(is_number(c) or is_missing(c) for c in row.cells):
                 if complete and not commented and any(map(is_number, row.cells)):
                     return
@@ -118,7 +174,7 @@ def _candidates(lines: Sequence[str], separator: str, names: Sequence[str]) -> I
                     complete = complete or separator != " "
                     widths.add(len(row.cells))
                 yield Header(
-                    cells=row.cells,
+                    cells=cells,
                     end=end,
                     separator=separator,
                     commented=commented,
@@ -131,17 +187,21 @@ def _candidates(lines: Sequence[str], separator: str, names: Sequence[str]) -> I
         return
 
 
-def _rank(header: Header, lines: Sequence[str]) -> tuple[int, ...]:
+def _rank(header: Header, lines: Sequence[str], levels: Mapping[str, Levels]) -> tuple[int, ...]:
     """Tells the header from a title or note that mentions the same names."""
-    below = (x for x in islice(lines, header.end, None) if x.strip() and not _COMMENT.match(x))
+    below = (x for x in islice(lines, header.end, None) if x.strip() and not COMMENT.match(x))
     try:
         rows = [
-            row.cells for row, _ in _reader([*islice(below, 2)], header.separator, strict=False)
+            row.cells for row, _ in split_rows([*islice(below, 2)], header.separator, strict=False)
         ]
     except csv.Error:
         rows = []
     # The second row counts too, because the first may hold units.
-    fits = [len(row) - len(header.cells) in (0, 1) and any(map(is_number, row)) for row in rows]
+    fits = [
+        len(row) - len(header.cells) in (0, 1)
+        and (any(map(is_number, row)) or _holds_level(row, header, levels))
+        for row in rows
+    ]
     return (
         not any(map(is_number, header.cells)),
         any(fits),
@@ -154,82 +214,99 @@ def _rank(header: Header, lines: Sequence[str]) -> tuple[int, ...]:
     )
 
 
-def _loose(name: str) -> str:
-    return re.sub(r"[\s_\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name)).casefold()
+def _holds_level(cells: Sequence[str], header: Header, levels: Mapping[str, Levels]) -> bool:
+    return any(
+        listed.matches(cells[index].strip())
+        for name, listed in levels.items()
+        for index in header.columns[name]
+        if index < len(cells)
+    )
 
 
-def _matches(name: str, cells: Sequence[str], names: Sequence[str]) -> list[int]:
-    """Exact matches win, and each column serves one name, so that `t` and `T` stay apart."""
-    exact = [index for index, cell in enumerate(cells) if cell == name]
-    key = _loose(name)
-    if exact or any(_loose(other) == key for other in names if other not in (name, *cells)):
-        return exact
-    return [i for i, cell in enumerate(cells) if cell and cell not in names and _loose(cell) == key]
-
-
-def _missing_column(path: Path, name: str, header: Header) -> InputError:
-    message = f"{path}, row {header.end}: {unknown('column', name, filter(None, header.cells))}"
-    if not "".join([name, *header.cells]).isascii():
-        message += (
-            " If these names look garbled, set data.encoding (simulator.encoding for a table of "
-            "runs) to the file's code page, such as cp1251."
-        )
-    return InputError(message)
-
-
-def _body(path: Path, lines: Sequence[str], header: Header) -> Iterator[Row]:
+def _body(source: str, lines: Sequence[str], header: Header) -> Iterator[Row]:
     # A quotation mark in a comment must not open a cell.
-    body = [x.replace('"', "") if _COMMENT.match(x) else x for x in lines[header.end :]]
+    body = [x.replace('"', "") if COMMENT.match(x) else x for x in lines[header.end :]]
     last = header.end
     try:
-        for row, end in _reader(body, header.separator, strict=True):
+        for row, end in split_rows(body, header.separator, strict=True):
             # Two stray quotation marks, such as ditto marks, would swallow the rows between.
             for line in body[row.line : end]:
                 cells = line.split(None if header.separator == " " else header.separator)
-                if len(cells) >= len(header.cells) and any(is_number(c.strip()) for c in cells):
+                full = len(cells) >= len(header.cells) and any(is_number(c.strip()) for c in cells)
+                if full and not _is_wrapped_text(row, end, header):
                     raise csv.Error("a quoted cell runs into the next row")
             if any(row.cells):
                 yield Row(header.end + row.line, row.cells)
             last = header.end + end
     except csv.Error as error:
         raise InputError(
-            f"{path}, row {last + 1} cannot be split into cells ({error}). "
+            f"{source}, row {last + 1} cannot be split into cells ({error}). "
             "Check its quotation marks."
         ) from None
 
 
+def _is_wrapped_text(row: Row, end: int, header: Header) -> bool:
+    """Whether each line break in the row lies between words of a cell that holds no number."""
+    wrapped = [cell for cell in row.cells if "\n" in cell]
+    parts = re.split(rf"[\n{re.escape(header.separator)}]", "\n".join(wrapped))
+    return (
+        len(row.cells) == len(header.cells)
+        and sum(cell.count("\n") for cell in wrapped) == end - row.line
+        and not any(is_number(part.strip()) for part in parts)
+        and not any(cell.count(header.separator) >= len(header.cells) - 1 for cell in wrapped)
+    )
+
+
 def _without_comments(
-    path: Path, lines: Sequence[str], rows: list[Row], header: Header
+    source: str, lines: Sequence[str], rows: list[Row], header: Header, levels: Mapping[str, Levels]
 ) -> list[Row]:
+    first = next((name for name, matches in header.columns.items() if matches == [0]), None)
     plain, doubtful = [], []
     for row in rows:
-        if not _COMMENT.match(lines[row.line - 1]):
+        if not COMMENT.match(lines[row.line - 1]):
             plain.append(row)
-        elif (
-            re.match(r"#\w", row.cells[0])
-            and [0] not in header.columns.values()
-            and len(row.cells) == len(header.cells)
-            and any(map(is_number, row.cells))
-        ):
+            continue
+        full = len(row.cells) == len(header.cells)
+        labelled = full and re.match(r"#\w", row.cells[0]) and any(map(is_number, row.cells))
+        if first is not None and first in levels:
+            # A label that is no level is kept so that it is refused.
+            if labelled or (full and levels[first].matches(row.cells[0])):
+                plain.append(row)
+        elif labelled and first is None:
             doubtful.append(row)
     if plain and doubtful:
         raise InputError(
-            f"{path}, row {doubtful[0].line}, column 1: {doubtful[0].cells[0]!r} may be a label "
+            f"{source}, row {doubtful[0].line}, column 1: {doubtful[0].cells[0]!r} may be a label "
             "or start a comment. Remove the # to keep the row, or put a space after it to skip it."
         )
     return plain or doubtful
 
 
-def _is_units(row: Row, header: Header) -> bool:
-    wanted = [row.cells[i] for (i,) in header.columns.values() if i < len(row.cells)]
-    return (
-        not all(map(is_missing, wanted))
-        and all(map(could_be_unit, wanted))
-        and not any(map(is_number, row.cells))
+def _starts_with_units(
+    rows: Sequence[Sequence[str]], header: Header, levels: Mapping[str, Levels]
+) -> bool:
+    first = [cell.strip() for cell in rows[0]]
+    if any(map(is_number, first)):
+        return False
+    wanted = {name: first[i] for name, (i,) in header.columns.items() if i < len(first)}
+    over_numbers = [cell for name, cell in wanted.items() if name not in levels]
+    if not all(map(could_be_unit, over_numbers)):
+        return False
+    # A blank or a dash is also what a row of units has over text.
+    if _holds_level([cell if cell.strip("-") else "\0" for cell in first], header, levels):
+        return False
+    if not all(map(is_missing, over_numbers)):
+        return True
+    # Over text alone a unit looks like a misspelt level, so another column has to tell.
+    return bool(levels) and any(
+        could_be_unit(cell) and not is_missing(cell) and is_number(below.strip())
+        for row in rows[1:_LOOK_AHEAD]
+        for index, (cell, below) in enumerate(zip(first, row, strict=False))
+        if not any(header.columns[name] == [index] and levels[name] for name in levels)
     )
 
 
-def _has_row_names(lines: Sequence[str], rows: Sequence[Row], header: Header) -> bool:
+def has_row_names(lines: Sequence[str], rows: Sequence[Row], header: Header) -> bool:
     """R's write.table starts each row with a name for which the header has no cell."""
     if any(len(row.cells) != len(header.cells) + 1 for row in rows):
         return False

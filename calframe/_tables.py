@@ -1,18 +1,27 @@
-"""Read named columns of numbers from a text table."""
+"""Read named columns from a table: text, a workbook, Parquet or NumPy arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calframe._cells import to_numbers
-from calframe._decoding import NotTextError, read_text
+from calframe._cells import Cells, to_numbers
+from calframe._decoding import read_bytes
 from calframe._errors import InputError
-from calframe._layout import data_rows, find_header
+from calframe._names import Levels
+from calframe._text_table import TextTable
 
-_BINARY_SUFFIXES = {".xlsx", ".xlsm", ".ods", ".parquet", ".npz", ".npy"}
+
+class Table(Protocol):
+    """What each format provides."""
+
+    def header(self, known: Sequence[str]) -> list[str]:
+        """The cells of the header that holds the most of `known`."""
+
+    def cells(self, names: Sequence[str], levels: Mapping[str, Levels]) -> Cells:
+        """The columns `names`, of which those in `levels` hold text."""
 
 
 def read_columns(
@@ -21,10 +30,13 @@ def read_columns(
     *,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    sheet: str | int | None = None,
+    levels: Mapping[str, Sequence[str]] | None = None,
 ) -> NDArray[np.float64]:
-    """Read columns from a table separated by commas, semicolons, tabs, bars or spaces.
+    """Read columns from a text table, an xlsx workbook, a Parquet file or an npz archive.
 
-    Titles, comments, blank rows, a row of units and other columns are skipped.
+    The content tells the format. Titles, comments, blank rows, a row of units and other columns
+    are skipped.
 
     Parameters
     ----------
@@ -35,7 +47,12 @@ def read_columns(
     decimal : {".", ","}, optional
         The decimal mark. Needed only if the numbers leave it open, as 1,234 does.
     encoding : str, optional
-        Needed only for names in a code page other than Windows-1252.
+        Needed only for text in a code page other than Windows-1252.
+    sheet : str or int, optional
+        A workbook's sheet, by name or by number from 1. Needed only if several hold the columns.
+    levels : mapping of str to sequence of str, optional
+        For each column of text, the texts it may hold. A cell is read as its place in that list,
+        from 0. Case and outer spaces are ignored where no level matches exactly.
 
     Returns
     -------
@@ -47,29 +64,53 @@ def read_columns(
     InputError
         If the file is faulty or could be read two ways. The message gives the place and the remedy.
     """
-    file = Path(path)
     if isinstance(names, str) or len(names) == 0:
-        raise InputError(f"Give a list of one or more columns to read from {file}, not {names!r}.")
+        raise InputError(f"Give a list of one or more columns to read from {path}, not {names!r}.")
+    check_decimal(decimal)
+    listed = {name: Levels(name, texts) for name, texts in (levels or {}).items() if name in names}
+    cells = open_table(Path(path), encoding, sheet).cells(names, listed)
+    values = to_numbers(cells, listed, decimal)
+    return np.column_stack([values[name] for name in names])
+
+
+def read_header(
+    path: str | Path,
+    known: Sequence[str] = (),
+    *,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> list[str]:
+    """The names of a table's columns, in the file's order and spelling.
+
+    Parameters
+    ----------
+    path, encoding, sheet
+        As for `read_columns`.
+    known : sequence of str, optional
+        Names to look for. The header is the row that holds the most of them. If no row holds
+        any, it is the row of text above the numbers, other than a title, a comment or units.
+
+    Returns
+    -------
+    list of str
+        Columns with no name are left out.
+
+    Raises
+    ------
+    InputError
+        If the file is faulty or has no header.
+    """
+    if isinstance(known, str):
+        raise InputError(f"Give the known columns of {path} as a list, not {known!r}.")
+    return [name for name in open_table(Path(path), encoding, sheet).header(known) if name]
+
+
+def check_decimal(decimal: object) -> None:
     if decimal not in (None, ".", ","):
         raise InputError(f'`decimal` must be "." or ",", not {decimal!r}.')
-    lines = _read_lines(file, encoding)
-    header = find_header(file, lines, names)
-    rows = data_rows(file, lines, header)
-    columns = [header.columns[name][0] for name in names]
-
-    def place(index: int) -> str:
-        row, column = divmod(index, len(names))
-        return f"{file}, row {rows[row].line}, column {names[column]!r}"
-
-    cells = [row.cells[column] for row in rows for column in columns]
-    values = to_numbers(cells, place, decimal=decimal, semicolons=header.separator == ";")
-    return np.array(values, dtype=np.float64).reshape(len(rows), len(names))
 
 
-def _read_lines(file: Path, encoding: str | None) -> list[str]:
-    if file.suffix.lower() in _BINARY_SUFFIXES:
-        raise InputError(f"{file}: {file.suffix} files are not read. Save it as CSV.")
-    try:
-        return read_text(file, encoding).split("\n")
-    except NotTextError as error:
-        raise InputError(f"{error} Save it as CSV.") from None
+def open_table(path: Path, encoding: str | None, sheet: str | int | None) -> Table:
+    """The table in a file, whatever its suffix says."""
+    raw = read_bytes(path)
+    return TextTable(path, raw, encoding)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from calframe import InputError, _decoding, read_columns
+from calframe import InputError, _decoding, read_columns, read_header
 from calframe._decoding import read_text
 
 NAN = float("nan")
@@ -150,7 +150,7 @@ def test_bad_options_are_refused(read, options, message):
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("absent.csv", "does not exist"), (".", "is a folder"), ("a.xlsx", "Save it as CSV")],
+    [("absent.csv", "does not exist"), (".", "is a folder"), ("a.xlsx", "does not exist")],
 )
 def test_unusable_paths_are_refused(tmp_path, name, message):
     with pytest.raises(InputError, match=message):
@@ -197,3 +197,89 @@ def test_damage_to_one_row_is_refused_or_spares_the_others(read, seed):
         except InputError:
             continue
         assert table[[0, -1]].tolist() == [[1, 2], [5, 6]], damage
+
+
+METALS = {"m": ["steel", "Al", "None"]}
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("m,y\nAl,1\n STEEL ,2\nNone,3\nNA,4\n,5\n", [[1, 1], [0, 2], [2, 3], [NAN, 4], [NAN, 5]]),
+        ("Tests of m and y\nm;y\n-;mm\nAl;1,5\n", [[1, 1.5]]),
+        ("m,y\nname,mm\nAl,1\n", [[1, 1]]),
+        ("m,y\nAl,NA\nsteel,2\n", [[1, NAN], [0, 2]]),
+        ("m y\nal 1\nnone 2\n", [[1, 1], [2, 2]]),
+    ],
+)
+def test_text_becomes_its_place_among_the_levels(read, text, expected):
+    assert_array_equal(read(text, ["m", "y"], levels=METALS), expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "levels", "expected"),
+    [
+        ("m\nb\na\n", ["a", "b"], [1, 0]),
+        ("m,y\n[-],mm\nb,1\na,2\n", ["a", "b"], [1, 0]),
+        ("m,y\nNA,1\nEU,2\n", ["EU", "NA"], [1, 0]),
+        ("m,y\nA,1\na,2\n", ["a", "A"], [1, 0]),
+        ("m,y\n#2,1\n# a note\n#1,2\nb,3\n", ["#1", "#2", "b"], [1, 0, 2]),
+        ("m,y\n-,\n+,2\n", ["-", "+"], [0, 1]),
+    ],
+)
+def test_a_text_column_alone(read, text, levels, expected):
+    assert read(text, ["m"], levels={"m": levels})[:, 0].tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "levels", "message"),
+    [
+        ("m,y\nAl,1\nstel,2\n", METALS, "row 3, column 'm': Unknown level 'stel'.*mean 'steel'"),
+        ("m,y\nstel,NA\nAl,2\n", METALS, "row 2, column 'm': Unknown level 'stel'"),
+        ("m,y\nAl,high\nAl,2\n", METALS, "row 2, column 'y': 'high' is not a number"),
+        ("m,y\n#1,1\n#3,2\n", {"m": ["#1", "#2"]}, "row 3, column 'm': Unknown level '#3'"),
+        ("m,y\nAB,1\n", {"m": ["ab", "Ab"]}, "row 2, column 'm': 'AB' could be .*'ab' or 'Ab'"),
+        ("m,y\na,1\n", {"m": ["a", "a "]}, "list 'a ' twice"),
+        ("m,y\na,1\n", {"m": "ab"}, "must be a list"),
+    ],
+)
+def test_text_that_is_no_level_is_refused(read, text, levels, message):
+    with pytest.raises(InputError, match=message):
+        read(text, ["m", "y"], levels=levels)
+
+
+@pytest.mark.parametrize("text", SAME_TABLE.values(), ids=SAME_TABLE)
+def test_the_guessed_header_is_the_one_with_the_known_names(tmp_path, text):
+    path = tmp_path / "field.csv"
+    path.write_bytes(text.encode())
+    assert {"x", "y"} <= {name.lower() for name in read_header(path)}
+    assert read_header(path) == read_header(path, ["x", "y"])
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("Drop test,\nOperator,Bob\nDate,2024\nh,t\nm,s\n1,2\n3,4\n", ["h", "t"]),
+        ("Operator,Bob\nRig,4\n\nmetal,y\nAl,1\nAl,2\n", ["metal", "y"]),
+        ("Drop test,,\nt,m,V\n1,2,3\n", ["t", "m", "V"]),
+        ("Sample id\tload\nrun 1\t5\nrun 2\t6\n", ["Sample id", "load"]),
+        ("Rig 4, day 2, late\nx y\n1,5 2,5\n3,5 4,5\n", ["x", "y"]),
+        ("metal,y\nAl,1\nAl,oops\nAl,3\n", ["metal", "y"]),
+        ("time,2020,2021\n1,2,3\n4,5,6\n", ["time", "2020", "2021"]),
+        ("# made by solver\n# t error\n# s m\n1 2\n3 4\n", ["t", "error"]),
+        ("load at peak\n1,5\n2,5\n", ["load at peak"]),
+        ("metal,finish\nAl,rough\n", ["metal", "finish"]),
+        ("x,y\n1,2\n3,4\nend,of file\n", ["x", "y"]),
+        ("x,y\n", ["x", "y"]),
+    ],
+)
+def test_the_header_is_guessed(tmp_path, text, names):
+    (tmp_path / "field.csv").write_text(text)
+    assert read_header(tmp_path / "field.csv") == names
+
+
+@pytest.mark.parametrize("text", ["", "1,2\n3,4\n", "1.5 2.5\n3.5 4.5\n", "Al,1\nsteel,2\n"])
+def test_no_header_is_made_up(tmp_path, text):
+    (tmp_path / "field.csv").write_text(text)
+    with pytest.raises(InputError, match="has no header"):
+        read_header(tmp_path / "field.csv")

@@ -2,8 +2,12 @@
 
 import codecs
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from calframe._errors import InputError
+
+if TYPE_CHECKING:
+    from zipfile import ZipFile
 
 MAX_BYTES = 256 * 2**20
 SHRINK = "Keep only the rows and columns that the study needs."
@@ -88,6 +92,12 @@ def check_expansion(path: object, size: int) -> None:
     """Refuse a compressed file that holds `size` bytes, if an ordinary file may not."""
     if size > MAX_BYTES:
         raise InputError(f"{path} expands beyond the limit of {MAX_BYTES / 2**20:g} MiB. {SHRINK}")
+
+
+def unpacked(archive: "ZipFile", name: str) -> bytes:
+    """A member of an archive. Asking for its stated size stops one that understates it."""
+    with archive.open(name) as member:
+        return member.read(archive.getinfo(name).file_size)
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:

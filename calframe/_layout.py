@@ -69,11 +69,17 @@ def best_header(
     return max(best, key=lambda header: _rank(header, lines, levels), default=None)
 
 
-def checked(source: str, header: Header | None, names: Sequence[str]) -> Header:
-    """`header`, if it holds each of `names` exactly once."""
+def required(source: str, header: Header | None, names: Sequence[str]) -> Header:
+    """`header`, if there is one."""
     if header is None:
         wanted = ", ".join(names) or "the columns"
         raise InputError(f"{source} has no header. Start it with a row naming {wanted}.")
+    return header
+
+
+def checked(source: str, header: Header | None, names: Sequence[str]) -> Header:
+    """`header`, if it holds each of `names` exactly once."""
+    header = required(source, header, names)
     check_matches(f"{source}, row {header.end}", header.columns, header.cells)
     return header
 

@@ -1,5 +1,7 @@
 """Read named columns from a table: text, a workbook, Parquet or NumPy arrays."""
 
+import io
+import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Literal, Protocol
@@ -7,8 +9,9 @@ from typing import Literal, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from calframe._array_tables import NumpyTable, ParquetTable
 from calframe._cells import Cells, to_numbers
-from calframe._decoding import read_bytes
+from calframe._decoding import check_expansion, read_bytes
 from calframe._errors import InputError
 from calframe._names import Levels
 from calframe._text_table import TextTable
@@ -113,4 +116,29 @@ def check_decimal(decimal: object) -> None:
 def open_table(path: Path, encoding: str | None, sheet: str | int | None) -> Table:
     """The table in a file, whatever its suffix says."""
     raw = read_bytes(path)
-    return TextTable(path, raw, encoding)
+    if raw.startswith(b"PAR1") and (raw.endswith(b"PAR1") or raw[4:5] == b"\x15"):
+        return ParquetTable(path, raw)
+    if raw.startswith(b"\x93NUMPY"):
+        return NumpyTable(path, raw)
+    if not raw.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return TextTable(path, raw, encoding)
+    members = _members(path, raw)
+    if any(name.endswith("workbook.xml") for name in members):
+        from calframe._workbook import Workbook  # openpyxl is slow to import
+
+        return Workbook(path, raw, sheet)
+    if any(name.endswith(".npy") for name in members):
+        return NumpyTable(path, raw)
+    raise InputError(f"{path} is an archive other than xlsx or npz. Save it as CSV or xlsx.")
+
+
+def _members(path: Path, raw: bytes) -> list[str]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            members = archive.infolist()
+    except (zipfile.BadZipFile, NotImplementedError, ValueError):
+        raise InputError(
+            f"{path} is a damaged archive. Save it as CSV, or copy it again."
+        ) from None
+    check_expansion(path, sum(member.file_size for member in members))
+    return [member.filename for member in members]

@@ -8,7 +8,7 @@ from calframe._cells import Cells
 from calframe._decoding import NotTextError, decode
 from calframe._errors import InputError
 from calframe._header_guess import guess_header
-from calframe._layout import SEPARATORS, Header, best_header, checked, data_columns
+from calframe._layout import SEPARATORS, Header, best_header, checked, data_columns, required
 from calframe._names import Levels
 
 
@@ -23,8 +23,7 @@ class TextTable:
             raise InputError(f"{error} Save it as CSV or xlsx.") from None
 
     def header(self, known: Sequence[str]) -> list[str]:
-        header = locate_header(self._lines, known, {})
-        return checked(self._source, None, known).cells if header is None else header.cells
+        return required(self._source, locate_header(self._lines, known, {}), known).cells
 
     def cells(self, names: Sequence[str], levels: Mapping[str, Levels]) -> Cells:
         header = checked(self._source, locate_header(self._lines, names, levels), names)

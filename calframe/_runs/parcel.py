@@ -56,11 +56,12 @@ class _Packed:
 
 @functools.lru_cache(maxsize=1)
 def _unpack(packed: _Packed) -> Simulator:
-    folders = [os.path.dirname(file) for name, file in packed.files if "." not in name]
-    for folder in folders:
-        folder = os.path.dirname(folder) if Path(folder, "__init__.py").exists() else folder
-        sys.path += [folder] * (folder not in sys.path)
-    sys.path += [folder for folder in dict.fromkeys(folders) if folder not in sys.path]
+    for name, file in packed.files:
+        # So that the function can import its neighbours as it runs.
+        home = Path(file).parent
+        home = home.parent if Path(file).name == "__init__.py" else home
+        if "." not in name and str(home) not in sys.path:
+            sys.path.append(str(home))
     faults = []
     for payload in filter(None, (packed.whole, packed.named)):
         try:

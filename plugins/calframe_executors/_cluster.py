@@ -3,10 +3,11 @@
 import logging
 import os
 import sys
+import tempfile
 
 from calframe_executors._processes import take_pipes
 
-_SETTINGS = {
+_SETTINGS: dict[str, object] = {
     # The study itself submits a run again when its worker is lost.
     "distributed.scheduler.allowed-failures": 0,
     # Compiled code can keep a healthy worker silent for hours.
@@ -21,8 +22,11 @@ _SETTINGS = {
 
 
 def main() -> None:
-    incoming, outgoing = take_pipes()
     workers, scratch = int(sys.argv[1]), sys.argv[2]
+    incoming, outgoing = take_pipes(scratch)
+    tempfile.tempdir = scratch
+    # The cluster is ended abruptly, and multiprocessing would complain as it tidies up.
+    sys.warnoptions.append("ignore:resource_tracker")
 
     import multiprocessing
 
@@ -51,3 +55,4 @@ def main() -> None:
     outgoing.write(f"{cluster.scheduler_address}\n".encode())
     outgoing.flush()
     incoming.read()
+    os._exit(0)

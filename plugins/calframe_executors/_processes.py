@@ -1,6 +1,7 @@
 """Starts helper processes that share the cores fairly, and ends them with all they started."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -20,7 +21,10 @@ _THREAD_VARIABLES = (
     "NUMEXPR_NUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
-_PATIENCE = 10.0
+# Seconds between asking and forcing.
+_GRACE = 0.5
+# Longer than a command's supervisor, in a group of its own, takes to end its program.
+_PATIENCE = 5.0
 
 
 def usable_cores() -> int:
@@ -62,54 +66,75 @@ def start(module: str, workers: int, *arguments: str) -> subprocess.Popen[bytes]
         ) from None
 
 
-def take_pipes() -> tuple[Any, Any]:
-    """In a helper: the pipes from and to the study, put out of the simulator's reach."""
-    pipes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+def take_pipes(scratch: str | None = None) -> tuple[Any, Any]:
+    """In a helper: the pipes from and to the study, put out of the simulator's reach.
+
+    From now on the helper, its process group and its `scratch` folder go when the study does.
+    """
+    incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     with open(os.devnull) as nothing:
         os.dup2(nothing.fileno(), 0)
     os.dup2(2, 1)
-    if hasattr(os, "fork") and os.fork() == 0:
-        _guard(*pipes)
-    return pipes
+    if hasattr(os, "fork"):
+        # A child that kept this open would hide the helper's death from the study.
+        os.register_at_fork(after_in_child=outgoing.close)
+        if os.fork() == 0:
+            _guard(incoming, scratch)
+    return incoming, outgoing
 
 
-def _guard(incoming: Any, outgoing: Any) -> None:
-    """Kill this process group once the study is gone, however it went.
+def _guard(incoming: Any, scratch: str | None) -> None:
+    """End this process group once the study is gone, however it went.
 
     A process rather than a thread, because compiled code can hold the interpreter for hours.
     """
     import select
 
     try:
-        outgoing.close()
         watch = select.poll()
         watch.register(incoming, select.POLLHUP)
         watch.poll()
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        os.killpg(0, signal.SIGTERM)
+        time.sleep(_GRACE)
+        if scratch:
+            shutil.rmtree(scratch, ignore_errors=True)
     finally:
         os.killpg(0, signal.SIGKILL)
 
 
 def end(processes: list[subprocess.Popen[bytes]]) -> None:
-    """Kill helpers, and return once all that they started is gone too."""
+    """End helpers, and return once all that they started is gone too."""
     import psutil
 
-    family = []
-    for process in processes:
-        if process.returncode is None:
-            with suppress(psutil.Error):
-                family += psutil.Process(process.pid).children(recursive=True)
+    def signal_groups(name: str) -> None:
+        for process in running:
             with suppress(OSError):
-                os.killpg(process.pid, signal.SIGKILL) if os.name == "posix" else process.kill()
-        process.wait()
-    # A command's supervisor has a group of its own, and is now ending its program gently.
-    deadline = time.monotonic() + _PATIENCE
-    for member in family:
+                if os.name == "posix":
+                    os.killpg(process.pid, getattr(signal, name))
+                else:
+                    process.kill()
+
+    running = [process for process in processes if process.returncode is None]
+    family = []
+    for process in running:
         with suppress(psutil.Error):
-            while member.is_running() and member.status() != psutil.STATUS_ZOMBIE:
-                if time.monotonic() > deadline:
-                    member.kill()
-                    break
-                time.sleep(0.01)
+            head = psutil.Process(process.pid)
+            family += [head, *head.children(recursive=True)]
+    try:
+        signal_groups("SIGTERM")
+        deadline = time.monotonic() + _PATIENCE
+        for member in family:
+            with suppress(psutil.Error):
+                while member.is_running() and member.status() != psutil.STATUS_ZOMBIE:
+                    if time.monotonic() > deadline:
+                        member.kill()
+                        break
+                    time.sleep(0.01)
+    finally:
+        signal_groups("SIGKILL")
+        for process in running:
+            process.wait()
 
 
 def close_pipes(process: subprocess.Popen[bytes]) -> None:

@@ -2,6 +2,7 @@
 
 import pickle
 import signal
+import subprocess
 import sys
 import threading
 from collections.abc import Callable
@@ -42,9 +43,9 @@ class Worker:
         future.set_result(value) if error is None else future.set_exception(error)
 
     def _obituary(self) -> Exception:
-        # Its guard takes this as the sign to kill whatever the worker left running.
-        with suppress(Exception):
+        with suppress(subprocess.TimeoutExpired):
             self.process.wait(5)
+        # Its guard takes this as the sign to end whatever the worker left running.
         close_pipes(self.process)
         code = self.process.wait()
         how = f"exited with code {code}"

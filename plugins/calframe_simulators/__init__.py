@@ -1,13 +1,14 @@
-"""The built-in simulators: a Python function, and a table of past runs."""
+"""The built-in simulators: a Python function, a table of past runs, and an external program."""
 
 from calframe import Simulator, hookimpl
+from calframe_simulators._command import CommandSimulator
 from calframe_simulators._python import PythonSimulator
 from calframe_simulators._table import TableSimulator
 
-__all__ = ["PythonSimulator", "TableSimulator"]
+__all__ = ["CommandSimulator", "PythonSimulator", "TableSimulator"]
 
 
 @hookimpl
 def calframe_simulators() -> dict[str, type[Simulator]]:
     """The simulators by the names that studies use."""
-    return {"python": PythonSimulator, "table": TableSimulator}
+    return {"python": PythonSimulator, "table": TableSimulator, "command": CommandSimulator}

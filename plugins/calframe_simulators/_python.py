@@ -20,10 +20,25 @@ class PythonSimulator(Simulator):
         Maps `x` (n, d) and `theta` (q,) to the outputs (n,). In a study, "model.py:name".
     vectorized : bool
         If true, `function` takes `theta` (m, q) and returns exactly (m, n).
+    retry_failed : bool
+        Whether to make again the runs that the store has as failed.
     """
 
     function: Callable[..., Any]
     vectorized: bool = False
+    retry_failed: bool = False
+
+    @property
+    def label(self) -> str:
+        """The function's name, for listings of a store."""
+        return getattr(self.function, "__qualname__", type(self.function).__name__)
+
+    def fingerprint(self) -> str | None:
+        """A digest of the function and of the user's code and values that it reaches."""
+        from calframe_simulators._fingerprint import fingerprint
+
+        digest = fingerprint(self.function)
+        return f"{digest} vectorized" if digest and self.vectorized else digest
 
     def evaluate(self, x: NDArray[np.float64], theta: NDArray[np.float64]) -> ArrayLike:
         """The output at the rows of `x` (n, d) for one `theta` (q,), shape (n,) or (n, k)."""

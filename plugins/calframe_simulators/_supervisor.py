@@ -1,0 +1,94 @@
+"""A script that runs one program and sees that nothing of it outlives the study.
+
+The study holds the other end of its stdin, which closes however the study ends. It prints the
+program's process ID, then one of "exit CODE", "error ERRNO", "timeout" and "stopped". It starts
+once per run, so it imports little.
+"""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+
+# Seconds between asking and forcing, in which mpirun or srun can end their remote parts.
+_GRACE = 2.0
+
+
+def main(timeout: str, stdin: str, psutil_home: str, *command: str) -> None:
+    verdicts: list[str] = []
+    decided = threading.Event()
+
+    def decide(verdict: str) -> None:
+        verdicts.append(verdict)
+        decided.set()
+
+    def watch_study() -> None:
+        os.read(0, 1)
+        decide("stopped")
+
+    def watch_program() -> None:
+        decide(f"exit {program.wait()}")
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: threading.Thread(target=decide, args=["stopped"]).start())
+    try:
+        with (
+            open(stdin, "rb") as source,
+            open("stdout.txt", "ab") as out,
+            open("stderr.txt", "ab") as err,
+        ):
+            program = subprocess.Popen(
+                command, stdin=source, stdout=out, stderr=err, start_new_session=True
+            )
+    except OSError as error:
+        _say(f"0 error {error.errno}")
+        return
+    _say(str(program.pid))
+    for watch in (watch_study, watch_program):
+        threading.Thread(target=watch, daemon=True).start()
+    verdict = verdicts[0] if decided.wait(float(timeout) or None) else "timeout"
+    try:
+        if not verdict.startswith("exit"):
+            sys.path.append(psutil_home)
+            _end_family(program.pid)
+    finally:
+        with suppress(OSError, AttributeError):  # none is left, or the system has no groups
+            os.killpg(program.pid, signal.SIGKILL)
+    _say(verdict)
+
+
+def _end_family(pid: int) -> None:
+    """End the program and its descendants, including those that left its process group."""
+    import psutil
+
+    def living() -> list[psutil.Process]:
+        found = []
+        for member in family:
+            with suppress(psutil.Error):
+                if member.is_running() and member.status() != psutil.STATUS_ZOMBIE:
+                    found.append(member)
+        return found
+
+    family = []
+    with suppress(psutil.Error):
+        family = [psutil.Process(pid), *psutil.Process(pid).children(recursive=True)]
+    for end in (psutil.Process.terminate, psutil.Process.kill):
+        for member in living():
+            with suppress(psutil.Error):
+                end(member)
+        deadline = time.monotonic() + _GRACE
+        while living() and time.monotonic() < deadline:
+            time.sleep(0.01)
+
+
+def _say(words: str) -> None:
+    with suppress(OSError):  # the study is gone
+        os.write(1, f"{words}\n".encode())
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
+    os._exit(0)

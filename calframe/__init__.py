@@ -28,11 +28,13 @@ if TYPE_CHECKING:
     from calframe._memory import require_memory
     from calframe._native import NativeNorm
     from calframe._observations import Observations
+    from calframe._prediction import Prediction
     from calframe._problem import Problem
     from calframe._process import Process
     from calframe._result import Result, load
     from calframe._runner import run
     from calframe._tables import read_columns, read_header
+    from calframe._validation import validate
 
 __version__ = "0.1.0"
 
@@ -51,6 +53,7 @@ __all__ = [
     "NativeNorm",
     "Norm",
     "Observations",
+    "Prediction",
     "Problem",
     "Process",
     "Result",
@@ -67,6 +70,7 @@ __all__ = [
     "read_header",
     "require_memory",
     "run",
+    "validate",
 ]
 
 # Names load on first use, so that `calframe --help` waits for neither SciPy nor Hydra.
@@ -82,11 +86,13 @@ _HOMES = {
     "_memory": "require_memory",
     "_native": "NativeNorm",
     "_observations": "Observations",
+    "_prediction": "Prediction",
     "_problem": "Problem",
     "_process": "Process",
     "_result": "Result load",
     "_runner": "run",
     "_tables": "read_columns read_header",
+    "_validation": "validate",
 }
 
 if not TYPE_CHECKING:

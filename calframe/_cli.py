@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import shlex
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -10,6 +11,7 @@ from typing import Any
 
 from calframe import __version__
 from calframe._errors import InputError, explain
+from calframe._runs import export
 
 
 def _run(arguments: argparse.Namespace) -> int:
@@ -81,6 +83,32 @@ def _analyse(
     return 0
 
 
+def _validate(arguments: argparse.Namespace) -> int:
+    from calframe._terminal import progress
+    from calframe._validation import show, validate
+
+    with progress():
+        record = validate(arguments.study, arguments.overrides, folds=arguments.folds)
+    print(json.dumps(record, indent=2)) if arguments.json else show(record)
+    return 0
+
+
+def _predict(arguments: argparse.Namespace) -> int:
+    from calframe._forecast import forecast
+
+    return forecast(arguments)
+
+
+def _design(arguments: argparse.Namespace) -> int:
+    from calframe._batches import write_batch
+
+    return write_batch(arguments)
+
+
+def _sheet(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
@@ -117,21 +145,29 @@ def _example(arguments: argparse.Namespace) -> int:
 def _init(arguments: argparse.Namespace) -> int:
     from calframe._examples import copy_files, example_files
 
-    files = example_files("decay")
-    copy_files(files, arguments.dir)
-    print(f"Wrote {', '.join(file.name for file in files)}. Put in your own model and data, then:")
-    print(f"  calframe run {arguments.dir / 'study.yaml'}")
+    options = {key: getattr(arguments, key) for key in ("response", "decimal", "encoding", "sheet")}
+    if arguments.data:
+        from calframe._starter import write_starter
+
+        files, own = write_starter(arguments.data, arguments.dir, **options), "model"
+    elif any(options.values()):
+        raise InputError("These options describe a data file. Name one: calframe init data.csv")
+    else:
+        copy_files(files := example_files("decay"), arguments.dir)
+        own = "model and data"
+    print(f"Wrote {', '.join(file.name for file in files)}. Put in your own {own}, then:")
+    print(f"  calframe run {shlex.quote(str(arguments.dir / 'study.yaml'))}")
     return 0
 
 
 def _plugins(arguments: argparse.Namespace) -> int:
     from calframe._options import option_names
-    from calframe._registry import SURROGATE_POLICIES, Registry
+    from calframe._registry import POLICIES, Registry
     from calframe._terminal import show_table
 
     rows = []
     for group, entries in Registry(arguments.files).entries.items():
-        rows += [[group, n, "calframe", ""] for n in SURROGATE_POLICIES if group == "surrogate"]
+        rows += [[group, n, "calframe", ""] for n in POLICIES.get(group, ())]
         rows += [[group, n, e.plugin, ", ".join(option_names(e.cls))] for n, e in entries.items()]
     show_table(["group", "name", "plugin", "options"], rows)
     return 0
@@ -163,8 +199,30 @@ def _parser() -> argparse.ArgumentParser:
         added.add_argument("study", help="a YAML study file")
         return with_overrides(added)
 
+    def with_reading(added: argparse.ArgumentParser) -> None:
+        added.add_argument("--decimal", choices=(".", ","), help="the file's decimal mark")
+        added.add_argument("--encoding", help="its code page, such as cp1251")
+        added.add_argument("--sheet", type=_sheet, help="a workbook's sheet, by name or number")
+
     run = on_study("run", _run, "calibrate a study")
     run.add_argument("-m", "--multirun", action="store_true", help="run each of a=1,2,3")
+    predict = command("predict", _predict, "predict from a saved run, with bands")
+    predict.add_argument("folder", help="a run folder")
+    predict.add_argument("points", nargs="?", help="a table with a column for each input")
+    predict.add_argument(
+        "--target", choices=("reality", "simulator", "observation"), default="reality"
+    )
+    predict.add_argument("--level", type=float, default=0.95, help="the bands' probability")
+    predict.add_argument("-o", "--output", type=Path, help="a new CSV file (default: stdout)")
+    predict.add_argument("--json", action="store_true", help="print JSON in place of CSV")
+    with_reading(predict)
+    validate = on_study("validate", _validate, "cross-validate, leaving whole settings out")
+    validate.add_argument("--folds", type=int, help="default: one a setting up to 20, else 10")
+    design = on_study("design", _design, "write the runs to do, or propose the next batch")
+    design.add_argument("--runs", type=int, help="how many (default: design.runs or design.batch)")
+    design.add_argument("--table", type=Path, help="finished runs (default: simulator.path)")
+    design.add_argument("-o", "--output", type=Path, help="a new CSV file (default: stdout)")
+    export.add_arguments(command("export", export.main, "write a store's runs as a table"))
     compare = on_study("compare", _compare, "compare the estimators on a study")
     convergence = on_study("convergence", _convergence, "measure errors against a known truth")
     convergence.add_argument("--sizes", type=_counts, help="numbers of points, as in 11,21,41")
@@ -173,7 +231,10 @@ def _parser() -> argparse.ArgumentParser:
     example = command("example", _example, "list the bundled examples, or run one")
     example.add_argument("name", nargs="?")
     with_overrides(example)
-    init = command("init", _init, "write a study, a model and data to start from")
+    init = command("init", _init, "write a study and a model to start from")
+    init.add_argument("data", nargs="?", type=Path, help="your measurements (default: an example)")
+    init.add_argument("--response", help="the measured column (default: the last)")
+    with_reading(init)
     init.add_argument("--dir", type=Path, default=Path(), help="where to write them")
     plugins = command("plugins", _plugins, "list the components and their options")
     plugins.add_argument("files", nargs="*", help="single-file plugins to include")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from calframe._errors import CalframeError
+from calframe._errors import CalframeError, InputError
 from calframe._figures import Slice, draw_comparison
 from calframe._files import write_new
 from calframe._kernels import Array
@@ -30,16 +30,21 @@ def compare(
     """The record of each estimator's θ̂ and L2 distance, and the new folder that holds it."""
     opened, config = open_study(study, overrides)
     chosen, data = choose_estimators(opened, estimators), opened.read_data()
+    if len(data.responses) > 1 or data.x is None:
+        raise InputError(
+            "calframe compare draws one response along its inputs. For this study, use "
+            "`calframe run -m estimator=l2,ko,ols`."
+        )
     folder = choose_folder(config, "run", opened.folder)
     base = assemble_once(opened, data)
-    problem, reality = base.problem, base.problem.reality
+    problem, reality = base.problem, base.problem._reality
     outcomes = estimate_all(base, chosen)
 
     fits: dict[str, _Fit] = {}
     for name, outcome in outcomes.items():
         if isinstance(outcome, Result):
             own = variant(base, name, chosen[name]).problem
-            theta = np.array([outcome.theta[key] for key in own.parameter_names])
+            theta = own._space.parse(outcome.theta)
             fits[name] = partial(own.simulate, theta=theta)
     distances = _distances(problem, fits)
     rows = [_row(name, outcome, distances.get(name)) for name, outcome in outcomes.items()]
@@ -57,7 +62,9 @@ def compare(
         }
     )
     write_new(folder / "comparison.json", json.dumps(record, indent=2) + "\n")
-    draw_comparison(slices, problem.y, at_data, distances, data.response, folder / "comparison.png")
+    draw_comparison(
+        slices, problem.y, at_data, distances, data.responses[0], folder / "comparison.png"
+    )
     return record, folder
 
 
@@ -99,7 +106,7 @@ def _slice(problem: Problem, column: int, fits: Mapping[str, _Fit]) -> Slice:
         return points
 
     # Each measurement keeps its residual from the field surrogate as it moves onto the slice.
-    mean = problem.reality.mean
+    mean = problem._reality.mean
     return Slice(
         name=variable.name,
         discrete=bool(variable.levels),

@@ -17,12 +17,12 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from calframe._decoding import read_text
 from calframe._errors import InputError, unknown
 from calframe._registry import GROUPS, Registry, implied_name, split_choice
+from calframe._study_file import read_study
 
 # The study is stored under this name, so no packaged file can hide it whatever it is called.
 _STUDY = "_calframe_study"
@@ -51,7 +51,7 @@ class Composer:
 
     def __init__(self, path: Path, overrides: Sequence[str]) -> None:
         self.path, self.folder = path, path.resolve().parent
-        body = _read(path)
+        body = read_study(path)
         parsed = [_parse(text) for text in overrides]
         files = body.get("plugins") or []
         files = next((o.value() for o in parsed[::-1] if o.key_or_group == "plugins"), files)
@@ -136,15 +136,6 @@ class Composer:
         if not isinstance(batches, list):
             raise InputError("calframe needs Hydra's basic sweeper. Remove hydra/sweeper.")
         return [returned.return_value for batch in batches for returned in batch]
-
-
-def _read(path: Path) -> dict[str, Any]:
-    text = read_text(path)
-    with config_errors(path):
-        if not isinstance(yaml.compose(text, yaml.SafeLoader), yaml.MappingNode):
-            raise InputError(f"{path} must hold keys and values. `calframe init` writes a study.")
-        body: Any = OmegaConf.to_container(OmegaConf.create(text))
-    return body
 
 
 def _parse(text: str) -> Override:

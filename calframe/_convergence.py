@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from calframe import theory
-from calframe._assembly import Assembly, Data, Design, rho_bounds
+from calframe._assembly import Assembly, rho_bounds
 from calframe._calls import call_checked
+from calframe._design import Design, Plan
 from calframe._domain import Domain
 from calframe._errors import CalframeError, InputError
 from calframe._figures import draw_convergence
@@ -20,7 +21,7 @@ from calframe._files import write_new
 from calframe._interfaces import Estimate, Estimator
 from calframe._kernels import Array, Kernel
 from calframe._lineup import assemble_once, choose_estimators, estimate_all
-from calframe._measurements import measurements
+from calframe._measurements import Data, measurements
 from calframe._native import NativeNorm
 from calframe._options import build
 from calframe._refinement import designs
@@ -29,7 +30,7 @@ from calframe._result import FORMAT_VERSION, Result, _plain
 from calframe._runner import choose_folder
 from calframe._study import Study, open_study
 from calframe._terminal import format_theta, show_table
-from calframe._variables import Space, named, parse_parameters
+from calframe._variables import named, parse_parameters, text_levels
 
 _log = logging.getLogger("calframe")
 _SYMBOLS = {"theta_star": "θ*", "theta_prime": "θ′"}
@@ -69,7 +70,7 @@ def convergence(
     steps = []
     for data in exact:
         growth = math.sqrt(len(data.x) / len(points[0]))
-        design = None if budget is None else {"runs": round(budget.runs * growth)}
+        design = budget and {**keys.design, "runs": round((budget.runs or 30) * growth)}
         base = assemble_once(opened, data, inputs=domain._space.extents(), design=design)
         steps.append(_step(base, chosen))
 
@@ -112,9 +113,8 @@ def _domain(study: Study) -> Domain:
             "use domain: box, or add data."
         )
     data = study.read_data()
-    given = measurements(data.x, data.y, keys.inputs, data.noise_sd, data.source)
-    given.check_inside(Domain(given.inputs, given.x))
-    return Domain(given.inputs, given.x, kind=keys.domain, seed=keys.seed)
+    given = measurements(data, keys.inputs)
+    return Domain(given.inputs.extents(), given.series[0].x, kind=keys.domain, seed=keys.seed)
 
 
 def _check_components(study: Study, domain: Domain) -> None:
@@ -123,6 +123,9 @@ def _check_components(study: Study, domain: Domain) -> None:
     name, simulator = registry.create("simulator", keys.simulator)
     labels = [label for label, _ in named("parameters", keys.parameters)]
     response = keys.data.get("response", "y") if isinstance(keys.data, Mapping) else "y"
+    texts = text_levels("parameters", named("parameters", keys.parameters))
+    if texts or (isinstance(response, list) and len(response) > 1):
+        raise InputError("A study of convergence takes one response, and no text parameters.")
     if name == "table" or simulator.stored_runs(domain.names, labels, response) is not None:
         raise InputError(
             "A study of convergence calls the simulator at new points, which a table of runs "
@@ -150,12 +153,13 @@ def _step(base: Assembly, estimators: Mapping[str, Estimator]) -> _Step:
     design = {"points": len(problem.y), "fill_distance": problem.domain.fill_distance()}
     smoothness = {}
     if any(estimator.takes_norm for estimator in estimators.values()):
-        smoothness["field_surrogate"] = problem.reality.smoothness
+        smoothness["field_surrogate"] = problem._reality.smoothness
     if emulator:
-        smoothness["surrogate"] = emulator.fitted.smoothness
+        smoothness["surrogate"] = emulator.smoothness
         # Inputs and parameters have no common unit, so each is measured in its range.
-        joint = Space([*problem.domain._space.variables, *emulator.space.variables])
-        runs = np.hstack([emulator.x, emulator.theta])
+        made = base.training[0].runs
+        joint = Plan(problem.domain._space, emulator.space, made.grid).joint
+        runs = np.hstack([made.x, made.theta])
         runs[:, joint.continuous] = joint.to_unit(runs)
         cube = Domain(joint.extents() | {v.name: (0, 1) for v in joint.free}, runs)
         design |= {"runs": len(runs), "runs_fill_distance": cube.fill_distance(relative=True)}
@@ -185,8 +189,8 @@ class _Limits:
         """The points that this estimator's errors are measured from."""
 
         def simulator(x: Array, theta: Array) -> Array:
-            model = self.base.cheap
-            return theta[-1] * model(x, theta[:-1]) if estimator.rho else model(x, theta)
+            values = self.base.cheap.outputs(x, theta[None, : len(theta) - bool(estimator.rho)])
+            return values.ravel() * (theta[-1] if estimator.rho else 1)
 
         setting: dict[str, Any] = {
             "parameters": self._parameters(estimator),

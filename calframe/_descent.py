@@ -17,15 +17,15 @@ Residuals = Callable[[Array], Array]
 _FIRST_RADIUS = 0.03
 
 
-def precision(residuals: Residuals, u: Array) -> float:
+def precision(many: Residuals, u: Array) -> float:
     """The rounding noise in the residuals near `u`, relative to their change across the cube.
 
     High differences along a short line leave only noise (Moré and Wild, 2011). This is what
-    notices a simulator that computes in float32.
+    notices a simulator that computes in float32. `many` takes a row for each point.
     """
     inward = np.where(u < 0.5, 1.0, -1.0) * np.linspace(1, 0.4, len(u))
     for spacing in (1.1e-6, 1.1e-4, 1.1e-2):
-        line = np.array([residuals(u + k * spacing * inward) for k in range(8)])
+        line = many(u + np.arange(8)[:, None] * spacing * inward)
         if not np.isfinite(line).all():
             break
         if np.diff(line, axis=0).any(axis=1).all():
@@ -35,10 +35,20 @@ def precision(residuals: Residuals, u: Array) -> float:
     return EPS
 
 
-def jacobian(residuals: Residuals, u: Array, r: Array, steps: Array) -> Array:
+def jacobian(many: Residuals, u: Array, r: Array, steps: Array) -> Array:
     """Second-order differences, one-sided beside a bound or a region of NaN."""
-    columns = np.zeros((len(u), len(r)))
-    for j, (step, shift) in enumerate(zip(steps, np.diag(steps), strict=True)):
+    q, shifts = len(u), np.diag(steps)
+    around = np.concatenate([u + shifts, u - shifts])
+    if around.min() >= 0 and around.max() <= 1:
+        values = many(around)
+        if np.isfinite(values).all():
+            return (values[:q] - values[q:]).T / (2 * steps)
+
+    def residuals(point: Array) -> Array:
+        return many(point[None])[0]
+
+    columns = np.zeros((q, len(r)))
+    for j, (step, shift) in enumerate(zip(steps, shifts, strict=True)):
         sides = {s: residuals(u + s * shift) for s in (1, -1) if 0 <= u[j] + s * step <= 1}
         sides = {s: value for s, value in sides.items() if np.isfinite(value).all()}
         if len(sides) == 2:
@@ -54,23 +64,23 @@ def jacobian(residuals: Residuals, u: Array, r: Array, steps: Array) -> Array:
 
 def descend(
     residuals: Residuals,
+    jacobian_at: Callable[[Array, Array], Array],
     u: Array,
-    steps: Callable[[Array], Array],
     *,
     p: float,
     smoothing: float,
     rounding: float,
     tolerance: float,
     iterations: int,
-) -> tuple[Array, bool]:
-    """The minimum reached from `u`, and whether the steps settled within `tolerance`.
+) -> tuple[Array, Array, bool]:
+    """The minimum reached from `u`, its residuals, and whether the steps settled within `tolerance`.
 
     `smoothing` rounds the kink of |r| at zero over that share of the mean residual. `rounding` is
     the error in the cost that comes from subtracting nearly equal values.
     """
     r = residuals(u)
     if not np.isfinite(r).all():
-        return u, True
+        return u, r, True
     delta = smoothing * float(np.abs(r).mean())
 
     def cost(vector: Array) -> float:
@@ -79,8 +89,8 @@ def descend(
     value, radius, last = cost(r), _FIRST_RADIUS, math.inf
     for _ in range(iterations):
         if not r.any():
-            return u, True
-        slopes = jacobian(residuals, u, r, steps(u))
+            return u, r, True
+        slopes = jacobian_at(u, r)
         propose = (
             _minimax_model(slopes, r, u) if p == math.inf else _newton_model(slopes, r, u, p, delta)
         )
@@ -89,7 +99,7 @@ def descend(
             trial = np.clip(u + propose(radius), 0, 1)
             size = float(np.linalg.norm(trial - u))
             if not size > tolerance:
-                return u, True
+                return u, r, True
             new = residuals(trial)
             gain = value - cost(new)
             # Near the minimum the cost is flat to rounding, yet shrinking steps gain digits.
@@ -102,7 +112,7 @@ def descend(
         elif gain < 0.25 * predicted and predicted > flat:
             radius = size / 2
         u, r, value, last = trial, new, value - gain, size
-    return u, False
+    return u, r, False
 
 
 def _newton_model(
@@ -167,10 +177,10 @@ def _minimax_model(slopes: Array, r: Array, u: Array) -> Callable[[float], Array
 
 
 def descend_scalar(
-    distance: Callable[[Array], float], u: Array, tolerance: float
+    distance: Callable[[Array], float], u: Array, tolerance: float, rounds: int = 2
 ) -> tuple[Array, bool]:
-    """The minimum of a distance with no residual form, by Nelder-Mead with a restart."""
-    for _ in range(2):
+    """The minimum of a distance with no residual form, by Nelder-Mead with restarts."""
+    for _ in range(rounds):
         edges = np.diag(np.where(u < 0.5, _FIRST_RADIUS, -_FIRST_RADIUS))
         # Folding the line onto the cube keeps the simplex from collapsing against a bound.
         found = minimize(

@@ -14,6 +14,7 @@ def distribution(given: object, where: str) -> Any:
 
     if hasattr(given, "logpdf"):
         return given
+    given = {"name": given} if isinstance(given, str) else given
     if not isinstance(given, Mapping) or "name" not in given:
         raise InputError(
             f"{where} must name a scipy.stats distribution, as in {{name: norm, loc: 0, scale: 1}}."

@@ -12,9 +12,14 @@ from calframe._errors import InputError, unknown
 from calframe._kernels import Array, as_points
 from calframe._variables import Space, named, parse_variable
 
+RESPONSE = "(response)"
+
 
 class Domain:
     """The region Ω. Integrals run over the continuous inputs and sum over `levels`.
+
+    In a study with several responses, or with no inputs, the last input is named "(response)".
+    Its levels number the responses from 0, so that together they are one function on Ω.
 
     Parameters
     ----------
@@ -64,6 +69,8 @@ class Domain:
             ]
         )
         self.kind, self._seed = kind, seed
+        self._stacked = self._space.names[-1] == RESPONSE
+        self._inputs = Space(self._space.variables[: len(entries) - self._stacked])
         self.names, self.continuous = self._space.names, self._space.continuous
         self.lower, self.upper = self._space.lower, self._space.upper
         self.finite = kind == "points" or not self.continuous.any()

@@ -21,14 +21,14 @@ def new_folder(parent: Path) -> Path:
     return folder
 
 
-def write_new(path: Path, text: str) -> None:
+def write_new(path: Path, contents: str | bytes) -> None:
     """Write a file that must not exist yet; readers see all of it or none."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as scratch:
             draft = Path(scratch, path.name)
-            with draft.open("w", encoding="utf-8") as file:
-                file.write(text)
+            with draft.open("wb") as file:
+                file.write(contents.encode() if isinstance(contents, str) else contents)
                 file.flush()
                 os.fsync(file.fileno())
             try:

@@ -1,17 +1,18 @@
 """Warnings about the minima that a search found."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from calframe._objective import Basin, Objective
 from calframe._search import Found
 
 # A minimum whose distance is within this factor of the best is a rival.
 _RIVAL = 1.5
 
 
-def findings(found: Found) -> Iterator[tuple[str, str]]:
-    """The code and message of each warning."""
+def findings(found: Found, flat: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """The code and message of each warning, given the `unidentified` parameters."""
     objective, (best, *others) = found.objective, found.basins
     space = objective.space
     for variable, u in zip(space.free, best.u, strict=True):
@@ -33,12 +34,8 @@ def findings(found: Found) -> Iterator[tuple[str, str]]:
             f"Other minima come close to the best (distance {best.distance:.4g}): {listed}. "
             "Report them together, or narrow the bounds with outside knowledge.",
         )
-    if flat := _unidentified(found):
-        yield (
-            "not_identifiable",
-            f"The data do not determine {' and '.join(flat)}: other values fit equally well. "
-            "Fix one with `levels: [value]`, or calibrate the combination that matters.",
-        )
+    if flat:
+        yield confounded(flat)
     if not best.settled:
         yield (
             "not_converged",
@@ -53,11 +50,27 @@ def findings(found: Found) -> Iterator[tuple[str, str]]:
         )
 
 
-def _unidentified(found: Found) -> list[str]:
-    objective, best = found.objective, found.basins[0]
+def confounded(names: Sequence[str]) -> tuple[str, str]:
+    return (
+        "not_identifiable",
+        f"The data do not determine {' and '.join(names)}: other values fit equally well. "
+        "Fix one with `levels: [value]`, or calibrate the combination that matters.",
+    )
+
+
+def loose(names: Sequence[str], how: str) -> tuple[str, str]:
+    return (
+        "not_identifiable",
+        f"The data do not pin down {', '.join(names)}: {how}. Add measurements that depend on "
+        f"{'it' if len(names) == 1 else 'them'}, or bring in outside knowledge.",
+    )
+
+
+def unidentified(objective: Objective, best: Basin) -> list[str]:
+    """The parameters that can change together at `best` without changing the residuals."""
     if objective.norm.residuals is None or not len(best.u):
         return []
-    slopes = objective.jacobian(best)
+    slopes = objective.slopes(best.levels, best.u, objective.residuals(best.levels, best.u))
     lengths = np.linalg.norm(slopes, axis=0)
     slopes = slopes / np.where(lengths > 0, lengths, 1)
     padded = np.vstack([slopes, np.zeros((len(best.u), len(best.u)))])

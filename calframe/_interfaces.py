@@ -2,7 +2,8 @@
 
 A component's options are the keyword arguments of its constructor. The core checks them against
 their annotations, resolves `Path` options against the study's folder, loads `Callable` options
-from "file.py:name", and builds `Kernel` options from mappings.
+from "file.py:name", and builds `Kernel` options from mappings. An argument named `study_folder`
+is no option: it receives that folder.
 """
 
 from __future__ import annotations
@@ -215,12 +216,31 @@ class Minimum:
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """What an estimator found: the best θ, other local minima, and JSON-valued diagnostics."""
+    """What an estimator found.
+
+    Attributes
+    ----------
+    theta, distance, alternatives
+        The best θ by name, its distance, and the other local minima.
+    diagnostics : mapping
+        JSON values.
+    interval, standard_error : mappings
+        By name, the 95% interval (low, high) and the standard error; empty if there are none.
+    error_budget : mapping
+        By name, the standard error that comes from each source.
+    draws : (draws, q) array or None
+        Values of θ that represent its uncertainty; predictions carry them along.
+    """
 
     theta: Mapping[str, float]
     distance: float
     alternatives: tuple[Minimum, ...] = ()
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    interval: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    standard_error: Mapping[str, float] = field(default_factory=dict)
+    error_budget: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    draws: Array | None = field(default=None, compare=False, repr=False)
+    _chains: Any = field(default=None, compare=False, repr=False)
 
 
 class Estimator(ABC):
@@ -233,9 +253,15 @@ class Estimator(ABC):
     rho : bool or (low, high)
         Whether to calibrate ρ·y_s, with the multiplier ρ as one more parameter, named "rho".
         True means bounds of 0 and 10.
+    takes_priors : bool
+        Whether it uses the parameters' priors. If not, the result says that they were left out.
+    interval_for : str
+        What its intervals are intervals for, completing "The 95% intervals are for …".
     """
 
     takes_norm = False
+    takes_priors = False
+    interval_for = "the θ that this estimator would give without noise or emulator error"
     rho: bool | tuple[float, float] = False
 
     @abstractmethod

@@ -12,13 +12,14 @@ from itertools import product
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 from scipy.optimize import minimize
-from scipy.spatial.distance import cdist
 
 from calframe._errors import InputError
+from calframe._geometry import Geometry
 from calframe._interfaces import DiscreteNorm
 from calframe._kernels import EPS, Array, Kernel, cholesky
+from calframe._objective import Basin, Objective
 from calframe._problem import Problem
-from calframe._search import Basin, Objective, explore, initial_basin, scan_points
+from calframe._search import explore, initial_basin, scan_points
 
 _log = logging.getLogger("calframe")
 # Scales are searched as multiples of 1 / (the input's range).
@@ -35,29 +36,24 @@ def whitening(x: Array, factor: Array) -> DiscreteNorm:
 class _Likelihood:
     """The negative log-likelihood in h = (log scales if estimated, log η if there is noise)."""
 
-    def __init__(self, problem: Problem, kernel: Kernel, noisy: bool) -> None:
-        self.problem, self.kernel, self.noisy = problem, kernel, noisy
-        data = self.data = problem.observations
-        self.n, self.d = data.x.shape
-        span = np.ptp(data.x, axis=0)
-        self.span = np.where(span > 0, span, 1.0)
-        self.unit = (data.x - data.x.min(axis=0)) / self.span
-        self.known = noisy and data.variance is not None
-        variance = data.variance if noisy and data.variance is not None else 1 / data.counts
-        self.noise = float(np.mean(variance * data.counts))
-        self.relative = variance / self.noise
-        self.repeats = data.counts.sum() - self.n if noisy and not self.known else 0.0
-        self.target = data.y if noisy or data.exact else problem.reality.mean(data.x)
+    def __init__(self, problem: Problem, geometry: Geometry, kernel: Kernel, noisy: bool) -> None:
+        self.problem, self.geometry, self.kernel, self.noisy = problem, geometry, kernel, noisy
+        data, self.noise = problem.observations, problem._noise
+        self.n, self.d = geometry.unit.shape
+        self.unit, self.section = geometry.unit, problem._model.at(data.x)
+        self.known = noisy and self.noise.level is not None
+        self.relative = self.noise.relative
+        self.repeats = self.noise.repeats if noisy else 0.0
+        self.target = data.y if noisy or data.exact else problem._reality.mean(data.x)
         # Keeps the likelihood smooth where Φ is singular to rounding; the final fit omits it.
         self.ridge = 4 * self.n * EPS
         self.tiny = (EPS * float(np.linalg.norm(self.target))) ** 2 + 1e-300
 
     def scales(self, h: Array) -> Array:
-        return self.kernel.scales(self.d) * self.span if self.kernel.fixed else np.exp(h[: self.d])
+        return self.geometry.scales(self.kernel) if self.kernel.fixed else np.exp(h[: self.d])
 
     def factorise(self, h: Array) -> tuple[Array, Array]:
-        scaled = self.unit * self.scales(h)
-        squared = cdist(scaled, scaled, "sqeuclidean")
+        squared = self.geometry.squared(self.scales(h))
         matrix = self.kernel.correlation(squared)
         matrix[np.diag_indices(self.n)] += self.ridge + self.eta(h) * self.relative
         return cholesky(matrix)[0], squared
@@ -68,8 +64,8 @@ class _Likelihood:
     def variance(self, h: Array, squares: float) -> float:
         """σ², which known noise ties to η and which otherwise has a closed form."""
         if self.known:
-            return self.noise / self.eta(h)
-        within = self.data.scatter / self.eta(h) if self.repeats else 0.0
+            return (self.noise.level or 0.0) / self.eta(h)
+        within = self.noise.scatter / self.eta(h) if self.repeats else 0.0
         return (squares + within + self.tiny) / (self.n + self.repeats)
 
     def value(self, h: Array, factor: Array, squares: float) -> float:
@@ -79,8 +75,8 @@ class _Likelihood:
         return float((fit + size) / 2 + np.log(np.diag(factor)).sum())
 
     def objective(self, factor: Array) -> Objective:
-        norm = whitening(self.data.x, factor)
-        return Objective(self.problem._space, norm, self.target, self.problem.simulate)
+        norm = whitening(self.geometry.x, factor)
+        return Objective(self.problem._space, norm, self.target, self.section, linear=True)
 
     def gradient(self, h: Array, factor: Array, squared: Array, white: Array) -> Array:
         squares = float(white @ white)
@@ -98,7 +94,7 @@ class _Likelihood:
             if self.known:
                 part += squares / variance - self.n
             elif self.repeats:
-                part += self.repeats - self.data.scatter / self.eta(h) / variance
+                part += self.repeats - self.noise.scatter / self.eta(h) / variance
             parts.append(part / 2)
         return np.array(parts)
 
@@ -129,10 +125,12 @@ class _Likelihood:
         return best
 
 
-def fit_discrepancy(problem: Problem, kernel: Kernel, noisy: bool) -> tuple[Kernel, Array | None]:
+def fit_discrepancy(
+    problem: Problem, geometry: Geometry, kernel: Kernel, noisy: bool
+) -> tuple[Kernel, Array | None]:
     """The most likely kernel, and the diagonal ηD if `noisy`."""
-    model = _Likelihood(problem, kernel, noisy)
-    if model.n < 3:
+    model = _Likelihood(problem, geometry, kernel, noisy)
+    if model.n < 3 and model.d:
         raise InputError(
             f"Estimating a kernel needs at least 3 distinct points, not {model.n}. "
             "Add measurements, or use estimator=ols."
@@ -142,13 +140,13 @@ def fit_discrepancy(problem: Problem, kernel: Kernel, noisy: bool) -> tuple[Kern
     starts = [Basin(u, levels) for levels in space.combinations() for u in scan_points(space, seed)]
     starts += [b for levels in space.combinations() for b in initial_basin(space, levels)]
     thetas = [space.from_unit(b.u, b.levels) for b in starts]
-    differences = np.array([model.target - problem.simulate(model.data.x, t) for t in thetas]).T
+    differences = (model.target - model.section.mean(np.array(thetas))).T
     usable = np.flatnonzero((np.abs(differences) < 1e100).all(axis=0))
     if not usable.size:
         explore(model.objective(np.eye(model.n)), seed)  # raises, naming θ
         raise InputError("The simulator's output is far too large. Narrow the parameters' bounds.")
 
-    most = 5 * model.n ** (1 / model.d) + 5
+    most = 5 * model.n ** (1 / max(model.d, 1)) + 5
     axes, bounds = [], []
     if not kernel.fixed:
         axes.append([[s] * model.d for s in np.linspace(math.log(0.5), math.log(most / 5), 4)])
@@ -171,5 +169,5 @@ def fit_discrepancy(problem: Problem, kernel: Kernel, noisy: bool) -> tuple[Kern
     rival = explore(model.objective(model.factorise(h)[0]), seed)[0]
     if rival.distance < basin.distance * (1 - 1e-6):
         h = model.climb(h, rival, bounds)[1]
-    fitted = kernel if kernel.fixed else kernel.with_scales(model.scales(h) / model.span)
+    fitted = kernel if kernel.fixed else kernel.with_scales(model.scales(h) / geometry.span)
     return fitted, model.eta(h) * model.relative if noisy else None

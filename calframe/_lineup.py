@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from calframe._assembly import Assembly, Data, _with_rho, assemble
+from calframe._assembly import Assembly, assemble, for_estimator
 from calframe._calibrate import conclude
 from calframe._errors import CalframeError, InputError, unknown
 from calframe._interfaces import Estimator
+from calframe._measurements import Data
 from calframe._norms import L2Norm
 from calframe._options import option_names
 from calframe._registry import DEFAULTS, Registry, split_choice
@@ -50,20 +51,13 @@ def assemble_once(study: Study, data: Data, **changes: Any) -> Assembly:
 
 def variant(base: Assembly, name: str, estimator: Estimator) -> Assembly:
     """`base` for another estimator. Only one that takes a norm is given the study's."""
-    problem = replace(
-        base.problem,
-        norm=base.problem.norm if estimator.takes_norm else L2Norm(),
-        _space=_with_rho(base.cheap.space, estimator.rho),
-        _rho=bool(estimator.rho),
-        _warnings=list(base.problem._warnings),
-    )
-    if len(problem.observations.y) < len(problem._space.free):
-        raise InputError(
-            f"{len(problem.observations.y)} distinct points are too few for "
-            f"{len(problem._space.free)} parameters. Add points, or remove estimator.rho."
-        )
-    if estimator.takes_norm and "reality" in vars(base.problem):
-        problem.reality = base.problem.reality
+    problem = for_estimator(base.problem, base.cheap.space, estimator)
+    problem.norm, problem._intervals = problem.norm if estimator.takes_norm else L2Norm(), False
+    if estimator.takes_norm and "_reality" in vars(base.problem):
+        problem._reality = base.problem._reality
+    problem._warnings = [
+        w for w in problem._warnings if not (estimator.takes_priors and w["code"] == "unused_prior")
+    ]
     norm = base.names["norm"] if estimator.takes_norm else None
     names = {**base.names, "estimator": name, "norm": norm}
     return replace(base, problem=problem, estimator=estimator, names=names)

@@ -1,109 +1,170 @@
-"""The simulator as estimators see it: called directly, or through a surrogate of its runs."""
+"""The simulator as estimators see it: fixed at some points, and evaluated at many θ."""
 
 import logging
 import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 
-from calframe._calls import call_checked
-from calframe._domain import Domain
-from calframe._errors import InputError
-from calframe._interfaces import Runs, Simulator, Surrogate
+from calframe._calls import as_outputs, call_guarded
+from calframe._errors import InputError, RunFailed
+from calframe._field import Layout
+from calframe._interfaces import Simulator
 from calframe._kernels import Array
-from calframe._observations import Observations
+from calframe._observations import distinct_rows
 from calframe._variables import Space
 
 _log = logging.getLogger("calframe")
+# A θ, and the weights (l, n) of l sums of the values there.
+Sums = tuple[Array, Array]
+
+
+class Section(ABC):
+    """The simulator, or its emulator, at n fixed points of the domain.
+
+    Attributes
+    ----------
+    uncertain : bool
+        Whether it is an emulator, and so has `covariance` and `project`.
+    """
+
+    uncertain = False
+
+    @abstractmethod
+    def mean(self, thetas: Array) -> Array:
+        """The values (m, n) for `thetas` (m, q)."""
+
+    def slopes(self, thetas: Array) -> Array | None:
+        """Derivatives (m, n, continuous θ) by the unit coordinates; None if not known exactly."""
+        return None
+
+    def covariance(self, thetas: Array) -> Array:
+        """For each θ, the covariance (m, n, n) of the emulator's error, the runs' noise included."""
+        raise NotImplementedError
+
+    def project(self, sums: Sequence[Sums], rough: bool) -> Array:
+        """The joint covariance of all the `sums`. With `rough`, the first has the runs' noise."""
+        raise NotImplementedError
+
+
+class Model(Protocol):
+    def at(self, x: Array) -> Section: ...
+
+
+class FunctionSection(Section):
+    """A function of (x, θ) that needs no checking."""
+
+    def __init__(self, function: Callable[[Array, Array], Array], x: Array) -> None:
+        self.function, self.x = function, x
+
+    def mean(self, thetas: Array) -> Array:
+        return np.array([self.function(self.x, theta) for theta in thetas])
 
 
 class CheapModel:
     """Calls the simulator, counting calls and remembering where it failed."""
 
-    def __init__(self, simulator: Simulator, space: Space) -> None:
-        self.simulator, self.space = simulator, space
+    def __init__(self, simulator: Simulator, space: Space, layout: Layout) -> None:
+        self.simulator, self.space, self.layout = simulator, space, layout
         self.calls = 0
         self.failures: list[Array] = []
+        self.cause = ""
+        self._batches = True
         self._reported = time.monotonic()
 
-    def __call__(self, x: Array, theta: Array) -> Array:
-        self.calls += 1
-        values = call_checked(
-            self.simulator.evaluate,
-            "The simulator",
-            x,
-            theta,
-            at=lambda: f" at {self.space.format(theta)}",
-        )
+    def at(self, x: Array) -> Section:
+        return _CheapSection(self, x)
+
+    def outputs(self, x: Array, thetas: Array) -> Array:
+        """The simulator's outputs (m, n, responses) at the user's own inputs `x`."""
+        with np.errstate(all="ignore"):
+            values = self._together(x, thetas) if self._batches and len(thetas) > 1 else None
+            if values is None:
+                values = np.empty((len(thetas), len(x), len(self.layout.responses)))
+                for i, theta in enumerate(thetas):
+                    values[i] = self._one(x, theta)
+        self.calls += len(thetas)
         if not np.isfinite(values).all():
-            self.failures.append(theta)
+            self.failures += list(thetas[~np.isfinite(values).all(axis=(1, 2))])
+            if self.cause and len(self.failures) == self.calls >= 5:
+                raise InputError(f"The first {self.calls} runs all failed. {self.cause}")
         if time.monotonic() - self._reported > 5:
             self._reported = time.monotonic()
             _log.info("%d simulator calls made", self.calls)
         return values
 
-    def run_design(self, domain: Domain, count: int, rng: np.random.Generator) -> Runs:
-        """Exactly `count` runs on a space-filling Latin hypercube over the bounds of x and θ."""
-        from scipy.stats import qmc
+    def _one(self, x: Array, theta: Array) -> Array | float:
+        def at() -> str:
+            return f" at {self.space.format(theta)}"
 
-        joint = Space([*domain._space.variables, *self.space.variables])
-        sampler = qmc.LatinHypercube(len(joint.names), rng=rng, optimization="random-cd")
-        x, theta = np.hsplit(joint.fill(sampler.random(count)), [len(domain.names)])
-        # With levels alone, points can repeat, and a repeated run tells nothing new.
-        first = np.sort(np.unique(np.hstack([x, theta]), axis=0, return_index=True)[1])
-        x, theta = x[first], theta[first]
-        _log.info("Making %d simulator runs", len(x))
-        y = np.array([self(x[i : i + 1], theta[i])[0] for i in range(len(x))])
-        return Runs(x=x, theta=theta, y=y)
+        try:
+            returned = call_guarded(self.simulator.evaluate, "The simulator", x, theta, at=at)
+        except RunFailed as error:
+            self.cause = str(error)
+            return np.nan
+        return as_outputs(returned, "The simulator", x, len(self.layout.responses), at)
 
-
-class Emulator:
-    """A surrogate fitted to the finished runs over (x, θ)."""
-
-    def __init__(
-        self, runs: Runs, space: Space, surrogate: Surrogate, rng: np.random.Generator
-    ) -> None:
-        self.space = space
-        finished = np.isfinite(np.column_stack([runs.x, runs.theta, runs.y])).all(axis=1)
-        self.x, self.theta = runs.x[finished], runs.theta[finished]
-        self.total, self.failed = len(runs.y), int((~finished).sum())
-        needed = runs.x.shape[1] + runs.theta.shape[1] + 2
-        if len(self.x) < needed:
+    def _together(self, x: Array, thetas: Array) -> Array | None:
+        shape = (len(thetas), len(x), len(self.layout.responses))
+        try:
+            returned = call_guarded(self.simulator.evaluate_many, "The simulator", x, thetas)
+        except InputError as error:
+            # One θ at a time finds the θ to blame; if none is, the fault lies in the batching.
+            for theta in thetas:
+                self._one(x, theta)
+            raise error
+        if returned is None:
+            self._batches = False
+            return None
+        if np.shape(returned) != shape and (np.shape(returned), 1) != (shape[:2], shape[2]):
             raise InputError(
-                f"Only {len(self.x)} of {self.total} simulator runs have an output; a surrogate "
-                f"needs at least {needed}, and about ten per variable to be good. Add runs."
+                f"The simulator returned shape {np.shape(returned)} for {len(thetas)} values of θ; "
+                f"expected {shape[: 2 + (shape[2] > 1)]}, a row for each θ."
             )
-        for variable, column in zip(space.variables, self.theta.T, strict=True):
-            if variable.log and column.min() <= 0:
-                raise InputError(
-                    f"A run has {variable.name}={column.min():g}, but its scale is log. "
-                    "Remove that run, or use the linear scale."
-                )
-            if absent := set(variable.levels) - set(column.tolist()):
-                raise InputError(
-                    f"No finished run has {variable.name}={min(absent):g}. "
-                    "Add runs there, or remove that level."
-                )
-            if not variable.levels and not np.ptp(column):
-                raise InputError(
-                    f"Every run has {variable.name}={column[0]:g}, so it cannot be calibrated. "
-                    "Add runs that vary it, or remove it from parameters."
-                )
-        features = self.features(self.x, self.theta)
-        self.data = Observations.pool(features, runs.y[finished], runs.noise_sd)
-        _log.info("Fitting the surrogate to %d runs", len(self.x))
-        self.fitted = surrogate.fit(self.data, rng)
+        flat = np.reshape(returned, (-1, shape[2]))
+        return as_outputs(flat, "The simulator", np.empty((len(flat), 1)), shape[2]).reshape(shape)
 
-    def features(self, x: Array, theta: Array) -> Array:
-        """The surrogate's inputs: x, then θ with log scales applied."""
-        columns = [x]
-        for variable, value in zip(self.space.variables, np.atleast_2d(theta).T, strict=True):
-            if len(variable.levels) > 2:
-                # Rival codes have no order, so each gets an axis of its own.
-                column = value[:, None] == np.array(variable.levels)
-            else:
-                column = (np.log(value) if variable.log else value)[:, None]
-            columns.append(np.broadcast_to(column, (len(x), column.shape[1])))
-        return np.hstack(columns)
 
-    def __call__(self, x: Array, theta: Array) -> Array:
-        return self.fitted.mean(self.features(x, theta))
+class _CheapSection(Section):
+    def __init__(self, model: CheapModel, x: Array) -> None:
+        self.model, self.stacked = model, model.layout.stacked
+        self.x, self.index = model.layout.split(x)
+        if self.stacked:
+            self.x, self.rows = distinct_rows(self.x)
+            self.factors = model.layout.factors[self.index]
+
+    def mean(self, thetas: Array) -> Array:
+        values = self.model.outputs(self.x, thetas)
+        return values[:, self.rows, self.index] * self.factors if self.stacked else values[..., 0]
+
+
+class Multiplied:
+    """ρ·y_s, with ρ as the last entry of θ; `span` is the width of its bounds."""
+
+    def __init__(self, model: Model, span: float) -> None:
+        self.model, self.span = model, span
+
+    def at(self, x: Array) -> Section:
+        return _MultipliedSection(self.model.at(x), self.span)
+
+
+class _MultipliedSection(Section):
+    def __init__(self, inner: Section, span: float) -> None:
+        self.inner, self.span, self.uncertain = inner, span, inner.uncertain
+
+    def mean(self, thetas: Array) -> Array:
+        return thetas[:, -1:] * self.inner.mean(thetas[:, :-1])
+
+    def slopes(self, thetas: Array) -> Array | None:
+        if (slopes := self.inner.slopes(thetas[:, :-1])) is None:
+            return None
+        own = self.span * self.inner.mean(thetas[:, :-1])[..., None]
+        return np.concatenate([thetas[:, -1, None, None] * slopes, own], axis=-1)
+
+    def covariance(self, thetas: Array) -> Array:
+        return thetas[:, -1, None, None] ** 2 * self.inner.covariance(thetas[:, :-1])
+
+    def project(self, sums: Sequence[Sums], rough: bool) -> Array:
+        return self.inner.project([(theta[:-1], theta[-1] * w) for theta, w in sums], rough)

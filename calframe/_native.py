@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from calframe._domain import Domain
+from calframe._geometry import Geometry
 from calframe._interfaces import DiscreteNorm, Norm
 from calframe._kernels import Array, Kernel, cholesky
 from calframe._likelihood import fit_discrepancy, whitening
+from calframe._memory import require_memory
 from calframe._problem import Problem
 
 
@@ -30,21 +32,33 @@ class NativeNorm(Norm):
     nugget: bool = False
 
     def discretize(self, domain: Domain, level: int) -> DiscreteNorm:
-        return _Factorised(domain.points, self.kernel, None).discretize(domain, level)
+        return _Factorised(Geometry(domain._inputs, domain.points), self.kernel, None).discretize(
+            domain, level
+        )
 
     def adapt(self, problem: Problem) -> Norm:
         kernel, diagonal = self.kernel, None
         noisy = self.nugget and not problem.observations.exact
+        n = len(problem.observations.y)
+        require_memory(
+            64.0 * n**2,
+            f"The native norm of {n:,} distinct points",
+            "Use estimator=l2 with norm=l2, or estimator=ols.",
+        )
+        geometry = Geometry(problem.domain._inputs, problem.observations.x)
+        if not (geometry.inputs.names or kernel.fixed):
+            kernel = kernel.with_scales(1.0)  # with no inputs, every φ gives the same norm
         if noisy or not kernel.fixed:
-            kernel, diagonal = fit_discrepancy(problem, kernel, noisy)
-        return _Factorised(problem.observations.x, kernel, diagonal)
+            kernel, diagonal = fit_discrepancy(problem, geometry, kernel, noisy)
+        return _Factorised(geometry, kernel, diagonal)
 
 
 class _Factorised(Norm):
-    def __init__(self, x: Array, kernel: Kernel, diagonal: Array | None) -> None:
-        self.x, self.kernel = x, kernel
-        self.diagonal = np.zeros(len(x)) if diagonal is None else diagonal
-        self.factor, self.jitter = cholesky(kernel(x, x) + np.diag(self.diagonal))
+    def __init__(self, geometry: Geometry, kernel: Kernel, diagonal: Array | None) -> None:
+        self.x, self.kernel = geometry.x, kernel
+        self.diagonal = np.zeros(len(self.x)) if diagonal is None else diagonal
+        matrix = kernel.correlation(geometry.squared(geometry.scales(kernel)))
+        self.factor, self.jitter = cholesky(matrix + np.diag(self.diagonal))
 
     def discretize(self, domain: Domain, level: int) -> DiscreteNorm:
         return whitening(self.x, self.factor)

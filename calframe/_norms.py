@@ -31,7 +31,7 @@ class _Weighted(Norm):
     def _weights(self, domain: Domain, x: Array) -> Array:
         weights = np.ones(len(x))
         if self.weight is not None:
-            weights = call_checked(self.weight, "norm.weight", x)
+            weights = call_checked(self.weight, "norm.weight", x[:, : len(domain._inputs.names)])
         for name, given in (self.density or {}).items():
             if name not in domain.names:
                 raise unknown("input in norm.density:", name, domain.names)
@@ -97,7 +97,7 @@ class SobolevNorm(_Weighted):
         theta = space.from_unit(np.full(len(space.free), 0.45), space.combinations()[0])
         levels = problem.x[0, ~inputs.continuous]
         noise = precision(
-            lambda u: problem.simulate(inputs.from_unit(u[None], levels), theta),
+            lambda u: problem.simulate(inputs.from_unit(u, levels), theta)[:, None],
             np.full(len(inputs.free), 0.45),
         )
         if noise < 1e-11:

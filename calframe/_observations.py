@@ -57,7 +57,7 @@ class Observations:
         sd = np.full(len(values), np.asarray(noise_sd, dtype=float) if known else 1.0)
         order = np.lexsort((sd, values, *points.T[::-1]))
         points, values, sd = points[order], values[order], sd[order]
-        group = _groups(points)
+        group = groups(points)
         first = np.unique(group, return_index=True)[1]
         exact = not sd.any()
         weight = np.ones_like(sd) if exact else (sd.min() / sd) ** 2
@@ -80,10 +80,25 @@ class Observations:
         )
 
 
-def _groups(points: Array) -> NDArray[np.intp]:
-    distinct, inverse = np.unique(points, axis=0, return_inverse=True)
+def distinct_rows(points: Array) -> tuple[Array, NDArray[np.intp]]:
+    """The distinct rows, sorted, and the place among them of each row."""
+    order = np.lexsort(points.T[::-1]) if points.shape[1] else np.arange(len(points))
+    ranked = points[order]
+    new = np.append(True, (ranked[1:] != ranked[:-1]).any(axis=1))[: len(points)]
+    inverse = np.empty(len(points), np.intp)
+    inverse[order] = np.cumsum(new) - 1
+    return ranked[new], inverse
+
+
+def groups(points: Array) -> NDArray[np.intp]:
+    """For each row, the number of the distinct point that it counts as."""
+    distinct, inverse = distinct_rows(points)
+    if len(distinct) == 1:
+        return inverse
     span = np.ptp(distinct, axis=0)
     unit = (distinct - distinct.min(axis=0)) / np.where(span > 0, span, 1.0)
     pairs = KDTree(unit).query_pairs(_SAME_POINT, p=np.inf, output_type="ndarray")
+    if not len(pairs):
+        return inverse
     links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(unit), len(unit)))
-    return connected_components(links, directed=False)[1][inverse.ravel()]
+    return connected_components(links, directed=False)[1][inverse]

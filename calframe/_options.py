@@ -40,6 +40,7 @@ def option_names(cls: Callable[..., Any]) -> list[str]:
         name
         for name, parameter in inspect.signature(cls).parameters.items()
         if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+        and name != "study_folder"
     ]
 
 
@@ -61,7 +62,7 @@ def build(cls: type[T], options: object, where: str, folder: Path) -> T:
         hints = get_type_hints(cls.__init__)
     except NameError:  # annotations imported only for type checkers
         hints = {}
-    values = {}
+    values: dict[str, Any] = {"study_folder": folder} if "study_folder" in parameters else {}
     for key, value in options.items():
         try:
             values[key] = _convert(value, hints.get(key, Any), prefix + key, folder)

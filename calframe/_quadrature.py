@@ -22,6 +22,18 @@ def sobol(dimension: int, count: int, rng: np.random.Generator) -> Array:
     return qmc.Sobol(dimension, rng=rng).random(count)
 
 
+def scatter(dimension: int, count: int, rng: np.random.Generator) -> Array:
+    """Evenly scattered points. In few dimensions a lattice spares the import of scipy.stats."""
+    if dimension > 3:
+        return sobol(dimension, count, rng)
+    if dimension == 1:
+        return (np.arange(count)[:, None] + rng.random()) / count
+    # The real root of x^(d+1) = x + 1 generalises the golden ratio.
+    root = 1.3247179572447460 if dimension == 2 else 1.2207440846057595
+    steps = root ** -np.arange(1.0, dimension + 1)
+    return (rng.random(dimension) + np.arange(count)[:, None] * steps) % 1
+
+
 def _budget(dimension: int, level: int) -> int:
     return {1: 64, 2: 256, 3: 512}.get(dimension, 1024) * 4**level
 

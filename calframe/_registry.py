@@ -1,7 +1,9 @@
 """Finds plugins, and builds components by name."""
 
+import os
 import sys
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +11,7 @@ import pluggy
 
 from calframe import _hooks
 from calframe._errors import InputError, describe_exception, unknown
+from calframe._executor import Executor
 from calframe._interfaces import Estimator, Norm, Simulator, Surrogate
 from calframe._loading import load_file
 from calframe._native import NativeNorm
@@ -21,6 +24,7 @@ GROUPS: dict[str, tuple[str, type]] = {
     "field_surrogate": ("calframe_surrogates", Surrogate),
     "norm": ("calframe_norms", Norm),
     "estimator": ("calframe_estimators", Estimator),
+    "executor": ("calframe_executors", Executor),
 }
 DEFAULTS = {
     "simulator": "python",
@@ -28,9 +32,10 @@ DEFAULTS = {
     "field_surrogate": "kernel",
     "norm": "l2",
     "estimator": "l2",
+    "executor": "serial",
 }
-# Choices about the simulator's surrogate that the core makes itself.
-SURROGATE_POLICIES = ("auto", "none")
+# Choices of surrogate that the core makes itself.
+POLICIES = {"surrogate": ("auto", "none"), "field_surrogate": ("auto",)}
 
 
 @_hooks.hookimpl
@@ -73,7 +78,7 @@ class Registry:
 
     def names(self, group: str) -> list[str]:
         """Every name that `group` accepts."""
-        return [*(SURROGATE_POLICIES if group == "surrogate" else ()), *self.entries[group]]
+        return [*POLICIES.get(group, ()), *self.entries[group]]
 
     def create(self, group: str, choice: Any) -> tuple[str, Any]:
         """The name and instance for a name, a mapping with `name`, or an instance."""
@@ -101,10 +106,18 @@ def split_choice(group: str, choice: object) -> tuple[str | None, dict[str, Any]
 
 def implied_name(group: str, options: Mapping[str, Any]) -> str | None:
     """The component that options with no name call for: a simulator with a path is a table."""
-    return "table" if group == "simulator" and "path" in options else None
+    implied = {"command": "command", "path": "table"} if group == "simulator" else {}
+    return next((name for key, name in implied.items() if key in options), None)
 
 
 def _entry_points() -> Iterable[Any]:
+    # Installing a package changes the time of its folder. The working folder changes too often.
+    folders = [folder for folder in sys.path if folder and os.path.exists(folder)]
+    return _scan(tuple((folder, os.stat(folder).st_mtime_ns) for folder in folders))
+
+
+@lru_cache(maxsize=1)
+def _scan(state: object) -> Iterable[Any]:
     from importlib.metadata import entry_points
 
     # By value: entry-point names need not be unique across distributions.
@@ -125,7 +138,7 @@ def _collect(manager: pluggy.PluginManager, group: str) -> dict[str, Entry]:
         if not isinstance(offered, Mapping):
             raise InputError(f"{hook} in {plugin} must return {{name: class}}, not {offered!r}.")
         for name, cls in offered.items():
-            if name in entries or (interface is Surrogate and name in SURROGATE_POLICIES):
+            if name in entries or (interface is Surrogate and name in POLICIES["surrogate"]):
                 other = entries[name].plugin if name in entries else "calframe"
                 raise InputError(
                     f"The {group} {name!r} is registered by both {other} and {plugin}. Rename one."

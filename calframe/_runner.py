@@ -1,16 +1,18 @@
 """Runs study files into run folders, singly or as a multirun."""
 
 import logging
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import yaml
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from calframe._calibrate import solve
+from calframe._assembly import assemble
+from calframe._calibrate import conclude
 from calframe._composition import Composer, config_errors
 from calframe._errors import InputError, explain
 from calframe._files import new_folder, write_new
@@ -46,16 +48,36 @@ def choose_folder(config: DictConfig, mode: str, study_folder: Path) -> Path:
 
 
 def run_study(study: Study, folder: Path) -> Result:
-    """Calibrate, leaving the resolved config, the log and the result in `folder`."""
+    """Calibrate, leaving the resolved config, the log, the result and the report in `folder`."""
     text = yaml.safe_dump(study.config, sort_keys=False, allow_unicode=True)
     heading = f"# format_version: {FORMAT_VERSION}\n# Paths are relative to {str(study.folder)!r}\n"
     write_new(folder / "config.yaml", heading + text)
     with _logging_to(folder / "run.log"):
-        result = solve(study.keys, study.read_data(), study.folder)
+        start = time.perf_counter()
+        assembly = assemble(study.keys, study.read_data(), study.folder)
+        result = conclude(assembly, time.perf_counter() - start)
         for warning in result.warnings:
             _log.debug("%(code)s: %(message)s", warning)
         _log.debug("theta = %s, distance = %r", result.theta, result.distance)
-    return replace(result, folder=result.save(folder))
+        _log.info("Saving the calibrated model")
+        evidence, packed, drawn = result._evidence, result._pack(study.keys.report), None
+        record = {**result.to_dict(), "study": list(study.arguments)}
+        try:
+            if study.keys.report:
+                from calframe._report.figures import figures
+
+                _log.info("Drawing the report")
+                drawn = figures(result)
+        finally:
+            # The figures call the simulator too, and no fault in them may cost the result.
+            record["simulator_calls"] = assembly.cheap.calls
+            result = Result._from_record(record, folder=folder, _evidence=evidence, _packed=packed)
+            result.save(folder)
+        if drawn is not None:
+            from calframe._report.page import report_page
+
+            write_new(folder / "report.html", report_page(result, drawn))
+    return result
 
 
 @contextmanager
@@ -109,4 +131,9 @@ def multirun(path: str | Path, overrides: Sequence[str]) -> tuple[Path, list[Out
     """Run every combination of the overrides, each into a numbered folder of the one returned."""
     composer = Composer(Path(path), overrides)
     folder = choose_folder(composer.compose(multirun=True), "sweep", composer.folder)
-    return folder, composer.sweep(folder, _Job(composer.path.absolute(), composer.written))
+    outcomes = composer.sweep(folder, _Job(composer.path.absolute(), composer.written))
+    if any(job.result and Path(job.result.folder, "report.html").exists() for job in outcomes):
+        from calframe._report.page import comparison_page
+
+        write_new(folder / "report.html", comparison_page(outcomes))
+    return folder, outcomes

@@ -1,127 +1,21 @@
 """The one global search: scan Θ, descend into each basin, then refine the quadrature."""
 
 import logging
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from calframe._descent import descend, descend_scalar, jacobian, precision
 from calframe._errors import InputError
-from calframe._interfaces import DiscreteNorm, Estimate, Minimum, p_norm
-from calframe._kernels import EPS, Array
-from calframe._quadrature import sobol
+from calframe._interfaces import Estimate, Minimum
+from calframe._kernels import Array
+from calframe._objective import Basin, Objective, ObjectiveAt
+from calframe._quadrature import scatter
 from calframe._variables import Space
 
 _log = logging.getLogger("calframe")
 _MOST_NODES = 100_000  # no level is begun from one with more points than this
 _MOST_MINIMA = 10
-_TIE = 1e-9
-
-
-@dataclass(frozen=True, eq=False)
-class Basin:
-    """A local minimum: unit coordinates of the continuous parameters, and levels of the rest."""
-
-    u: Array
-    levels: tuple[float, ...]
-    distance: float = math.inf
-    settled: bool = True
-    from_initial: bool = False
-
-
-class Objective:
-    """The distance between `target` and `model(points, θ)` in a discrete norm."""
-
-    def __init__(
-        self,
-        space: Space,
-        norm: DiscreteNorm,
-        target: Array,
-        model: Callable[[Array, Array], Array],
-    ) -> None:
-        self.space, self.norm, self.target, self.model = space, norm, target, model
-        self.noise = EPS
-        self._failed = np.full(norm.vector(target).shape, np.nan)
-        # Distances closer than this differ by rounding only.
-        self.floor = 1e-12 * norm(target)
-
-    def residuals(self, levels: tuple[float, ...], u: Array) -> Array:
-        difference = self.target - self.model(self.norm.points, self.space.from_unit(u, levels))
-        return self.norm.vector(difference) if np.isfinite(difference).all() else self._failed
-
-    def distance(self, levels: tuple[float, ...], u: Array) -> float:
-        return p_norm(self.residuals(levels, u), self.norm.p)
-
-    def steps(self, u: Array) -> Array:
-        """Difference steps, shortened for a parameter that is small beside its range."""
-        base = self.noise ** (1 / 3)
-        size = [
-            1.0 if v.log else abs(v.low / (v.high - v.low) + share)
-            for v, share in zip(self.space.free, u, strict=True)
-        ]
-        return base * np.clip(size, math.sqrt(base), 1)
-
-    def jacobian(self, basin: Basin) -> Array:
-        residuals = partial(self.residuals, basin.levels)
-        return jacobian(residuals, basin.u, residuals(basin.u), self.steps(basin.u))
-
-    def measure_noise(self, basin: Basin) -> None:
-        if len(basin.u):
-            self.noise = precision(partial(self.residuals, basin.levels), basin.u)
-
-    def descend(self, basin: Basin, *, rough: bool = False) -> Basin:
-        """The bottom of the basin; `rough` only goes far enough to tell basins apart."""
-        u, settled, p = basin.u, True, self.norm.p
-        # Steps below the simulator's noise, or far below the quadrature's error, gain nothing.
-        fine = 1e-13 if self.norm.exact or p == 2 else 1e-9
-        tolerance = max(1e-6 if rough else fine, self.noise / 10)
-        if len(u) and self.norm.residuals is None:
-            u, settled = descend_scalar(partial(self.distance, basin.levels), u, tolerance)
-        elif len(u):
-            stages = [0.0]
-            if p < 2:
-                # Under a quadrature, rounding the kink over a few nodes averages out their error.
-                least = 1e-10 if self.norm.exact else 40 / len(self._failed)
-                # On fixed points the kink sharpens by stages; under a quadrature, by levels.
-                first = 1 if self.norm.exact else 10
-                stages = [s for s in 10.0 ** -np.arange(first, 10) if s > least] + [least]
-            for smoothing in stages[:1] if rough else stages:
-                u, settled = descend(
-                    partial(self.residuals, basin.levels),
-                    u,
-                    self.steps,
-                    p=min(p, 16) if rough else p,
-                    smoothing=smoothing,
-                    rounding=self.floor / 1000,
-                    tolerance=tolerance,
-                    iterations=60 if rough else 1000,
-                )
-        return replace(basin, u=u, distance=self.distance(basin.levels, u), settled=settled)
-
-    def distinct(self, basins: list[Basin]) -> list[Basin]:
-        """The basins that a ridge separates, best first. The initial value wins a tie."""
-        ranked = sorted((b for b in basins if b.distance < math.inf), key=lambda b: b.distance)
-        if ranked:
-            tie = ranked[0].distance * (1 + _TIE) + self.floor
-            ranked.sort(key=lambda b: not (b.from_initial and b.distance <= tie))
-        kept: list[Basin] = []
-        for basin in ranked:
-            if not any(self._joined(basin, other) for other in kept):
-                kept.append(basin)
-        return kept
-
-    def _joined(self, a: Basin, b: Basin) -> bool:
-        if a.levels != b.levels:
-            return False
-        if np.abs(a.u - b.u).max(initial=0) < 1e-5:
-            return True
-        ridge = max(a.distance, b.distance) * (1 + max(_TIE, 100 * self.noise)) + self.floor
-        shares = (0.5, 0.03, 0.25, 0.75, 0.1)
-        return all(self.distance(a.levels, a.u + t * (b.u - a.u)) <= ridge for t in shares)
 
 
 def scan_points(space: Space, seed: int) -> Array:
@@ -129,7 +23,7 @@ def scan_points(space: Space, seed: int) -> Array:
     count = len(space.free)
     if not count:
         return np.empty((1, 0))
-    sample = sobol(count, 64 * 2 ** min(count, 4), np.random.default_rng(seed))
+    sample = scatter(count, 64 * 2 ** min(count, 4), np.random.default_rng(seed))
     decades = sample.copy()
     for j, v in enumerate(space.free):
         if not v.log and v.low * v.high > 0 and not 1 / 30 < v.high / v.low < 30:
@@ -156,7 +50,7 @@ def explore(objective: Objective, seed: int) -> list[Basin]:
     near = KDTree(sample).query(sample, 2 * count + 5)[1] if count else np.zeros((1, 1), int)
     found = []
     for levels in space.combinations():
-        values = np.array([objective.distance(levels, u) for u in sample])
+        values = objective.distances(levels, sample)
         lowest = values <= values[near].min(axis=1)
         order = np.argsort(values, kind="stable")
         lowest[order[: count + 1]] = True
@@ -176,7 +70,7 @@ def _checked(objective: Objective, basins: list[Basin]) -> list[Basin]:
         return kept[:_MOST_MINIMA]
     space = objective.space
     middle = space.from_unit(np.full(len(space.free), 0.5), space.combinations()[0])
-    values = objective.model(objective.norm.points, middle)
+    values = objective.section.mean(middle[None])[0]
     bad = objective.norm.points[~np.isfinite(values)]
     raise InputError(
         "The distance is NaN or infinite at every θ tried, such as "
@@ -187,11 +81,25 @@ def _checked(objective: Objective, basins: list[Basin]) -> list[Basin]:
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """The minima at the finest level, and how far the best moved (in units of its range)."""
+    """The minima at the finest level.
+
+    Attributes
+    ----------
+    objective, coarse : Objective
+        The finest level, and the coarsest that gives nearly the same distance.
+    basins : list of Basin
+    shift : array
+        How far the best moved at the last refinement, in unit coordinates.
+    """
 
     objective: Objective
+    coarse: Objective
     basins: list[Basin]
-    movement: float
+    shift: Array
+
+    @property
+    def movement(self) -> float:
+        return float(self.shift.max(initial=0))
 
     def estimate(self, **settings: object) -> Estimate:
         """The minima by name, with the norm's `settings` among the diagnostics."""
@@ -209,11 +117,12 @@ class Found:
         )
 
 
-def search(objective_at: Callable[[int], Objective], seed: int) -> Found:
+def search(objective_at: ObjectiveAt, seed: int) -> Found:
     """Minimise at level 0, then at finer levels until the best θ stops moving."""
-    objective, level, movement = objective_at(0), 0, 0.0
+    objective, level = objective_at(0), 0
     _log.info("Searching the parameters")
     basins = explore(objective, seed)
+    shift, adequate = np.zeros(len(basins[0].u)), None
     while not objective.norm.exact:
         level += 1
         coarse, before, objective = objective, basins[0], objective_at(level)
@@ -222,6 +131,8 @@ def search(objective_at: Callable[[int], Objective], seed: int) -> Found:
         objective.noise = coarse.noise
         change = abs(objective.distance(before.levels, before.u) - before.distance)
         slack = 1e-6 * objective.norm(objective.target)
+        if adequate is None and (change <= 0.02 * before.distance + slack or nodes > 4000):
+            adequate = coarse
         if change > 0.05 * before.distance + slack and level <= 3:
             # The coarse rule missed a feature, so it may have missed a basin too.
             basins = explore(objective, seed)
@@ -237,7 +148,8 @@ def search(objective_at: Callable[[int], Objective], seed: int) -> Found:
                 ],
             )
         same = basins[0].levels == before.levels
-        movement = float(np.abs(basins[0].u - before.u).max(initial=0)) if same else 1.0
+        shift = np.abs(basins[0].u - before.u) if same else np.ones(len(before.u))
+        movement = float(shift.max(initial=0)) if same else 1.0
         # Rules that converge slowly (Sobol, kinks) are held to what more nodes can still buy.
         wanted = 1e-8 if nodes < 4000 else 1e-6 if nodes < 16_000 else 1e-5
         steady = change <= (1e-6 if nodes < 4000 else 1e-3) * before.distance + slack
@@ -245,4 +157,4 @@ def search(objective_at: Callable[[int], Objective], seed: int) -> Found:
             break
         if level > 1 and nodes <= len(coarse.norm.points):
             break
-    return Found(objective, basins, movement)
+    return Found(objective, adequate or objective, basins, shift)

@@ -2,19 +2,20 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from omegaconf import DictConfig, OmegaConf
 
-from calframe._assembly import Data, Settings
 from calframe._composition import Composer, config_errors
-from calframe._errors import InputError
+from calframe._errors import InputError, unknown
+from calframe._measurements import NOISE_WORDS, Data, by_response
 from calframe._options import build, option_names
 from calframe._registry import DEFAULTS, GROUPS, Registry
-from calframe._tables import read_columns
-from calframe._variables import named
+from calframe._settings import Settings
+from calframe._tables import read_columns, read_header
+from calframe._variables import named, text_levels
 
 _log = logging.getLogger("calframe")
 Written = Mapping[str, tuple[str | None, Mapping[str, Any]]]
@@ -24,7 +25,11 @@ Written = Mapping[str, tuple[str | None, Mapping[str, Any]]]
 class DataKeys:
     path: Path
     response: str | tuple[str, ...]
-    noise_sd: float | str = "estimate"
+    noise_sd: float | str | tuple[float | str, ...] | Mapping[str, Any] = "estimate"
+    noise_power: float = 0.0
+    weight: tuple[float, ...] | Mapping[str, Any] | None = None
+    columns: Mapping[str, str] | None = None
+    sheet: int | str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
 
@@ -34,36 +39,56 @@ class StudyKeys(Settings):
     data: Any = None
     truth: Callable[..., Any] | None = None
     output_dir: Path | None = None
+    report: bool = True
 
 
 @dataclass(frozen=True)
 class Study:
-    """The checked `keys`, the resolved `config` they came from, and the study's `folder`."""
+    """The checked `keys`, the resolved `config`, its `folder`, and the file and overrides given."""
 
     keys: StudyKeys
     config: dict[str, Any]
     folder: Path
+    arguments: tuple[str, ...] = ()
 
     def read_data(self) -> Data:
         """The measurements in `data.path`."""
         keys = build(DataKeys, self.keys.data or {}, "data", self.folder)
-        response, *more = (
-            [keys.response] if isinstance(keys.response, str) else keys.response or [""]
+        responses = (keys.response,) if isinstance(keys.response, str) else keys.response
+        given = self.keys.inputs or {}
+        entries = given and named(
+            "inputs", dict.fromkeys(given) if isinstance(given, list) else given
         )
-        if more:
-            raise InputError("data.response names several columns. Calibrate one at a time.")
-        given = self.keys.inputs
-        inputs = given if isinstance(given, list) else [n for n, _ in named("inputs", given)]
-        if response in inputs:
-            raise InputError(f"{response!r} is both the response and an input. Keep it as one.")
-        per_row = isinstance(keys.noise_sd, str) and keys.noise_sd != "estimate"
-        columns = [str(name) for name in (*inputs, response, *[keys.noise_sd] * per_row)]
-        table = read_columns(keys.path, columns, decimal=keys.decimal, encoding=keys.encoding)
+        inputs = [name for name, _ in entries]
+        if not responses:
+            raise InputError("data.response is empty. Name the column that was measured.")
+        if shared := set(responses) & set(inputs):
+            raise InputError(f"{min(shared)!r} is both the response and an input. Keep it as one.")
+        for name in keys.columns or {}:
+            if name not in (*inputs, *responses):
+                raise unknown("input or response in data.columns:", name, (*inputs, *responses))
+        noises = by_response(keys.noise_sd, responses, "data.noise_sd")
+        source = {name: str((keys.columns or {}).get(name, name)) for name in (*inputs, *responses)}
+        options: dict[str, Any] = {"encoding": keys.encoding, "sheet": keys.sheet}
+        words = set(NOISE_WORDS)
+        if "replicates" in noises:
+            # A column of that name takes the place of the word.
+            words -= {"replicates"} & set(read_header(keys.path, [*source.values()], **options))
+        source |= {n: n for n in noises if isinstance(n, str) and n not in (*words, *source)}
+        names = list(dict.fromkeys(source.values()))
+        levels = {source[name]: own for name, own in text_levels("inputs", entries or []).items()}
+        table = read_columns(keys.path, names, decimal=keys.decimal, levels=levels, **options)
+        columns = {name: table[:, names.index(column)] for name, column in source.items()}
         return Data(
-            x=table[:, : len(inputs)],
-            y=table[:, len(inputs)],
-            noise_sd=table[:, -1] if per_row else keys.noise_sd,
-            response=response,
+            x=table[:, [names.index(source[name]) for name in inputs]] if inputs else None,
+            y={name: columns[name] for name in responses},
+            noise_sd={
+                name: columns[noise] if isinstance(noise, str) and noise not in words else noise
+                for name, noise in zip(responses, noises, strict=True)
+            },
+            noise_power=keys.noise_power,
+            weight=keys.weight,
+            responses=responses,
             source=str(keys.path),
         )
 
@@ -93,7 +118,10 @@ def resolve(config: DictConfig, path: Path, written: Written, overrides: Sequenc
                 )
                 plain[group]["name"] = swaps[group]
             _leave_behind(registry, group, plain[group], written, swaps)
-    return Study(build(StudyKeys, plain, "", folder), plain, folder)
+    checked = build(StudyKeys, plain, "", folder)
+    if checked.store is None:
+        checked = replace(checked, store=output_parent(config, folder) / "runs.sqlite")
+    return Study(checked, plain, folder, (str(path.absolute()), *overrides))
 
 
 def _leave_behind(

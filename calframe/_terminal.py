@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import logging
+import math
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.table import Column, Table
@@ -29,8 +30,45 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     Console(width=None if sys.stdout.isatty() else 400).print(table)
 
 
-def format_theta(theta: Mapping[str, float]) -> str:
-    return ", ".join(f"{name}={value:.7g}" for name, value in theta.items())
+def format_value(value: float | str | None, digits: int = 7) -> str:
+    return "" if value is None else value if isinstance(value, str) else f"{value:.{digits}g}"
+
+
+def format_theta(theta: Mapping[str, float | str]) -> str:
+    return ", ".join(f"{name}={format_value(value)}" for name, value in theta.items())
+
+
+def format_interval(ends: Sequence[Any]) -> str:
+    """An interval with digits enough to show its width, or the plausible levels."""
+    if not ends or isinstance(ends[0], str):
+        return " or ".join(ends)
+    low, high = ends
+    share = (high - low) / max(abs(low), abs(high)) if high > low else 1
+    digits = min(3 - math.floor(math.log10(share)), 12)
+    return f"{low:.{digits}g} to {high:.{digits}g}"
+
+
+def _parameter_table(result: Result) -> None:
+    columns = {
+        "parameter": list(result.theta),
+        "estimate": [format_value(v, 8) for v in result.theta.values()],
+    }
+    if result.interval:
+        columns["95% interval"] = [
+            format_interval(result.interval.get(k, ())) for k in result.theta
+        ]
+        columns["standard error"] = [
+            format_value(result.standard_error.get(k), 3) for k in result.theta
+        ]
+    if result.error_budget and result.to_dict()["surrogate"] != "none":
+        for source in ("field", "emulator"):
+            columns[f"from {source}"] = [
+                format_value(result.error_budget.get(k, {}).get(source), 2) for k in result.theta
+            ]
+    for key, title in (("ess_bulk", "effective draws"), ("r_hat", "R-hat")):
+        if isinstance(values := result.diagnostics.get(key), dict):
+            columns[title] = [format_value(values.get(k), 4) for k in result.theta]
+    show_table(list(columns), zip(*columns.values(), strict=True))
 
 
 def show_result(result: Result) -> None:
@@ -38,7 +76,9 @@ def show_result(result: Result) -> None:
     record = result.to_dict()
     parts = ("estimator", "norm", "simulator", "surrogate", "field_surrogate", "domain")
     print(", ".join(f"{part} {record[part]}" for part in parts if record[part]), end="\n\n")
-    show_table(["parameter", "estimate"], [[k, f"{v:.8g}"] for k, v in result.theta.items()])
+    _parameter_table(result)
+    if record.get("interval_for"):
+        print(f"\nThe intervals are for {record['interval_for']}.")
     print(f"\nDistance: {result.distance:.6g}")
     for other in result.alternatives:
         print(f"Other minimum: {format_theta(other['theta'])} (distance {other['distance']:.6g})")
@@ -49,6 +89,8 @@ def show_result(result: Result) -> None:
     for warning in result.warnings:
         print(f"\nWarning [{warning['code']}] {warning['message']}")
     print(f"\nRun folder: {result.folder}")
+    if result.folder and (report := result.folder / "report.html").exists():
+        print(f"Report: {report}")
 
 
 def show_outcomes(outcomes: Sequence[Outcome]) -> None:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
+from calframe._distributions import distribution
 from calframe._errors import InputError
 from calframe._kernels import Array
 from calframe._options import build
@@ -17,18 +18,23 @@ from calframe._options import build
 @dataclass(frozen=True, kw_only=True)
 class _InputKeys:
     bounds: tuple[float, float] | None = None
-    levels: tuple[float, ...] | None = None
+    levels: tuple[float, ...] | tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class _ParameterKeys(_InputKeys):
     scale: Literal["linear", "log"] = "linear"
-    initial: float | None = None
+    initial: float | str | None = None
+    prior: Any = None
 
 
 @dataclass(frozen=True)
 class Variable:
-    """One checked input or parameter. `levels` is empty if it is continuous."""
+    """One checked input or parameter.
+
+    `levels` is empty if it is continuous. Text levels are `labels`, and their places the `levels`.
+    `one_hot` says that kernels give each level an axis of its own, since they have no order.
+    """
 
     name: str
     low: float
@@ -36,6 +42,13 @@ class Variable:
     levels: tuple[float, ...] = ()
     log: bool = False
     initial: float | None = None
+    labels: tuple[str, ...] = ()
+    one_hot: bool = False
+    prior: Any = field(default=None, compare=False)
+
+    def show(self, value: float) -> float | str:
+        """`value` as the user knows it: the text of a text level."""
+        return self.labels[round(value)] if self.labels else value
 
 
 def parse_variable(section: str, name: str, given: object, seen: Array | None = None) -> Variable:
@@ -43,19 +56,12 @@ def parse_variable(section: str, name: str, given: object, seen: Array | None = 
     where = f"{section}.{name}"
     if not isinstance(name, str):
         raise InputError(f"The name {name!r} under {section} must be text. Put it in quotes.")
-    if not isinstance(given, Mapping):
-        given = {} if given is None else {"bounds": given}
-    keys = build(_InputKeys if section == "inputs" else _ParameterKeys, given, where, Path())
+    keys = _keys(section, name, given)
     log, initial = getattr(keys, "scale", None) == "log", getattr(keys, "initial", None)
     if keys.levels is not None:
-        levels = tuple(sorted(set(keys.levels)))
-        if keys.bounds is not None or log:
-            raise InputError(f"{where} has levels, so it takes neither bounds nor scale: log.")
-        if not levels or len(levels) < len(keys.levels) or not np.isfinite(levels).all():
-            raise InputError(f"{where}.levels must list distinct finite numbers.")
-        if initial is not None and initial not in levels:
-            raise InputError(f"{where}.initial is {initial:g}; it must be one of {list(levels)}.")
-        return Variable(name, levels[0], levels[-1], levels, initial=initial)
+        return _with_levels(section, name, keys, initial)
+    if isinstance(initial, str):
+        raise InputError(f"{where}.initial must be a number, not {initial!r}.")
     if keys.bounds is not None:
         low, high = keys.bounds
     elif seen is not None:
@@ -78,7 +84,57 @@ def parse_variable(section: str, name: str, given: object, seen: Array | None = 
             f"{where}.initial is {initial:g}, outside [{low:g}, {high:g}]. "
             "Move it, or widen the bounds."
         )
-    return Variable(name, low, high, log=log, initial=initial)
+    prior = getattr(keys, "prior", None)
+    prior = None if prior is None else _prior(prior, f"{where}.prior", low, high)
+    return Variable(name, low, high, log=log, initial=initial, prior=prior)
+
+
+def _keys(section: str, name: str, given: object) -> _InputKeys:
+    if not isinstance(given, Mapping):
+        given = {} if given is None else {"bounds": given}
+    levels = given.get("levels")
+    if isinstance(levels, list | tuple) and len({isinstance(v, str) for v in levels}) > 1:
+        raise InputError(
+            f"{section}.{name}.levels mixes text with other values: {list(levels)}. "
+            "Put each level in quotes."
+        )
+    kind = _InputKeys if section == "inputs" else _ParameterKeys
+    return build(kind, given, f"{section}.{name}", Path())
+
+
+def _with_levels(section: str, name: str, keys: Any, initial: Any) -> Variable:
+    where, given = f"{section}.{name}", keys.levels
+    if keys.bounds is not None or getattr(keys, "scale", None) == "log":
+        raise InputError(f"{where} has levels, so it takes neither bounds nor scale: log.")
+    if getattr(keys, "prior", None) is not None:
+        raise InputError(f"{where} has levels, which are equally likely. Remove its prior.")
+    labels = given if given and isinstance(given[0], str) else ()
+    levels = tuple(map(float, range(len(labels)))) or tuple(sorted(given))
+    if not levels or len(set(given)) < len(given) or not np.isfinite(levels).all():
+        raise InputError(f"{where}.levels must list distinct finite numbers, or distinct texts.")
+    if initial is not None and initial not in given:
+        raise InputError(f"{where}.initial is {initial!r}; it must be one of {list(given)}.")
+    if initial is not None and labels:
+        initial = float(labels.index(initial))
+    one_hot = len(labels if section == "inputs" else levels) > 2
+    return Variable(name, levels[0], levels[-1], levels, False, initial, labels, one_hot)
+
+
+def _prior(given: object, where: str, low: float, high: float) -> Any:
+    prior = distribution(given, where)
+    if not max(prior.cdf(high) - prior.cdf(low), prior.sf(low) - prior.sf(high)) > 1e-12:
+        middle = ", ".join(f"{value:.4g}" for value in prior.ppf([0.025, 0.975]))
+        raise InputError(
+            f"{where} has no mass inside the bounds [{low:g}, {high:g}]: 95% of it lies in "
+            f"[{middle}]. Move the prior, or widen the bounds."
+        )
+    return prior
+
+
+def text_levels(section: str, entries: Sequence[tuple[str, object]]) -> dict[str, tuple[str, ...]]:
+    """The text levels of those entries that have them."""
+    levels: dict[str, Any] = {name: _keys(section, name, given).levels for name, given in entries}
+    return {name: found for name, found in levels.items() if found and isinstance(found[0], str)}
 
 
 def parse_parameters(given: object) -> "Space":
@@ -109,6 +165,10 @@ class Space:
         self._low, self._high = self.lower[self.continuous], self.upper[self.continuous]
         self._start = self._warp(self._low)
         self._span = self._warp(self._high) - self._start
+        self._plain = bool(self.continuous.all() and not self._log.any())
+        # For each column of `features`, the variable it comes from.
+        widths = [len(v.levels) if v.one_hot else 1 for v in variables]
+        self.sources = np.repeat(np.arange(len(widths)), widths)
 
     def _warp(self, values: Array) -> Array:
         return np.log(values, where=self._log, out=np.array(values, dtype=float))
@@ -120,16 +180,33 @@ class Space:
     def from_unit(self, unit: Array, levels: Sequence[float] | Array = ()) -> Array:
         """Values (..., all variables) from unit coordinates (..., continuous) and levels."""
         free = self._start + unit * self._span
-        np.exp(free, where=self._log, out=free)
+        if not self._plain:
+            np.exp(free, where=self._log, out=free)
+        free = np.where(unit >= 1, self._high, np.minimum(np.maximum(free, self._low), self._high))
+        if self._plain:
+            return free
         values = np.empty((*unit.shape[:-1], len(self.names)))
-        inside = np.minimum(np.maximum(free, self._low), self._high)
-        values[..., self.continuous] = np.where(unit >= 1, self._high, inside)
+        values[..., self.continuous] = free
         values[..., ~self.continuous] = levels
         return values
 
     def to_unit(self, values: Array) -> Array:
         """The unit coordinates of the continuous variables."""
         return (self._warp(values[..., self.continuous]) - self._start) / self._span
+
+    def stretch(self, values: Array) -> Array:
+        """The derivative of each continuous variable by its unit coordinate, at `values`."""
+        return self._span * np.where(self._log, values[..., self.continuous], 1.0)
+
+    def features(self, values: Array) -> Array:
+        """`values` (m, all variables) as kernels see them: logarithms taken, levels one-hot."""
+        if self._plain or not self.variables:
+            return values
+        columns = []
+        for v, column in zip(self.variables, values.T[:, :, None], strict=True):
+            one_hot = (column == np.array(v.levels)).astype(float)
+            columns.append(one_hot if v.one_hot else np.log(column) if v.log else column)
+        return np.hstack(columns)
 
     def fill(self, unit: Array) -> Array:
         """Values from a sample (n, all variables) of the cube, levels taking equal shares."""
@@ -143,13 +220,27 @@ class Space:
     def extents(self) -> dict[str, Any]:
         """Each variable's bounds or levels, as a study gives them."""
         return {
-            v.name: {"levels": v.levels} if v.levels else (v.low, v.high) for v in self.variables
+            v.name: {"levels": v.labels or v.levels} if v.levels else (v.low, v.high)
+            for v in self.variables
         }
 
     def label(self, values: Array) -> dict[str, float]:
         """`values` by name."""
         return dict(zip(self.names, values.tolist(), strict=False))
 
+    def show(self, labelled: Mapping[str, float]) -> dict[str, float | str]:
+        """Values by name as the user knows them, with text levels as text."""
+        known = dict(zip(self.names, self.variables, strict=True))
+        return {k: known[k].show(v) if k in known else v for k, v in labelled.items()}
+
+    def parse(self, shown: Mapping[str, Any]) -> Array:
+        """The values that `show` gave."""
+        pairs = [(v, shown[v.name]) for v in self.variables]
+        return np.array([v.labels.index(s) if v.labels else s for v, s in pairs], dtype=float)
+
     def format(self, values: Array) -> str:
         """`values` as text for a message."""
-        return ", ".join(f"{name}={value:.8g}" for name, value in self.label(values).items())
+        shown = self.show(self.label(values))
+        return ", ".join(
+            f"{k}={v}" if isinstance(v, str) else f"{k}={v:.8g}" for k, v in shown.items()
+        )

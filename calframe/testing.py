@@ -3,6 +3,7 @@
 Each takes an instance, and raises AssertionError naming the rule it breaks.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calframe._assembly import Data, Settings, assemble
+from calframe._assembly import assemble
 from calframe._calibrate import calibrate
 from calframe._domain import Domain
-from calframe._interfaces import Estimator, Norm, Simulator, Surrogate
+from calframe._interfaces import Estimator, Norm, Signature, Simulator, Surrogate
 from calframe._kernels import Array, as_points
+from calframe._measurements import Data
 from calframe._observations import Observations
+from calframe._settings import Settings
 from calframe._variables import parse_parameters
 
 __all__ = ["check_estimator", "check_norm", "check_simulator", "check_surrogate"]
@@ -41,10 +44,18 @@ def check_simulator(
 ) -> None:
     """Check shapes, repeatability and independence of rows, inside the given bounds."""
     domain, space = Domain(inputs), parse_parameters(parameters)
+    variables = [*domain._space.variables, *space.variables]
+    levels = {v.name: v.labels for v in variables if v.labels}
+    names = Signature(
+        inputs=domain.names, parameters=space.names, responses=(response,), levels=levels
+    )
+    simulator = simulator.for_study(names)
     runs = simulator.stored_runs(domain.names, space.names, response)
     if runs is not None:
         n = len(runs.y)
-        shapes: Sequence[tuple[int, ...]] = [(n, len(domain.names)), (n, len(space.names)), (n,)]
+        curve = (math.prod(map(len, runs.grid.values())),) if runs.grid else ()
+        width = len(domain.names) - len(runs.grid)
+        shapes: Sequence[tuple[int, ...]] = [(n, width), (n, len(space.names)), (n, *curve)]
         actual = [runs.x.shape, runs.theta.shape, runs.y.shape]
         _require(actual == shapes, simulator, f"must store runs of shapes {shapes}, not {actual}")
         _require(np.isfinite(runs.y).any(), simulator, "must store a finished run")

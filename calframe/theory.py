@@ -20,10 +20,12 @@ from calframe._errors import ComputationError, InputError
 from calframe._interfaces import DiscreteNorm, Estimate
 from calframe._kernels import EPS, Array, Kernel, as_points, cholesky
 from calframe._likelihood import whitening
+from calframe._model import FunctionSection
+from calframe._objective import Objective
 from calframe._observations import Observations
 from calframe._options import build
 from calframe._registry import Registry
-from calframe._search import Objective, search
+from calframe._search import search
 from calframe._variables import parse_parameters
 
 __all__ = [
@@ -62,7 +64,8 @@ def _project(
 
     def objective_at(level: int) -> Objective:
         norm = norm_at(level)
-        return Objective(space, norm, call_checked(truth, "The truth", norm.points), model)
+        target = call_checked(truth, "The truth", norm.points)
+        return Objective(space, norm, target, FunctionSection(model, norm.points))
 
     return search(objective_at, seed).estimate()
 

@@ -2,10 +2,11 @@
 defaults:
   - simulator: python
   - surrogate: auto
-  - field_surrogate: kernel
+  - field_surrogate: auto
   # Unset means L2 for the estimator l2. The other estimators refuse a norm.
   - norm: null
   - estimator: l2
+  - executor: serial
   - _self_
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

@@ -1,10 +1,17 @@
 """The built-in estimators."""
 
 from calframe import Estimator, hookimpl
+from calframe_estimators._bayesian import BayesianKennedyOHagan
 from calframe_estimators._distance import LeastDistance, LeastSquares
 from calframe_estimators._kennedy_ohagan import KennedyOHagan, ModifiedKennedyOHagan
 
-__all__ = ["KennedyOHagan", "LeastDistance", "LeastSquares", "ModifiedKennedyOHagan"]
+__all__ = [
+    "BayesianKennedyOHagan",
+    "KennedyOHagan",
+    "LeastDistance",
+    "LeastSquares",
+    "ModifiedKennedyOHagan",
+]
 
 
 @hookimpl
@@ -14,4 +21,5 @@ def calframe_estimators() -> dict[str, type[Estimator]]:
         "ko": KennedyOHagan,
         "modified_ko": ModifiedKennedyOHagan,
         "ols": LeastSquares,
+        "bayes_ko": BayesianKennedyOHagan,
     }

@@ -13,6 +13,10 @@ class LeastDistance(Estimator):
     """L2 calibration: the least distance from the field surrogate, in the study's norm."""
 
     takes_norm = True
+    interval_for = (
+        "θ*, the value that brings the simulator closest to reality over the domain, in the "
+        "chosen norm"
+    )
     rho: bool | tuple[float, float] = False
 
     def estimate(self, problem: Problem) -> Estimate:
@@ -33,10 +37,13 @@ class _SumOfSquares(Norm):
 class LeastSquares(Estimator):
     """Least squares at the measurements, weighted where their noise is known to differ."""
 
+    interval_for = (
+        "the true θ, if the simulator is right and the misfit is independent noise; they are too "
+        "narrow if it is not"
+    )
     rho: bool | tuple[float, float] = False
 
     def estimate(self, problem: Problem) -> Estimate:
-        weights = np.ones(len(problem.y))
-        if problem.noise_sd is not None and problem.noise_sd.any():
-            weights = (problem.noise_sd.min() / problem.noise_sd) ** 2
-        return problem.minimize(_SumOfSquares(problem.x, weights / weights.mean()), problem.y)
+        weights, sd = problem.weights, problem.noise_sd
+        known = np.sqrt(weights) * sd if sd is not None and sd.all() else None
+        return problem.minimize(_SumOfSquares(problem.x, weights), problem.y, residual_sd=known)

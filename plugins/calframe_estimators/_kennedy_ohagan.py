@@ -15,6 +15,10 @@ class KennedyOHagan(Estimator):
     It minimises εᵀΦ⁻¹ε, and so tends to the native projection θ′ and not to θ*.
     """
 
+    interval_for = (
+        "the θ of a model whose discrepancy is a draw from the fitted zero-mean process; they "
+        "need not hold the best-fitting θ*"
+    )
     kernel: Kernel = field(default_factory=Kernel)
     rho: bool | tuple[float, float] = False
 
@@ -33,6 +37,10 @@ class ModifiedKennedyOHagan(Estimator):
     `kernel.phi` takes the place of the schedule.
     """
 
+    interval_for = (
+        "the θ of a model whose discrepancy is a draw from the narrowed zero-mean process; they "
+        "close in on the best-fitting θ* only as the design fills in"
+    )
     kernel: Kernel = field(default_factory=Kernel)
     constant: float | None = None
     exponent: float | None = None
@@ -51,7 +59,8 @@ class ModifiedKennedyOHagan(Estimator):
 
     def estimate(self, problem: Problem) -> Estimate:
         kernel, domain = self.kernel, problem.domain
-        if not kernel.fixed:
+        # With no inputs there is no kernel to narrow.
+        if not kernel.fixed and domain.names != ("(response)",):
             if domain.finite:
                 raise InputError(
                     "The schedule of modified_ko needs a fill distance, and this domain is a "

@@ -1,0 +1,202 @@
+"""The distance between reality and the simulator as a function of θ, and its local minima."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from calframe._descent import descend, descend_scalar, jacobian, precision
+from calframe._interfaces import DiscreteNorm, p_norm
+from calframe._kernels import EPS, Array
+from calframe._model import Section
+from calframe._variables import Space
+
+Levels = tuple[float, ...]
+_TIE = 1e-9
+# Values held at once when many θ are evaluated.
+_BATCH = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Basin:
+    """A local minimum: unit coordinates of the continuous parameters, and levels of the rest."""
+
+    u: Array
+    levels: Levels
+    distance: float = math.inf
+    settled: bool = True
+    from_initial: bool = False
+
+
+class Objective:
+    """The distance between `target` and the simulator's `section` in a discrete norm.
+
+    `linear` says that the norm's residuals are known to be linear in the differences.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        norm: DiscreteNorm,
+        target: Array,
+        section: Section,
+        linear: bool = False,
+    ) -> None:
+        self.space, self.norm, self.target, self.section = space, norm, target, section
+        self.noise, self._known_linear = EPS, linear
+        whole = norm.vector(target)
+        self._failed = np.full(whole.shape, np.nan)
+        # Distances closer than this differ by rounding only.
+        self.floor = 1e-12 * p_norm(whole, norm.p)
+
+    @cached_property
+    def _probes(self) -> Array:
+        return np.sin(np.outer([1.0, 2.3], np.arange(1, len(self.target) + 1)))
+
+    @cached_property
+    def factor(self) -> Array | None:
+        """What each difference is multiplied by, if the residuals are no more than that."""
+        if self.norm.residuals is None or self._failed.shape != self.target.shape:
+            return None
+        factor, probe = self.norm.vector(np.ones(len(self.target))), self._probes[0]
+        return factor if _same(self.norm.vector(probe), factor * probe) else None
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether the residuals are a linear map of the differences."""
+        if self._known_linear or self.factor is not None or self.norm.residuals is None:
+            return self.norm.residuals is not None
+        (a, b), vector = self._probes, self.norm.vector
+        return _same(vector(a - 3 * b), vector(a) - 3 * vector(b))
+
+    def apply(self, differences: Array) -> Array:
+        """The residuals (m, R) of many differences (m, n); NaN for those that are not finite."""
+        if self.factor is not None:
+            with np.errstate(all="ignore"):
+                return differences * self.factor
+        pairs = zip(differences, np.isfinite(differences).all(axis=1), strict=True)
+        return np.array([self.norm.vector(row) if fine else self._failed for row, fine in pairs])
+
+    def pull_back(self, weights: Array) -> Array:
+        """Weights (l, R) on linear residuals as weights (l, n) on the differences."""
+        if self.factor is not None:
+            return weights * self.factor
+        n = len(self.target)
+        return np.array([weights @ self.norm.vector(np.eye(1, n, i)[0]) for i in range(n)]).T
+
+    def differences(self, levels: Levels, units: Array) -> Array:
+        return self.target - self.section.mean(self.space.from_unit(units, levels))
+
+    def residuals(self, levels: Levels, u: Array) -> Array:
+        difference = self.differences(levels, u[None])[0]
+        return self.norm.vector(difference) if np.isfinite(difference).all() else self._failed
+
+    def many(self, levels: Levels, units: Array) -> Array:
+        """The residuals (m, R) at each row of `units`."""
+        return self.apply(self.differences(levels, units))
+
+    def distance(self, levels: Levels, u: Array) -> float:
+        return p_norm(self.residuals(levels, u), self.norm.p)
+
+    def distances(self, levels: Levels, units: Array) -> Array:
+        step = max(_BATCH // len(self.target), 1)
+        blocks = (self.many(levels, units[i : i + step]) for i in range(0, len(units), step))
+        return np.concatenate([p_norms(block, self.norm.p) for block in blocks])
+
+    @cached_property
+    def _zeros(self) -> Array:
+        # Where each parameter is 0 in unit coordinates; a log scale has no such place.
+        return np.array([math.inf if v.log else v.low / (v.low - v.high) for v in self.space.free])
+
+    def steps(self, u: Array) -> Array:
+        """Difference steps, shortened for a parameter that is small beside its range."""
+        base = self.noise ** (1 / 3)
+        return base * np.minimum(np.maximum(np.abs(u - self._zeros), math.sqrt(base)), 1)
+
+    def exact_slopes(self, levels: Levels, units: Array) -> Array | None:
+        """The Jacobians (m, R, q) of the residuals, if the section has derivatives."""
+        if not self.section.uncertain or not self.linear:
+            return None
+        if (slopes := self.section.slopes(self.space.from_unit(units, levels))) is None:
+            return None
+        m, n, q = slopes.shape
+        return -self.apply(slopes.mT.reshape(-1, n)).reshape(m, q, -1).mT
+
+    def slopes(self, levels: Levels, u: Array, r: Array) -> Array:
+        """The Jacobian (R, q) at `u`, where the residuals are `r`."""
+        if (exact := self.exact_slopes(levels, u[None])) is not None:
+            return exact[0]
+        return jacobian(partial(self.many, levels), u, r, self.steps(u))
+
+    def measure_noise(self, basin: Basin) -> None:
+        if len(basin.u):
+            self.noise = precision(partial(self.many, basin.levels), basin.u)
+
+    def descend(self, basin: Basin, *, rough: bool = False, tolerance: float = 0.0) -> Basin:
+        """The bottom of the basin; `rough` only goes far enough to tell basins apart."""
+        u, settled, p = basin.u, True, self.norm.p
+        # Steps below the simulator's noise, or far below the quadrature's error, gain nothing.
+        fine = 1e-13 if self.norm.exact or p == 2 else 1e-9
+        tolerance = max(1e-6 if rough else fine, self.noise / 10, tolerance)
+        if len(u) and self.norm.residuals is None:
+            u, settled = descend_scalar(partial(self.distance, basin.levels), u, tolerance)
+        elif len(u):
+            stages = [0.0]
+            if p < 2:
+                # Under a quadrature, rounding the kink over a few nodes averages out their error.
+                least = 1e-10 if self.norm.exact else 40 / len(self._failed)
+                # On fixed points the kink sharpens by stages; under a quadrature, by levels.
+                first = 1 if self.norm.exact else 10
+                stages = [s for s in 10.0 ** -np.arange(first, 10) if s > least] + [least]
+            for smoothing in stages[:1] if rough else stages:
+                u, r, settled = descend(
+                    partial(self.residuals, basin.levels),
+                    partial(self.slopes, basin.levels),
+                    u,
+                    p=min(p, 16) if rough else p,
+                    smoothing=smoothing,
+                    rounding=self.floor / 1000,
+                    tolerance=tolerance,
+                    iterations=60 if rough else 1000,
+                )
+            return replace(basin, u=u, distance=p_norm(r, p), settled=settled)
+        return replace(basin, u=u, distance=self.distance(basin.levels, u), settled=settled)
+
+    def distinct(self, basins: list[Basin]) -> list[Basin]:
+        """The basins that a ridge separates, best first. The initial value wins a tie."""
+        ranked = sorted((b for b in basins if b.distance < math.inf), key=lambda b: b.distance)
+        if ranked:
+            tie = ranked[0].distance * (1 + _TIE) + self.floor
+            ranked.sort(key=lambda b: not (b.from_initial and b.distance <= tie))
+        kept: list[Basin] = []
+        for basin in ranked:
+            peers = [other for other in kept if other.levels == basin.levels]
+            same = any(np.abs(basin.u - other.u).max(initial=0) < 1e-5 for other in peers)
+            if not same and not any(self._joined(basin, other) for other in peers):
+                kept.append(basin)
+        return kept
+
+    def _joined(self, a: Basin, b: Basin) -> bool:
+        ridge = max(a.distance, b.distance) * (1 + max(_TIE, 100 * self.noise)) + self.floor
+        shares = (0.5, 0.03, 0.25, 0.75, 0.1)
+        return all(self.distance(a.levels, a.u + t * (b.u - a.u)) <= ridge for t in shares)
+
+
+ObjectiveAt = Callable[[int], Objective]
+
+
+def p_norms(rows: Array, p: float) -> Array:
+    """‖row‖_p of each row without overflow; infinity for a row that is not finite."""
+    size = np.abs(rows)
+    largest = size.max(axis=1)
+    with np.errstate(all="ignore"):
+        if p < math.inf:
+            shares = size / np.where(largest > 0, largest, 1.0)[:, None]
+            largest = largest * np.sum(shares**p, axis=1) ** (1 / p)
+    return np.where(np.isfinite(largest), largest, math.inf)
+
+
+def _same(a: Array, b: Array) -> bool:
+    return bool(np.abs(a - b).max() <= 1e-7 * np.abs(b).max())

@@ -1,0 +1,69 @@
+"""Kennedy and O'Hagan's original, fully Bayesian calibration."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from calframe import Estimate, Estimator, InputError, Kernel, Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class BayesianKennedyOHagan(Estimator):
+    """The posterior of y = ρ·y_s(x, θ) + trend + δ(x) + e. The estimate is its median.
+
+    Parameters
+    ----------
+    discrepancy : "gp" or "none"
+    kernel : Kernel, optional
+        That of δ; Matérn with ν = 2.5 if not given.
+    trend : "zero", "constant" or "linear"
+        Its coefficients have a flat prior.
+    priors : mapping, optional
+        scipy.stats distributions in place of the default priors of "scale", "ratio" and "sd".
+    chains : int
+    ess : float
+        The effective sample size that every parameter must reach.
+    max_draws : int
+        Each chain stops here, converged or not.
+    """
+
+    takes_priors = True
+    interval_for = (
+        "the θ of the Kennedy-O'Hagan model, given its priors (credible intervals); they need "
+        "not hold the best-fitting θ*"
+    )
+    discrepancy: Literal["gp", "none"] = "gp"
+    kernel: Kernel | None = None
+    trend: Literal["zero", "constant", "linear"] = "zero"
+    rho: bool | tuple[float, float] = False
+    priors: Mapping[str, Any] | None = None
+    chains: int = 4
+    ess: float = 1000
+    max_draws: int = 50_000
+
+    def __post_init__(self) -> None:
+        if self.discrepancy not in ("gp", "none"):
+            raise InputError(f"estimator.discrepancy must be gp or none, not {self.discrepancy!r}.")
+        if self.trend not in ("zero", "constant", "linear"):
+            raise InputError(
+                f"estimator.trend must be zero, constant or linear, not {self.trend!r}."
+            )
+        if self.discrepancy == "none" and self.kernel is not None:
+            raise InputError("discrepancy: none has no kernel. Remove estimator.kernel.")
+        for key, least, most in (("chains", 2, 64), ("ess", 10, 1e7), ("max_draws", 8, 1e8)):
+            if not least <= getattr(self, key) <= most:
+                raise InputError(
+                    f"estimator.{key} must lie between {least} and {most:,.0f}, "
+                    f"not {getattr(self, key)}."
+                )
+
+    def estimate(self, problem: Problem) -> Estimate:
+        kernel = self.kernel or Kernel(family="matern")
+        return problem.sample_posterior(
+            kernel=kernel if self.discrepancy == "gp" else None,
+            trend=self.trend,
+            priors=self.priors or {},
+            chains=self.chains,
+            ess=self.ess,
+            max_draws=self.max_draws,
+        )

@@ -80,7 +80,9 @@ class ParquetTable(_Arrays):
             schema = parquet.ParquetFile(BufferReader(raw)).schema
             # As a dictionary, a long text that fills a million rows is held once.
             texts = [column.path for column in schema if column.physical_type == "BYTE_ARRAY"]
-            self._file = parquet.ParquetFile(BufferReader(raw), read_dictionary=texts)
+            self._file = parquet.ParquetFile(
+                BufferReader(raw), read_dictionary=texts, page_checksum_verification=True
+            )
             self._names = list(self._file.schema_arrow.names)
 
     def header(self, known: Sequence[str]) -> list[str]:
@@ -97,10 +99,9 @@ class ParquetTable(_Arrays):
         names = [self._names[index] for index in indices]
         metadata = self._file.metadata
         groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
-        chunks = [group.column(j) for group in groups for j in range(group.num_columns)]
-        wanted = [chunk for chunk in chunks if chunk.path_in_schema in names]
-        check_expansion(self._path, 8 * sum(chunk.num_values for chunk in wanted))
-        check_expansion(self._path, sum(chunk.total_uncompressed_size for chunk in wanted))
+        # Sizes by column would be tighter, but asking for them aborts Python if they are damaged.
+        check_expansion(self._path, sum(group.total_byte_size for group in groups))
+        check_expansion(self._path, 8 * len(names) * sum(group.num_rows for group in groups))
         table = self._file.read(columns=names, use_threads=False)
         return [self._column(table.column(name)) for name in names]
 

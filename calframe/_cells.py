@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +18,7 @@ Cell = str | float
 Column = Sequence[Cell] | NDArray[np.float64]
 
 _MISSING = {"", "na", "n/a", "nan", "-nan", "+nan", "#n/a", "<na>"}
-_PLAIN = str.maketrans("−–Dd\u00a0\u202f\u2009’", "--ee   '")
+_PLAIN = str.maketrans("−–Dd\u00a0\u202f\u2009’０１２３４５６７８９．－＋", "--ee   '0123456789.-+")
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?", re.ASCII)
 _INFINITY = re.compile(r"[+−-]?(inf|infinity|∞)", re.IGNORECASE)
@@ -27,7 +28,7 @@ _FAILURE = re.compile(
 _STARTS_AS_NUMBER = re.compile(r"(?!1 ?/ ?[^\W\d]|10\^)[^\w(\[]*\d")
 _SET_DECIMAL = f'{set_option("decimal")} to the decimal mark, "." or ",".'
 _CORRECT = "Correct it, or write NA if the value is missing."
-_AS_NAN = {spelling: "nan" for word in _MISSING for spelling in (word, word.upper(), "NaN")}
+_AS_NAN = {"NaN", *_MISSING, *map(str.upper, _MISSING)}
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark."""
+    if _NUMBER.fullmatch(cell):
+        return True
     plain = cell.translate(_PLAIN)
     return bool(_NUMBER.fullmatch(plain) or _GROUPED.fullmatch(plain))
 
@@ -137,17 +140,19 @@ def _plain_numbers(column: Column, mark: str | None) -> NDArray[np.float64] | No
     """The fast way to the values of `_any_numbers`; None unless every cell is ordinary."""
     if isinstance(column, np.ndarray):
         return column
-    texts = [cell for cell in column if isinstance(cell, str)]
-    if len(texts) < len(column):
+    if set(map(type, column)) != {str}:
         return None
+    texts = cast(Sequence[str], column)
     # In these characters `float` accepts just what `_NUMBER` does.
-    present = "".join([text for text in texts if text not in _AS_NAN])
-    if not re.fullmatch(rf"[0-9eE+\-{mark or ''}]*", present):
-        return None
+    ordinary = re.compile(rf"[0-9eE+\-{mark or ''}]*").fullmatch
+    if not (ordinary("".join(texts)) and all(texts)):
+        if not ordinary("".join(text for text in texts if text not in _AS_NAN)):
+            return None
+        texts = ["nan" if text in _AS_NAN else text for text in texts]
     if mark == ",":
         texts = [text.replace(",", ".") for text in texts]
     try:
-        return np.fromiter(map(float, map(_AS_NAN.get, texts, texts)), np.float64, len(texts))
+        return np.fromiter(map(float, texts), np.float64, len(texts))
     except ValueError:
         return None
 

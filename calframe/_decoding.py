@@ -130,4 +130,8 @@ def _guess_line(line: bytes) -> str:
         return line.decode("utf-8")
     except UnicodeDecodeError:
         # Code pages agree on digits, so a wrong guess garbles names but never a number.
+        mended = line.decode("utf-8", errors="replace")
+        strays = mended.count("\ufffd")
+        if sum(not letter.isascii() for letter in mended) > 2 * strays:
+            return mended
         return line.decode("cp1252", errors="replace")

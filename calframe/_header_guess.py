@@ -16,6 +16,7 @@ from calframe._layout import (
     Header,
     Row,
     has_row_names,
+    in_use,
     split_rows,
     uncommented,
 )
@@ -30,7 +31,7 @@ _UNIT = re.compile(rf"[(\[].*[)\]]|[-–—]+|{_SYMBOL}(?:[ */·.]{_SYMBOL})*")
 def guess_header(lines: Sequence[str], separators: Sequence[str] = SEPARATORS) -> Header | None:
     """The row of text above the columns of numbers, under the separator that explains most rows."""
     top = lines[: MAX_HEADER_ROW + 50]
-    guesses = [guess for separator in separators if (guess := _guess(top, separator))]
+    guesses = [guess for separator in in_use(separators, top) if (guess := _guess(top, separator))]
     return max(guesses, key=lambda guess: guess[0])[1] if guesses else None
 
 
@@ -142,7 +143,7 @@ def _is_units(row: Row, above: Row, comments: set[int]) -> bool:
         and len(row.cells) == len(above.cells)
         and len(names) >= max(len(cells) - 1, min(2, len(row.cells)))
         and (row.line in comments or above.line not in comments)
-        and not all(map(is_number, names))
         and not any(is_number(cell) and cell != "1" for cell in cells)
+        and not all(map(is_number, names))
         and 2 * sum(bool(_UNIT.fullmatch(cell)) and cell != "1" for cell in cells) > len(cells)
     )

@@ -57,10 +57,10 @@ def best_header(
     """The row that holds the most of `names`, if any row could be a header."""
     top = lines[:MAX_HEADER_ROW]
     # numpy.savetxt writes the header as a comment, but a name can also start with "#".
-    readings = [uncommented(top), *[top] * any(name.lstrip().startswith("#") for name in names)]
+    readings = [uncommented(top), *[top] * any("#" in name for name in names)]
     candidates = [
         header
-        for separator in separators
+        for separator in in_use(separators, top)
         for reading in readings
         for header in _candidates(top, reading, separator, names)
     ]
@@ -84,6 +84,14 @@ def checked(source: str, header: Header | None, names: Sequence[str]) -> Header:
     return header
 
 
+def in_use(separators: Sequence[str], lines: Sequence[str]) -> list[str]:
+    """Those that occur in `lines`, and the first, which also stands for a single column."""
+    text = "".join(lines)
+    # Runs of tabs line columns up as runs of spaces do.
+    text += " " * ("\t" in text)
+    return [separators[0], *(separator for separator in separators[1:] if separator in text)]
+
+
 def uncommented(lines: Sequence[str]) -> list[str]:
     """The lines without any leading #."""
     return [re.sub(r"^\s*#+ *", "", line) if "#" in line else line for line in lines]
@@ -93,37 +101,50 @@ def data_columns(
     source: str, lines: Sequence[str], header: Header, levels: Mapping[str, Levels]
 ) -> tuple[Sequence[int], dict[str, list[str]]]:
     """The line of each row of values under `header`, and the cells of each wanted column."""
-    numbers, rows = _regular_rows(lines, header, levels) or _any_rows(source, lines, header, levels)
+    width = len(header.cells)
+    numbers, flat = _regular_rows(lines, header, levels) or _any_rows(source, lines, header, levels)
     columns = {}
     for name, (index,) in header.columns.items():
-        cells = [row[index].strip() for row in rows]
+        cells = list(map(str.strip, flat[index::width]))
         columns[name] = list(map(unguarded, cells)) if "'" in "".join(cells) else cells
     return numbers, columns
 
 
 def _regular_rows(
     lines: Sequence[str], header: Header, levels: Mapping[str, Levels]
-) -> tuple[list[int], list[list[str]]] | None:
+) -> tuple[list[int], list[str]] | None:
     """The fast way to `_any_rows`; None unless each row is one line as wide as the header."""
-    body = lines[header.end :]
-    if any(COMMENT.match(line) for line in body if "#" in line):
-        return None
+    body, width = lines[header.end :], len(header.cells)
+    comments = {line for line in body if "#" in line and COMMENT.match(line)}
+    if comments:
+        if levels or not all(line.startswith("# ") for line in comments):
+            return None
+        body = ["" if line in comments else line for line in body]
+    numbers: list[int] = []
+    flat: list[str] = []
+    reader = _csv_reader(body, header.separator, strict=True)
     try:
-        split = list(_csv_reader(body, header.separator, strict=True))
+        # One list for all cells: a list per row would keep the garbage collector busy.
+        for number, row in enumerate(reader, header.end + 1):
+            if row and (row[0].strip() or "".join(row).strip()):
+                if len(row) != width:
+                    return None
+                numbers.append(number)
+                flat += row
     except csv.Error:
         return None
-    filled = [index for index, row in enumerate(split) if "".join(row).strip()]
-    rows = [split[index] for index in filled]
-    if len(split) != len(body) or len(rows) < 2 or set(map(len, rows)) != {len(header.cells)}:
+    if len(numbers) < 2 or number != len(lines):
         return None
-    first = int(_starts_with_units(rows, header, levels))
-    return [header.end + 1 + index for index in filled[first:]], rows[first:]
+    top = [flat[i * width : (i + 1) * width] for i in range(min(len(numbers), _LOOK_AHEAD))]
+    return (
+        (numbers[1:], flat[width:]) if _starts_with_units(top, header, levels) else (numbers, flat)
+    )
 
 
 def _any_rows(
     source: str, lines: Sequence[str], header: Header, levels: Mapping[str, Levels]
-) -> tuple[list[int], list[list[str]]]:
-    """The line and the cells of each row of values, lined up with the header's."""
+) -> tuple[list[int], list[str]]:
+    """The line of each row of values, and all their cells, as many to a row as in the header."""
     rows = _without_comments(source, lines, list(_body(source, lines, header)), header, levels)
     if rows and _starts_with_units([row.cells for row in rows[:_LOOK_AHEAD]], header, levels):
         rows = rows[1:]
@@ -140,7 +161,8 @@ def _any_rows(
                 "Write NA for a missing value, quote a cell that holds the separator, "
                 "and start a line of notes with #."
             )
-    return [row.line for row in rows], [row.cells for row in rows]
+    padding = [""] * width
+    return [row.line for row in rows], [c for row in rows for c in (row.cells + padding)[:width]]
 
 
 def _csv_reader(lines: Sequence[str], separator: str, *, strict: bool) -> "Reader":
@@ -230,8 +252,12 @@ def _holds_level(cells: Sequence[str], header: Header, levels: Mapping[str, Leve
 
 
 def _body(source: str, lines: Sequence[str], header: Header) -> Iterator[Row]:
-    # A quotation mark in a comment must not open a cell.
-    body = [x.replace('"', "") if COMMENT.match(x) else x for x in lines[header.end :]]
+    body, in_cell = [], False
+    for line in lines[header.end :]:
+        # A quotation mark in a comment must not open a cell.
+        body.append(line.replace('"', "") if COMMENT.match(line) and not in_cell else line)
+        if body[-1].count('"') % 2:
+            in_cell = not in_cell and f'{header.separator}"' in header.separator + line
     last = header.end
     try:
         for row, end in split_rows(body, header.separator, strict=True):

@@ -9,6 +9,7 @@ from calframe._decoding import set_option
 from calframe._errors import InputError, unknown
 
 _MOST_LISTED = 60
+_IF_GARBLED = f" Garbled text? {set_option('encoding')} to the file's code page, such as cp1251."
 
 
 def loose(name: str) -> str:
@@ -44,10 +45,7 @@ def check_matches(where: str, columns: Mapping[str, Sequence[int]], cells: Seque
         if not matches:
             named = [shortened(cell) for cell in cells if cell]
             message = f"{where}: {_unknown('column', name, named)}"
-            if not "".join([name, *cells]).isascii():
-                hint = set_option("encoding")
-                message += f" Garbled names? {hint} to the file's code page, such as cp1251."
-            raise InputError(message)
+            raise InputError(message if name.isascii() else message + _IF_GARBLED)
         if len(matches) > 1:
             raise InputError(
                 f"{where}: columns {matches[0] + 1} and {matches[1] + 1} are "
@@ -92,7 +90,8 @@ class Levels:
         """Why `cell` is not one of the levels."""
         if rivals := [repr(self._listed[index]) for index in self.matches(cell)]:
             return f"{cell!r} could be the level {' or '.join(rivals)}. Spell it as one of them."
-        return _unknown("level", shortened(cell), self._listed)
+        garbled = not cell.isascii() and not "".join(self._listed).isascii()
+        return _unknown("level", shortened(cell), self._listed) + _IF_GARBLED * garbled
 
 
 def level_key(text: str) -> str:

@@ -168,6 +168,9 @@ def _syntax_error(path: Path, text: str, error: yaml.MarkedYAMLError) -> InputEr
     context = f" ({error.context} from line {start.line + 1})" if start and error.context else ""
     if mark and text[mark.index : mark.index + 1] == "\t":
         remedy = "Use spaces, not tabs."
+    elif "\u00a0" in text:
+        line = text.count("\n", 0, text.index("\u00a0")) + 1
+        remedy = f"Line {line} has a no-break space; type an ordinary one."
     elif "escape" in str(error.problem):
         remedy = "Put text with a backslash in single quotes."
     else:

@@ -73,6 +73,7 @@ REFUSED = {
     "empty": ("# nothing\n", "must hold keys and values"),
     "list": ("- a\n", "must hold keys and values"),
     "tab": ("a:\n\tb: 1\n", "line 2, column 1.*Use spaces"),
+    "no-break space": ("a:\u00a01\nb: 2\n", "Line 1 has a no-break space"),
     "bracket": ("a: [1, 2\nb: 3\n", "line 2.*from line 1"),
     "backslash": ('a: "C:\\data"\n', "line 1.*single quotes"),
     "two documents": ("a: 1\n---\nb: 2\n", "line 2"),

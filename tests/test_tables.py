@@ -39,6 +39,7 @@ SAME_TABLE = {
     "blank rows": "\n,\nx,y\n\n1,2.5\n,\n  \n-3,1000\n\n",
     "loose names": " X , Y \n1 , 2.5\n-3, 1000\n",
     "Fortran and minus": "x,y\n+1.,.25d1\n−3,1.0D+03\n",
+    "full-width digits": "x,y\n１,２．５\n－３,1000\n",
     "write.csv": '"","x","y"\n"1",1,2.5\n"2",-3,1000\n',
     "write.table": '"x" "y"\n"4" 1 2.5\n"9" -3 1000\n',
     "unquoted write.table": "x\ty\n1\t1\t2.5\n2\t-3\t1000\n",
@@ -62,6 +63,7 @@ def test_encodings_are_detected(read, encoding):
 
 def test_a_stray_byte_leaves_the_header_whole(read):
     assert read("durée,note\n".encode() + b"1,\xb0C\n", ["durée"]).tolist() == [[1]]
+    assert read("été,".encode() + b"\xb0C\n1,2\n", ["été"]).tolist() == [[1]]
 
 
 def test_another_code_page_needs_the_option(read):

@@ -75,7 +75,7 @@ class ParquetTable(_Arrays):
     def __init__(self, path: Path, raw: bytes) -> None:
         from pyarrow import BufferReader, parquet
 
-        self._path = path
+        self._path, self._raw = path, raw
         with self._reading():
             schema = parquet.ParquetFile(BufferReader(raw)).schema
             # As a dictionary, a long text that fills a million rows is held once.
@@ -102,8 +102,23 @@ class ParquetTable(_Arrays):
         # Sizes by column would be tighter, but asking for them aborts Python if they are damaged.
         check_expansion(self._path, sum(group.total_byte_size for group in groups))
         check_expansion(self._path, 8 * len(names) * sum(group.num_rows for group in groups))
-        table = self._file.read(columns=names, use_threads=False)
+        try:
+            table = self._file.read(columns=names, use_threads=False)
+        except (OSError, NotImplementedError):
+            table = self._read_in_batches(names)
         return [self._column(table.column(name)) for name in names]
+
+    def _read_in_batches(self, names: Sequence[str]) -> Any:
+        """For delta-encoded text, which pyarrow cannot read as a dictionary."""
+        from pyarrow import BufferReader, Table, parquet
+
+        file = parquet.ParquetFile(BufferReader(self._raw), page_checksum_verification=True)
+        batches, size = [], 0
+        for batch in file.iter_batches(64, columns=names, use_threads=False):
+            size += batch.nbytes
+            check_expansion(self._path, size)
+            batches.append(batch)
+        return Table.from_batches(batches)
 
     def _column(self, column: Any) -> Column:
         import pyarrow as pa

@@ -34,7 +34,8 @@ class _Sheet:
     name: str
     grid: list[list[Cell]]
     lines: list[str]
-    header: Header | None
+    whole: bool
+    header: Header | None = None
 
 
 class Workbook:
@@ -58,8 +59,8 @@ class Workbook:
         sheet = self._find(names, levels)
         source = self._source(sheet.name)
         header = checked(source, sheet.header, names)
-        if len(sheet.grid) > MAX_HEADER_ROW:
-            sheet = self._read(sheet.name, None, header)
+        if not sheet.whole:
+            sheet = self._read(sheet.name, MAX_CELLS + 1)
         # Notes beside the table are in columns of their own, and shift nothing.
         width = max(map(len, sheet.grid))
         header = replace(header, cells=header.cells + [""] * (width - len(header.cells)))
@@ -126,7 +127,7 @@ class Workbook:
         """The top of the sheet with the best header."""
         sheets = []
         for name in self._choices:
-            top = self._read(name, MAX_HEADER_ROW + 1, None)
+            top = self._read(name, MAX_HEADER_ROW + 1)
             sheets.append(replace(top, header=locate_header(top.lines, names, levels, ["\t"])))
 
         def merit(sheet: _Sheet) -> tuple[int, bool]:
@@ -148,25 +149,26 @@ class Workbook:
             )
         return best[0]
 
-    def _read(self, name: str, limit: int | None, header: Header | None) -> _Sheet:
-        grid: list[list[Cell]] = []
-        width = size = 0
+    def _read(self, name: str, limit: int) -> _Sheet:
+        """At most `limit` rows, less any blank ones at the end, which formatting leaves behind."""
+        filled: dict[int, list[Cell]] = {}
+        source, width, height, size, seen = self._source(name), 0, 0, 0, 0
         with self._reading():
-            for row in islice(self._rows(name), limit):
-                size += sum(len(cell) for cell in row if isinstance(cell, str))
-                check_expansion(self._source(name), size)
+            for seen, row in enumerate(islice(self._rows(name), limit), 1):
                 while row and row[-1] == "":
                     row.pop()
-                grid.append(row)
-                width = max(width, len(row))
-                if len(grid) * max(width, 1) > MAX_CELLS:
+                if row:
+                    filled[seen], width, height = row, max(width, len(row)), seen
+                    size += sum(len(cell) for cell in row if isinstance(cell, str))
+                    check_expansion(source, size)
+                if height * width > MAX_CELLS or seen > MAX_CELLS:
                     raise InputError(
-                        f"{self._source(name)} spans more than the limit of {MAX_CELLS:,} cells. "
-                        f"{SHRINK}"
+                        f"{source} spans more than the limit of {MAX_CELLS:,} cells. {SHRINK}"
                     )
-        for row in grid:
+        grid = [filled.get(number, []) for number in range(1, height + 1)]
+        for row in filled.values():
             row.extend([""] * (width - len(row)))
-        return _Sheet(name, grid, ["\t".join(map(_field, row)) for row in grid], header)
+        return _Sheet(name, grid, ["\t".join(map(_field, row)) for row in grid], seen < limit)
 
     def _rows(self, name: str) -> Iterator[list[Cell]]:
         values = self._values[name]
@@ -174,7 +176,7 @@ class Workbook:
         values.reset_dimensions()
         if not self._has_formulas:
             for row in values.iter_rows(values_only=True):
-                yield list(map(_cell, row))
+                yield list(map(_cell, row)) if row else []
             return
         formulas = self._formulas[name]
         formulas.reset_dimensions()

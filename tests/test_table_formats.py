@@ -129,6 +129,11 @@ def test_the_sheet_option_settles_which_table_is_meant(path):
             read_columns(path, XY, sheet=sheet)
 
 
+def test_rows_below_a_long_gap_are_read(path):
+    save_book(path, Data=[XY, [1, 2], *[[]] * 1500, [3, 4]])
+    assert read_columns(path, XY).tolist() == [[1, 2], [3, 4]]
+
+
 def test_a_sheet_that_spans_too_much_is_refused(path, monkeypatch):
     monkeypatch.setattr(_workbook, "MAX_CELLS", 1000)
     save_book(path, Data=[XY, [1, 2]])
@@ -159,6 +164,14 @@ def test_parquet_columns_of_every_plain_type(path):
             read_columns(path, [name])
 
 
+def test_delta_encoded_text_in_parquet(path):
+    encoding = {"m": "DELTA_BYTE_ARRAY"}
+    table = pa.table({"m": ["b", "a"] * 50})
+    parquet.write_table(table, path, use_dictionary=False, column_encoding=encoding)
+    assert read_columns(path, ["m"], levels={"m": ["a", "b"]}).tolist() == [[1], [0]] * 50
+
+
+@pytest.mark.filterwarnings("ignore:Stored array in format 3.0")
 def test_npz_arrays_by_name_and_by_field(path):
     runs = np.array([(1, b"Al"), (2, b"steel")], dtype=[("durée θ", ">i4"), ("metal", "S5")])
     save_npz(path, Y=[[0.5], [NAN]], runs=runs, settings=np.array({"a": 1}), grid=np.eye(3))

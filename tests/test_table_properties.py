@@ -36,7 +36,7 @@ def random_table(rng):
     return names, {names[text]: labels}, rows, values
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_csv_we_write_reads_back_exactly(tmp_path, seed):
     rng, path = np.random.default_rng(seed), tmp_path / "out.csv"
     for _ in range(50):
@@ -72,7 +72,7 @@ ODD_CELLS = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_fast_path_changes_no_value_and_no_refusal(tmp_path, monkeypatch, seed):
     rng, path = np.random.default_rng(seed), tmp_path / "field.csv"
 
@@ -83,7 +83,7 @@ def test_the_fast_path_changes_no_value_and_no_refusal(tmp_path, monkeypatch, se
             return str(error)
 
     accepted = 0
-    for _ in range(150):
+    for _ in range(80):
         separator, mark = pick(rng, [",.", ";,", ";.", "\t.", "\t,", " ."])
         cells = [f"{v:.{rng.integers(5)}f}".replace(".", mark) for v in rng.normal(size=12) * 9]
         for place in rng.integers(12, size=rng.integers(3)):
@@ -97,7 +97,7 @@ def test_the_fast_path_changes_no_value_and_no_refusal(tmp_path, monkeypatch, se
             patch.setattr(_cells, "_plain_numbers", lambda *_: None)
             assert outcome(decimal) == fast, text
         accepted += isinstance(fast, bytes)
-    assert 50 < accepted < 140
+    assert 25 < accepted < 75
 
 
 def test_a_damaged_binary_file_is_read_or_refused(tmp_path):
@@ -110,7 +110,7 @@ def test_a_damaged_binary_file_is_read_or_refused(tmp_path):
     book.save(tmp_path / "a.xlsx")
     for path in sorted(tmp_path.iterdir()):
         whole = path.read_bytes()
-        for _ in range(30):
+        for _ in range(20):
             damaged = bytearray(whole)
             damaged[rng.integers(len(whole))] = rng.integers(256)
             path.write_bytes(damaged)

@@ -15,6 +15,8 @@ from calframe._errors import ComputationError, InputError, unknown
 Array = NDArray[np.float64]
 _DEFAULT_NU = 2.5
 EPS = float(np.finfo(np.float64).eps)
+# Gaussian correlations stop at 1e-100: exp and LAPACK are several times slower near underflow.
+_FAR = 230.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,13 +97,13 @@ class Kernel:
     def correlation(self, squared: Array) -> Array:
         """The correlation at squared distances between inputs multiplied by `scales`."""
         if self.family == "gaussian":
-            return np.exp(-squared)
+            return _gaussian(squared)
         return _matern(self.smoothness, np.sqrt(4 * self.smoothness * squared))
 
     def slope(self, squared: Array) -> Array:
         """Derivative of `correlation`; 0 at distance 0 where it is unbounded (ν ≤ 1)."""
         if self.family == "gaussian":
-            return -np.exp(-squared)
+            return -_gaussian(squared)
         nu = self.smoothness
         z = np.sqrt(4 * nu * squared)
         if nu > 1:
@@ -109,6 +111,12 @@ class Kernel:
         safe = np.where(z > 0, z, 1.0)
         factor = 2 * nu * math.exp((1 - nu) * math.log(2) - gammaln(nu))
         return np.where(z > 0, -factor * safe ** (nu - 1) * kve(nu - 1, safe) * np.exp(-safe), 0.0)
+
+
+def _gaussian(squared: Array) -> Array:
+    values = np.minimum(squared, _FAR)
+    values *= -1.0
+    return np.exp(values, out=values if values.ndim else None)
 
 
 def _matern(nu: float, z: Array) -> Array:
@@ -145,13 +153,13 @@ def cholesky(matrix: Array) -> tuple[Array, float]:
     Jitter is added to the diagonal only if the factorisation fails without it, doubling from
     one rounding error. It is returned as a multiple of the mean of the diagonal.
     """
-    size = float(np.mean(np.diag(matrix)))
     jitter = 0.0
     while jitter < 1e-3:
         shifted = np.array(matrix, order="F")
-        shifted[np.diag_indices_from(shifted)] += jitter * size
+        if jitter:
+            shifted[np.diag_indices_from(shifted)] += jitter * np.mean(np.diag(matrix))
         factor, failed = lapack.dpotrf(shifted, lower=1, overwrite_a=1)
-        if not failed and np.isfinite(np.diag(factor)).all():
+        if not failed and math.isfinite(factor.trace()):
             return factor, jitter
         jitter = max(2 * jitter, EPS)
     raise ComputationError(

@@ -115,7 +115,7 @@ class Process(FittedSurrogate):
         scaled = shifted * scales
         matrix = kernel.correlation(cdist(scaled, scaled, "sqeuclidean"))
         matrix.flat[:: len(matrix) + 1] += diagonal
-        factor, jitter = cholesky(matrix)
+        factor, jitter = cholesky(matrix.T)  # The same matrix, already in LAPACK's order.
         del matrix
 
         # Taking out a rough trend first keeps the digits of responses that lie far from zero.

@@ -1,53 +1,86 @@
 """Observations with their units taken out."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
+
 import numpy as np
+from numpy.typing import NDArray
 
-from calframe import InputError, Observations
-from calframe_kernel._system import Array
+from calframe import InputError, Observations, Process
+
+Array = NDArray[np.float64]
+EPS = float(np.finfo(np.float64).eps)
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Sample:
-    """Inputs divided by their ranges, responses by their spread, and the mean's basis."""
+    """Inputs divided by their ranges, and responses by their spread.
 
-    def __init__(self, data: Observations, mean: str) -> None:
-        self.data, self.mean = data, mean
-        span = np.ptp(data.x, axis=0)
-        self.varying = span > 0
-        self.origin, self.span = data.x.min(axis=0), np.where(self.varying, span, 1.0)
-        self.x = self.unit(data.x)
-        # Inputs that move together, as one-hot levels do, span fewer directions than columns.
-        self._centre = self.x.mean(axis=0)
-        _, singular, directions = np.linalg.svd(self.x - self._centre, full_matrices=False)
-        self._directions = directions[singular > 1e-9 * singular[0]].T
-        self.basis = self.basis_at(self.x)
-        needed = max(self.basis.shape[1] + 2, 3)
+    Attributes
+    ----------
+    x : (n, d) array
+        The inputs that vary, centred.
+    columns : (n, p + 1) array
+        The terms of the mean, then the response.
+    relative : (n,) array
+        The noise variance of each response over that of one row.
+    noise : float or None
+        The noise variance of one row: 0 for exact data, None if it must be estimated.
+    repeats, scatter : float
+        The degrees of freedom and the sum of squares within replicates, if noise is estimated.
+    """
+
+    x: Array
+    columns: Array
+    relative: Array
+    noise: float | None
+    repeats: float
+    scatter: float
+
+    @classmethod
+    def standardize(cls, data: Observations, mean: str) -> "Sample":
+        """Rescale `data`, which must have enough points for the `mean`."""
+        origin, basis = Process.trend_basis(data.x, mean)
+        needed = max(basis.shape[1] + 2, 3)
         if len(data.y) < needed:
             raise InputError(
                 f"{len(data.y)} distinct points are too few for the kernel surrogate with a {mean} "
                 f"mean, which needs at least {needed}. Add points, or use estimator=ols."
             )
-        self.shift = 0.0 if mean == "zero" else float(np.median(data.y))
-        self.size = float(np.abs(data.y - self.shift).max()) or abs(self.shift) or 1.0
-        self.y = (data.y - self.shift) / self.size
-        self.known = data.variance is not None and not data.exact
+        shifted, span = data.x - origin, np.ptp(data.x, axis=0)
+        shift = 0.0 if mean == "zero" else float(np.sort(data.y)[len(data.y) // 2])
+        size = float(np.abs(data.y - shift).max()) or abs(shift) or 1.0
         variance = 1 / data.counts if data.variance is None or data.exact else data.variance
-        # The noise variance of one row, where it is known, and of each mean relative to that.
-        typical = float(np.mean(variance * data.counts))
-        self.noise, self.relative = typical / self.size**2, variance / typical
-        self.repeats = float(data.counts.sum() - len(data.y)) if data.variance is None else 0.0
-        self.scatter = data.scatter / self.size**2
+        typical = float(variance @ data.counts) / len(variance)
+        estimated = data.variance is None
+        return cls(
+            x=shifted[:, span > 0] / span[span > 0],
+            columns=np.column_stack([basis[0] + shifted @ basis[1:], (data.y - shift) / size]),
+            relative=variance / typical,
+            noise=None if estimated else 0.0 if data.exact else typical / size**2,
+            repeats=float(data.counts.sum() - len(data.y)) if estimated else 0.0,
+            scatter=data.scatter / size**2 if estimated else 0.0,
+        )
 
-    def unit(self, x: Array) -> Array:
-        return (x - self.origin) / self.span
+    def subset(self, rows: NDArray[np.intp]) -> "Sample":
+        """These rows, with their share of the replicates."""
+        share = len(rows) / len(self.x)
+        terms = self.columns[rows, :-1]
+        if terms.shape[1] > 1:
+            # A rare level may be missing from the rows, and its term with it.
+            left, singular, _ = np.linalg.svd(terms, full_matrices=False)
+            terms = left[:, singular > 1e-9 * singular[0]]
+        return replace(
+            self,
+            x=self.x[rows],
+            columns=np.column_stack([terms, self.columns[rows, -1]]),
+            relative=self.relative[rows],
+            repeats=share * self.repeats,
+            scatter=share * self.scatter,
+        )
 
-    def basis_at(self, unit: Array) -> Array:
-        if self.mean == "linear":
-            return np.column_stack([np.ones(len(unit)), (unit - self._centre) @ self._directions])
-        return np.ones((len(unit), int(self.mean == "constant")))
-
-    def variance(self, squares: float, ratio: float) -> float:
-        """The process variance: set by the noise ratio if noise is known, else most likely."""
-        if self.known:
-            return self.noise / ratio
-        within = self.scatter / ratio if self.repeats else 0.0
-        return (squares + within + 1e-30) / (len(self.y) + self.repeats)
+    @cached_property
+    def differences(self) -> Array:
+        """The squared differences between points in each input, shape (d, n, n)."""
+        inputs = np.ascontiguousarray(self.x.T)
+        return np.square(inputs[:, :, None] - inputs[:, None, :])

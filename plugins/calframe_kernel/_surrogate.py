@@ -5,9 +5,13 @@ from typing import Literal
 
 import numpy as np
 
-from calframe import InputError, Kernel, Observations, Process, Surrogate
+from calframe import InputError, Kernel, Observations, Process, Surrogate, require_memory
+from calframe_kernel._criteria import LeaveOneOut, Likelihood
 from calframe_kernel._sample import Sample
-from calframe_kernel._tuning import tune
+from calframe_kernel._tuning import Tuning
+
+# How many n × n matrices a fit holds at once, at most.
+_MATRICES = 9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +40,21 @@ class KernelSurrogate(Surrogate):
             raise InputError(f"criterion must be likelihood or loo, not {self.criterion!r}.")
 
     def fit(self, data: Observations, rng: np.random.Generator) -> Process:
-        sample = Sample(data, self.mean)
-        scales, ratio = tune(sample, self.kernel, self.criterion == "loo")
-        scales = self.kernel.scales(len(scales)) if self.kernel.fixed else scales / sample.span
+        n, d = data.x.shape
+        require_memory(
+            _MATRICES * 8.0 * n * n,
+            f"The kernel surrogate on {n:,} distinct points",
+            "Use gpytorch_sparse in its place, or auto, which chooses by size.",
+        )
+        span = np.ptp(data.x, axis=0)
+        varies = span > 0
+        scales = self.kernel.scales(d) if self.kernel.fixed else np.zeros(d)
+        found, ratio = Tuning(
+            sample=Sample.standardize(data, self.mean),
+            kernel=self.kernel,
+            criterion=LeaveOneOut if self.criterion == "loo" else Likelihood,
+            given=(scales * span)[varies] if self.kernel.fixed else None,
+        ).run(rng)
+        if not self.kernel.fixed:
+            scales[varies] = found / span[varies]
         return Process.condition(data, self.kernel, scales=scales, ratio=ratio, mean=self.mean)

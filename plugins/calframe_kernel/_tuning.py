@@ -1,105 +1,164 @@
-"""Chooses the kernel's scales and the noise ratio, by likelihood or by leave-one-out error."""
+"""Chooses the kernel's scales and the noise ratio: on a few points first, then on all."""
 
 import math
-from itertools import product
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.spatial.distance import cdist
+from scipy.spatial import KDTree
 
 from calframe import Kernel
-from calframe_kernel._sample import Sample
-from calframe_kernel._system import Array, System
+from calframe_kernel._criteria import Correlations, Likelihood
+from calframe_kernel._descent import Minimum, descend
+from calframe_kernel._sample import Array, Sample
+
+# The search from many starts uses at most this many points.
+_SEARCH_POINTS = 200
+# Each later stage has this many times the points of the one before.
+_GROWTH = 2.5
+_LEAST_RATIO = 1e-18
+_RATIOS = (1e-12, 1e-6, 1e-3, 0.03, 1.0)
+# A fit that misses exact data by this share of their spread is smoothing them.
+_LARGEST_MISS = 1e-4
 
 
-class _Criterion:
-    """What is minimised over h = (log scales if estimated, log noise ratio if there is noise)."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Tuning:
+    """The search over points (log scales unless given, log noise ratio if there is noise).
 
-    def __init__(self, sample: Sample, kernel: Kernel, loo: bool) -> None:
-        self.sample, self.kernel, self.loo = sample, kernel, loo
-        self.n, self.d = sample.x.shape
-        self.noisy = not sample.data.exact
-        # Keeps the criterion smooth where the matrix is singular to rounding. The fit omits it.
-        self.ridge = 4 * self.n * float(np.finfo(float).eps)
+    Attributes
+    ----------
+    given : (d,) array or None
+        The scales of a fixed kernel, for the inputs of the sample.
+    """
 
-    def unpack(self, h: Array) -> tuple[Array, float]:
-        fixed = self.kernel.fixed
-        scales = self.kernel.scales(self.d) * self.sample.span if fixed else np.exp(h[: self.d])
-        return scales, math.exp(h[-1]) if self.noisy else 0.0
+    sample: Sample
+    kernel: Kernel
+    criterion: type[Likelihood]
+    given: Array | None
 
-    def solve(self, h: Array) -> tuple[System, Array]:
-        sample, (scales, ratio) = self.sample, self.unpack(h)
-        squared = cdist(sample.x * scales, sample.x * scales, "sqeuclidean")
-        matrix = self.kernel.correlation(squared)
-        matrix[np.diag_indices(self.n)] += self.ridge + ratio * sample.relative
-        return System(matrix, sample.basis, sample.y), squared
+    def run(self, rng: np.random.Generator) -> tuple[Array, float]:
+        """The scales, for the inputs of the sample, and the noise ratio."""
+        n, exact = len(self.sample.x), self.sample.noise == 0
+        if exact and self.given is not None:
+            return self.given, 0.0
+        bounds = self._bounds()
+        found = self._search(bounds, 1e-7) if n <= 1.5 * _SEARCH_POINTS else self._grow(bounds, rng)
+        scales, ratio = self._unpack(found.point)
+        if self.sample.noise is None and not self.sample.scatter and ratio < Likelihood.ridge(n):
+            ratio = _LEAST_RATIO  # The search cannot tell such noise from none.
+        return scales, ratio
 
-    def value(self, h: Array, system: System) -> float:
-        sample = self.sample
-        if self.loo:
-            return self.n / 2 * math.log(np.sum(system.leave_one_out() ** 2) + 1e-30)
-        variance = sample.variance(system.squares, self.unpack(h)[1])
-        fit = system.squares / variance if sample.known else sample.repeats * h[-1]
-        size = (self.n + sample.repeats) * math.log(variance)
-        return float((fit + size) / 2 + np.log(np.diag(system.factor)).sum())
+    def _unpack(self, point: Array) -> tuple[Array, float]:
+        scales = np.exp(point[: self.sample.x.shape[1]]) if self.given is None else self.given
+        return scales, 0.0 if self.sample.noise == 0 else math.exp(point[-1])
 
-    def __call__(self, h: Array) -> tuple[float, Array]:
-        """The value and its gradient, which is ½ Σ weights ∘ (the matrix's derivative)."""
-        sample, (scales, ratio) = self.sample, self.unpack(h)
-        system, squared = self.solve(h)
-        alpha, extra = system.weights, 0.0
-        if self.loo:
-            projected, errors = system.projected, system.leave_one_out()
-            share = errors / np.maximum(np.diag(projected), 1e-12)
-            weights = (projected * (share * errors)) @ projected - np.outer(
-                projected @ share, alpha
+    def _evaluate(self, point: Array) -> Likelihood:
+        scales, ratio = self._unpack(point)
+        return self.criterion(Correlations(self.sample, self.kernel, scales), ratio)
+
+    def _density(self) -> float:
+        """One over the spacing of the points; beyond a few times that, nothing is correlated."""
+        n, d = self.sample.x.shape
+        return n ** (1 / d) / float(np.ptp(self.sample.x, axis=0).max())
+
+    def _bounds(self) -> Array:
+        bounds = [(1e-3, 10 * self._density())] * self.sample.x.shape[1]
+        if self.given is not None:
+            bounds = []
+        if self.sample.noise != 0:
+            bounds.append((_LEAST_RATIO, 1e8))
+        return np.log(bounds).T
+
+    def _search(self, bounds: Array, tolerance: float = 0.05) -> Minimum:
+        """Scan equal scales, each with its best noise ratio, and descend from the best of them."""
+        n, d = self.sample.x.shape
+        levels = np.empty((1, 0))
+        if self.given is None:
+            top = min(math.log(self._density()), bounds[1, 0])
+            levels = np.linspace(math.log(0.4), top, 7)[:, None] * np.ones(d)
+        values, starts, place = [], [], len(_RATIOS) - 2
+        for level in levels:
+            scales = np.exp(level) if self.given is None else self.given
+            correlations = Correlations(self.sample, self.kernel, scales)
+            if self.sample.noise == 0:
+                value, start = self.criterion(correlations, 0.0).value, level
+            else:
+                value, place = self._best_ratio(correlations, place)
+                start = np.append(level, math.log(_RATIOS[place]))
+            values.append(value)
+            starts.append(start)
+
+        ranks = sorted(range(len(values)), key=lambda i: round(values[i], 6))
+        dips = [i for i in ranks if values[i] <= min(values[max(i - 1, 0) : i + 2])]
+        # With one input the scan shows every basin. With more, it is one line through many.
+        least = 1 if d == 1 else 3 if n <= 100 else 2
+        chosen = list(dict.fromkeys([*dips[:3], *ranks]))[: max(len(dips[:3]), least)]
+        found: list[Minimum] = []
+        for i in chosen:
+            minimum = descend(
+                self._evaluate, starts[i], bounds, tolerance=tolerance, steps=60, known=found
             )
-            weights *= 2 * self.n / (errors @ errors + 1e-30)
-        else:
-            variance = sample.variance(system.squares, ratio)
-            weights = system.inverse - np.outer(alpha, alpha / variance)
-            if sample.known:
-                extra = system.squares / variance - self.n
-            elif sample.repeats:
-                extra = sample.repeats - sample.scatter / ratio / variance
-        gradient = []
-        if not self.kernel.fixed:
-            sloped = weights * self.kernel.slope(squared)
-            gradient += [np.vdot(sloped, (c[:, None] - c) ** 2) for c in (sample.x * scales).T]
-        if self.noisy:
-            gradient.append((ratio * (np.diag(weights) @ sample.relative) + extra) / 2)
-        return self.value(h, system), np.array(gradient)
+            found.append(self._interpolating(minimum))
+        return _best(found)
 
-    def misses(self, h: Array) -> float:
-        """How far the ridge, acting as noise, lets the fit stray from exact data."""
-        return self.ridge * float(np.abs(self.solve(h)[0].weights).max())
+    def _best_ratio(self, correlations: Correlations, place: int) -> tuple[float, int]:
+        """Walk downhill through `_RATIOS` from `place`; return the value and the place reached."""
+        value, first = self.criterion(correlations, _RATIOS[place]).value, place
+        for direction in (1, -1):
+            while 0 <= place + direction < len(_RATIOS):
+                trial = self.criterion(correlations, _RATIOS[place + direction]).value
+                if not trial < value:
+                    break
+                value, place = trial, place + direction
+            if place != first:
+                break
+        return value, place
+
+    def _interpolating(self, found: Minimum) -> Minimum:
+        """A long scale can pass rough exact data off as rounding; shorten it until they are met."""
+        n = len(self.sample.x)
+        while (
+            self.sample.noise == 0
+            and Likelihood.ridge(n) * np.abs(found.weights).max() > _LARGEST_MISS
+            and found.point.min() < math.log(10 * n)
+        ):
+            point = found.point + 0.2
+            here = self._evaluate(point)
+            found = Minimum(here.value, point, here.weights)
+        return found
+
+    def _grow(self, bounds: Array, rng: np.random.Generator) -> Minimum:
+        """Search on a random subset, and carry the minimum through ever larger ones."""
+        n = len(self.sample.x)
+        order = rng.permutation(n)
+        found = self._on(order[:_SEARCH_POINTS])._search(bounds)
+        stages = int(math.log(n / _SEARCH_POINTS / 1.5, _GROWTH))
+        for stage in range(stages, 0, -1):
+            found = self._on(order[: int(n / _GROWTH**stage)])._refine(found.point, bounds)
+        found = self._refine(found.point, bounds)
+
+        # A subset can take fine structure for noise. Then neighbours have like residuals, and a
+        # patch of the points, being as dense as the whole, shows the structure.
+        x, residuals = self.sample.x, found.weights * np.sqrt(self.sample.relative)
+        likeness = residuals * residuals[KDTree(x).query(x, k=2, eps=1.0)[1][:, 1]]
+        if likeness.sum() > 4 * np.linalg.norm(likeness):
+            distances = np.sum((x - x[likeness.argmax()]) ** 2, axis=1)
+            patch = self._on(np.argsort(distances, kind="stable")[:_SEARCH_POINTS])
+            found = _best([found, self._refine(patch._search(bounds).point, bounds)])
+        return found
+
+    def _on(self, rows: Array) -> "Tuning":
+        return replace(self, sample=self.sample.subset(rows))
+
+    def _refine(self, point: Array, bounds: Array) -> Minimum:
+        n = len(self.sample.x)
+        steps = 8 if n <= 600 else 4 if n <= 2500 else 3
+        return self._interpolating(
+            descend(self._evaluate, point, bounds, tolerance=1e-5 * n, steps=steps)
+        )
 
 
-def tune(sample: Sample, kernel: Kernel, loo: bool) -> tuple[Array, float]:
-    """The scales, for inputs divided by their ranges, and the noise ratio."""
-    criterion = _Criterion(sample, kernel, loo)
-    n, d = sample.x.shape
-    axes, bounds = [], []
-    if not kernel.fixed:
-        # One over the spacing of the points; beyond a few times that, nothing is correlated.
-        dense = n ** (1 / max(int(sample.varying.sum()), 1))
-        axes.append([[s] * d for s in np.linspace(math.log(0.4), math.log(dense), 7)])
-        bounds += [(math.log(0.01), math.log(10 * dense))] * d
-    if criterion.noisy:
-        axes.append([[math.log(ratio)] for ratio in (1e-12, 1e-6, 1e-3, 0.03, 1)])
-        bounds.append((math.log(1e-18), math.log(1e8)))
-    if not axes:
-        return criterion.unpack(np.empty(0))
-    starts = [np.concatenate(parts) for parts in product(*axes)]
-    starts.sort(key=lambda h: criterion.value(h, criterion.solve(h)[0]))
-    options = {"ftol": 1e-11, "gtol": 1e-6, "maxfun": 60 + 10 * d, "maxls": 8}
-    fits = [
-        minimize(criterion, h, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        for h in starts[: 4 if n <= 300 else 1]
-    ]
-    h = min(fits, key=lambda fit: fit.fun).x
-    if not criterion.noisy:
-        # A long scale can pass rough exact data off as rounding; shorten it until they are met.
-        while criterion.misses(h) > 1e-4 and h.min() < math.log(10 * n):
-            h = h + 0.2
-    return criterion.unpack(h)
+def _best(found: list[Minimum]) -> Minimum:
+    """The first of the lowest, so that rounding does not choose between equals."""
+    least = min(minimum.value for minimum in found)
+    return next(minimum for minimum in found if minimum.value <= least + 1e-6)

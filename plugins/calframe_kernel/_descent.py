@@ -1,0 +1,142 @@
+"""Trust-region descent inside bounds, from an approximate curvature corrected by secants."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from calframe_kernel._criteria import Likelihood
+from calframe_kernel._sample import Array
+
+# The curvature is corrected by this many of the last steps, if none of them is longer than this.
+_SECANTS, _LOCAL = 3, 0.3
+_LONGEST_STEP = 4.0
+# A descent that comes this near a known minimum, from above, would end there.
+_SAME_BASIN = 0.25
+
+
+class Minimum(NamedTuple):
+    """Where a descent ended, with the value and the weights of its last evaluation."""
+
+    value: float
+    point: Array
+    weights: Array
+
+
+def descend(
+    evaluate: Callable[[Array], Likelihood],
+    point: Array,
+    bounds: Array,
+    *,
+    tolerance: float,
+    steps: int,
+    known: Sequence[Minimum] = (),
+) -> Minimum:
+    """Descend from `point` (k,) inside `bounds` (2, k), trying at most `steps` steps.
+
+    It ends when a step promises less than `tolerance` or than the rounding error of the value,
+    or on the way into one of the `known` minima.
+    """
+    here = evaluate(point)
+    gradient, curvature, rounding = here.derivatives()
+    value, weights = here.value, here.weights
+    radius = 1.0
+    secants: list[tuple[Array, Array]] = []
+    for remaining in reversed(range(steps)):
+        step, promise, length = _propose(gradient, curvature, bounds - point, radius)
+        if promise <= max(tolerance, rounding):
+            # A short last step needs no check, and gains several digits.
+            return Minimum(value, point + step if np.abs(step).max() < 0.01 else point, weights)
+        here = evaluate(point + step)
+        gain = value - here.value
+        if gain < 0.25 * promise:
+            radius = length / (2 if gain > 0 else 4)
+        elif gain > 0.7 * promise:
+            radius = min(max(radius, 2 * length), _LONGEST_STEP)
+        if not gain > 0:
+            continue
+        point, value, weights = point + step, here.value, here.weights
+        if not remaining or any(
+            value > other.value and np.abs(point - other.point).max() < _SAME_BASIN
+            for other in known
+        ):
+            break
+        previous = gradient
+        gradient, curvature, rounding = here.derivatives()
+        secants = [*secants, (step, gradient - previous)] if np.abs(step).max() < _LOCAL else []
+        for moved, change in secants[-min(_SECANTS, len(step)) :]:
+            curvature = _corrected(curvature, moved, change)
+    return Minimum(value, point, weights)
+
+
+def _propose(
+    gradient: Array, curvature: Array, room: Array, radius: float
+) -> tuple[Array, float, float]:
+    """A step inside `room` (2, k), the gain it promises, and how much of `radius` it uses."""
+    low, high = np.maximum(room[0], -radius), np.minimum(room[1], radius)
+    weak = curvature.diagonal() < 1
+    if not weak.any():
+        step = _least_in_box(gradient, curvature, low, high)
+        return step, -float(step @ (gradient + curvature @ step / 2)), float(np.abs(step).max())
+    # A scale too small to matter is on a plateau in its logarithm, but acts linearly in its
+    # square. So the model holds far upwards, if the step is read as a relative change of that.
+    reach = np.maximum(curvature.diagonal(), 1e-16) ** -0.5
+    high = np.where(weak, np.minimum(np.expm1(2 * room[1]) / 2, radius * reach), high)
+    step = _least_in_box(gradient, curvature, low, high)
+    promise = -float(step @ (gradient + curvature @ step / 2))
+    rising = weak & (step > 0)
+    length = float(np.abs(np.where(rising, step / reach, step)).max())
+    step[rising] = np.log1p(2 * step[rising]) / 2
+    return step, promise, length
+
+
+def _corrected(curvature: Array, step: Array, change: Array) -> Array:
+    """The BFGS update, damped as Powell's is, so that it stays positive definite."""
+    expected = curvature @ step
+    modelled, seen = float(step @ expected), float(step @ change)
+    if modelled <= 0:
+        return curvature
+    if seen < 0.2 * modelled:
+        share = 0.8 * modelled / (modelled - seen)
+        change, seen = share * change + (1 - share) * expected, 0.2 * modelled
+    return curvature + change[:, None] * (change / seen) - expected[:, None] * (expected / modelled)
+
+
+def _least_in_box(gradient: Array, curvature: Array, low: Array, high: Array) -> Array:
+    """The step between `low` and `high` that minimises the quadratic model, by active sets."""
+    size = len(gradient)
+    matrix = curvature.copy()
+    matrix.flat[:: size + 1] = np.abs(curvature.diagonal()) * (1 + 1e-9) + 1e-12
+    _, step, failed = lapack.dposv(matrix, -gradient)
+    if not failed and ((low <= step) & (step <= high)).all():
+        return step
+    step, identity = np.zeros(size), np.eye(size)
+    free = np.where(gradient > 0, low < 0, high > 0)
+    slope = gradient
+    for _ in range(3 * size):
+        # A held coordinate gets a row of the identity, and no move.
+        system = np.where(free & free[:, None], matrix, identity)
+        _, move, failed = lapack.dposv(system, -slope * free)
+        if failed:
+            matrix = np.diag(matrix.diagonal())
+            slope = gradient + matrix @ step
+            continue
+        room = np.where(move > 0, high, low) - step
+        blocked = np.abs(move) > np.abs(room)
+        if blocked.any():
+            shares = np.divide(room, move, out=np.ones(size), where=blocked)
+            first = shares.argmin()
+            step += shares[first] * move
+            free[first] = False
+            slope = gradient + matrix @ step
+            continue
+        step += move
+        if free.all():
+            break
+        slope = gradient + matrix @ step
+        released = ~free & (np.where(slope > 0, step - low, high - step) > 1e-9)
+        if not released.any():
+            break
+        free |= released
+    return step

@@ -1,8 +1,4 @@
-"""The pictures of `compare` and `convergence`.
-
-Matplotlib is imported only to draw, and pyplot never, so no display or backend is needed.
-Names that come from the user are set as plain text: a dollar sign is not mathematics.
-"""
+"""The pictures of `compare` and `convergence`."""
 
 from __future__ import annotations
 
@@ -16,23 +12,16 @@ import numpy as np
 
 from calframe._errors import InputError
 from calframe._kernels import Array
+from calframe._report.style import COLOURS, add_legend, name_axes, styled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Okabe and Ito's colours, with dashes and markers so that curves that coincide stay visible.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+# Dashes and markers keep curves that coincide visible.
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "osD^vP"
-_STYLE: Any = {
-    "text.usetex": False,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.grid": True,
-    "grid.alpha": 0.25,
-    "axes.titlesize": "medium",
-}
+_BELOW = "outside lower center"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -50,10 +39,9 @@ class Slice:
 
 @contextmanager
 def _picture(path: Path, width: float, height: float) -> Iterator[Figure]:
-    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    with rc_context(_STYLE):
+    with styled():
         figure = Figure(figsize=(width, height), layout="constrained")
         yield figure
         try:
@@ -64,25 +52,11 @@ def _picture(path: Path, width: float, height: float) -> Iterator[Figure]:
 
 
 def _pen(index: int) -> dict[str, Any]:
-    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
 
 
 def _marker(index: int) -> str:
     return _MARKERS[index % len(_MARKERS)]
-
-
-def _name_axes(axes: Axes, x: str, y: str) -> None:
-    axes.set_xlabel(x, parse_math=False)
-    axes.set_ylabel(y, parse_math=False)
-
-
-def _legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str], columns: int) -> None:
-    # The labels are set afterwards, because a legend drops those that begin with an underscore.
-    legend = figure.legend(
-        handles, ["x"] * len(labels), loc="outside lower center", ncols=columns, frameon=False
-    )
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, parse_math=False)
 
 
 def draw_convergence(record: Mapping[str, Any], labels: Sequence[str], path: Path) -> None:
@@ -112,10 +86,10 @@ def draw_convergence(record: Mapping[str, Any], labels: Sequence[str], path: Pat
         axes.set(xscale="log", yscale="log" if drawn else "linear")
         axes.set_xticks(fill, [f"{h:.3g}" for h in fill])
         axes.set_xticks([], minor=True)
-        _name_axes(axes, "fill distance h", "error in θ")
+        name_axes(axes, "fill distance h", "error in θ")
         keys = ["thin lines: the paper's order"] * bool(guide) + ["hollow: at the floor"] * hollow
         axes.set_title("Error on exact data" + (f" ({'; '.join(keys)})" if keys else ""))
-        _legend(figure, handles, texts, 2)
+        add_legend(figure, handles, texts, loc=_BELOW, ncols=2)
 
 
 def _note(index: int) -> dict[str, Any]:
@@ -138,28 +112,30 @@ def draw_comparison(
         *panels, last = (figure.add_subplot(rows, columns, i + 1) for i in range(count))
         for axes, piece in zip(panels, slices, strict=True):
             handles = _draw_slice(axes, piece)
-            _name_axes(axes, piece.name, response)
+            name_axes(axes, piece.name, response)
         last.axhline(0, color="0.3", linewidth=0.8)
         if len(slices) == 1:
             piece = slices[0]
             for i, curve in enumerate(piece.fits.values()):
                 marker = _marker(i) if piece.discrete else ""
                 last.plot(piece.along, piece.reality - curve, marker=marker, **_pen(i))
-            _name_axes(last, piece.name, "field surrogate − simulator")
+            name_axes(last, piece.name, "field surrogate − simulator")
             panels[0].set_title("Calibrated simulators")
             last.set_title("Discrepancy")
         else:
             for i, fitted in enumerate(at_data.values()):
                 style = {"color": _pen(i)["color"], "mfc": "none", "markersize": 4}
                 last.plot(measured, measured - fitted, _marker(i), **style)
-            _name_axes(last, f"measured {response}", "measured − simulator")
+            name_axes(last, f"measured {response}", "measured − simulator")
             figure.suptitle(
                 "Each input varied with the others held central; "
                 "measurements are moved onto each slice",
                 fontsize="medium",
             )
         labels = [f"{name}, L2 distance {distance:.4g}" for name, distance in distances.items()]
-        _legend(figure, handles, ["measurements", "field surrogate", *labels], 3)
+        add_legend(
+            figure, handles, ["measurements", "field surrogate", *labels], loc=_BELOW, ncols=3
+        )
 
 
 def _draw_slice(axes: Axes, piece: Slice) -> list[Any]:

@@ -1,15 +1,121 @@
-"""The pages of a result."""
+"""The pages of a result: its report, its summary in a notebook, and a multirun's comparison."""
 
-from typing import Any
+from __future__ import annotations
+
+import os
+import shlex
+from collections.abc import Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from urllib.parse import quote
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from calframe._report import words
+from calframe._terminal import format_value
+
+if TYPE_CHECKING:
+    from calframe._result import Result
+    from calframe._runner import Outcome
+
+_PARTS = ("estimator", "norm", "simulator", "surrogate", "field_surrogate", "domain")
 
 
-def report_page(result: Any, drawn: Any = None) -> str:
-    return ""
+@cache
+def _templates() -> Environment:
+    templates = Environment(
+        loader=PackageLoader("calframe._report", ""),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters["number"] = format_value
+    return templates
 
 
-def summary_html(result: Any) -> str:
-    return ""
+def _render(template: str, **values: Any) -> str:
+    text = _templates().get_template(template).render(values)
+    # A file name that is not UTF-8 holds surrogates, which could not be written.
+    return text.encode(errors="replace").decode()
 
 
-def comparison_page(outcomes: Any) -> str:
-    return ""
+def _answer(result: Result) -> dict[str, Any]:
+    return {
+        "result": result,
+        "record": result.to_dict(),
+        "rows": words.rows(result),
+        "warnings": words.warnings(result),
+    }
+
+
+def _pictures(drawn: Mapping[str, Any]) -> dict[str, Any]:
+    from calframe._report.svg import cut
+
+    return {name: (sheet, *cut(sheet)) for name, sheet in drawn.items()}
+
+
+def report_page(result: Result, drawn: Mapping[str, Any] | None = None) -> str:
+    """The whole report. `drawn` is `result.figures()`, if those are made already."""
+    evidence, answer = result._evidence, _answer(result)
+    if drawn is None:
+        drawn = result.figures() if evidence else {}
+    record, series = answer["record"], evidence.series if evidence else []
+    study = record.get("study")
+    names = [own.name for own in series]
+    return _render(
+        "report.html",
+        **answer,
+        subject=", ".join(names) if len(names) <= 3 else f"{len(names)} responses",
+        measurements=sum(len(own.y) for own in series),
+        parts={part: record[part] for part in _PARTS if record.get(part)},
+        headline=words.headline(result),
+        advice=words.advice(result),
+        rivals=result.alternatives[: words.MOST_RIVALS],
+        budget={name: result.error_budget[name] for name in words.shares(result)},
+        sources=words.SOURCES,
+        pictures=_pictures(drawn) if drawn else {},
+        command=shlex.join(["calframe", "run", *study]) if study else None,
+    )
+
+
+def summary_html(result: Result) -> str:
+    """A table of the estimates and the warnings, to go inside another page."""
+    return _render("summary.html", **_answer(result))
+
+
+def comparison_page(outcomes: Sequence[Outcome]) -> str:
+    """The page of a multirun, to go in the folder that holds its jobs' folders."""
+    from calframe._report.estimates import draw_jobs
+    from calframe._report.style import styled
+
+    shared = [o for o in outcomes[0].overrides if all(o in job.overrides for job in outcomes)]
+    jobs, results = [], {}
+    for number, outcome in enumerate(outcomes):
+        varied = [override for override in outcome.overrides if override not in shared]
+        job = {"number": number, "varied": varied, "error": outcome.error, "result": None}
+        if result := outcome.result:
+            values = ", ".join(override.partition("=")[2] or override for override in varied)
+            results[f"{number}: {values}" if values else str(number)] = result
+            job |= _answer(result) | {"link": _link(result.folder, outcomes)}
+        jobs.append(job)
+    with styled():
+        drawn = {"estimates": draw_jobs(results)} if results else {}
+    return _render(
+        "comparison.html",
+        jobs=jobs,
+        failed=len(jobs) - len(results),
+        shared=shared,
+        pictures=_pictures(drawn),
+    )
+
+
+def _link(folder: Path | None, outcomes: Sequence[Outcome]) -> str | None:
+    """The address of a job's report, from the folder that all jobs lie under."""
+    if folder is None or not (report := folder / "report.html").exists():
+        return None
+    folders = [job.result.folder for job in outcomes if job.result and job.result.folder]
+    return quote(
+        os.fsencode(report.relative_to(os.path.commonpath([f.parent for f in folders])).as_posix())
+    )

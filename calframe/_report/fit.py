@@ -1,0 +1,143 @@
+"""The measurements against the calibrated simulator, and the discrepancy between them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from calframe._kernels import Array
+from calframe._report.sheet import Sheet, name_levels, name_rows
+from calframe._report.style import BLUE, INK, RED
+from calframe._report.views import View, Views
+
+_SLICES = (
+    " Along each input the others are held central, and the measurements are moved onto that slice."
+)
+# Responses share an axis if their sizes are within this factor, and up to this many do.
+_ALIKE, _MOST_ROWS = 30, 24
+
+
+def draw_fit(views: Views) -> Sheet:
+    caption = (
+        "The calibrated simulator, and reality as the simulator and the measurements together "
+        "suggest it, each with its 95% band. Where the two part, the simulator misses something."
+    )
+    return _draw(views, views.views, "Fit", caption, "", "reality")
+
+
+def draw_discrepancy(views: Views) -> Sheet:
+    caption = (
+        "Reality and the measurements, less the calibrated simulator. Where the 95% band leaves "
+        "zero, the simulator is off by more than noise explains."
+    )
+    less = [
+        replace(view, reality=view.reality - view.simulator[0], y=view.y - view.fitted)
+        for view in views.views
+    ]
+    return _draw(views, less, "Discrepancy", caption, " − simulator", "discrepancy")
+
+
+def _draw(
+    whole: Views, views: list[View], heading: str, caption: str, less: str, band: str
+) -> Sheet:
+    sliced = whole.kind == "slices" and any(view.variable for view in views)
+    caption = " ".join([caption + _SLICES * sliced, *whole.notes])
+    key: dict[str, Any] = {}
+    if whole.kind == "values":
+        groups = _alike(whole.views)
+        names = [view.response for view in views]
+        rows = [max(names, key=len)] * max(map(len, groups))
+        sheet = Sheet.of(len(groups), heading, caption, rows=rows)
+        for group in groups:
+            own = [views[i] for i in group]
+            words = f"{heading} of {', '.join(view.response for view in own)}"
+            key |= _rows(sheet.panel(f"value{less}", "", words), own, bool(less), band)
+    else:
+        sheet = Sheet.of(len(views), heading, caption, title=max(len(v.title) for v in views))
+        for view in views:
+            x = view.variable.name if view.variable else "calibrated simulator"
+            words = f"{view.response}{less} against {x}" + f", at {view.title}" * bool(view.title)
+            axes = sheet.panel(x, view.response + less, f"{heading}: {words}", view.title)
+            key |= _panel(axes, view, bool(less), band)
+        _share_ranges(sheet.axes, views)
+    sheet.key(key)
+    return sheet
+
+
+def _share_ranges(panels: Sequence[Axes], views: Sequence[View]) -> None:
+    for response in {view.response for view in views}:
+        own = [
+            a for a, v in zip(panels, views, strict=True) if v.response == response and v.variable
+        ]
+        limits = [limit for axes in own for limit in axes.get_ylim()]
+        for axes in own:
+            axes.set_ylim(min(limits), max(limits))
+
+
+def _panel(axes: Axes, view: View, less: bool, band: str) -> dict[str, Any]:
+    key = {"measurements": _dots(axes, view.x, view.y, view.sd)}
+    if less:
+        axes.axhline(0, color=BLUE, linewidth=1)
+    if view.variable is None:
+        if not less:
+            ends = np.sort(view.x[np.isfinite(view.x)])
+            key["calibrated simulator"] = axes.plot(ends, ends, color=BLUE)[0]
+        return key
+    bands = [("calibrated simulator", view.simulator, BLUE, -1)] * (not less)
+    for label, values, colour, side in [*bands, (band, view.reality, RED, 1)]:
+        if view.variable.levels:
+            shift = 0.18 * side * np.diff(view.along).min()
+            key[label] = _bars(axes, view.along + shift, values, colour)
+        else:
+            key[label] = draw_band(axes, view.along, values, colour, "--" if side > 0 else "-")
+    if view.variable.levels:
+        name_levels(axes.xaxis, view.variable.levels, view.variable.labels)
+    return key
+
+
+def draw_band(axes: Axes, along: Array, band: Array, colour: str, dashes: str) -> tuple[Any, Any]:
+    """A curve in its `band` (3, m). Returns the artists that stand for it in a legend."""
+    fill = axes.fill_between(along, band[1], band[2], color=colour, alpha=0.2, linewidth=0)
+    return fill, axes.plot(along, band[0], dashes, color=colour, linewidth=1.6, zorder=3)[0]
+
+
+def _bars(axes: Axes, places: Array, band: Array, colour: str, flat: bool = False) -> Any:
+    (axes.hlines if flat else axes.vlines)(places, band[1], band[2], colour, linewidth=2, alpha=0.6)
+    points = (band[0], places) if flat else (places, band[0])
+    return axes.plot(*points, "s" if colour == BLUE else "D", color=colour, markersize=4)[0]
+
+
+def _dots(axes: Axes, x: Array, y: Array, sd: Array, flat: bool = False) -> Any:
+    few = len(y) <= 150
+    if sd.any() and len(y) <= 60:
+        lines = axes.hlines if flat else axes.vlines
+        lines(x, y - 1.96 * sd, y + 1.96 * sd, INK, linewidth=0.7, alpha=0.6)
+    style = {"markersize": 3.8 if few else 2.5, "alpha": 0.8 if few else 0.35, "zorder": 2.5}
+    return axes.plot(*((y, x) if flat else (x, y)), "o", color=INK, mew=0, **style)[0]
+
+
+def _alike(views: Sequence[View]) -> list[list[int]]:
+    """The responses in groups that can share an axis."""
+    sizes = [float(np.abs(view.y).max()) for view in views]
+    groups: list[list[int]] = []
+    for i in sorted(range(len(views)), key=sizes.__getitem__):
+        if not groups or len(groups[-1]) == _MOST_ROWS or sizes[i] > _ALIKE * sizes[groups[-1][0]]:
+            groups.append([])
+        groups[-1].append(i)
+    return sorted(map(sorted, groups))
+
+
+def _rows(axes: Axes, views: Sequence[View], less: bool, band: str) -> dict[str, Any]:
+    rows = np.arange(len(views), dtype=float)
+    y, sd = (np.concatenate([getattr(view, name) for view in views]) for name in ("y", "sd"))
+    key = {"measurements": _dots(axes, np.repeat(rows, [len(v.y) for v in views]), y, sd, True)}
+    if less:
+        axes.axvline(0, color=BLUE, linewidth=1)
+    else:
+        simulator = np.hstack([view.simulator for view in views])
+        key["calibrated simulator"] = _bars(axes, rows - 0.25, simulator, BLUE, True)
+    key[band] = _bars(axes, rows + 0.25, np.hstack([view.reality for view in views]), RED, True)
+    name_rows(axes, [view.response for view in views])
+    return key

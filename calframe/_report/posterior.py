@@ -1,0 +1,120 @@
+"""A sampler's draws: each parameter alone, in pairs, and in the order they were drawn."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axis import Axis
+
+from calframe._kernels import Array
+from calframe._report.sheet import Sheet, make_logarithmic, name_levels, spread
+from calframe._report.style import BLUE, COLOURS, INK, SKY
+from calframe._variables import Variable
+
+if TYPE_CHECKING:
+    from calframe._result import Result
+
+_MOST_PAIRS, _MOST_DOTS, _MOST_STEPS, _MOST_CHAINS = 6, 800, 250, 4
+
+
+def _sampled(result: Result) -> list[tuple[Variable, Array]]:
+    """The parameters that are not fixed, with their draws (chains, draws)."""
+    evidence = result._whole()
+    variables = [v for v in evidence.space.variables if v.low < v.high]
+    return [(v, evidence.chains[v.name]) for v in variables if v.name in evidence.chains]
+
+
+def _scale(axis: Axis, variable: Variable, draws: Array) -> None:
+    if variable.levels:
+        name_levels(axis, variable.levels, variable.labels)
+    elif variable.log:
+        make_logarithmic(axis, draws)
+
+
+def _warped(variable: Variable, draws: Array) -> Array:
+    return np.log(draws.ravel()) if variable.log else draws.ravel()
+
+
+def draw_posterior(result: Result) -> Sheet | None:
+    if not (sampled := _sampled(result)):
+        return None
+    caption = (
+        "Where each parameter's draws fall. Draws that pile up at a bound, or fill the whole "
+        "range, mean that the bounds and the prior are deciding the answer."
+    )
+    sheet, key = Sheet.of(len(sampled), "Posterior", caption), dict[str, Any]()
+    for variable, draws in sampled:
+        name = variable.name
+        axes = sheet.panel(name, "draws (%)", f"A histogram of the draws of {name}")
+        if variable.levels:
+            heights = [100 * np.mean(draws == level) for level in variable.levels]
+            width = 0.6 * np.diff(variable.levels).min()
+            key["draws"] = axes.bar(variable.levels, heights, width, color=SKY)
+        else:
+            values = _warped(variable, draws)
+            reach = max(np.ptp(values), 1e-12 * np.abs(values).max()) or 1e-12
+            counts, edges = np.histogram(values, values.min() + np.linspace(0, 1.001, 31) * reach)
+            edges = np.exp(edges) if variable.log else edges
+            key["draws"] = axes.stairs(100 * counts / draws.size, edges, fill=True, color=SKY)
+            key["estimate"] = axes.axvline(result.theta[name], color=INK, linewidth=1.2)
+            for end in result.interval.get(name, ()):
+                key["95% interval"] = axes.axvline(end, color=INK, linewidth=0.9, linestyle=":")
+        _scale(axes.xaxis, variable, draws)
+    sheet.key(key)
+    return sheet
+
+
+def draw_pairs(result: Result) -> Sheet | None:
+    sampled = [(v, draws) for v, draws in _sampled(result) if np.ptp(draws)]
+    if len(sampled) < 2:
+        return None
+    correlation = np.corrcoef([_warped(*own) for own in sampled])
+    pairs = list(combinations(range(len(sampled)), 2))
+    caption = (
+        "The draws of two parameters together. A tilted or curved cloud means that one can make "
+        "up for the other, so the data fix their combination better than either."
+    )
+    if len(pairs) > _MOST_PAIRS:
+        caption += f" These are the {_MOST_PAIRS} most correlated of {len(pairs)} pairs."
+        pairs = sorted(pairs, key=lambda pair: -abs(correlation[pair]))[:_MOST_PAIRS]
+    sheet = Sheet.of(len(pairs), "Posterior pairs", caption, title=1, key=False)
+    rows, rng = spread(sampled[0][1].size, _MOST_DOTS), np.random.default_rng(0)
+    for pair in pairs:
+        x, y = both = [sampled[i] for i in pair]
+        ordered = not any(variable.labels for variable, _ in both)
+        title = f"correlation {correlation[pair]:.2f}".replace("-", "−") * ordered
+        words = f"The draws of {y[0].name} against those of {x[0].name}. {title}"
+        axes = sheet.panel(x[0].name, y[0].name, words.strip(), title)
+        # Draws of a level are shaken apart, or they would hide each other.
+        gaps = [np.diff(v.levels).min() if v.levels else 0 for v, _ in both]
+        points = [
+            draws.ravel()[rows] + gap * rng.uniform(-0.2, 0.2, len(rows))
+            for gap, (_, draws) in zip(gaps, both, strict=True)
+        ]
+        axes.plot(*points, "o", color=BLUE, markersize=3, mew=0, alpha=0.35)
+        _scale(axes.xaxis, *x)
+        _scale(axes.yaxis, *y)
+    return sheet
+
+
+def draw_traces(result: Result) -> Sheet | None:
+    if not (sampled := _sampled(result)):
+        return None
+    caption = (
+        "The draws in order, with a colour for each chain. Chains that have converged overlap "
+        "like noise, without drifts or long flat stretches, and have an R-hat under 1.01."
+    )
+    if (count := len(sampled[0][1])) > _MOST_CHAINS:
+        caption += f" {_MOST_CHAINS} of the {count} chains are drawn."
+    sheet = Sheet.of(len(sampled), "Traces", caption, title=1, key=False)
+    for variable, draws in sampled:
+        r_hat = result.diagnostics.get("r_hat", {}).get(variable.name)
+        title = "" if r_hat is None else f"R-hat {r_hat:.3f}"
+        axes = sheet.panel("draw", variable.name, f"The chains of {variable.name}. {title}", title)
+        steps = spread(draws.shape[1], _MOST_STEPS)
+        for chain, colour in zip(draws[:_MOST_CHAINS], COLOURS, strict=False):
+            axes.plot(steps, chain[steps], color=colour, linewidth=0.6, alpha=0.75)
+        _scale(axes.yaxis, variable, draws)
+    return sheet

@@ -1,0 +1,68 @@
+"""The look that all pictures share, and labels in which the user's text stays text.
+
+Matplotlib is imported only to draw, and pyplot never, so no display or backend is needed.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay distinct for the colour-blind.
+COLOURS = BLUE, RED, GREEN, PINK, ORANGE, SKY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+)
+INK = "#222222"
+_STYLE = {
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "0.45",
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.titlesize": "medium",
+    "axes.formatter.limits": (-3, 5),
+    "grid.alpha": 0.25,
+    "xtick.labelsize": 9,
+    "ytick.labelsize": 9,
+}
+# The user's settings of these are set aside: the layouts count on the default sizes.
+_OWN = ("axes.", "figure.", "font.", "grid.", "legend.", "lines.", "text.", "xtick.", "ytick.")
+# XML has no way to write these.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+def styled() -> AbstractContextManager[None]:
+    """A context in which matplotlib has this style."""
+    from matplotlib import rc_context, rcParamsDefault
+
+    settings: Any = {key: rcParamsDefault[key] for key in rcParamsDefault if key.startswith(_OWN)}
+    return rc_context(settings | _STYLE)
+
+
+def printable(text: str, most: int = 1000) -> str:
+    """`text` on one line, its middle left out if it has over `most` characters."""
+    text = _UNPRINTABLE.sub(" ", text)
+    return text if len(text) <= most else f"{text[: most - most // 3 - 1]}…{text[-(most // 3) :]}"
+
+
+def name_axes(axes: Axes, x: str, y: str) -> None:
+    axes.set_xlabel(printable(x), parse_math=False)
+    axes.set_ylabel(printable(y), parse_math=False)
+
+
+def add_legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str], **place: Any) -> None:
+    # The labels are set afterwards, because a legend drops those that begin with an underscore.
+    legend = figure.legend(handles, ["x"] * len(labels), frameon=False, **place)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=printable(label), parse_math=False)

@@ -1,0 +1,237 @@
+"""Chooses the cuts through the inputs that show a fit best, and predicts along them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from calframe._evidence import Evidence
+from calframe._kernels import Array
+from calframe._measurements import Series
+from calframe._observations import distinct_rows
+from calframe._report.sheet import MOST_PANELS, spread
+from calframe._terminal import format_value
+from calframe._variables import Space, Variable
+
+# Measurements drawn over all panels, and curves drawn for one response.
+_MOST_DRAWN, _MOST_CURVES = 1000, 12
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class View:
+    """One response along one input.
+
+    Attributes
+    ----------
+    variable : Variable or None
+        None if no input varies, or if the view is of measurements against the simulator.
+    along : (m,) array
+    simulator, reality : (3, m) arrays
+        The mean, and the ends of the band.
+    x, y, sd, fitted : (n,) arrays
+        The measurements, their noise (0 if unknown), and the simulator at each.
+    """
+
+    response: str
+    title: str = ""
+    variable: Variable | None = None
+    along: Array
+    simulator: Array
+    reality: Array
+    x: Array
+    y: Array
+    sd: Array
+    fitted: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Views:
+    """The views of a fit, and sentences on what they leave out.
+
+    "values" has no input that varies. "curves" holds the other inputs where they were measured.
+    "slices" holds them central, for measurements that are scattered.
+    """
+
+    kind: Literal["values", "curves", "slices"]
+    views: list[View]
+    notes: list[str]
+
+
+@dataclass(eq=False)
+class _Order:
+    """Gathers points, because a prediction costs as many simulator calls for one as for all."""
+
+    evidence: Evidence
+    blocks: list[Array] = field(default_factory=list)
+    bands: dict[str, Array] = field(default_factory=dict)
+
+    def add(self, points: Array) -> slice:
+        start = sum(map(len, self.blocks))
+        self.blocks.append(points)
+        return slice(start, start + len(points))
+
+    def predict(self) -> None:
+        predictor, points = self.evidence.predictor, np.vstack(self.blocks)
+        x, rows = distinct_rows(points) if points.size else (None, np.zeros(len(points), int))
+        for target in ("simulator", "reality"):
+            found = predictor.predict(x, target, 0.95)
+            band = np.reshape([found.mean, found.lower, found.upper], (3, -1, len(found.responses)))
+            self.bands[target] = np.where(np.isfinite(band), band, np.nan)[:, rows]
+
+    def at(self, place: slice, response: int) -> dict[str, Any]:
+        return {target: band[:, place, response] for target, band in self.bands.items()}
+
+
+def choose_views(evidence: Evidence, domain: str) -> Views:
+    """The views of a calibrated model over a `domain` of the given kind."""
+    inputs, series = evidence.predictor.layout.inputs, list(evidence.series)
+    varying = [j for j, variable in enumerate(inputs.variables) if variable.low < variable.high]
+    notes = [message for _, message in evidence.predictor.notes]
+    most = MOST_PANELS if varying else 4 * MOST_PANELS
+    if len(series) > most:
+        notes.append(f"The first {most} of {len(series)} responses are drawn.")
+        series = series[:most]
+    order, measured = _Order(evidence), np.vstack([own.x for own in series])
+    kind: Literal["values", "curves", "slices"]
+    if not varying:
+        kind, views = "values", _values(order, [_thinned(own, len(series)) for own in series])
+    elif (column := _curve_input(inputs, varying, measured, len(series))) is not None:
+        kind, views = "curves", _curves(order, inputs, series, column, domain, notes)
+    else:
+        thinned = [_thinned(own, 2 * len(series)) for own in series]
+        kind, views = "slices", _slices(order, inputs, thinned, varying, domain)
+    drawn = sum(len(view.y) for view in views if kind != "slices" or view.variable is None)
+    if drawn < len(measured):
+        notes.append(f"{drawn:,} of the {len(measured):,} measurements are drawn.")
+    if any(np.isnan(band).any() for band in order.bands.values()):
+        notes.append("Gaps are where the simulator gives no number.")
+    return Views(kind, views, notes)
+
+
+def _thinned(series: Series, shares: int, rows: Any = None) -> Series:
+    """Those `rows`, thinned to one of `shares` equal parts of what may be drawn."""
+    rows = np.arange(len(series.y)) if rows is None else np.flatnonzero(rows)
+    if len(rows) > (most := max(_MOST_DRAWN // shares, 50)):
+        # At random: replicates are sorted by value, so even steps would draw patterns.
+        rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+    sd = np.zeros(len(rows)) if isinstance(series.noise_sd, str) else series.noise_sd[rows]
+    return Series(series.name, series.x[rows], series.y[rows], sd)
+
+
+def _measured(series: Series) -> dict[str, Any]:
+    return {"response": series.name, "y": series.y, "sd": series.noise_sd}
+
+
+def _values(order: _Order, series: list[Series]) -> list[View]:
+    place = order.add(series[0].x[:1])
+    order.predict()
+    views = []
+    for j, own in enumerate(series):
+        bands, x = order.at(place, j), np.zeros(len(own.y))
+        fitted = x + bands["simulator"][0]
+        views.append(View(along=x[:1], x=x, fitted=fitted, **bands, **_measured(own)))
+    return views
+
+
+def _curve_input(inputs: Space, varying: list[int], x: Array, responses: int) -> int | None:
+    """The input along which the measurements form the fewest curves, if they form any."""
+    if len(varying) == 1:
+        return varying[0]
+    x = distinct_rows(x)[0]
+    choices = [j for j in varying if inputs.continuous[j]] or varying
+    count, column = min((len(distinct_rows(np.delete(x, j, 1))[0]), j) for j in choices)
+    all_fit = count <= min(_MOST_CURVES, MOST_PANELS // responses)
+    return column if len(x) >= count * (2 if all_fit else 12) else None
+
+
+def _grid(variable: Variable, seen: Array, domain: str, count: int) -> Array:
+    if variable.levels:
+        return np.array(variable.levels)
+    ends = np.array([variable.low, variable.high])
+    if domain != "box":
+        ends = np.clip([seen.min(), seen.max()], *ends)
+    return np.linspace(ends[0], ends[1], count)
+
+
+def _line(through: Array, column: int, along: Array) -> Array:
+    points = np.tile(through, (len(along), 1))
+    points[:, column] = along
+    return points
+
+
+def _curves(
+    order: _Order, inputs: Space, series: list[Series], column: int, domain: str, notes: list[str]
+) -> list[View]:
+    variable, others = inputs.variables[column], np.arange(len(inputs.names)) != column
+    settings = distinct_rows(np.vstack([own.x for own in series]) * others)[0]
+    if len(settings) > (most := min(_MOST_CURVES, MOST_PANELS // len(series))):
+        notes.append(f"{most} of the {len(settings):,} curves are drawn.")
+        settings = settings[spread(len(settings), most)]
+    plans = []
+    for j, whole in enumerate(series):
+        for setting in settings:
+            if not (rows := (whole.x * others == setting).all(axis=1)).any():
+                continue
+            own = _thinned(whole, len(series) * len(settings), rows)
+            grid = _grid(variable, whole.x[rows, column], domain, max(120 // len(settings), 25))
+            along = np.union1d(grid, own.x[:, column])
+            plans.append((j, own, setting, along, order.add(_line(setting, column, along))))
+    order.predict()
+    views = []
+    for j, own, setting, along, place in plans:
+        bands, x = order.at(place, j), own.x[:, column]
+        held = [
+            f"{v.name} = {format_value(v.show(value), 4)}"
+            for v, value in zip(inputs.variables, setting, strict=True)
+            if v is not variable and v.low < v.high
+        ]
+        views.append(
+            View(
+                title=", ".join(held),
+                variable=variable,
+                along=along,
+                x=x,
+                fitted=bands["simulator"][0, np.searchsorted(along, x)],
+                **bands,
+                **_measured(own),
+            )
+        )
+    return views
+
+
+def _slices(
+    order: _Order, inputs: Space, series: list[Series], varying: list[int], domain: str
+) -> list[View]:
+    measured = np.vstack([own.x for own in series])
+    centre = np.clip(measured.mean(axis=0), inputs.lower, inputs.upper)
+    for column in np.flatnonzero(~inputs.continuous):
+        levels, counts = np.unique(measured[:, column], return_counts=True)
+        centre[column] = levels[counts.argmax()]
+    lines = []
+    for column in varying if len(series) * (len(varying) + 1) <= MOST_PANELS else ():
+        along = _grid(inputs.variables[column], measured[:, column], domain, 41)
+        lines.append((column, along, order.add(_line(centre, column, along))))
+    places = [order.add(own.x) for own in series]
+    order.predict()
+    views = []
+    for j, (own, place) in enumerate(zip(series, places, strict=True)):
+        at_data = order.at(place, j)
+        fitted, noise = at_data["simulator"][0], own.y - at_data["reality"][0]
+        views.append(View(along=fitted, x=fitted, fitted=fitted, **at_data, **_measured(own)))
+        for column, along, place in lines:
+            bands, x = order.at(place, j), own.x[:, column]
+            # Each measurement keeps its residual from reality as it moves onto the slice.
+            moved = noise + np.interp(x, along, bands["reality"][0], np.nan, np.nan)
+            views.append(
+                View(
+                    variable=inputs.variables[column],
+                    along=along,
+                    x=x,
+                    fitted=np.interp(x, along, bands["simulator"][0]),
+                    **bands,
+                    **_measured(own) | {"y": moved},
+                )
+            )
+    return views

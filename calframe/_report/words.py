@@ -1,0 +1,145 @@
+"""A result in plain words and table rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from calframe._terminal import format_interval, format_value
+from calframe._variables import Variable
+
+if TYPE_CHECKING:
+    from calframe._result import Result
+
+MOST_RIVALS = 5
+SOURCES = {"field": "measurements", "emulator": "emulator", "quadrature": "integration"}
+_ADVICE = {
+    "field": "More measurements would help most with {}: the uncertainty comes mainly from them.",
+    "emulator": "More simulator runs would help most with {}: the uncertainty comes mainly from "
+    "the emulator, the statistical stand-in for the simulator.",
+    "quadrature": "Neither more measurements nor more runs would help much with {}: the "
+    "uncertainty comes mainly from integrating the distance numerically.",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Row:
+    """One parameter as a table shows it. A cell that does not apply is empty.
+
+    `places` are the interval's ends and the estimate, as percentages of the way between `bounds`.
+    """
+
+    name: str
+    estimate: str
+    interval: str
+    error: str
+    fixed: bool
+    bounds: tuple[str, ...]
+    places: tuple[float, ...]
+
+
+def rows(result: Result) -> list[Row]:
+    known = {v.name: v for v in result._evidence.space.variables} if result._evidence else {}
+    table = []
+    for name, value in result.theta.items():
+        ends, variable = result.interval.get(name) or [], known.get(name)
+        ends = [] if None in ends else ends
+        fixed = variable is not None and variable.low == variable.high
+        bounds: tuple[str, ...] = ()
+        places: tuple[float, ...] = ()
+        if variable and not variable.levels and value is not None:
+            bounds = f"{variable.low:.3g}", f"{variable.high:.3g}"
+            places = tuple(_place(variable, v) for v in (*(ends or [value, value]), value))
+        one = len(ends) == 2 and ends[0] == ends[1]
+        table.append(
+            Row(
+                name=name,
+                estimate=format_value(value, _digits(value, ends)),
+                interval="fixed"
+                if fixed
+                else format_value(value)
+                if one
+                else format_interval(ends),
+                error="" if fixed else format_value(result.standard_error.get(name), 2),
+                fixed=fixed,
+                bounds=bounds,
+                places=places,
+            )
+        )
+    return table
+
+
+def _digits(value: Any, ends: Sequence[Any]) -> int:
+    """As many digits as the interval's ends are given."""
+    if isinstance(value, str) or not ends or ends[0] == ends[1]:
+        return 7
+    return min(3 - math.floor(math.log10((ends[1] - ends[0]) / max(map(abs, ends)))), 12)
+
+
+def _place(variable: Variable, value: float) -> float:
+    warp = math.log if variable.log else float
+    low, high = warp(variable.low), warp(variable.high)
+    return round(100 * (warp(min(max(value, variable.low), variable.high)) - low) / (high - low), 1)
+
+
+def _listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def headline(result: Result) -> str:
+    """The answer in a sentence or two."""
+    free = [row for row in rows(result) if not row.fixed]
+    if not free:
+        said = "Every parameter is fixed, so there was nothing to estimate."
+    elif len(free) > 3:
+        said = f"The table gives the estimates of {len(free)} parameters."
+    else:
+        each = [
+            f"{row.name} = {row.estimate}" + f" (95% interval {row.interval})" * bool(row.interval)
+            for row in free
+        ]
+        said = f"The calibration gives {_listed(each)}."
+    count = len(warnings(result))
+    ending = "the warning" if count == 1 else f"the {count} warnings"
+    return f"{said} Read {ending} before relying on it." if count else said
+
+
+def warnings(result: Result) -> dict[str, list[str]]:
+    """The warnings' messages, by code."""
+    grouped: dict[str, list[str]] = {}
+    for warning in result.warnings:
+        grouped.setdefault(warning["code"], []).append(warning["message"])
+    return grouped
+
+
+def shares(result: Result) -> dict[str, dict[str, float]]:
+    """Each source's share of the variance, for the parameters that have one."""
+    found = {}
+    for name, budget in result.error_budget.items():
+        errors = [budget.get(source) or 0.0 for source in SOURCES]
+        if total := math.hypot(*errors):
+            found[name] = {s: (e / total) ** 2 for s, e in zip(SOURCES, errors, strict=True)}
+    return found
+
+
+def advice(result: Result) -> list[str]:
+    """Whether more measurements or more runs would narrow the intervals."""
+    parts, emulated = shares(result), "surrogate" in result.diagnostics
+    if not parts:
+        if result.interval and emulated and not result.error_budget:
+            return [
+                "This estimator does not split its uncertainty between the measurements and the "
+                "simulator runs. To see which to add, run the study with estimator=l2."
+            ]
+        said = []
+    else:
+        said = []
+        for source, sentence in _ADVICE.items():
+            if names := [k for k, own in parts.items() if own[source] == max(own.values())]:
+                every = len(names) == len(result.theta) > 2
+                said.append(sentence.format("every parameter" if every else _listed(names)))
+    if result.interval and not emulated:
+        said.append("The simulator was called directly, so more runs of it would change nothing.")
+    return said

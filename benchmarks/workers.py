@@ -8,6 +8,7 @@ Each time is that of a whole batch: starting the workers, the runs, the store, a
 import argparse
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -39,19 +40,25 @@ def elapsed(executor: Executor, runs: int, seconds: float) -> float:
     return taken
 
 
-def measure(runs: int = 40, seconds: float = 3.0) -> dict:
+def measure(runs: int = 40, seconds: float = 5.0) -> dict:
     """By executor: the seconds with `one` worker and with `eight`, and their `ratio`."""
-    figures = {}
-    for name, kind in ("local", LocalExecutor), ("dask", DaskExecutor):
-        many, one = (elapsed(kind(workers=count), runs, seconds) for count in (WORKERS, 1))
-        figures[name] = {"one": one, "eight": many, "ratio": one / many}
-    return figures
+    kinds = {"local": LocalExecutor, "dask": DaskExecutor}
+    many = [elapsed(kind(workers=WORKERS), runs, seconds) for kind in kinds.values()]
+    # The single workers sleep nearly all the time, so they can be timed side by side.
+    with ThreadPoolExecutor() as threads:
+        one = list(
+            threads.map(lambda kind: elapsed(kind(workers=1), runs, seconds), kinds.values())
+        )
+    return {
+        name: {"one": slow, "eight": fast, "ratio": slow / fast}
+        for name, slow, fast in zip(kinds, one, many, strict=True)
+    }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=40)
-    parser.add_argument("--seconds", type=float, default=3.0, help="the length of a run")
+    parser.add_argument("--seconds", type=float, default=5.0, help="the length of a run")
     for name, row in measure(**vars(parser.parse_args())).items():
         print(
             f"{name}: {row['one']:.1f} s with 1 worker, {row['eight']:.1f} s with {WORKERS}; "

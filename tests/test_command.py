@@ -209,12 +209,13 @@ def test_retries_and_the_failures_that_more_patience_reopens(make, tmp_path):
         assert (made, len(lines(log)), bool(outcomes[1].cause)) == (counts, tries, tries < 4)
 
 
-def test_a_program_killed_from_outside_is_tried_again_next_time(make, tmp_path):
-    simulator = make(f"grep -q 'k\": 2' input.json && kill -KILL $$\n{GOOD}")
+@pytest.mark.parametrize(("end", "words"), [("kill -KILL $$", "signal 9"), ("exit 143", "143")])
+def test_a_program_killed_from_outside_is_tried_again_next_time(make, tmp_path, end, words):
+    simulator = make(f"grep -q 'k\": 2' input.json && {end}\n{GOOD}")
     for counts in (2, 0), (1, 1):
         outcomes, made = run(simulator, [1, 2], tmp_path / "runs.sqlite")
         assert made == counts
-        assert "signal 9" in outcomes[1].cause
+        assert words in outcomes[1].cause
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")

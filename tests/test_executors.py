@@ -76,7 +76,7 @@ def test_a_lost_worker_is_replaced_and_never_blamed_in_the_store(kind, tmp_path)
         return x * theta
 
     store = tmp_path / "runs.sqlite"
-    outcomes, counts = run(function, range(4), store, kind(workers=2))
+    outcomes, counts = run(function, range(4), store, kind(workers=1))
     assert (counts, [o.cause is None for o in outcomes]) == ((4, 0), [True, False, True, True])
     assert "At k=1" in outcomes[1].cause and "worker" in outcomes[1].cause
     with closing(sqlite3.connect(store)) as sql:
@@ -109,21 +109,16 @@ def test_runs_overlap(executor, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "cores", "given", "threads"),
-    [
-        (LocalExecutor, 1, None, "1"),
-        (LocalExecutor, 8, "3", "3"),
-        (LocalExecutor, 9, None, "4"),
-        (DaskExecutor, 8, None, "4"),
-    ],
+    ("cores", "given", "threads"),
+    [(1, None, "1"), (8, "3", "3"), (9, None, "4")],
 )
-def test_workers_share_out_the_cores(kind, cores, given, threads, monkeypatch):
+def test_workers_share_out_the_cores(cores, given, threads, monkeypatch):
     monkeypatch.setattr(_processes, "usable_cores", lambda: cores)
     for name in _processes._THREAD_VARIABLES:
         monkeypatch.delenv(name, raising=False)
     if given:
         monkeypatch.setenv("OMP_NUM_THREADS", given)
-    with closing(kind(workers=2)) as executor:
+    with closing(LocalExecutor(workers=2)) as executor:
         for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS":
             assert executor.submit(partial(os.getenv, name)).result() == threads
 
@@ -145,10 +140,12 @@ def test_a_fault_in_the_input_stops_the_programs_on_other_workers(executor, tmp_
     until(lambda: not (psutil.pid_exists(pid) and is_alive(psutil.Process(pid))))
 
 
-def test_a_script_needs_no_main_guard(tmp_path):
+def test_a_script_needs_no_main_guard_and_its_workers_get_their_threads(tmp_path):
     (tmp_path / "script.py").write_text(
         "from runs import *\nfrom calframe_executors import *\nprint('top')\n"
-        "def f(x, theta):\n print('chatter')\n return x * theta\n"
+        "from calframe_executors import _processes\n_processes.usable_cores = lambda: 3\n"
+        "for name in _processes._THREAD_VARIABLES: os.environ.pop(name, None)\n"
+        "def f(x, theta):\n print('chatter')\n return x * int(os.environ['OMP_NUM_THREADS'])\n"
         "for kind in LocalExecutor, DaskExecutor:\n"
         " print(run(f, [3], executor=kind(workers=1))[0][0].y.sum())\n"
     )

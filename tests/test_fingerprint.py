@@ -31,6 +31,7 @@ CASES = {
     "enum": "class E(enum.Enum): A = @@\ndef f(x, t): return x[:, 0] * E.A.value",
     "scipy": "from scipy.interpolate import CubicSpline\ns = CubicSpline([0, 1, 2], [0, @@, 0])\n"
     "def f(x, t): return s(x[:, 0])",
+    "distribution": "from scipy.stats import norm\nN = norm(@@)\nf = lambda x, t: N.pdf(x[:, 0])",
     "object": "@dataclasses.dataclass\nclass M:\n c: int\n calls: int = 0\n"
     " def __call__(self, x, t):\n  self.calls += 1\n  return x[:, 0] * self.c\nf = M(@@)",
     "method": "class B:\n @property\n def c(self): return @@\n"

@@ -50,6 +50,7 @@ _PLUMBING = (
     MemberDescriptorType,
 )
 _WRAPPERS = (staticmethod, classmethod, type(functools.cache(len)))
+_GLOBAL_RNG = getattr(np.random.normal, "__self__", None)
 _TALLY = "a tally"
 
 
@@ -129,7 +130,10 @@ class _Walk:
             return ["array", str(value.dtype), value.shape, data]
         if isinstance(value, PurePath):
             return ["path", str(value)]
-        if isinstance(value, _PLUMBING):
+        if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
+            return ["tensor", value.detach().cpu().numpy()]  # its pickle holds an address
+        # NumPy's global generator, which SciPy's distributions hold, starts anywhere.
+        if isinstance(value, _PLUMBING) or value is _GLOBAL_RNG:
             return ["plumbing"]
         if isinstance(value, CodeType):
             return outline(value)

@@ -14,7 +14,7 @@ from pathlib import Path
 from calframe import ComputationError, InputError, RunFailed
 
 _SUPERVISOR = Path(__file__).with_name("_supervisor.py")
-_FROM_OUTSIDE = {getattr(signal, f"SIG{name}", 0) for name in ("HUP", "INT", "KILL", "TERM")}
+_FROM_OUTSIDE = {1, 2, 9, 15}  # SIGHUP, SIGINT, SIGKILL and SIGTERM
 _NO_SPACE = re.compile("no space left on device|disk quota exceeded", re.IGNORECASE)
 _EXEC_FAULTS = {
     errno.ENOENT: "It, or the interpreter on its #! line, is missing on this machine.",
@@ -53,9 +53,10 @@ def launch(command: Sequence[str], folder: Path, stdin: str | None, timeout: flo
     if kind == "stopped":
         raise Disturbed("the program was stopped from outside")
     code = int(number)
+    # A wrapper script passes on its child's death by a signal as 128 plus the number.
+    failure = Disturbed if {-code, code - 128} & _FROM_OUTSIDE else RunFailed
     if code > 0:
-        raise RunFailed(f"the program exited with code {code}")
-    failure = Disturbed if -code in _FROM_OUTSIDE else RunFailed
+        raise failure(f"the program exited with code {code}")
     raise failure(f"the program was killed by signal {-code} ({signal.strsignal(-code)})")
 
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 from scipy.special import gammaln, kve
 
+from calframe._arrays import Array
 from calframe._errors import ComputationError, InputError, unknown
 
-Array = NDArray[np.float64]
 _DEFAULT_NU = 2.5
 EPS = float(np.finfo(np.float64).eps)
 # Gaussian correlations stop at 1e-100: exp and LAPACK are several times slower near underflow.

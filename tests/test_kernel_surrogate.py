@@ -9,6 +9,8 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteK
 from calframe import InputError, Kernel, Observations, cholesky
 from calframe_gpytorch import GPyTorchSurrogate
 from calframe_kernel import KernelSurrogate
+from calframe_kernel._criteria import Correlations, LeaveOneOut, Likelihood
+from calframe_kernel._sample import Sample
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.random((30, 2)), RNG.random((6, 2))
@@ -111,3 +113,64 @@ def test_gpytorch_agrees_at_fixed_hyperparameters(n):
     kernel = Kernel(family="matern", nu=2.5, phi=3.0)
     ours, theirs = (s(kernel=kernel).fit(data, RNG) for s in (KernelSurrogate, GPyTorchSurrogate))
     np.testing.assert_allclose(theirs.mean(NEW), ours.mean(NEW), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("criterion", [Likelihood, LeaveOneOut])
+@pytest.mark.parametrize("noise_sd", [0.0, 0.1, "estimate"])
+@pytest.mark.parametrize("size", [20, 160])
+def test_gradients_match_differences(criterion, noise_sd, size):
+    rng = np.random.default_rng(size)
+    x = np.repeat(rng.random((size, 3)), 2, axis=0)
+    y = np.sin(4 * x[:, 0]) * x[:, 1] + (noise_sd != 0) * rng.normal(0, 0.1, len(x))
+    sample = Sample.standardize(Observations.pool(x, y, noise_sd), "linear")
+
+    def at(point):
+        correlations = Correlations(sample, Kernel(family="matern", nu=1.5), np.exp(point[:3]))
+        return criterion(correlations, np.exp(point[3:]).sum())
+
+    point = np.array([0.5, 0.1, -0.4, -3.0])[: 3 + (noise_sd != 0)]
+    steps = 1e-4 * np.eye(len(point))
+    expected = [(at(point + step).value - at(point - step).value) / 2e-4 for step in steps]
+    np.testing.assert_allclose(at(point).derivatives()[0], expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [40, 500])
+@pytest.mark.parametrize("known", [False, True])
+def test_units_and_row_order_do_not_matter(size, known):
+    rng = np.random.default_rng(size)
+    x = rng.random((size, 2))
+    y = np.sin(4 * x[:, 0]) + x[:, 1] ** 2 + rng.normal(0, 0.05, size)
+    first, second = (
+        KernelSurrogate().fit(
+            Observations.pool(x[rows] * a, y[rows] * b, 0.05 * b if known else "estimate"),
+            np.random.default_rng(0),
+        )
+        for rows, a, b in ((slice(None), 1, 1), (slice(None, None, -1), [1e-6, 30], 1e3))
+    )
+    np.testing.assert_allclose(second.mean(NEW * [1e-6, 30]), 1e3 * first.mean(NEW), rtol=1e-7)
+
+
+def test_a_fit_grown_from_a_subset_is_the_most_likely_for_all_points():
+    rng = np.random.default_rng(2)
+    x = rng.random((400, 2))
+    y = np.sin(6 * x[:, 0]) * np.cos(4 * x[:, 1]) + rng.normal(0, 0.1, 400)
+    found = fit(x, y, "estimate", mean="zero").describe()
+    lengths = np.sqrt(0.5 / np.array(found["kernel"]["phi"]))
+    start = ConstantKernel(found["variance"]) * RBF(lengths) + WhiteKernel(found["noise_sd"] ** 2)
+    other = GaussianProcessRegressor(start).fit(x, y)
+    assert other.log_marginal_likelihood() - other.log_marginal_likelihood(start.theta) < 0.2
+
+
+def test_ripples_that_a_subset_takes_for_noise_are_resolved():
+    rng = np.random.default_rng(3)
+    x = rng.random((900, 1))
+    y = np.sin(3 * x[:, 0]) + 0.05 * np.sin(300 * x[:, 0]) + rng.normal(0, 0.01, 900)
+    assert fit(x, y, "estimate").noise_sd == pytest.approx(0.01, rel=0.15)
+
+
+@pytest.mark.parametrize("surrogate", [KernelSurrogate, GPyTorchSurrogate])
+def test_too_many_points_are_refused_before_allocating(surrogate):
+    x = np.linspace(0, 1, 10**6)
+    data = Observations(x=x[:, None], y=x, counts=np.ones_like(x), variance=None, scatter=0.0)
+    with pytest.raises(InputError, match=r"GB of memory.*gpytorch_sparse"):
+        surrogate().fit(data, RNG)

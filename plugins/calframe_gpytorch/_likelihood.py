@@ -1,49 +1,24 @@
 """The marginal likelihood as a function of the settings that have no closed form."""
 
 import math
+from abc import ABC, abstractmethod
 
 import gpytorch
 import numpy as np
 import torch
 from linear_operator.utils.errors import NanError, NotPSDError
+from numpy.typing import NDArray
 
 from calframe import Kernel
-from calframe_gpytorch._model import ExactModel
+from calframe_gpytorch._model import ExactModel, Model
 from calframe_gpytorch._sample import EPS, Array, Sample
 
 
-class Likelihood:
-    """Minus the log-likelihood per row, over a vector of logarithms.
+class Loss(ABC):
+    """A function of a vector that `model` computes, to be minimised inside `bounds` (k, 2)."""
 
-    The vector holds the scale of each input that varies, if φ is estimated. For noisy data it
-    ends with the ratio of the noise variance to the process variance, or, if the noise is known,
-    with the reciprocal of the process variance.
-    """
-
-    def __init__(
-        self, sample: Sample, kernel: Kernel, device: torch.device, varies: Array | None = None
-    ) -> None:
-        self.sample = sample
-        self.model = model = ExactModel(sample, kernel, device)
-        size, dimension = sample.x.shape
-        free = np.zeros(dimension) if kernel.fixed else sample.varies if varies is None else varies
-        self.free = int(free.sum())
-        self._placement = model.tensor(np.eye(dimension)[:, free > 0])
-        self._fixed = model.tensor(
-            kernel.scales(dimension) * sample.frame.span if kernel.fixed else np.zeros(dimension)
-        )
-        self._noise = model.tensor(
-            1 / sample.counts if sample.variance is None else sample.variance
-        )
-        self._basis = model.tensor(sample.basis)
-        self._marginal = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-        # Eigenvalues below this are rounding error, and a search that saw them would chase it.
-        self.resolution = 10 * size * EPS
-
-    def settings(self, point: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """The scales (d,), and the noise (n,) as a multiple of the process variance."""
-        scales = self._fixed + self._placement @ point[: self.free].exp()
-        return scales, self._noise if self.sample.exact else self._noise * point[-1].exp()
+    model: Model
+    bounds: Array
 
     def value(self, point: Array) -> float:
         """The value at `point`; infinity where it cannot be computed."""
@@ -66,6 +41,49 @@ class Likelihood:
         except (torch.linalg.LinAlgError, NanError, NotPSDError):
             return None
         return loss if loss.isfinite() else None
+
+    @abstractmethod
+    def _loss(self, point: torch.Tensor) -> torch.Tensor: ...
+
+
+class Likelihood(Loss):
+    """Minus the log-likelihood per row, over a vector of logarithms.
+
+    The vector holds the scale of each input that varies, if φ is estimated. For noisy data it
+    ends with the ratio of the noise variance to the process variance, or, if the noise is known,
+    with the reciprocal of the process variance.
+    """
+
+    model: ExactModel
+
+    def __init__(
+        self, sample: Sample, kernel: Kernel, device: torch.device, varies: NDArray[np.bool_]
+    ) -> None:
+        self.sample = sample
+        self.model = model = ExactModel(sample, kernel, device)
+        size, dimension = sample.x.shape
+        free = varies & (not kernel.fixed)
+        self.free = int(free.sum())
+        self._placement = model.tensor(np.eye(dimension)[:, free])
+        self._fixed = model.tensor(
+            kernel.scales(dimension) * sample.frame.span if kernel.fixed else np.zeros(dimension)
+        )
+        self._noise = model.tensor(
+            1 / sample.counts if sample.variance is None else sample.variance
+        )
+        self._basis = model.tensor(sample.basis)
+        self._marginal = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+        # Eigenvalues below this are rounding error, and a search that saw them would chase it.
+        self.resolution = 10 * size * EPS
+        bounds = [(1e-3, 100.0 * size)] * self.free
+        if not sample.exact:
+            bounds.append((self.resolution if sample.variance is None else 1e-12, 1e6))
+        self.bounds = np.log(bounds).reshape(-1, 2)
+
+    def settings(self, point: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The scales (d,), and the noise (n,) as a multiple of the process variance."""
+        scales = self._fixed + self._placement @ point[: self.free].exp()
+        return scales, self._noise if self.sample.exact else self._noise * point[-1].exp()
 
     def _loss(self, point: torch.Tensor) -> torch.Tensor:
         sample, y = self.sample, self.model.train_targets

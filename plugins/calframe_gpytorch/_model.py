@@ -8,9 +8,10 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch import settings
+from linear_operator import LinearOperator
 
 from calframe import InputError, Kernel
-from calframe_gpytorch._sample import Array, Sample
+from calframe_gpytorch._sample import EPS, Array, Rows, Sample
 
 
 @contextmanager
@@ -48,8 +49,16 @@ class _DirectDistance:
     """Distances from differences: GPyTorch's ‖s‖² − 2s·t + ‖t‖² cancels at nearby points."""
 
     def covar_dist(
-        self, x1: torch.Tensor, x2: torch.Tensor, square_dist: bool = False, **_: Any
+        self,
+        x1: torch.Tensor,
+        x2: torch.Tensor,
+        diag: bool = False,
+        square_dist: bool = False,
+        **_: Any,
     ) -> torch.Tensor:
+        if diag:
+            # Only variances are asked for this way, so the points are the same.
+            return x1.new_zeros(x1.shape[:-1])
         distance = torch.cdist(x1, x2, compute_mode="donot_use_mm_for_euclid_dist")
         return distance.square() if square_dist else distance
 
@@ -62,7 +71,7 @@ class _Matern(_DirectDistance, gpytorch.kernels.MaternKernel):
     pass
 
 
-class ExactModel(gpytorch.models.ExactGP):
+class Model(gpytorch.models.ExactGP):
     """A process of zero mean and unit variance at the points of a sample.
 
     The mean's coefficients and the variance have closed forms, so they are applied to the
@@ -93,6 +102,10 @@ class ExactModel(gpytorch.models.ExactGP):
             self.mean_module(x), self.covar_module(x * self.scales)
         )
 
+
+class ExactModel(Model):
+    """The process with its whole covariance."""
+
     def prior(
         self, scales: torch.Tensor, noise: torch.Tensor
     ) -> tuple[gpytorch.distributions.MultivariateNormal, torch.Tensor]:
@@ -101,3 +114,34 @@ class ExactModel(gpytorch.models.ExactGP):
         self.likelihood.noise_covar.noise = noise
         prior = self(*self.train_inputs)
         return prior, self.likelihood(prior).covariance_matrix.detach()
+
+
+class _InducingKernel(gpytorch.kernels.InducingPointKernel):
+    """Keeps the bound smooth where a descent lengthens the scales until the points are too many."""
+
+    @property
+    def _inducing_mat(self) -> torch.Tensor:
+        matrix = super()._inducing_mat
+        ridge = 10 * len(matrix) * EPS
+        return matrix + ridge * torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+
+
+class InducingModel(Model):
+    """The process seen through its values at some `rows` of the sample (SGPR)."""
+
+    def __init__(self, sample: Sample, kernel: Kernel, device: torch.device, rows: Rows) -> None:
+        super().__init__(sample, kernel, device)
+        self._points = self.tensor(sample.x[rows])
+        self.covar_module = _InducingKernel(self.covar_module, self._points, self.likelihood)
+        # The points move with the scales, so they are an input of the kernel and no parameter.
+        del self.covar_module.inducing_points
+
+    def approximate(
+        self, scales: torch.Tensor, noise: torch.Tensor
+    ) -> tuple[LinearOperator, torch.Tensor]:
+        """The data's low-rank covariance, and the bound's penalty for what that leaves out."""
+        self.scales = scales
+        self.covar_module.inducing_points = self._points * scales
+        self.likelihood.noise_covar.noise = noise
+        covariance = self.likelihood(self(*self.train_inputs)).lazy_covariance_matrix
+        return covariance, -sum(term.loss() for term in self.added_loss_terms())

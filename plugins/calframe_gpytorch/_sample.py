@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from calframe import Observations
 
 Array = NDArray[np.float64]
+Rows = NDArray[np.intp]
 EPS = float(np.finfo(np.float64).eps)
 
 
@@ -84,15 +85,48 @@ class Sample:
         """Which inputs take more than one value, shape (d,)."""
         return np.ptp(self.x, axis=0) > 0
 
+    @property
+    def noise(self) -> float | None:
+        """The mean noise variance of one row, or None if it must be estimated."""
+        return None if self.variance is None else float(np.mean(self.variance * self.counts))
+
+    @property
+    def repeats(self) -> float:
+        """The degrees of freedom within replicates that help to estimate the noise."""
+        return float(np.sum(self.counts - 1)) if self.variance is None else 0.0
+
+    @property
+    def relative(self) -> Array:
+        """The noise variance of each response over that of one row, shape (n,)."""
+        if self.variance is None:
+            return 1 / self.counts
+        return self.variance / self.noise if self.noise else np.ones(len(self.y))
+
+    def relative_with(self, slack: float) -> Array:
+        """`relative`, evened out by an error of `slack` times the noise, if the noise is known.
+
+        A response far more precise than the model would otherwise outweigh all the others.
+        """
+        if not self.noise:
+            return self.relative
+        return np.maximum(self.relative, min(slack, 1.0) * self.relative.mean())
+
     def subset(self, size: int, rng: np.random.Generator) -> "Sample":
-        """`size` of the points at random, with their share of the scatter."""
-        rows = np.sort(rng.choice(len(self.y), size, replace=False))
+        """At most `size` of the points, at random."""
+        if len(self.y) <= size:
+            return self
+        return self.take(np.sort(rng.choice(len(self.y), size, replace=False)))
+
+    def take(self, rows: Rows) -> "Sample":
+        """These rows, with their share of the scatter, and the terms that they tell apart."""
         share = np.sum(self.counts[rows] - 1) / max(np.sum(self.counts - 1), 1)
+        frame = replace(self.frame, terms=_independent_terms(self.x[rows], self.frame.mean))
         return replace(
             self,
+            frame=frame,
             x=self.x[rows],
             y=self.y[rows],
-            basis=self.basis[rows],
+            basis=frame.basis(self.x[rows]),
             counts=self.counts[rows],
             variance=None if self.variance is None else self.variance[rows],
             scatter=float(self.scatter * share),

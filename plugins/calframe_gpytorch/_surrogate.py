@@ -1,12 +1,20 @@
-"""The surrogate's options, and the steps of a fit."""
+"""The surrogates' options, and the steps of a fit."""
 
 import warnings
 from dataclasses import dataclass, field
-from typing import Literal
+from numbers import Integral
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from calframe import InputError, Kernel, Observations, Process, Surrogate
+from calframe import InputError, Kernel, Observations, Process, Surrogate, require_memory
+from calframe_gpytorch._sample import Sample
+
+if TYPE_CHECKING:
+    import torch
+
+# How many square matrices, of the size of the points or the inducing points, a fit holds at most.
+_MATRICES, _SPARSE_MATRICES = 16, 24
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,23 +53,80 @@ class GPyTorchSurrogate(Surrogate):
         Raises
         ------
         InputError
-            If there are too few points, or the device is unavailable.
+            If there are too few points or too many for the memory, or the device is unavailable.
         ComputationError
             If the likelihood cannot be computed at any starting point.
         """
+        self._require_memory(len(data.y))
+        sample = Sample.standardize(data, self.mean)
+        needed = sample.basis.shape[1] + (1 if self.kernel.fixed and data.exact else 2)
+        if len(data.y) < needed:
+            raise InputError(
+                f"The gpytorch surrogate with a {self.mean} mean needs at least {needed} "
+                f"distinct points here, but has {len(data.y)}. Add points."
+            )
         # Importing GPyTorch both warns and edits the warning filters.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             from calframe_gpytorch._model import exact_algebra, usable_device
-            from calframe_gpytorch._sample import Sample
-            from calframe_gpytorch._training import train
 
-            sample = Sample.standardize(data, self.mean)
-            needed = sample.basis.shape[1] + (1 if self.kernel.fixed and data.exact else 2)
-            if len(data.y) < needed:
-                raise InputError(
-                    f"The gpytorch surrogate with a {self.mean} mean needs at least {needed} "
-                    f"distinct points here, but has {len(data.y)}. Add points."
-                )
             with exact_algebra():
-                return train(data, sample, self.kernel, usable_device(self.device), rng)
+                device = usable_device(self.device)
+                return self._train(data, sample, device, rng).described(device=str(device))
+
+    def _require_memory(self, n: int) -> None:
+        require_memory(
+            _MATRICES * 8.0 * n * n,
+            f"The gpytorch surrogate on {n:,} distinct points",
+            "Use gpytorch_sparse in its place, or auto, which chooses by size.",
+        )
+
+    def _train(
+        self, data: Observations, sample: Sample, device: "torch.device", rng: np.random.Generator
+    ) -> Process:
+        from calframe_gpytorch._training import condition, most_likely
+
+        scales, ratio = most_likely(sample, self.kernel, device, rng, sample.varies)
+        return condition(data, sample, self.kernel, scales, ratio)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SparseSurrogate(GPyTorchSurrogate):
+    """A Gaussian process on inducing points (SGPR; Titsias, 2009), for large data.
+
+    It takes as many inducing points m as the noise lets the data resolve. A fit to n distinct
+    points takes O(nm²) time and O(n + m²) memory. Exact data are met only as closely as m allows.
+
+    Parameters
+    ----------
+    kernel, mean, device
+        As for `GPyTorchSurrogate`.
+    inducing : int
+        The most inducing points.
+    """
+
+    inducing: int = 2000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole = isinstance(self.inducing, Integral) and not isinstance(self.inducing, bool)
+        if not whole or self.inducing < 1:
+            raise InputError(f"inducing must be a positive whole number, not {self.inducing!r}.")
+
+    def _require_memory(self, n: int) -> None:
+        m = min(self.inducing, n)
+        require_memory(
+            _SPARSE_MATRICES * 8.0 * m * m,
+            f"The gpytorch_sparse surrogate with up to {m:,} inducing points",
+            "Set inducing lower.",
+        )
+
+    def _train(
+        self, data: Observations, sample: Sample, device: "torch.device", rng: np.random.Generator
+    ) -> Process:
+        from calframe_gpytorch._sparse_training import SparseTraining
+
+        fitted = SparseTraining(
+            sample=sample, kernel=self.kernel, most=self.inducing, device=device, rng=rng
+        ).run(data)
+        return fitted.described(model="SGPR", inducing=len(fitted.points))

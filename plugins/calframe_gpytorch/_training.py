@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.optimize import minimize
 
 from calframe import ComputationError, Kernel, Observations, Process
-from calframe_gpytorch._likelihood import Likelihood
+from calframe_gpytorch._likelihood import Likelihood, Loss
 from calframe_gpytorch._sample import Array, Sample
 
 _RESTARTS = 3
@@ -17,48 +18,48 @@ _RESTART_POINTS = 300
 _LARGEST_MISS = 1e-4
 
 
-def train(
-    data: Observations,
+def most_likely(
     sample: Sample,
     kernel: Kernel,
     device: torch.device,
     rng: np.random.Generator,
-) -> Process:
-    """Estimate whatever `kernel` and `sample` leave open, and condition on `data`."""
-    likelihood = Likelihood(sample, kernel, device)
-    bounds = _bounds(likelihood)
-    point = np.zeros(len(bounds))
-    if len(point) and sample.spread > 0:
-        point = _search(likelihood, kernel, device, rng)
+    varies: NDArray[np.bool_],
+    *,
+    rough: bool = False,
+) -> tuple[Array, float]:
+    """The scales in the unit box, 0 unless an input `varies`, and the noise ratio of one row.
 
-    def condition(point: Array) -> Process:
-        scales, noise = (
-            part.cpu().numpy() for part in likelihood.settings(likelihood.model.tensor(point))
-        )
-        return Process.condition(
+    A `rough` answer is good enough to start another search from.
+    """
+    likelihood = Likelihood(sample, kernel, device, varies)
+    point = np.zeros(len(likelihood.bounds))
+    if len(point) and sample.spread > 0:
+        few = sample.subset(_RESTART_POINTS, rng)
+        cheap = likelihood if few is sample else Likelihood(few, kernel, device, varies)
+        point = _search(likelihood, cheap, rng, 1e-3 if rough else 1e-10)
+    scales, noise = likelihood.settings(likelihood.model.tensor(point))
+    return scales.cpu().numpy(), float(np.mean(noise.cpu().numpy() * sample.counts))
+
+
+def condition(
+    data: Observations, sample: Sample, kernel: Kernel, scales: Array, ratio: float
+) -> Process:
+    """The exact process given `data`, for `scales` in the unit box of its `sample`."""
+    while True:
+        fitted = Process.condition(
             data,
             kernel,
             scales=kernel.scales(len(scales)) if kernel.fixed else scales / sample.frame.span,
-            ratio=float(np.mean(noise * sample.counts)),
+            ratio=0.0 if data.exact else ratio,
             mean=sample.frame.mean,
         )
-
-    fitted = condition(point)
-    if sample.exact and likelihood.free and sample.spread > 0:
+        if kernel.fixed or not data.exact or not sample.spread:
+            return fitted
         # On rough data the likelihood can favour scales so long that jitter acts as noise.
-        allowed = _LARGEST_MISS * sample.spread
-        while np.abs(fitted.mean(data.x) - data.y).max() > allowed and (point < bounds[:, 1]).any():
-            point = np.minimum(point + math.log(1.25), bounds[:, 1])
-            fitted = condition(point)
-    return fitted.described(device=str(device))
-
-
-def _bounds(likelihood: Likelihood) -> Array:
-    sample = likelihood.sample
-    bounds = [(1e-3, 100.0 * len(sample.y))] * likelihood.free
-    if not sample.exact:
-        bounds.append((likelihood.resolution if sample.variance is None else 1e-12, 1e6))
-    return np.log(bounds).reshape(-1, 2)
+        miss = np.abs(fitted.mean(data.x) - data.y).max() / sample.spread
+        if miss <= _LARGEST_MISS or scales[scales > 0].min() > 100 * len(data.y):
+            return fitted
+        scales = 1.25 * scales
 
 
 def _starts(likelihood: Likelihood, rng: np.random.Generator) -> list[Array]:
@@ -77,19 +78,15 @@ def _starts(likelihood: Likelihood, rng: np.random.Generator) -> list[Array]:
 
 
 def _search(
-    likelihood: Likelihood, kernel: Kernel, device: torch.device, rng: np.random.Generator
+    likelihood: Likelihood, cheap: Likelihood, rng: np.random.Generator, gain: float
 ) -> Array:
-    sample, cheap = likelihood.sample, likelihood
-    if len(sample.y) > _RESTART_POINTS:
-        subset = sample.subset(_RESTART_POINTS, rng)
-        cheap = Likelihood(subset, kernel, device, sample.varies.astype(float))
     starts = _starts(likelihood, rng)
     ranked = sorted(starts, key=cheap.value)
-    found = [_descend(cheap, start) for start in ranked[:_RESTARTS]]
+    found = [descend(cheap, start, gain=gain) for start in ranked[:_RESTARTS]]
     if cheap is not likelihood:
         # A subset can mistake fine structure for noise, so the shortest scales get another chance.
         candidates = [point for _, point in found] + starts[:: -max(len(starts) // 9, 1)]
-        found = [_descend(likelihood, min(candidates, key=likelihood.value))]
+        found = [descend(likelihood, min(candidates, key=likelihood.value), gain=gain)]
     value, point = min(found, key=lambda pair: pair[0])
     if not math.isfinite(value):
         raise ComputationError(
@@ -99,13 +96,15 @@ def _search(
     return point
 
 
-def _descend(likelihood: Likelihood, start: Array) -> tuple[float, Array]:
+def descend(
+    loss: Loss, start: Array, *, gain: float, evaluations: int = 150
+) -> tuple[float, Array]:
     """The best value and point seen on the way down, so that a failed step loses nothing."""
     best = (math.inf, start)
 
     def objective(point: Array) -> tuple[float, Array]:
         nonlocal best
-        value, gradient = likelihood.value_and_gradient(point)
+        value, gradient = loss.value_and_gradient(point)
         if value < best[0]:
             best = (value, point.copy())
         # L-BFGS-B stops at an infinite value, but steps back from a high one.
@@ -116,7 +115,7 @@ def _descend(likelihood: Likelihood, start: Array) -> tuple[float, Array]:
         start,
         jac=True,
         method="L-BFGS-B",
-        bounds=_bounds(likelihood),
-        options={"maxfun": 150, "maxls": 10, "ftol": 1e-10, "gtol": 1e-6},
+        bounds=loss.bounds,
+        options={"maxfun": evaluations, "maxls": 10, "ftol": gain, "gtol": 1e-6},
     )
     return best

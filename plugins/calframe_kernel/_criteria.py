@@ -92,6 +92,11 @@ class Likelihood:
         """The coefficient of each point's kernel in the prediction, shape (n,)."""
         return self._whiten(self._length * self._orthogonal[:, -1], transposed=True)
 
+    @property
+    def unexplained(self) -> float:
+        """About the share of the process variance that the other points leave at each one."""
+        return self._length**2 / (float(self.weights @ self.weights) + _NOTHING)
+
     def derivatives(self) -> tuple[Array, Array, float]:
         """The gradient, the average information, and the rounding error of the value."""
         sample, weights, variance = self._sample, self.weights, self._variance

@@ -17,11 +17,12 @@ _SAME_BASIN = 0.25
 
 
 class Minimum(NamedTuple):
-    """Where a descent ended, with the value and the weights of its last evaluation."""
+    """Where a descent ended, with what its last evaluation gave."""
 
     value: float
     point: Array
     weights: Array
+    unexplained: float
 
 
 def descend(
@@ -29,36 +30,40 @@ def descend(
     point: Array,
     bounds: Array,
     *,
-    tolerance: float,
-    steps: int,
+    powers: Array,
+    tolerances: Array,
     known: Sequence[Minimum] = (),
+    here: Likelihood | None = None,
 ) -> Minimum:
-    """Descend from `point` (k,) inside `bounds` (2, k), trying at most `steps` steps.
+    """Descend from `point` (k,) inside `bounds` (2, k), trying at most one step per tolerance.
 
-    It ends when a step promises less than `tolerance` or than the rounding error of the value,
-    or on the way into one of the `known` minima.
+    It ends when a step promises less than its tolerance or than the rounding error of the value,
+    or on the way into one of the `known` minima. Coordinate j is the logarithm of a setting
+    which, while small, acts through its power `powers[j]`. `here` is the evaluation at `point`,
+    if it is at hand.
     """
-    here = evaluate(point)
+    here = here or evaluate(point)
     gradient, curvature, rounding = here.derivatives()
-    value, weights = here.value, here.weights
+    best = Minimum(here.value, point, here.weights, here.unexplained)
     radius = 1.0
     secants: list[tuple[Array, Array]] = []
-    for remaining in reversed(range(steps)):
-        step, promise, length = _propose(gradient, curvature, bounds - point, radius)
+    for count, tolerance in enumerate(tolerances, 1):
+        step, promise, length = _propose(gradient, curvature, bounds - point, radius, powers)
         if promise <= max(tolerance, rounding):
             # A short last step needs no check, and gains several digits.
-            return Minimum(value, point + step if np.abs(step).max() < 0.01 else point, weights)
+            return best._replace(point=point + step) if np.abs(step).max() < 0.01 else best
         here = evaluate(point + step)
-        gain = value - here.value
+        gain = best.value - here.value
         if gain < 0.25 * promise:
             radius = length / (2 if gain > 0 else 4)
         elif gain > 0.7 * promise:
             radius = min(max(radius, 2 * length), _LONGEST_STEP)
         if not gain > 0:
             continue
-        point, value, weights = point + step, here.value, here.weights
-        if not remaining or any(
-            value > other.value and np.abs(point - other.point).max() < _SAME_BASIN
+        point = point + step
+        best = Minimum(here.value, point, here.weights, here.unexplained)
+        if count == len(tolerances) or any(
+            best.value > other.value and np.abs(point - other.point).max() < _SAME_BASIN
             for other in known
         ):
             break
@@ -67,11 +72,11 @@ def descend(
         secants = [*secants, (step, gradient - previous)] if np.abs(step).max() < _LOCAL else []
         for moved, change in secants[-min(_SECANTS, len(step)) :]:
             curvature = _corrected(curvature, moved, change)
-    return Minimum(value, point, weights)
+    return best
 
 
 def _propose(
-    gradient: Array, curvature: Array, room: Array, radius: float
+    gradient: Array, curvature: Array, room: Array, radius: float, powers: Array
 ) -> tuple[Array, float, float]:
     """A step inside `room` (2, k), the gain it promises, and how much of `radius` it uses."""
     low, high = np.maximum(room[0], -radius), np.minimum(room[1], radius)
@@ -79,15 +84,15 @@ def _propose(
     if not weak.any():
         step = _least_in_box(gradient, curvature, low, high)
         return step, -float(step @ (gradient + curvature @ step / 2)), float(np.abs(step).max())
-    # A scale too small to matter is on a plateau in its logarithm, but acts linearly in its
-    # square. So the model holds far upwards, if the step is read as a relative change of that.
-    reach = np.maximum(curvature.diagonal(), 1e-16) ** -0.5
-    high = np.where(weak, np.minimum(np.expm1(2 * room[1]) / 2, radius * reach), high)
+    # A setting too small to matter is on a plateau in its logarithm, but acts linearly in its
+    # power. So the model holds far upwards, if the step is read as a relative change of that.
+    reach = 2 * np.maximum(curvature.diagonal(), 1e-16) ** -0.5
+    high = np.where(weak, np.minimum(np.expm1(powers * room[1]) / powers, radius * reach), high)
     step = _least_in_box(gradient, curvature, low, high)
     promise = -float(step @ (gradient + curvature @ step / 2))
     rising = weak & (step > 0)
     length = float(np.abs(np.where(rising, step / reach, step)).max())
-    step[rising] = np.log1p(2 * step[rising]) / 2
+    step[rising] = np.log1p((powers * step)[rising]) / powers[rising]
     return step, promise, length
 
 

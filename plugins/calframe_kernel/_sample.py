@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from calframe import InputError, Observations, Process
 
 Array = NDArray[np.float64]
+Rows = NDArray[np.intp]
 EPS = float(np.finfo(np.float64).eps)
 
 
@@ -62,7 +63,7 @@ class Sample:
             scatter=data.scatter / size**2 if estimated else 0.0,
         )
 
-    def subset(self, rows: NDArray[np.intp]) -> "Sample":
+    def subset(self, rows: Rows) -> "Sample":
         """These rows, with their share of the replicates."""
         share = len(rows) / len(self.x)
         terms = self.columns[rows, :-1]

@@ -11,7 +11,7 @@ from calframe_kernel._sample import Sample
 from calframe_kernel._tuning import Tuning
 
 # How many n × n matrices a fit holds at once, at most.
-_MATRICES = 9
+_MATRICES = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +40,7 @@ class KernelSurrogate(Surrogate):
             raise InputError(f"criterion must be likelihood or loo, not {self.criterion!r}.")
 
     def fit(self, data: Observations, rng: np.random.Generator) -> Process:
+        """Fit to `data`. `rng` picks the subsets on which a large fit starts."""
         n, d = data.x.shape
         require_memory(
             _MATRICES * 8.0 * n * n,

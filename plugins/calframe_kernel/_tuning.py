@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,12 +10,14 @@ from scipy.spatial import KDTree
 from calframe import Kernel
 from calframe_kernel._criteria import Correlations, Likelihood
 from calframe_kernel._descent import Minimum, descend
-from calframe_kernel._sample import Array, Sample
+from calframe_kernel._sample import Array, Rows, Sample
 
 # The search from many starts uses at most this many points.
 _SEARCH_POINTS = 200
 # Each later stage has this many times the points of the one before.
 _GROWTH = 2.5
+# An input with a smaller scale than this has next to no effect.
+_UNSEEN = 0.05
 _LEAST_RATIO = 1e-18
 _RATIOS = (1e-12, 1e-6, 1e-3, 0.03, 1.0)
 # A fit that misses exact data by this share of their spread is smoothing them.
@@ -95,10 +98,9 @@ class Tuning:
         chosen = list(dict.fromkeys([*dips[:3], *ranks]))[: max(len(dips[:3]), least)]
         found: list[Minimum] = []
         for i in chosen:
-            minimum = descend(
-                self._evaluate, starts[i], bounds, tolerance=tolerance, steps=60, known=found
+            found.append(
+                self._descend(starts[i], bounds, tolerances=np.full(60, tolerance), known=found)
             )
-            found.append(self._interpolating(minimum))
         return _best(found)
 
     def _best_ratio(self, correlations: Correlations, place: int) -> tuple[float, int]:
@@ -124,7 +126,7 @@ class Tuning:
         ):
             point = found.point + 0.2
             here = self._evaluate(point)
-            found = Minimum(here.value, point, here.weights)
+            found = Minimum(here.value, point, here.weights, here.unexplained)
         return found
 
     def _grow(self, bounds: Array, rng: np.random.Generator) -> Minimum:
@@ -134,8 +136,8 @@ class Tuning:
         found = self._on(order[:_SEARCH_POINTS])._search(bounds)
         stages = int(math.log(n / _SEARCH_POINTS / 1.5, _GROWTH))
         for stage in range(stages, 0, -1):
-            found = self._on(order[: int(n / _GROWTH**stage)])._refine(found.point, bounds)
-        found = self._refine(found.point, bounds)
+            found = self._on(order[: int(n / _GROWTH**stage)])._refine(found, bounds)
+        found = self._refine(found, bounds)
 
         # A subset can take fine structure for noise. Then neighbours have like residuals, and a
         # patch of the points, being as dense as the whole, shows the structure.
@@ -144,18 +146,33 @@ class Tuning:
         if likeness.sum() > 4 * np.linalg.norm(likeness):
             distances = np.sum((x - x[likeness.argmax()]) ** 2, axis=1)
             patch = self._on(np.argsort(distances, kind="stable")[:_SEARCH_POINTS])
-            found = _best([found, self._refine(patch._search(bounds).point, bounds)])
+            found = _best([found, self._refine(patch._search(bounds), bounds)])
         return found
 
-    def _on(self, rows: Array) -> "Tuning":
+    def _on(self, rows: Rows) -> "Tuning":
         return replace(self, sample=self.sample.subset(rows))
 
-    def _refine(self, point: Array, bounds: Array) -> Minimum:
-        n = len(self.sample.x)
-        steps = 8 if n <= 600 else 4 if n <= 2500 else 3
-        return self._interpolating(
-            descend(self._evaluate, point, bounds, tolerance=1e-5 * n, steps=steps)
-        )
+    def _refine(self, found: Minimum, bounds: Array) -> Minimum:
+        """Descend from the minimum of a subset. The dearer a step, the more it must promise."""
+        (n, d), point = self.sample.x.shape, found.point.copy()
+        # Noise, or an input, that a subset could not see sits where the criterion is flat, often
+        # behind a hump. So it starts again from a size that more points might see.
+        if self.sample.noise is None and found.unexplained > 1e3 * Likelihood.ridge(n):
+            point[-1] = max(point[-1], math.log(0.1 * found.unexplained))
+        here = self._evaluate(point)
+        if self.given is None and (seen := point[:d] > math.log(_UNSEEN)).any() and not seen.all():
+            raised = point.copy()
+            raised[:d] = np.maximum(point[:d], point[:d][seen].mean() - math.log(4))
+            if (there := self._evaluate(raised)).value < here.value + 0.01 * n:
+                point, here = raised, there
+            del there
+        tolerances = n * np.geomspace(2e-5, 2e-2, 10 if n <= 600 else 5 if n <= 2500 else 3)
+        return self._descend(point, bounds, tolerances=tolerances, here=here)
+
+    def _descend(self, point: Array, bounds: Array, **options: Any) -> Minimum:
+        powers = np.full(len(point), 2.0)
+        powers[-1] = 2.0 if self.sample.noise == 0 else 1.0
+        return self._interpolating(descend(self._evaluate, point, bounds, powers=powers, **options))
 
 
 def _best(found: list[Minimum]) -> Minimum:

@@ -37,7 +37,7 @@ def draw_profiles(result: Result) -> Sheet | None:
         axes.plot(along, least, "_" if variable.levels else "-", color=INK, markersize=16)
         key["estimate"] = axes.plot(thetas[0, j], distances[0], "o", color=BLUE, zorder=4)[0]
         if rivals:
-            style = {"color": RED, "mfc": "white", "markersize": 5, "zorder": 3}
+            style: dict[str, Any] = {"color": RED, "mfc": "white", "markersize": 5, "zorder": 3}
             key["other minima"] = axes.plot(thetas[1:, j], distances[1:], "D", **style)[0]
         if variable.levels:
             name_levels(axes.xaxis, variable.levels, variable.labels)

@@ -12,9 +12,11 @@ from calframe._report.sheet import Sheet, name_levels, name_rows
 from calframe._report.style import BLUE, INK, RED
 from calframe._report.views import View, Views
 
+_SIMULATOR = "calibrated simulator"
 _SLICES = (
     " Along each input the others are held central, and the measurements are moved onto that slice."
 )
+_BARS = " A thin bar spans 95% of a measurement's noise."
 # Responses share an axis if their sizes are within this factor, and up to this many do.
 _ALIKE, _MOST_ROWS = 30, 24
 
@@ -29,13 +31,21 @@ def draw_fit(views: Views) -> Sheet:
 
 def draw_discrepancy(views: Views) -> Sheet:
     caption = (
-        "Reality and the measurements, less the calibrated simulator. Where the 95% band leaves "
-        "zero, the simulator is off by more than noise explains."
+        "Reality and the measurements less the calibrated simulator, which lies at zero. Where "
+        "the two bands part, the gap is more than their uncertainty explains."
     )
     less = [
-        replace(view, reality=view.reality - view.simulator[0], y=view.y - view.fitted)
+        replace(
+            view,
+            simulator=view.simulator - view.simulator[0],
+            reality=view.reality - view.simulator[0],
+            y=view.y - view.fitted,
+        )
         for view in views.views
     ]
+    pairs = zip(views.views, less, strict=True)
+    if all((np.abs(own.y) <= 1e-10 * np.abs(view.y).max()).all() for view, own in pairs):
+        caption = "The simulator matches the measurements: what is left is of the size of rounding."
     return _draw(views, less, "Discrepancy", caption, " − simulator", "discrepancy")
 
 
@@ -43,24 +53,27 @@ def _draw(
     whole: Views, views: list[View], heading: str, caption: str, less: str, band: str
 ) -> Sheet:
     sliced = whole.kind == "slices" and any(view.variable for view in views)
-    caption = " ".join([caption + _SLICES * sliced, *whole.notes])
+    barred = any(_barred(view.sd) for view in views)
+    caption = " ".join([caption + _SLICES * sliced + _BARS * barred, *whole.notes])
     key: dict[str, Any] = {}
     if whole.kind == "values":
         groups = _alike(whole.views)
         names = [view.response for view in views]
         rows = [max(names, key=len)] * max(map(len, groups))
-        sheet = Sheet.of(len(groups), heading, caption, rows=rows)
+        sheet = Sheet.of(len(groups), heading, caption, rows=rows, row_height=0.38)
         for group in groups:
             own = [views[i] for i in group]
             words = f"{heading} of {', '.join(view.response for view in own)}"
-            key |= _rows(sheet.panel(f"value{less}", "", words), own, bool(less), band)
+            key |= _rows(sheet.panel(f"value{less}", "", words), own, band)
     else:
         sheet = Sheet.of(len(views), heading, caption, title=max(len(v.title) for v in views))
         for view in views:
-            x = view.variable.name if view.variable else "calibrated simulator"
+            x = view.variable.name if view.variable else _SIMULATOR
             words = f"{view.response}{less} against {x}" + f", at {view.title}" * bool(view.title)
             axes = sheet.panel(x, view.response + less, f"{heading}: {words}", view.title)
-            key |= _panel(axes, view, bool(less), band)
+            # A band, which is a pair of artists, stands for a curve better than a marker does.
+            bands = {label: own for label, own in key.items() if isinstance(own, tuple)}
+            key |= _panel(axes, view, band) | bands
         _share_ranges(sheet.axes, views)
     sheet.key(key)
     return sheet
@@ -76,17 +89,14 @@ def _share_ranges(panels: Sequence[Axes], views: Sequence[View]) -> None:
             axes.set_ylim(min(limits), max(limits))
 
 
-def _panel(axes: Axes, view: View, less: bool, band: str) -> dict[str, Any]:
+def _panel(axes: Axes, view: View, band: str) -> dict[str, Any]:
     key = {"measurements": _dots(axes, view.x, view.y, view.sd)}
-    if less:
-        axes.axhline(0, color=BLUE, linewidth=1)
     if view.variable is None:
-        if not less:
-            ends = np.sort(view.x[np.isfinite(view.x)])
-            key["calibrated simulator"] = axes.plot(ends, ends, color=BLUE)[0]
-        return key
-    bands = [("calibrated simulator", view.simulator, BLUE, -1)] * (not less)
-    for label, values, colour, side in [*bands, (band, view.reality, RED, 1)]:
+        order = np.argsort(view.along)
+        line = axes.plot(view.along[order], view.simulator[0, order], color=BLUE)
+        return key | {_SIMULATOR: line[0]}
+    bands = (_SIMULATOR, view.simulator, BLUE, -1), (band, view.reality, RED, 1)
+    for label, values, colour, side in bands:
         if view.variable.levels:
             shift = 0.18 * side * np.diff(view.along).min()
             key[label] = _bars(axes, view.along + shift, values, colour)
@@ -109,12 +119,20 @@ def _bars(axes: Axes, places: Array, band: Array, colour: str, flat: bool = Fals
     return axes.plot(*points, "s" if colour == BLUE else "D", color=colour, markersize=4)[0]
 
 
+def _barred(sd: Array) -> bool:
+    return bool(sd.any()) and len(sd) <= 100
+
+
 def _dots(axes: Axes, x: Array, y: Array, sd: Array, flat: bool = False) -> Any:
     few = len(y) <= 150
-    if sd.any() and len(y) <= 60:
+    if _barred(sd):
         lines = axes.hlines if flat else axes.vlines
         lines(x, y - 1.96 * sd, y + 1.96 * sd, INK, linewidth=0.7, alpha=0.6)
-    style = {"markersize": 3.8 if few else 2.5, "alpha": 0.8 if few else 0.35, "zorder": 2.5}
+    style: dict[str, Any] = {
+        "markersize": 3.8 if few else 2.5,
+        "alpha": 0.8 if few else 0.35,
+        "zorder": 2.5,
+    }
     return axes.plot(*((y, x) if flat else (x, y)), "o", color=INK, mew=0, **style)[0]
 
 
@@ -129,15 +147,12 @@ def _alike(views: Sequence[View]) -> list[list[int]]:
     return sorted(map(sorted, groups))
 
 
-def _rows(axes: Axes, views: Sequence[View], less: bool, band: str) -> dict[str, Any]:
+def _rows(axes: Axes, views: Sequence[View], band: str) -> dict[str, Any]:
     rows = np.arange(len(views), dtype=float)
     y, sd = (np.concatenate([getattr(view, name) for view in views]) for name in ("y", "sd"))
     key = {"measurements": _dots(axes, np.repeat(rows, [len(v.y) for v in views]), y, sd, True)}
-    if less:
-        axes.axvline(0, color=BLUE, linewidth=1)
-    else:
-        simulator = np.hstack([view.simulator for view in views])
-        key["calibrated simulator"] = _bars(axes, rows - 0.25, simulator, BLUE, True)
-    key[band] = _bars(axes, rows + 0.25, np.hstack([view.reality for view in views]), RED, True)
+    simulator = np.hstack([view.simulator for view in views])
+    key[_SIMULATOR] = _bars(axes, rows - 0.22, simulator, BLUE, True)
+    key[band] = _bars(axes, rows + 0.22, np.hstack([view.reality for view in views]), RED, True)
     name_rows(axes, [view.response for view in views])
     return key

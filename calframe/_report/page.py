@@ -98,7 +98,7 @@ def comparison_page(outcomes: Sequence[Outcome]) -> str:
         if result := outcome.result:
             values = ", ".join(override.partition("=")[2] or override for override in varied)
             results[f"{number}: {values}" if values else str(number)] = result
-            job |= _answer(result) | {"link": _link(result.folder, outcomes)}
+            job |= _answer(result) | {"link": _link(result.folder)}
         jobs.append(job)
     with styled():
         drawn = {"estimates": draw_jobs(results)} if results else {}
@@ -111,11 +111,10 @@ def comparison_page(outcomes: Sequence[Outcome]) -> str:
     )
 
 
-def _link(folder: Path | None, outcomes: Sequence[Outcome]) -> str | None:
-    """The address of a job's report, from the folder that all jobs lie under."""
+def _link(folder: Path | None) -> str | None:
+    """The address of a job's report, from the multirun's folder."""
     if folder is None or not (report := folder / "report.html").exists():
         return None
-    folders = [job.result.folder for job in outcomes if job.result and job.result.folder]
-    return quote(
-        os.fsencode(report.relative_to(os.path.commonpath([f.parent for f in folders])).as_posix())
-    )
+    # hydra.sweep.subdir can put a job several folders below the one that Hydra marks.
+    top = next((own for own in folder.parents if (own / "multirun.yaml").exists()), folder.parent)
+    return quote(os.fsencode(report.relative_to(top).as_posix()))

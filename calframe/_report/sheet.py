@@ -53,20 +53,22 @@ class Sheet(Figure):
         caption: str,
         *,
         rows: Sequence[str] = (),
+        row_height: float = 0.27,
         title: int = 0,
         key: bool = True,
     ) -> Sheet:
         """Room for `count` panels with `rows` of names, titles of `title` letters, and a key."""
         columns = 1 if count == 1 else 2 if count in (2, 4) or rows else 3
-        width, height = {1: (5.6, 3.3), 2: (4.4, 2.9), 3: (3.05, 2.2)}[columns]
+        width, height = {1: (6.4, 3.6), 2: (4.6, 2.9), 3: (3.05, 2.2)}[columns]
         left = _LEFT
         if rows:
             left = 0.25 + _LETTER * min(max(map(len, rows)), 26)
-            height = _BOTTOM + _TOP + 0.27 * max(len(rows), 2.5)
+            width = min(width, left + 4.2)
+            height = _BOTTOM + _TOP + row_height * max(len(rows), 2.5)
         top = _TOP + 0.17 * min(math.ceil(title / _letters(width - left)), 3)
         height += top - _TOP
         total = math.ceil(count / columns) * height + _KEY * key
-        sheet = cls(figsize=(columns * width, total), layout="none")
+        sheet = cls(figsize=(columns * width, total))
         sheet.heading, sheet.caption, sheet.descriptions = heading, caption, []
         sheet._margins = left, top
         sheet.cells = [
@@ -94,9 +96,9 @@ class Sheet(Figure):
         axes.set_title("\n".join(lines), y=1, fontsize=9, parse_math=False)
         axes.xaxis.set_major_locator(MaxNLocator(int(width / 0.62), steps=[1, 2, 5, 10]))
         axes.yaxis.set_major_locator(MaxNLocator(int(height / 0.3), steps=[1, 2, 5, 10]))
-        # The common factor of the ticks goes where neither a title nor a name can cover it.
+        # The common factor of the ticks goes above them, clear of the title.
         offset = axes.yaxis.get_offset_text()
-        shift = ScaledTranslation(0.12 - left, 0.03, self.dpi_scale_trans)
+        shift = ScaledTranslation(max(0.12 - left, -0.45), 0.03, self.dpi_scale_trans)
         offset.set(transform=offset.get_transform() + shift, fontsize=8)
         axes.xaxis.get_offset_text().set_fontsize(8)
         return axes

@@ -9,7 +9,7 @@ import re
 import warnings
 from dataclasses import dataclass
 from xml.etree import ElementTree
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, SubElement
 
 from matplotlib import rc_context
 from matplotlib.transforms import Bbox
@@ -40,7 +40,8 @@ def cut(sheet: Sheet) -> tuple[list[Image], Image | None]:
         sheet.savefig(file := io.BytesIO(), format="svg")
     root = ElementTree.fromstring(file.getvalue())
     _shrink(root)
-    shared = Element("defs")
+    # A marker is defined where it is first used, and other panels refer to that.
+    shared: list[Element] = []
     for parent in list(root.iter()):
         for definitions in parent.findall("defs"):
             shared.extend(definitions)
@@ -52,7 +53,11 @@ def cut(sheet: Sheet) -> tuple[list[Image], Image | None]:
         box = (cell.x0, height - cell.y1, cell.width, cell.height)
         svg = Element("svg", xmlns="http://www.w3.org/2000/svg")
         svg.set("viewBox", " ".join(f"{_POINTS * side:.2f}" for side in box))
-        svg.extend([shared, parts[f"part{number}"]])
+        part = parts[f"part{number}"]
+        values = " ".join(own.get("href") or own.get("clip-path") or "" for own in part.iter())
+        used = {None, *re.findall(r"#(\w+)", values)}
+        SubElement(svg, "defs").extend([own for own in shared if own.get("id") in used])
+        svg.append(part)
         source = base64.b64encode(ElementTree.tostring(svg)).decode()
         size = round(_PIXELS * cell.width), round(_PIXELS * cell.height)
         return Image(f"data:image/svg+xml;base64,{source}", *size, description)

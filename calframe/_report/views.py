@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,12 +11,14 @@ from calframe._evidence import Evidence
 from calframe._kernels import Array
 from calframe._measurements import Series
 from calframe._observations import distinct_rows
+from calframe._prediction import Predictor
 from calframe._report.sheet import MOST_PANELS, spread
 from calframe._terminal import format_value
 from calframe._variables import Space, Variable
 
 # Measurements drawn over all panels, and curves drawn for one response.
 _MOST_DRAWN, _MOST_CURVES = 1000, 12
+_MOST_DRAWS = 100
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -75,13 +77,25 @@ class _Order:
     def predict(self) -> None:
         predictor, points = self.evidence.predictor, np.vstack(self.blocks)
         x, rows = distinct_rows(points) if points.size else (None, np.zeros(len(points), int))
-        for target in ("simulator", "reality"):
-            found = predictor.predict(x, target, 0.95)
+        for target, own in (("simulator", predictor), ("reality", _lighter(predictor))):
+            found = own.predict(x, target, 0.95)
             band = np.reshape([found.mean, found.lower, found.upper], (3, -1, len(found.responses)))
             self.bands[target] = np.where(np.isfinite(band), band, np.nan)[:, rows]
 
     def at(self, place: slice, response: int) -> dict[str, Any]:
         return {target: band[:, place, response] for target, band in self.bands.items()}
+
+
+def _lighter(predictor: Predictor) -> Predictor:
+    """With fewer draws, if each has settings of its own and so costs a factorisation."""
+    if any(len(own.signal) != len(predictor.thetas) for own in predictor.corrections):
+        return predictor
+    rows = spread(len(predictor.thetas), _MOST_DRAWS)
+    corrections = [
+        replace(own, scales=own.scales[rows], signal=own.signal[rows], level=own.level[rows])
+        for own in predictor.corrections
+    ]
+    return replace(predictor, thetas=predictor.thetas[rows], corrections=corrections)
 
 
 def choose_views(evidence: Evidence, domain: str) -> Views:
@@ -206,7 +220,7 @@ def _slices(
 ) -> list[View]:
     measured = np.vstack([own.x for own in series])
     centre = np.clip(measured.mean(axis=0), inputs.lower, inputs.upper)
-    for column in np.flatnonzero(~inputs.continuous):
+    for column in np.flatnonzero(~inputs.continuous).tolist():
         levels, counts = np.unique(measured[:, column], return_counts=True)
         centre[column] = levels[counts.argmax()]
     lines = []

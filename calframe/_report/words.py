@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 MOST_RIVALS = 5
 SOURCES = {"field": "measurements", "emulator": "emulator", "quadrature": "integration"}
 _ADVICE = {
-    "field": "More measurements would help most with {}: the uncertainty comes mainly from them.",
+    "field": "More measurements would help most with {}: they are the main source of uncertainty.",
     "emulator": "More simulator runs would help most with {}: the uncertainty comes mainly from "
     "the emulator, the statistical stand-in for the simulator.",
     "quadrature": "Neither more measurements nor more runs would help much with {}: the "
@@ -88,6 +88,12 @@ def _listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
+def _range(row: Row, result: Result) -> str:
+    if not isinstance(result.theta[row.name], str):
+        return f" (95% interval {row.interval})" if row.interval else ""
+    return f" (plausibly {row.interval})" if row.interval not in ("", row.estimate) else ""
+
+
 def headline(result: Result) -> str:
     """The answer in a sentence or two."""
     free = [row for row in rows(result) if not row.fixed]
@@ -95,11 +101,14 @@ def headline(result: Result) -> str:
         said = "Every parameter is fixed, so there was nothing to estimate."
     elif len(free) > 3:
         said = f"The table gives the estimates of {len(free)} parameters."
+        ranged = [row for row in free if row.places and row.interval]
+        narrow = [row.name for row in ranged if row.places[1] - row.places[0] < 50]
+        if narrow:
+            which = "Every interval spans" if len(narrow) == len(free) else ""
+            which = which or f"For {_listed(narrow)} the interval spans"
+            said += f" {which} less than half of the range allowed."
     else:
-        each = [
-            f"{row.name} = {row.estimate}" + f" (95% interval {row.interval})" * bool(row.interval)
-            for row in free
-        ]
+        each = [f"{row.name} = {row.estimate}{_range(row, result)}" for row in free]
         said = f"The calibration gives {_listed(each)}."
     count = len(warnings(result))
     ending = "the warning" if count == 1 else f"the {count} warnings"
@@ -127,19 +136,16 @@ def shares(result: Result) -> dict[str, dict[str, float]]:
 def advice(result: Result) -> list[str]:
     """Whether more measurements or more runs would narrow the intervals."""
     parts, emulated = shares(result), "surrogate" in result.diagnostics
-    if not parts:
-        if result.interval and emulated and not result.error_budget:
-            return [
-                "This estimator does not split its uncertainty between the measurements and the "
-                "simulator runs. To see which to add, run the study with estimator=l2."
-            ]
-        said = []
-    else:
-        said = []
-        for source, sentence in _ADVICE.items():
-            if names := [k for k, own in parts.items() if own[source] == max(own.values())]:
-                every = len(names) == len(result.theta) > 2
-                said.append(sentence.format("every parameter" if every else _listed(names)))
+    said = []
+    for source, sentence in _ADVICE.items():
+        if names := [k for k, own in parts.items() if own[source] == max(own.values())]:
+            every = len(names) == len(result.theta) > 2
+            said.append(sentence.format("every parameter" if every else _listed(names)))
     if result.interval and not emulated:
         said.append("The simulator was called directly, so more runs of it would change nothing.")
+    elif result.interval and not result.error_budget:
+        said.append(
+            "This estimator does not split its uncertainty between the measurements and the "
+            "simulator runs. To see which to add, run the study with estimator=l2."
+        )
     return said

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from calframe._arrays import Array
 from calframe._design import Design, Plan, as_curves
 from calframe._emulator import Emulator, Training, train
 from calframe._errors import InputError
 from calframe._executor import Executor
 from calframe._field import Field
 from calframe._interfaces import Estimator, Runs, Signature, Simulator, Surrogate
-from calframe._kernels import Array
 from calframe._measurements import Data, measurements
 from calframe._model import CheapModel
 from calframe._options import build
@@ -96,7 +96,9 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
     names["field_surrogate"] = field_surrogate.make(max(len(p.y) for p in measured.parts))[0]
 
     entries = named("parameters", settings.parameters)
-    signature = _signature(measured, entries, settings.store)
+    # Thousands of direct calls would each leave a folder.
+    direct = settings.surrogate in ("none", {"name": "none"})
+    signature = _signature(measured, entries, None if direct else settings.store)
     design = None if settings.design is None else build(Design, settings.design, "design", folder)
     runs = None
     if tables:
@@ -258,7 +260,9 @@ def next_points(base: Assembly, plan: Plan, runs: list[Runs], count: int) -> Arr
         points = plan.start(len(done) + count, base.settings.seed)
         return points[len(done) :]
     problem = emulate(base, runs, Choice(default, default)).problem
-    problem._field_surrogate = Choice(default, default)
+    problem = replace(
+        problem, _field_surrogate=Choice(default, default), _rho=False, _space=plan.space
+    )
     with limited(1):
         return propose(problem, plan, done[placed], failed[placed], count)
 

@@ -1,12 +1,12 @@
 """Calls the user's functions, turning their faults into clear errors."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
+from calframe._arrays import Array
 from calframe._errors import CalframeError, InputError, describe_exception
-from calframe._kernels import Array
 
 
 def call_checked(
@@ -24,13 +24,18 @@ def call_guarded(
     try:
         # Copies, because a function may write into its arguments.
         return function(x.copy(), *[argument.copy() for argument in rest])
-    except CalframeError:
-        raise
     except (Exception, SystemExit) as error:
-        raise InputError(
-            f"{what} raised {describe_exception(error)}{at()}, with x of shape {x.shape}. "
-            "Mend it, or narrow the bounds to where it works."
-        ) from error
+        blame(error, what, x, at)
+
+
+def blame(error: BaseException, what: str, x: Array, at: Callable[[], str]) -> NoReturn:
+    """Raise a function's exception as an InputError that names its arguments."""
+    if isinstance(error, CalframeError):
+        raise error
+    raise InputError(
+        f"{what} raised {describe_exception(error)}{at()}, with x of shape {x.shape}. "
+        "Mend it, or narrow the bounds to where it works."
+    ) from error
 
 
 def as_outputs(

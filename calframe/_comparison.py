@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from calframe._arrays import Array
 from calframe._errors import CalframeError, InputError
 from calframe._figures import Slice, draw_comparison
 from calframe._files import write_new
-from calframe._kernels import Array
 from calframe._lineup import assemble_once, choose_estimators, estimate_all, variant
 from calframe._norms import L2Norm
 from calframe._problem import Problem

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from calframe import theory
+from calframe._arrays import Array
 from calframe._assembly import Assembly, rho_bounds
 from calframe._calls import call_checked
 from calframe._design import Design, Plan
@@ -19,7 +20,7 @@ from calframe._errors import CalframeError, InputError
 from calframe._figures import draw_convergence
 from calframe._files import write_new
 from calframe._interfaces import Estimate, Estimator
-from calframe._kernels import Array, Kernel
+from calframe._kernels import Kernel
 from calframe._lineup import assemble_once, choose_estimators, estimate_all
 from calframe._measurements import Data, measurements
 from calframe._native import NativeNorm

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.linalg import lapack
 
+from calframe._arrays import Array
 from calframe._errors import CalframeError
 from calframe._geometry import Geometry, squared_distances
-from calframe._kernels import Array, Kernel, cholesky
+from calframe._kernels import Kernel, cholesky
 from calframe._model import Model
 from calframe._observations import Observations, distinct_rows
 from calframe._process import Process

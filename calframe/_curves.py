@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from calframe._kernels import Array
+from calframe._arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

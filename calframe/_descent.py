@@ -6,12 +6,15 @@ it starts in, step around NaN and difference a function of unknown precision.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.optimize import linprog, minimize
 
+from calframe._arrays import Array
 from calframe._interfaces import p_norm
-from calframe._kernels import EPS, Array
+from calframe._kernels import EPS
 
 Residuals = Callable[[Array], Array]
 _FIRST_RADIUS = 0.03
@@ -62,6 +65,15 @@ def jacobian(many: Residuals, u: Array, r: Array, steps: Array) -> Array:
     return columns.T
 
 
+class Descent(NamedTuple):
+    """Where a descent ended, whether its steps had settled, and the `bend` it learnt."""
+
+    u: Array
+    r: Array
+    settled: bool
+    bend: Array | None
+
+
 def descend(
     residuals: Residuals,
     jacobian_at: Callable[[Array, Array], Array],
@@ -72,65 +84,111 @@ def descend(
     rounding: float,
     tolerance: float,
     iterations: int,
-) -> tuple[Array, Array, bool]:
-    """The minimum reached from `u`, its residuals, and whether the steps settled within `tolerance`.
+    bend: Array | None = None,
+) -> Descent:
+    """The minimum reached from `u` by steps longer than `tolerance`.
 
     `smoothing` rounds the kink of |r| at zero over that share of the mean residual. `rounding` is
     the error in the cost that comes from subtracting nearly equal values.
+
+    Gauss-Newton steps crawl where the residuals stay large. For p = 2, secant updates learn the
+    rest of the Hessian, as `bend` times ‖r‖², and it is used while it predicts better than they
+    do (Dennis, Gay and Welsch, 1981).
     """
     r = residuals(u)
     if not np.isfinite(r).all():
-        return u, r, True
-    delta = smoothing * float(np.abs(r).mean())
+        return Descent(u, r, True, None)
+    delta = smoothing * float(np.abs(r).mean()) if smoothing else 0.0
 
     def cost(vector: Array) -> float:
         return p_norm(np.hypot(vector, delta) if delta else vector, p)
 
     value, radius, last = cost(r), _FIRST_RADIUS, math.inf
+    trusted, before = bend is not None, None
     for _ in range(iterations):
-        if not r.any():
-            return u, r, True
+        if not value:
+            break
         slopes = jacobian_at(u, r)
-        propose = (
-            _minimax_model(slopes, r, u) if p == math.inf else _newton_model(slopes, r, u, p, delta)
-        )
+        if p == 2 and before is not None and last > max(10 * tolerance, 1e-7):
+            bend = _secant(bend, *before, slopes / value, r / value, value)
+        if p == math.inf:
+            propose = _minimax_model(slopes, r, u)
+        else:
+            propose = _newton_model(
+                slopes / value, r / value, u, p, delta / value, bend if trusted else None
+            )
         flat = 1e-14 * value + rounding
         while True:
-            trial = np.clip(u + propose(radius), 0, 1)
-            size = float(np.linalg.norm(trial - u))
+            trial = np.minimum(np.maximum(u + propose(radius), 0), 1)
+            step = trial - u
+            size = math.sqrt(step @ step)
             if not size > tolerance:
-                return u, r, True
+                return Descent(u, r, True, bend if trusted else None)
             new = residuals(trial)
-            gain = value - cost(new)
+            reached = cost(new)
+            gain = value - reached
             # Near the minimum the cost is flat to rounding, yet shrinking steps gain digits.
             if gain > 0 or (gain > -flat and size < 0.5 * min(last, radius, 1e-6)):
                 break
             radius = min(size, radius) / 4
-        predicted = value - cost(r + slopes @ (trial - u))
+        predicted = value - cost(r + slopes @ step)
+        if bend is not None:
+            bent = predicted - value * float(step @ bend @ step) / 2
+            usual, predicted = predicted, bent if trusted else predicted
+            if gain > 1e3 * flat:
+                trusted = abs(bent - gain) < abs(usual - gain)
+        elif p == 2:
+            trusted = gain < 0.2 * value
         if gain > 0.6 * predicted:
             radius = max(radius, 2 * size)
         elif gain < 0.25 * predicted and predicted > flat:
             radius = size / 2
-        u, r, value, last = trial, new, value - gain, size
-    return u, r, False
+        before = (step, slopes, r)
+        u, r, value, last = trial, new, reached, size
+    return Descent(u, r, not value, None)
+
+
+def _secant(
+    bend: Array | None,
+    step: Array,
+    old_slopes: Array,
+    old_r: Array,
+    slopes: Array,
+    r: Array,
+    value: float,
+) -> Array | None:
+    """`bend` updated so that it explains how the Jacobian changed along `step`."""
+    old_slopes = old_slopes / value
+    gradient = r @ slopes
+    wanted, change = gradient - r @ old_slopes, gradient - old_r @ old_slopes / value
+    if not (along := change @ step) > 0:
+        return bend
+    if bend is None:
+        bend = np.zeros((len(step), len(step)))
+    elif (claimed := abs(step @ bend @ step)) > (seen := abs(step @ wanted)):
+        bend = bend * (seen / claimed)
+    miss, change = wanted - bend @ step, change / along
+    half = (miss - (miss @ step) / 2 * change)[:, None] * change
+    return bend + half + half.T
 
 
 def _newton_model(
-    slopes: Array, r: Array, u: Array, p: float, delta: float
+    slopes: Array, r: Array, u: Array, p: float, delta: float, bend: Array | None
 ) -> Callable[[float], Array]:
-    largest = np.abs(r).max()
-    slopes, r = slopes / largest, r / largest
     if p != 2:
+        largest = np.abs(r).max()
+        slopes, r = slopes / largest, r / largest
         rounding = max(delta / largest, 1e-12) ** 2
         square = r * r + rounding
-        bend = np.sqrt(((p - 1) * r * r + rounding) / square)
+        stiffness = np.sqrt(((p - 1) * r * r + rounding) / square)
         root = square ** (p / 4 - 0.5)
-        slopes, r = slopes * (root * bend)[:, None], r * root / bend
-    gradient = r @ slopes
-    free = ~(((u <= 0) & (gradient > 0)) | ((u >= 1) & (gradient < 0)))
-    left, singular, right = np.linalg.svd(slopes[:, free], full_matrices=False)
-    kept = singular > 1e-13 * singular.max(initial=0)
-    pull, curvature, right = (singular * (r @ left))[kept], singular[kept] ** 2, right[kept]
+        slopes, r = slopes * (root * stiffness)[:, None], r * root / stiffness
+    gradient, free = r @ slopes, None
+    if u.min() <= 0 or u.max() >= 1:
+        free = ~(((u <= 0) & (gradient > 0)) | ((u >= 1) & (gradient < 0)))
+        slopes, gradient = slopes[:, free], gradient[free]
+        bend = None if bend is None else bend[free][:, free]
+    pull, curvature, axes = _principal(slopes, r, gradient, bend)
 
     def propose(radius: float) -> Array:
         damping = 0.0
@@ -140,11 +198,29 @@ def _newton_model(
             if not size > 1.1 * radius:
                 break
             damping += (size / radius - 1) * size**2 / (move @ (move / (curvature + damping)))
+        if free is None:
+            return -move @ axes
         step = np.zeros(len(u))
-        step[free] = -move @ right
+        step[free] = -move @ axes
         return step
 
     return propose
+
+
+def _principal(
+    slopes: Array, r: Array, gradient: Array, bend: Array | None
+) -> tuple[Array, Array, Array]:
+    """The gradient and the curvature along the Hessian's axes, and those axes as rows."""
+    if len(gradient):
+        normal = slopes.T @ slopes
+        for hessian in [normal] if bend is None else [normal + bend, normal]:
+            curvature, axes, failed = lapack.dsyev(hessian)
+            if not failed and curvature[0] > 1e-9 * curvature[-1] > 0:
+                return gradient @ axes, curvature, axes.T
+    # The normal equations have lost too many digits.
+    left, singular, right = np.linalg.svd(slopes, full_matrices=False)
+    kept = singular > 1e-13 * singular.max(initial=0)
+    return (singular * (r @ left))[kept], singular[kept] ** 2, right[kept]
 
 
 def _minimax_model(slopes: Array, r: Array, u: Array) -> Callable[[float], Array]:

@@ -8,10 +8,10 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from calframe._arrays import Array
 from calframe._curves import grid_points
 from calframe._errors import InputError, unknown
 from calframe._interfaces import Runs
-from calframe._kernels import Array
 from calframe._observations import distinct_rows
 from calframe._quadrature import sobol
 from calframe._variables import Space
@@ -72,9 +72,13 @@ class Plan:
         """Space-filling points. A larger `count` keeps them all, and adds more."""
         size = 2 ** math.ceil(math.log2(count) + 1)
         unit = sobol(len(self.joint.names), size, np.random.default_rng([seed, 0]))
-        # A surrogate is weakest at the edges, so points lean toward them.
+        # A surrogate is weakest at the edges, which in x count toward the norm at every θ.
         leaning = (unit + (1 - np.cos(np.pi * unit)) / 2) / 2
-        points = self.joint.fill(np.where(self.joint.continuous, leaning, unit))
+        points = self.joint.fill(
+            np.where(
+                np.append(self.across.continuous, [False] * len(self.space.names)), leaning, unit
+            )
+        )
         # With levels alone, points can repeat, and a repeated run tells nothing new.
         first = np.sort(np.unique(distinct_rows(points)[1], return_index=True)[1])
         return points[first[:count]]

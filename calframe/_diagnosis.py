@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from calframe._arrays import Array
 from calframe._assembly import Assembly
 from calframe._interfaces import Estimate
-from calframe._kernels import Array
 from calframe._prediction import BEYOND
 from calframe._problem import Problem
 

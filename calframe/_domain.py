@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree, QhullError
 
 from calframe import _quadrature as rules
+from calframe._arrays import Array
 from calframe._errors import InputError, unknown
-from calframe._kernels import Array, as_points
+from calframe._kernels import as_points
 from calframe._variables import Space, named, parse_variable
 
 RESPONSE = "(response)"

@@ -19,7 +19,15 @@ class ComputationError(CalframeError, RuntimeError):
 
 
 class RunFailed(ComputationError):
-    """One simulator run that failed, with its cause. The study goes on without it."""
+    """One simulator run that failed, with its cause. The study goes on without it.
+
+    Attributes
+    ----------
+    lasting : bool
+        Whether the fault is the simulator's own, so that the store records it.
+    """
+
+    lasting = True
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

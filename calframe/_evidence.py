@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from calframe._arrays import Array
 from calframe._correction import fit_corrections
-from calframe._kernels import Array
 from calframe._measurements import Series
 from calframe._prediction import Predictor
 from calframe._profiles import profiles

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from calframe._arrays import Array
 from calframe._domain import RESPONSE, Domain
 from calframe._errors import InputError
 from calframe._interfaces import Surrogate
-from calframe._kernels import Array
 from calframe._measurements import Measurements, Series
 from calframe._observations import Observations
 from calframe._replicates import learn_noise

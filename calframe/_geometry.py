@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from calframe._kernels import Array, Kernel
+from calframe._arrays import Array
+from calframe._kernels import Kernel
 from calframe._variables import Space
 
 # A squared distance at which every kernel is zero; responses lie this far apart.

@@ -18,8 +18,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calframe._arrays import Array
 from calframe._errors import InputError
-from calframe._kernels import Array
 
 if TYPE_CHECKING:
     from calframe._domain import Domain
@@ -73,9 +73,18 @@ class Simulator(ABC):
     ----------
     expensive : bool
         Whether it gets a budget of runs and a surrogate even if the study has no `design`.
+    by_name : bool
+        Whether it reads its arguments by name, so that stored runs outlast a change of order.
+    retry_failed : bool
+        Whether runs that the store records as failed are made again.
+    limits : str
+        Settings such as a timeout. A recorded failure stands only while they are the same.
     """
 
     expensive = False
+    by_name = False
+    retry_failed = False
+    limits = ""
 
     @abstractmethod
     def evaluate(self, x: Array, theta: Array) -> ArrayLike:
@@ -94,7 +103,7 @@ class Simulator(ABC):
         return self
 
     def fingerprint(self) -> str | None:
-        """Text that changes whenever the outputs may. Without it, runs cannot be stored."""
+        """Text that changes whenever the outputs may. By default, its code and state tell."""
         return None
 
     def stored_runs(
@@ -181,6 +190,8 @@ class DiscreteNorm:
 
 def p_norm(vector: Array, p: float) -> float:
     """‖vector‖_p without overflow; infinity if an entry is not finite."""
+    if p == 2 and 1e-200 < (squares := float(np.vdot(vector, vector))) < math.inf:
+        return math.sqrt(squares)
     size = np.abs(vector)
     largest = float(size.max())
     if not math.isfinite(largest):

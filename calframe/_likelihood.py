@@ -7,19 +7,21 @@ over the kernel alone and its gradient need not follow θ.
 
 import logging
 import math
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
+from scipy.ndimage import minimum_filter
 from scipy.optimize import minimize
 
+from calframe._arrays import Array
 from calframe._errors import InputError
 from calframe._geometry import Geometry
 from calframe._interfaces import DiscreteNorm
-from calframe._kernels import EPS, Array, Kernel, cholesky
+from calframe._kernels import EPS, Kernel, cholesky
 from calframe._objective import Basin, Objective
 from calframe._problem import Problem
-from calframe._search import explore, initial_basin, scan_points
+from calframe._search import explore, scan_points
 
 _log = logging.getLogger("calframe")
 # Scales are searched as multiples of 1 / (the input's range).
@@ -55,7 +57,7 @@ class _Likelihood:
     def factorise(self, h: Array) -> tuple[Array, Array]:
         squared = self.geometry.squared(self.scales(h))
         matrix = self.kernel.correlation(squared)
-        matrix[np.diag_indices(self.n)] += self.ridge + self.eta(h) * self.relative
+        matrix.flat[:: self.n + 1] += self.ridge + self.eta(h) * self.relative
         return cholesky(matrix)[0], squared
 
     def eta(self, h: Array) -> float:
@@ -76,21 +78,23 @@ class _Likelihood:
 
     def objective(self, factor: Array) -> Objective:
         norm = whitening(self.geometry.x, factor)
-        return Objective(self.problem._space, norm, self.target, self.section, linear=True)
+        return Objective(self.problem._space, norm, self.target, self.section, batches=True)
 
     def gradient(self, h: Array, factor: Array, squared: Array, white: Array) -> Array:
         squares = float(white @ white)
         variance = self.variance(h, squares)
-        alpha = solve_triangular(factor, white, lower=True, trans="T")
+        alpha = lapack.dtrtrs(factor, white, lower=1, trans=1)[0]
         inverse = lapack.dpotri(factor, lower=1)[0]
-        weights = inverse + np.tril(inverse, -1).T - np.outer(alpha, alpha / variance)
+        # Only one triangle is filled; the slopes' matrices are symmetric, with a zero diagonal.
+        diagonal = inverse.diagonal() - alpha**2 / variance
+        weights = 2 * inverse.T - np.outer(alpha, alpha / variance)
         parts = []
         if not self.kernel.fixed:
             sloped = weights * self.kernel.slope(squared)
             for column in (self.unit * self.scales(h)).T:
                 parts.append(np.vdot(sloped, (column[:, None] - column) ** 2))
         if self.noisy:
-            part = self.eta(h) * (np.diag(weights) @ self.relative)
+            part = self.eta(h) * (diagonal @ self.relative)
             if self.known:
                 part += squares / variance - self.n
             elif self.repeats:
@@ -111,7 +115,7 @@ class _Likelihood:
                 objective.measure_noise(basin)
                 noise = objective.noise
             objective.noise = noise
-            bottom = objective.descend(best[2])
+            bottom = objective.descend(best[2], tolerance=1e-8)
             value = self.value(h, factor, bottom.distance**2)
             if value < best[0]:
                 best = (value, h.copy(), bottom)
@@ -125,10 +129,45 @@ class _Likelihood:
         return best
 
 
+def _starts(model: _Likelihood, axes: list[list[list[float]]]) -> list[tuple[Array, Basin]]:
+    """The peaks of the likelihood on a grid of h, each with its best θ."""
+    space, seed = model.problem._space, model.problem.seed
+    scan = scan_points(space, seed)
+    pool = [Basin(u, levels) for levels in space.combinations() for u in scan]
+    thetas = np.vstack([space.from_unit(scan, levels) for levels in space.combinations()])
+    differences = model.target - model.section.mean(thetas)
+    usable = (np.abs(differences) < 1e100).all(axis=1)
+    pool, differences = list(compress(pool, usable)), differences[usable]
+    plain = model.objective(np.eye(model.n))
+    if not pool:
+        explore(plain, seed)  # raises, naming θ
+        raise InputError("The simulator's output is far too large. Narrow the parameters' bounds.")
+    grid = [np.concatenate(parts) for parts in product(*axes)]
+    values, basins = np.empty(len(grid)), []
+    for i, h in enumerate(grid):
+        factor = model.factorise(h)[0]
+        # Many θ against one factorisation.
+        squares = (lapack.dtrtrs(factor, differences.T, lower=1)[0] ** 2).sum(axis=0)
+        basin, least = pool[squares.argmin()], float(squares.min())
+        # The scan alone places one parameter well enough, unless the fit is very close.
+        if len(basin.u) > 1 or np.partition(squares, min(2, len(pool) - 1))[:3].max() > 1.2 * least:
+            basin = model.objective(factor).descend(basin, rough=True, tolerance=1e-4)
+            pool, least = [*pool, basin], basin.distance**2
+            differences = np.vstack([differences, plain.differences(basin.levels, basin.u[None])])
+        values[i] = model.value(h, factor, least)
+        basins.append(basin)
+    table = values.reshape([len(axis) for axis in axes])
+    peaks = (table <= minimum_filter(table, 3, mode="nearest")).ravel()
+    # In several inputs the grid, whose scales are all alike, says less about where the peaks are.
+    peaks |= model.d > 1
+    ranked = [i for i in np.argsort(values, kind="stable") if peaks[i]][:3]
+    return [(grid[i], basins[i]) for i in ranked]
+
+
 def fit_discrepancy(
     problem: Problem, geometry: Geometry, kernel: Kernel, noisy: bool
-) -> tuple[Kernel, Array | None]:
-    """The most likely kernel, and the diagonal ηD if `noisy`."""
+) -> tuple[Kernel, Array | None, list[Basin]]:
+    """The most likely kernel, the diagonal ηD if `noisy`, and the minima of θ under them."""
     model = _Likelihood(problem, geometry, kernel, noisy)
     if model.n < 3 and model.d:
         raise InputError(
@@ -136,16 +175,6 @@ def fit_discrepancy(
             "Add measurements, or use estimator=ols."
         )
     _log.info("Estimating the discrepancy's kernel")
-    space, seed = problem._space, problem.seed
-    starts = [Basin(u, levels) for levels in space.combinations() for u in scan_points(space, seed)]
-    starts += [b for levels in space.combinations() for b in initial_basin(space, levels)]
-    thetas = [space.from_unit(b.u, b.levels) for b in starts]
-    differences = (model.target - model.section.mean(np.array(thetas))).T
-    usable = np.flatnonzero((np.abs(differences) < 1e100).all(axis=0))
-    if not usable.size:
-        explore(model.objective(np.eye(model.n)), seed)  # raises, naming θ
-        raise InputError("The simulator's output is far too large. Narrow the parameters' bounds.")
-
     most = 5 * model.n ** (1 / max(model.d, 1)) + 5
     axes, bounds = [], []
     if not kernel.fixed:
@@ -154,20 +183,11 @@ def fit_discrepancy(
     if noisy:
         axes.append([[math.log(eta)] for eta in (1e-6, 1e-3, 0.1, 10)])
         bounds.append((math.log(1e-14), math.log(1e6)))
-    candidates = []
-    for parts in product(*axes):
-        h = np.concatenate(parts)
-        factor = model.factorise(h)[0]
-        # Many θ against one factorisation.
-        squares = (solve_triangular(factor, differences[:, usable], lower=True) ** 2).sum(axis=0)
-        basin = model.objective(factor).descend(starts[usable[squares.argmin()]], rough=True)
-        candidates.append((model.value(h, factor, basin.distance**2), h, basin))
-    candidates.sort(key=lambda c: c[0])
-    peaks = [model.climb(h, basin, bounds) for _, h, basin in candidates[:3]]
+    peaks = [model.climb(h, basin, bounds) for h, basin in _starts(model, axes)]
     _, h, basin = min(peaks, key=lambda c: c[0])
     # Under the fitted kernel another basin of θ may be lower, and then has its own best kernel.
-    rival = explore(model.objective(model.factorise(h)[0]), seed)[0]
-    if rival.distance < basin.distance * (1 - 1e-6):
-        h = model.climb(h, rival, bounds)[1]
+    basins = explore(model.objective(model.factorise(h)[0]), problem.seed, rough=True)
+    if basins[0].distance < basin.distance * (1 - 1e-6):
+        h, basins = model.climb(h, basins[0], bounds)[1], []
     fitted = kernel if kernel.fixed else kernel.with_scales(model.scales(h) / geometry.span)
-    return fitted, model.eta(h) * model.relative if noisy else None
+    return fitted, model.eta(h) * model.relative if noisy else None, basins

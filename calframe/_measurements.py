@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from calframe._arrays import Array
 from calframe._errors import InputError, unknown
-from calframe._kernels import Array
 from calframe._variables import Space, named, parse_variable, text_levels
 
 NOISE_WORDS = ("estimate", "replicates")

@@ -8,15 +8,16 @@ from typing import Protocol
 
 import numpy as np
 
-from calframe._calls import as_outputs, call_guarded
+from calframe._arrays import Array
+from calframe._calls import as_outputs, blame, call_guarded
 from calframe._errors import InputError, RunFailed
 from calframe._field import Layout
 from calframe._interfaces import Simulator
-from calframe._kernels import Array
 from calframe._observations import distinct_rows
 from calframe._variables import Space
 
 _log = logging.getLogger("calframe")
+_FLOAT = np.dtype(float)
 # A θ, and the weights (l, n) of l sums of the values there.
 Sums = tuple[Array, Array]
 
@@ -47,6 +48,10 @@ class Section(ABC):
     def project(self, sums: Sequence[Sums], rough: bool) -> Array:
         """The joint covariance of all the `sums`. With `rough`, the first has the runs' noise."""
         raise NotImplementedError
+
+    def jackknife(self, sums: Sequence[Sums]) -> Array | None:
+        """The same covariance, as the jackknife over the runs sees it; None if it cannot."""
+        return None
 
 
 class Model(Protocol):
@@ -82,9 +87,7 @@ class CheapModel:
         with np.errstate(all="ignore"):
             values = self._together(x, thetas) if self._batches and len(thetas) > 1 else None
             if values is None:
-                values = np.empty((len(thetas), len(x), len(self.layout.responses)))
-                for i, theta in enumerate(thetas):
-                    values[i] = self._one(x, theta)
+                values = self._each(x, thetas)
         self.calls += len(thetas)
         if not np.isfinite(values).all():
             self.failures += list(thetas[~np.isfinite(values).all(axis=(1, 2))])
@@ -95,16 +98,33 @@ class CheapModel:
             _log.info("%d simulator calls made", self.calls)
         return values
 
-    def _one(self, x: Array, theta: Array) -> Array | float:
-        def at() -> str:
-            return f" at {self.space.format(theta)}"
+    def _each(self, x: Array, thetas: Array) -> Array:
+        responses, evaluate = len(self.layout.responses), self.simulator.evaluate
+        values = np.empty((len(thetas), len(x), responses))
+        usual, columns = (
+            ((len(x),), values[..., 0]) if responses == 1 else (values.shape[1:], values)
+        )
+        # This loop is most of a cheap calibration, so the usual case takes no further call.
+        for i, theta in enumerate(thetas.copy()):
+            try:
+                returned = evaluate(x.copy(), theta)
+            except RunFailed as error:
+                self.cause, values[i] = str(error), np.nan
+                continue
+            except (Exception, SystemExit) as error:
+                blame(error, "The simulator", x, self._at(thetas[i]))
+            if (
+                type(returned) is np.ndarray
+                and returned.shape == usual
+                and returned.dtype == _FLOAT
+            ):
+                columns[i] = returned
+            else:
+                values[i] = as_outputs(returned, "The simulator", x, responses, self._at(thetas[i]))
+        return values
 
-        try:
-            returned = call_guarded(self.simulator.evaluate, "The simulator", x, theta, at=at)
-        except RunFailed as error:
-            self.cause = str(error)
-            return np.nan
-        return as_outputs(returned, "The simulator", x, len(self.layout.responses), at)
+    def _at(self, theta: Array) -> Callable[[], str]:
+        return lambda: f" at {self.space.format(theta)}"
 
     def _together(self, x: Array, thetas: Array) -> Array | None:
         shape = (len(thetas), len(x), len(self.layout.responses))
@@ -112,8 +132,7 @@ class CheapModel:
             returned = call_guarded(self.simulator.evaluate_many, "The simulator", x, thetas)
         except InputError as error:
             # One θ at a time finds the θ to blame; if none is, the fault lies in the batching.
-            for theta in thetas:
-                self._one(x, theta)
+            self._each(x, thetas)
             raise error
         if returned is None:
             self._batches = False
@@ -168,3 +187,6 @@ class _MultipliedSection(Section):
 
     def project(self, sums: Sequence[Sums], rough: bool) -> Array:
         return self.inner.project([(theta[:-1], theta[-1] * w) for theta, w in sums], rough)
+
+    def jackknife(self, sums: Sequence[Sums]) -> Array | None:
+        return self.inner.jackknife([(theta[:-1], theta[-1] * w) for theta, w in sums])

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from calframe._arrays import Array
 from calframe._domain import Domain
 from calframe._geometry import Geometry
 from calframe._interfaces import DiscreteNorm, Norm
-from calframe._kernels import Array, Kernel, cholesky
+from calframe._kernels import Kernel, cholesky
 from calframe._likelihood import fit_discrepancy, whitening
 from calframe._memory import require_memory
+from calframe._objective import Basin
 from calframe._problem import Problem
 
 
@@ -48,14 +50,20 @@ class NativeNorm(Norm):
         geometry = Geometry(problem.domain._inputs, problem.observations.x)
         if not (geometry.inputs.names or kernel.fixed):
             kernel = kernel.with_scales(1.0)  # with no inputs, every φ gives the same norm
+        basins: list[Basin] = []
         if noisy or not kernel.fixed:
-            kernel, diagonal = fit_discrepancy(problem, geometry, kernel, noisy)
-        return _Factorised(geometry, kernel, diagonal)
+            kernel, diagonal, basins = fit_discrepancy(problem, geometry, kernel, noisy)
+        norm = _Factorised(geometry, kernel, diagonal)
+        # The search can start from these, unless rounding shapes the norm or an initial may tie.
+        steady = noisy and all(v.initial is None for v in problem._space.variables)
+        norm._basins = basins if steady else []
+        return norm
 
 
 class _Factorised(Norm):
     def __init__(self, geometry: Geometry, kernel: Kernel, diagonal: Array | None) -> None:
         self.x, self.kernel = geometry.x, kernel
+        self._basins: list[Basin] = []
         self.diagonal = np.zeros(len(self.x)) if diagonal is None else diagonal
         matrix = kernel.correlation(geometry.squared(geometry.scales(kernel)))
         self.factor, self.jitter = cholesky(matrix + np.diag(self.diagonal))

@@ -9,13 +9,13 @@ from typing import Any, Literal
 import numpy as np
 from numpy.polynomial import polynomial
 
+from calframe._arrays import Array
 from calframe._calls import call_checked
 from calframe._descent import precision
 from calframe._distributions import distribution
 from calframe._domain import Domain
 from calframe._errors import InputError, unknown
 from calframe._interfaces import DiscreteNorm, Norm
-from calframe._kernels import Array
 from calframe._problem import Problem
 
 # Difference steps as a share of each input's range. They are long, with stencils of high order,

@@ -7,9 +7,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from calframe._arrays import Array
 from calframe._descent import descend, descend_scalar, jacobian, precision
 from calframe._interfaces import DiscreteNorm, p_norm
-from calframe._kernels import EPS, Array
+from calframe._kernels import EPS
 from calframe._model import Section
 from calframe._variables import Space
 
@@ -21,19 +22,23 @@ _BATCH = 2**20
 
 @dataclass(frozen=True, eq=False)
 class Basin:
-    """A local minimum: unit coordinates of the continuous parameters, and levels of the rest."""
+    """A local minimum: unit coordinates of the continuous parameters, and levels of the rest.
+
+    `bend` is what the last descent learnt of the curvature, which shortens the next.
+    """
 
     u: Array
     levels: Levels
     distance: float = math.inf
     settled: bool = True
     from_initial: bool = False
+    bend: Array | None = None
 
 
 class Objective:
     """The distance between `target` and the simulator's `section` in a discrete norm.
 
-    `linear` says that the norm's residuals are known to be linear in the differences.
+    `batches` says that the norm's residuals are linear, and take many differences as columns.
     """
 
     def __init__(
@@ -42,10 +47,10 @@ class Objective:
         norm: DiscreteNorm,
         target: Array,
         section: Section,
-        linear: bool = False,
+        batches: bool = False,
     ) -> None:
         self.space, self.norm, self.target, self.section = space, norm, target, section
-        self.noise, self._known_linear = EPS, linear
+        self.noise, self._batches = EPS, batches
         whole = norm.vector(target)
         self._failed = np.full(whole.shape, np.nan)
         # Distances closer than this differ by rounding only.
@@ -58,7 +63,7 @@ class Objective:
     @cached_property
     def factor(self) -> Array | None:
         """What each difference is multiplied by, if the residuals are no more than that."""
-        if self.norm.residuals is None or self._failed.shape != self.target.shape:
+        if self._batches or self.norm.residuals is None or self._failed.shape != self.target.shape:
             return None
         factor, probe = self.norm.vector(np.ones(len(self.target))), self._probes[0]
         return factor if _same(self.norm.vector(probe), factor * probe) else None
@@ -66,7 +71,7 @@ class Objective:
     @cached_property
     def linear(self) -> bool:
         """Whether the residuals are a linear map of the differences."""
-        if self._known_linear or self.factor is not None or self.norm.residuals is None:
+        if self._batches or self.factor is not None or self.norm.residuals is None:
             return self.norm.residuals is not None
         (a, b), vector = self._probes, self.norm.vector
         return _same(vector(a - 3 * b), vector(a) - 3 * vector(b))
@@ -76,6 +81,8 @@ class Objective:
         if self.factor is not None:
             with np.errstate(all="ignore"):
                 return differences * self.factor
+        if self._batches and np.isfinite(differences).all():
+            return self.norm.residuals(differences.T).T  # type: ignore[misc]
         pairs = zip(differences, np.isfinite(differences).all(axis=1), strict=True)
         return np.array([self.norm.vector(row) if fine else self._failed for row, fine in pairs])
 
@@ -91,7 +98,9 @@ class Objective:
 
     def residuals(self, levels: Levels, u: Array) -> Array:
         difference = self.differences(levels, u[None])[0]
-        return self.norm.vector(difference) if np.isfinite(difference).all() else self._failed
+        if not np.isfinite(difference).all():
+            return self._failed
+        return self.norm.vector(difference) if self.factor is None else self.factor * difference
 
     def many(self, levels: Levels, units: Array) -> Array:
         """The residuals (m, R) at each row of `units`."""
@@ -138,7 +147,7 @@ class Objective:
         """The bottom of the basin; `rough` only goes far enough to tell basins apart."""
         u, settled, p = basin.u, True, self.norm.p
         # Steps below the simulator's noise, or far below the quadrature's error, gain nothing.
-        fine = 1e-13 if self.norm.exact or p == 2 else 1e-9
+        fine = 1e-13 if self.norm.exact else 1e-11 if p == 2 else 1e-9
         tolerance = max(1e-6 if rough else fine, self.noise / 10, tolerance)
         if len(u) and self.norm.residuals is None:
             u, settled = descend_scalar(partial(self.distance, basin.levels), u, tolerance)
@@ -151,7 +160,7 @@ class Objective:
                 first = 1 if self.norm.exact else 10
                 stages = [s for s in 10.0 ** -np.arange(first, 10) if s > least] + [least]
             for smoothing in stages[:1] if rough else stages:
-                u, r, settled = descend(
+                u, r, settled, bend = descend(
                     partial(self.residuals, basin.levels),
                     partial(self.slopes, basin.levels),
                     u,
@@ -160,12 +169,16 @@ class Objective:
                     rounding=self.floor / 1000,
                     tolerance=tolerance,
                     iterations=60 if rough else 1000,
+                    bend=basin.bend,
                 )
-            return replace(basin, u=u, distance=p_norm(r, p), settled=settled)
+            return Basin(u, basin.levels, p_norm(r, p), settled, basin.from_initial, bend)
         return replace(basin, u=u, distance=self.distance(basin.levels, u), settled=settled)
 
-    def distinct(self, basins: list[Basin]) -> list[Basin]:
-        """The basins that a ridge separates, best first. The initial value wins a tie."""
+    def distinct(self, basins: list[Basin], *, apart: bool = False) -> list[Basin]:
+        """The basins that a ridge separates, best first. The initial value wins a tie.
+
+        `apart` says that the ridges are known to be there.
+        """
         ranked = sorted((b for b in basins if b.distance < math.inf), key=lambda b: b.distance)
         if ranked:
             tie = ranked[0].distance * (1 + _TIE) + self.floor
@@ -174,7 +187,7 @@ class Objective:
         for basin in ranked:
             peers = [other for other in kept if other.levels == basin.levels]
             same = any(np.abs(basin.u - other.u).max(initial=0) < 1e-5 for other in peers)
-            if not same and not any(self._joined(basin, other) for other in peers):
+            if not same and (apart or not any(self._joined(basin, other) for other in peers)):
                 kept.append(basin)
         return kept
 

@@ -9,8 +9,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from calframe._arrays import Array
 from calframe._errors import InputError
-from calframe._kernels import Array, as_points
+from calframe._kernels import as_points
 
 # Points closer than this share of every input's range are one point to any kernel.
 _SAME_POINT = 1e-9

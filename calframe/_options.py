@@ -5,7 +5,8 @@ import inspect
 import numbers
 import os
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
@@ -34,11 +35,24 @@ class _Mismatch(Exception):
     """A value is not of one annotated type; the next member of a union may still take it."""
 
 
-def option_names(cls: Callable[..., Any]) -> list[str]:
+@lru_cache(maxsize=256)
+def _parameters(cls: Any) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(cls).parameters
+
+
+@lru_cache(maxsize=256)
+def _hints(cls: Any) -> Mapping[str, Any]:
+    try:
+        return get_type_hints(cls.__init__)
+    except NameError:  # annotations imported only for type checkers
+        return {}
+
+
+def option_names(cls: Any) -> list[str]:
     """The options that `cls` takes."""
     return [
         name
-        for name, parameter in inspect.signature(cls).parameters.items()
+        for name, parameter in _parameters(cls).items()
         if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
         and name != "study_folder"
     ]
@@ -49,7 +63,7 @@ def build(cls: type[T], options: object, where: str, folder: Path) -> T:
     if not isinstance(options, Mapping):
         raise InputError(f"{where} must be a mapping of keys to values, not {options!r}.")
     names = option_names(cls)
-    parameters = inspect.signature(cls).parameters
+    parameters = _parameters(cls)
     open_ended = any(p.kind == p.VAR_KEYWORD for p in parameters.values())
     prefix = f"{where}." if where else ""
     for key in options:
@@ -58,10 +72,7 @@ def build(cls: type[T], options: object, where: str, folder: Path) -> T:
     for name in names:
         if parameters[name].default is inspect.Parameter.empty and name not in options:
             raise InputError(f"{prefix}{name} is missing. Add it to the study.")
-    try:
-        hints = get_type_hints(cls.__init__)
-    except NameError:  # annotations imported only for type checkers
-        hints = {}
+    hints = _hints(cls)
     values: dict[str, Any] = {"study_folder": folder} if "study_folder" in parameters else {}
     for key, value in options.items():
         try:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from calframe._arrays import Array
 from calframe._correction import Correction
 from calframe._errors import InputError, unknown
 from calframe._field import Layout
-from calframe._kernels import Array
 from calframe._measurements import as_matrix, is_table
 from calframe._model import Model
 from calframe._threads import limited

@@ -8,12 +8,13 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calframe._arrays import Array
 from calframe._domain import Domain
 from calframe._errors import CalframeError, InputError
 from calframe._field import Field, Noise
 from calframe._findings import findings, loose, unidentified
 from calframe._interfaces import DiscreteNorm, Estimate, FittedSurrogate, Norm
-from calframe._kernels import Array, Kernel
+from calframe._kernels import Kernel
 from calframe._model import Model, Multiplied
 from calframe._objective import Objective
 from calframe._observations import Observations
@@ -163,7 +164,7 @@ class Problem:
             target = self._target(discrete) if values is None else values
             return Objective(self._space, discrete, target, self._model.at(discrete.points))
 
-        self._found = found = search(objective_at, self.seed)
+        self._found = found = search(objective_at, self.seed, getattr(norm, "_basins", None))
         flat = unidentified(found.objective, found.basins[0])
         for warning in findings(found, flat):
             self.warn(*warning)

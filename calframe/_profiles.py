@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calframe._kernels import Array
+from calframe._arrays import Array
 from calframe._projection import Cost, descend_many
 from calframe._search import Found
 

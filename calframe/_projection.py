@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from calframe._arrays import Array
 from calframe._descent import descend_scalar
-from calframe._kernels import Array
 from calframe._objective import Levels, Objective, p_norms
 
 # A maximum is approached by this power, whose minimum moves smoothly.

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from calframe._kernels import Array
+from calframe._arrays import Array
 
 _GAUSS_DIMENSIONS = 4
 _PANEL = 16

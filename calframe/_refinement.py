@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from calframe import _quadrature as rules
+from calframe._arrays import Array
 from calframe._domain import Domain
 from calframe._errors import InputError
-from calframe._kernels import Array
 
 _GRID_DIMENSIONS = 3
 _MOST_POINTS = 5000  # every estimator but least squares factorises a dense kernel matrix

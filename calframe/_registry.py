@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import pluggy
@@ -53,28 +54,10 @@ class Registry:
 
     def __init__(self, files: Iterable[str | Path] = (), folder: Path = Path()) -> None:
         self.folder = folder
-        manager = pluggy.PluginManager("calframe")
-        manager.add_hookspecs(_hooks)
-        manager.register(sys.modules[__name__], "calframe")
-        modules = [load_file(folder / file) for file in files]
-        try:
-            for entry in _entry_points():
-                manager.register(entry.load(), entry.value)
-            for module in modules:
-                if not manager.is_registered(module):
-                    manager.register(module, module.__file__)
-            manager.check_pending()
-        except Exception as error:
-            raise InputError(
-                f"A plugin failed to load with {describe_exception(error)}. Mend or remove it."
-            ) from error
-        for module in modules:
-            if not manager.get_hookcallers(module):
-                raise InputError(
-                    f"The plugin {module.__file__} registers nothing. "
-                    "Mark its hooks with @calframe.hookimpl."
-                )
-        self.entries = {group: _collect(manager, group) for group in GROUPS}
+        # Installing a package changes the time of its folder.
+        places = [place for place in sys.path if place and os.path.exists(place)]
+        installed = tuple((place, os.stat(place).st_mtime_ns) for place in places)
+        self.entries = _entries(tuple(load_file(folder / file) for file in files), installed)
 
     def names(self, group: str) -> list[str]:
         """Every name that `group` accepts."""
@@ -110,18 +93,33 @@ def implied_name(group: str, options: Mapping[str, Any]) -> str | None:
     return next((name for key, name in implied.items() if key in options), None)
 
 
-def _entry_points() -> Iterable[Any]:
-    # Installing a package changes the time of its folder. The working folder changes too often.
-    folders = [folder for folder in sys.path if folder and os.path.exists(folder)]
-    return _scan(tuple((folder, os.stat(folder).st_mtime_ns) for folder in folders))
-
-
-@lru_cache(maxsize=1)
-def _scan(state: object) -> Iterable[Any]:
+@lru_cache(maxsize=4)
+def _entries(modules: tuple[ModuleType, ...], installed: object) -> dict[str, dict[str, Entry]]:
+    """Every group's components. They are looked for again when what is `installed` changes."""
     from importlib.metadata import entry_points
 
-    # By value: entry-point names need not be unique across distributions.
-    return {entry.value: entry for entry in entry_points(group="calframe")}.values()
+    manager = pluggy.PluginManager("calframe")
+    manager.add_hookspecs(_hooks)
+    manager.register(sys.modules[__name__], "calframe")
+    try:
+        # By value: entry-point names need not be unique across distributions.
+        for entry in {entry.value: entry for entry in entry_points(group="calframe")}.values():
+            manager.register(entry.load(), entry.value)
+        for module in modules:
+            if not manager.is_registered(module):
+                manager.register(module, module.__file__)
+        manager.check_pending()
+    except Exception as error:
+        raise InputError(
+            f"A plugin failed to load with {describe_exception(error)}. Mend or remove it."
+        ) from error
+    for module in modules:
+        if not manager.get_hookcallers(module):
+            raise InputError(
+                f"The plugin {module.__file__} registers nothing. "
+                "Mark its hooks with @calframe.hookimpl."
+            )
+    return {group: _collect(manager, group) for group in GROUPS}
 
 
 def _collect(manager: pluggy.PluginManager, group: str) -> dict[str, Entry]:

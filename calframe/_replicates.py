@@ -4,9 +4,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import digamma, polygamma
 
+from calframe._arrays import Array
 from calframe._errors import InputError
 from calframe._interfaces import Surrogate
-from calframe._kernels import Array
 from calframe._observations import Observations, groups
 
 

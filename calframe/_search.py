@@ -1,14 +1,16 @@
 """The one global search: scan Θ, descend into each basin, then refine the quadrature."""
 
 import logging
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from calframe._arrays import Array
 from calframe._errors import InputError
 from calframe._interfaces import Estimate, Minimum
-from calframe._kernels import Array
 from calframe._objective import Basin, Objective, ObjectiveAt
 from calframe._quadrature import scatter
 from calframe._variables import Space
@@ -42,8 +44,8 @@ def initial_basin(space: Space, levels: tuple[float, ...]) -> list[Basin]:
     return [Basin(np.clip(space.to_unit(theta), 0, 1), levels, from_initial=True)] if given else []
 
 
-def explore(objective: Objective, seed: int) -> list[Basin]:
-    """The local minima of `objective`, best first."""
+def explore(objective: Objective, seed: int, *, rough: bool = False) -> list[Basin]:
+    """The local minima of `objective`, best first; if `rough`, only to about six digits."""
     space = objective.space
     sample = scan_points(space, seed)
     count = len(space.free)
@@ -62,11 +64,25 @@ def explore(objective: Objective, seed: int) -> list[Basin]:
     # The initial value is always followed to the bottom, so that it can win a tie there.
     best = objective.distinct([b for b in found if not b.from_initial])[:_MOST_MINIMA]
     best += [b for b in found if b.from_initial]
-    return _checked(objective, [objective.descend(basin) for basin in best])
+    return _checked(objective, best, best) if rough else polish(objective, best)
 
 
-def _checked(objective: Objective, basins: list[Basin]) -> list[Basin]:
-    if kept := objective.distinct(basins):
+def polish(objective: Objective, basins: list[Basin]) -> list[Basin]:
+    """`basins` at their bottoms. Six digits do for a settled one that is far from the best."""
+    close = 1.5 * min((basin.distance for basin in basins), default=0) + 1e9 * objective.floor
+    smooth = objective.norm.p == 2 and objective.norm.residuals is not None
+    done = [smooth and b.settled and close < b.distance < math.inf for b in basins]
+    pairs = zip(basins, done, strict=True)
+    return _checked(objective, [b if fine else objective.descend(b) for b, fine in pairs], basins)
+
+
+def _checked(
+    objective: Objective, basins: list[Basin], before: Sequence[Basin] = ()
+) -> list[Basin]:
+    """The distinct ones of `basins`, which came from the distinct minima `before`, if given."""
+    pairs = zip(basins, before, strict=False)
+    still = [np.abs(a.u - b.u).max(initial=0) < 1e-5 and not b.from_initial for a, b in pairs]
+    if kept := objective.distinct(basins, apart=bool(still) and all(still)):
         return kept[:_MOST_MINIMA]
     space = objective.space
     middle = space.from_unit(np.full(len(space.free), 0.5), space.combinations()[0])
@@ -117,11 +133,18 @@ class Found:
         )
 
 
-def search(objective_at: ObjectiveAt, seed: int) -> Found:
-    """Minimise at level 0, then at finer levels until the best θ stops moving."""
+def search(objective_at: ObjectiveAt, seed: int, known: list[Basin] | None = None) -> Found:
+    """Minimise at level 0, then at finer levels until the best θ stops moving.
+
+    `known` are the minima of a distance so nearly the same that no new scan is needed.
+    """
     objective, level = objective_at(0), 0
     _log.info("Searching the parameters")
-    basins = explore(objective, seed)
+    if known:
+        objective.measure_noise(known[0])
+        basins = _checked(objective, [objective.descend(basin) for basin in known], known)
+    else:
+        basins = explore(objective, seed)
     shift, adequate = np.zeros(len(basins[0].u)), None
     while not objective.norm.exact:
         level += 1
@@ -142,10 +165,12 @@ def search(objective_at: ObjectiveAt, seed: int) -> Found:
                 objective,
                 [
                     objective.descend(b)
-                    if level == 1 or b.distance <= 1.05 * before.distance + objective.floor
+                    if (level == 1 and change > 1e-9 * before.distance)
+                    or b.distance <= 1.05 * before.distance + objective.floor
                     else replace(b, distance=objective.distance(b.levels, b.u))
                     for b in basins
                 ],
+                basins,
             )
         same = basins[0].levels == before.levels
         shift = np.abs(basins[0].u - before.u) if same else np.ones(len(before.u))

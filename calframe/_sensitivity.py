@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from calframe._kernels import Array
+from calframe._arrays import Array
 from calframe._model import Sums
 from calframe._objective import Basin, Objective
 from calframe._projection import Cost
@@ -112,6 +112,24 @@ class Sensitivity:
         beside, to_tilt = self.tilt_sums()
         mapping = np.hstack([-np.eye(len(to_tilt)), -self.inverse @ to_tilt])
         return [(self.theta, self.influence), *beside], mapping
+
+    def overconfidence(self) -> float:
+        """The factor on the emulator's variances that makes up for its fitted kernel.
+
+        A process with a fitted smooth kernel understates the error of θ̂, and the jackknife over
+        the runs overstates it, so their geometric mean is taken.
+        """
+        if not self.objective.section.uncertain or not len(self.basin.u):
+            return 1.0
+        sums, mapping = self.emulator_sums()
+        if (jackknife := self.objective.section.jackknife(sums)) is None:
+            return 1.0
+        own, seen = (
+            self.emulator_covariance().diagonal(),
+            (mapping @ jackknife @ mapping.T).diagonal(),
+        )
+        ratios = seen[(own > 0) & (seen > 0)] / own[(own > 0) & (seen > 0)]
+        return max(float(np.exp(np.log(ratios).mean() / 2)), 1.0) if len(ratios) else 1.0
 
     def emulator_covariance(self) -> Array:
         """The covariance (q, q) of the minimum that is due to the emulator."""

@@ -1,39 +1,49 @@
 """Chooses the runs that most reduce the emulator's share of the error in θ̂.
 
-What matters are sums of the emulator's error: the move of each minimum, and the gap in cost
-between the best θ and any other that could undercut it. A run is worth the variance it removes
-from them, each weighed by the squared error in θ that is at stake.
+Two things can be wrong with θ̂: its place in its basin, and the basin itself. Each has a window
+around a value of θ, and a stake: the squared error in θ that it is expected to cause. Runs go to
+the window with the most at stake, at the point there that the emulator knows least.
+
+A smooth kernel also claims to learn about θ̂ from distant runs, through large weights that cancel.
+It is often wrong about that, so those runs are not sought.
 """
 
 import contextlib
 import math
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
+from calframe._arrays import Array
 from calframe._design import Plan
-from calframe._emulator import EmulatorSection, Term
+from calframe._emulator import EmulatorSection
 from calframe._errors import CalframeError
 from calframe._interfaces import DiscreteNorm
-from calframe._kernels import Array
-from calframe._model import Sums
 from calframe._norms import L2Norm
 from calframe._objective import Basin, Objective
-from calframe._observations import distinct_rows
 from calframe._problem import Problem
-from calframe._process import Process
 from calframe._projection import Cost
 from calframe._search import explore, scan_points
 from calframe._sensitivity import Sensitivity
+from calframe._surrogates import covariance
 
 # Candidates lie on a lattice, so that rounding cannot change a run's key in the store.
 _LATTICE = 512
-_RADII = (0.02, 0.06, 0.18)
-_CANDIDATES = 600
+# The least and most half-width of a window, as shares of the range.
+_RADII = (0.025, 0.25)
+_CANDIDATES = 80
+_MOST_RIVALS = 4
 # Emulators of few runs are overconfident, so rivals get the benefit of this much doubt.
-_DOUBT = 3.0
+_DOUBT = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Window:
+    basin: Basin
+    radius: Array
+    stake: float
 
 
 def _objective(problem: Problem) -> Objective:
@@ -47,107 +57,85 @@ def _objective(problem: Problem) -> Objective:
     return Objective(problem._space, norm, target, problem._model.at(norm.points))
 
 
-def _stakes(objective: Objective, seed: int) -> tuple[list[Sums], Array, list[Sensitivity]]:
-    """Sums of the emulator's error, their map to errors in θ, and the places worth runs."""
-    space, basins = objective.space, explore(objective, seed)
-    cost, scan = Cost(2, objective.target), scan_points(space, seed)[:256:2]
+def _windows(objective: Objective, seed: int) -> list[_Window]:
+    """The best minimum's window, those of its rivals after it."""
+    space, basins = objective.space, explore(objective, seed, rough=True)
+    cost, scan = Cost(2, objective.target), scan_points(space, seed)[:256:4]
     probes = [Basin(u, levels) for levels in space.combinations() for u in scan]
-    best, *others = (Sensitivity(objective, cost, b, True) for b in [*basins, *probes])
-    own, rivals = best.emulator_cost_variance(), []
-    for other in (other for other in others if np.isfinite(other.value)):
-        variance = own + other.emulator_cost_variance() + 1e-300
-        chance = float(ndtr((best.value - other.value) / (_DOUBT * math.sqrt(variance))))
-        apart = np.sum((other.basin.u - best.basin.u) ** 2) + (
-            other.basin.levels != best.basin.levels
-        )
-        rivals.append((chance * apart, chance, variance, other))
-    rivals = [r for r in sorted(rivals, key=lambda r: -r[0])[:6] if r[0] > 1e-12]
-    sums: list[Sums] = [(best.theta, best.pull), *((r.theta, r.pull) for *_, r in rivals)]
-    gaps = np.hstack([-np.ones((len(rivals), 1)), np.eye(len(rivals))])
-    blocks = [gaps * np.sqrt([stake / variance for stake, _, variance, _ in rivals]).reshape(-1, 1)]
-    minima = [(1.0, best), *((c, r) for _, c, _, r in rivals if r.basin in basins)]
-    for chance, local in minima[:3] if space.free else ():
-        beside, mapping = local.emulator_sums()
-        # An error larger than the range is no worse than one that fills it.
-        excess = np.sqrt(np.maximum(12 * local.emulator_covariance().diagonal(), 1))
-        sums += beside
-        blocks.append(math.sqrt(chance) * mapping / excess[:, None])
-    return sums, block_diag(*blocks), [best, *(r for *_, r in rivals)]
+    best, *others = (Sensitivity(objective, cost, basin, True) for basin in [*basins, *probes])
+
+    def distance(local: Sensitivity) -> tuple[float, float]:
+        size = math.sqrt(2 * local.value) + 1e-300
+        return size, math.sqrt(local.emulator_cost_variance()) / size
+
+    # An error larger than the range is no worse than one that fills it.
+    variances = np.clip(best.emulator_covariance().diagonal(), 0, 1 / 12)
+    radius = np.clip(2 * np.sqrt(variances), *_RADII)
+    (least, doubt), rivals = distance(best), []
+    for other in others:
+        gap = other.basin.u - best.basin.u
+        apart = float(gap @ gap) + (other.basin.levels != best.basin.levels)
+        if np.isfinite(other.value) and (other.basin in basins or np.any(np.abs(gap) > 2 * radius)):
+            size, own = distance(other)
+            chance = ndtr((least - size) / (_DOUBT * math.hypot(doubt, own) + 1e-300))
+            rivals.append(_Window(other.basin, np.maximum(radius, 0.05), chance * apart))
+    rivals = sorted(rivals, key=lambda window: -window.stake)[:_MOST_RIVALS]
+    return [_Window(best.basin, radius, variances.sum()), *rivals]
 
 
-def _candidates(plan: Plan, places: list[Sensitivity], rng: np.random.Generator) -> Array:
+def _candidates(plan: Plan, window: _Window | None, rng: np.random.Generator) -> Array:
+    """Points in a window, or anywhere; in x they lean toward the edges, as the start does."""
     joint, width = plan.joint, len(plan.across.free)
     points = joint.fill(rng.random((_CANDIDATES, len(joint.names))))
     unit = joint.to_unit(points)
-    unit[:, :width] = (1 - np.cos(np.pi * unit[:, :width])) / 2
-    for row in range(_CANDIDATES // 4, _CANDIDATES):
-        local = places[row // 2 % len(places) if row % 2 else 0]
-        moved = local.basin.u + rng.choice(_RADII) * rng.standard_normal(len(local.basin.u))
-        unit[row, width:], points[row, len(plan.across.names) :] = moved, local.theta
+    unit[:, :width] = (unit[:, :width] + (1 - np.cos(np.pi * unit[:, :width])) / 2) / 2
+    if window is not None:
+        basin = window.basin
+        unit[:, width:] = basin.u + window.radius * (2 * unit[:, width:] - 1)
+        points[:, len(plan.across.names) :] = plan.space.from_unit(basin.u, basin.levels)
     snapped = np.round(np.clip(unit, 0, 1) * _LATTICE) / _LATTICE
-    return distinct_rows(joint.from_unit(snapped, points[:, ~joint.continuous]))[0]
-
-
-def _covariances(
-    term: Term, thetas: Array, sums: list[Sums], candidates: Array
-) -> tuple[Array, Array]:
-    """The covariance of the sums with a run at each candidate, and among such runs."""
-    process = term.slice.fitted
-    assert isinstance(process, Process)
-    shifted = process._shifted(candidates)
-    scaled = shifted * process.scales
-    a, b = process._explain(process._correlate(scaled, process._scaled), process._terms(shifted))
-    rows = []
-    for theta, (_, weights) in zip(thetas, sums, strict=True):
-        own, points = term.gather(weights), process._shifted(term.slice.points(theta[None]))
-        to_runs = own @ process._correlate(points * process.scales, process._scaled)
-        own_a, own_b = process._explain(to_runs, own @ process._terms(points))
-        rows.append(
-            own @ process._correlate(points * process.scales, scaled) - own_a @ a.T + own_b @ b.T
-        )
-    # Variances below this are rounding.
-    floor = term.slice.noise + 1e-13 * process.signal
-    among = process.covariance(candidates) + floor * np.eye(len(candidates))
-    return process.signal * np.vstack(rows), among
+    return joint.from_unit(snapped, points[:, ~joint.continuous])
 
 
 def propose(problem: Problem, plan: Plan, done: Array, failed: Array, count: int) -> Array:
     """`count` new points of `plan`, given the points `done`, of which some `failed`.
 
-    `problem` has the default surrogates. The choice ignores the study's estimator and norm, so
-    that changing those never wastes a run.
+    The choice ignores the study's estimator and norm, so that changing those wastes no run.
     """
-    objective = _objective(replace(problem, _rho=False, _space=plan.space))
-    section, rng = objective.section, np.random.default_rng([problem.seed, 6, len(done)])
-    assert isinstance(section, EmulatorSection)
-    sums, mapping, places = _stakes(objective, problem.seed)
-    points = _candidates(plan, places, rng)
-    features, thetas = (
-        plan.joint.features(points),
-        plan.space.features(np.array([t for t, _ in sums])),
-    )
-
+    objective, rng = _objective(problem), np.random.default_rng([problem.seed, 6, len(done)])
+    assert isinstance(objective.section, EmulatorSection)
+    windows = _windows(objective, problem.seed)
+    regions = [*windows, None] * math.ceil(2 * count / _CANDIDATES)
+    points = np.vstack([_candidates(plan, region, rng) for region in regions])
+    owner = np.repeat(np.arange(len(regions)) % (len(windows) + 1), _CANDIDATES)
+    features = plan.joint.features(points)
     span = np.maximum(np.ptp(features, axis=0), 1e-300)
-    gaps = (((features[:, None] - plan.joint.features(done)) / span) ** 2).sum(axis=2)
+    gaps = cdist(features / span, plan.joint.features(done) / span)
     # Runs near a failure are likely to fail too.
-    worth = np.where(failed[gaps.argmin(axis=1)], 1e-3, 1.0) * (gaps.min(axis=1) > 1e-12)
-    states = []
-    for term in section.terms:
-        cross, among = _covariances(term, thetas, sums, features)
-        states.append((mapping @ cross, among, np.mean(term.basis**2), among.diagonal().min() / 2))
-    chosen: list[int] = []
-    for pick in range(min(count, int(np.count_nonzero(worth)))):
-        gain = sum(
-            (cross**2).sum(0) / np.maximum(among.diagonal(), least)
-            for cross, among, _, least in states
-        )
-        # One run in five goes where the emulator knows least, in case a minimum hides there.
-        if (len(done) + pick) % 5 == 4 or not np.any(gain):
-            gain = sum(size * np.abs(among.diagonal()) for _, among, size, _ in states)
-        chosen.append(c := int(np.argmax(np.where(worth > 0, worth * gain, -1))))
-        worth[c] = 0
-        for cross, among, _, least in states:
-            share = among[c] / max(among[c, c], least)
-            cross -= np.outer(cross[:, c], share)
-            among -= np.outer(among[:, c], share)
+    worth = np.where(failed[gaps.argmin(axis=1)], 1e-6, 1.0) * (gaps.min(axis=1) > 1e-9)
+    # The runs' noise, and the covariance's own rounding, limit what one more run can tell.
+    terms = objective.section.terms
+    among = [np.mean(term.basis**2) * covariance(term.slice.fitted, features) for term in terms]
+    floors = [
+        np.mean(t.basis**2) * (t.slice.noise + 1e-13 * t.slice.fitted.describe()["variance"])
+        + 1e-300
+        for t in terms
+    ]
+
+    def unknown() -> Array:
+        return np.sum([np.maximum(matrix.diagonal(), 0) for matrix in among], axis=0) + 1e-200
+
+    before, chosen = np.bincount(owner, unknown()), []
+    stakes = np.array([window.stake for window in windows]) + 1e-30
+    for number in range(len(done), len(done) + count):
+        left = stakes * (np.bincount(owner, unknown()) / before)[:-1]
+        # Every other run sharpens the best θ, and one in eight looks for a basin not yet seen.
+        wanted = len(windows) if number % 8 == 7 else int(left.argmax()) if number % 2 else 0
+        score = worth * unknown() * np.where(owner == wanted, 1, 1e-30)
+        if not score.any():
+            break
+        chosen.append(c := int(score.argmax()))
+        worth[(points == points[c]).all(axis=1)] = 0
+        for matrix, floor in zip(among, floors, strict=True):
+            matrix -= np.outer(matrix[c], matrix[c]) / (max(matrix[c, c], 0) + floor)
     return points[chosen]

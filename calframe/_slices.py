@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, lapack
 
+from calframe._arrays import Array
 from calframe._interfaces import FittedSurrogate
-from calframe._kernels import Array
 from calframe._process import Process
 from calframe._surrogates import covariance, project
 
@@ -45,6 +45,10 @@ class Slice:
         """The joint covariance of each `weights` (l, u) times the values at its θ."""
         return project(self.fitted, self.points(thetas), block_diag(*weights))
 
+    def jackknife(self, thetas: Array, weights: Sequence[Array]) -> Array | None:
+        """How those sums change (sums, runs) when each run is left out, if that is known."""
+        return None
+
 
 def _chunks(count: int, width: int) -> Iterator[slice]:
     step = max(_MOST_PASSING // width, 1)
@@ -57,6 +61,7 @@ class _ProcessSlice(Slice):
     def __init__(self, process: Process, x: Array) -> None:
         super().__init__(process, x)
         self.process, self.width = process, x.shape[1]
+        self.rounding = 8 * np.sqrt(len(process.points)) * np.finfo(float).eps
         self.scaled = (x - process.origin[: self.width]) * process.scales[: self.width]
 
     @cached_property
@@ -70,6 +75,20 @@ class _ProcessSlice(Slice):
         shifted = self.points(thetas) - self.process.origin
         return self.process._correlate(shifted * self.process.scales, self.process._scaled)
 
+    def jackknife(self, thetas: Array, weights: Sequence[Array]) -> Array | None:
+        process, n = self.process, len(self.process.points)
+        on_inducing_points = len(process.spread) > len(process.trend)
+        if process.residuals is None or on_inducing_points or len(self.x) * n > _MOST_KEPT:
+            return None
+        pairs = [(w, theta[None]) for w, theta in zip(weights, thetas, strict=True)]
+        a, b = process._explain(
+            np.vstack([w @ self.correlations(theta) for w, theta in pairs]),
+            np.vstack([w @ process._terms(self.points(t) - process.origin) for w, t in pairs]),
+        )
+        # The kriging weight of each run, times its error when predicted from the others.
+        shares = lapack.dtrtrs(process._factor, (a - b @ process.spread[:, :n]).T, lower=1, trans=1)
+        return shares[0].T * process.residuals
+
     def covariance(self, thetas: Array) -> Array:
         process, u, n = self.process, len(self.x), len(self.process.points)
         result = np.empty((len(thetas), u, u))
@@ -79,7 +98,7 @@ class _ProcessSlice(Slice):
             a, b = (np.ascontiguousarray(c).reshape(len(a) // u, u, -1) for c in (a, b))
             result[rows] = self.own - a @ a.mT + b @ b.mT
         # The subtraction leaves rounding, which must not make the matrix indefinite.
-        rounding = 8 * np.sqrt(n * u) * np.finfo(float).eps * process.signal
+        rounding = self.rounding * np.sqrt(u) * process.signal
         return process.signal * result + (self.noise + rounding) * np.eye(u)
 
 
@@ -137,6 +156,8 @@ class _ProductSlice(_ProcessSlice):
             np.hstack([totals, in_x, totals * shifted]),
         )
         between = process._correlate(shifted * self.scales, shifted * self.scales)
+        # The subtraction cannot resolve variances below its rounding, so none is taken for less.
+        between += self.rounding * (owner[:, None] == owner)
         return process.signal * (stacked @ self.own @ stacked.T * between - a @ a.T + b @ b.T)
 
 

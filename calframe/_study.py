@@ -120,7 +120,8 @@ def resolve(config: DictConfig, path: Path, written: Written, overrides: Sequenc
             _leave_behind(registry, group, plain[group], written, swaps)
     checked = build(StudyKeys, plain, "", folder)
     if checked.store is None:
-        checked = replace(checked, store=output_parent(config, folder) / "runs.sqlite")
+        # Beside the study, so that it is found from any working directory.
+        checked = replace(checked, store=(checked.output_dir or folder / "outputs") / "runs.sqlite")
     return Study(checked, plain, folder, (str(path.absolute()), *overrides))
 
 

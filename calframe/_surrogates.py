@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from calframe._arrays import Array
 from calframe._field import Field, Layout
 from calframe._interfaces import FittedSurrogate, Surrogate
-from calframe._kernels import Array
 from calframe._observations import Observations
 from calframe._process import Process
 

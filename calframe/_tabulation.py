@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calframe._arrays import Array
 from calframe._curves import Curves, grid_points
 from calframe._errors import CalframeError
 from calframe._field import Layout
-from calframe._kernels import Array
 from calframe._model import Model, Section
 
 # Grid points along each continuous input, by the number of such inputs.

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import gammaincinv, ndtri, stdtrit
 
+from calframe._arrays import Array
 from calframe._interfaces import Estimate
-from calframe._kernels import Array
 from calframe._objective import Basin
 from calframe._projection import Cost, descend_each, descend_many
 from calframe._search import Found
@@ -77,6 +77,7 @@ class _Study:
         self.best, self.points = found.basins[0], self.objective.norm.points
         r = self.objective.residuals(self.best.levels, self.best.u)
         self.cost = Cost(self.objective.norm.p, r)
+        self.inflation = 1.0
         self.multiplier = float(stdtrit(min(errors.freedom, 1e9), 0.975))
 
     def local(self, basin: Basin) -> Sensitivity:
@@ -101,13 +102,14 @@ class _Study:
         gaps = np.array([other.psi - best.psi for other in others])
         pulled = gaps if self.errors.reality is None else self.objective.pull_back(gaps)
         variances = np.maximum(self.field_covariance(gaps, pulled).diagonal(), 0)
-        variances = variances + best.emulator_cost_variance()
+        variances = variances + self.inflation * best.emulator_cost_variance()
         reach = _LEAD * self.multiplier / 1.96
         return [
             other
             for other, variance in zip(others, variances, strict=True)
             if other.value - best.value
-            <= reach * math.sqrt(variance + other.emulator_cost_variance()) + 1e-9 * best.value
+            <= reach * math.sqrt(variance + self.inflation * other.emulator_cost_variance())
+            + 1e-9 * best.value
         ][:_MOST_RIVALS]
 
     def sound(self, best: Sensitivity, covariance: Array) -> bool:
@@ -165,7 +167,7 @@ class _Study:
         joint = np.vstack([joint[:n], to_tilt @ joint[n:]])
         joint = np.hstack([joint[:, :n], joint[:, n:] @ to_tilt.T])
         half = self.rng.standard_normal((_DRAWS // 2, n + q)) @ _scaled_root(joint)
-        errors = np.vstack([half, -half])
+        errors = np.vstack([half, -half]) * math.sqrt(self.inflation)
         return -objective.apply(errors[:, :n]), errors[:, n:]
 
     def project(self, minima: list[Sensitivity]) -> Array:
@@ -230,7 +232,9 @@ def quantify(
     if study.objective.linear:
         local = study.local(best)
         influence = local.gain if errors.reality is None else local.influence
-        parts = [study.field_covariance(local.gain, influence), local.emulator_covariance()]
+        study.inflation = local.overconfidence()
+        emulated = study.inflation * local.emulator_covariance()
+        parts = [study.field_covariance(local.gain, influence), emulated]
         covariance, rivals = parts[0] + parts[1], study.rivals(local)
         variances = np.maximum([part.diagonal() for part in parts], 0) * stretch**2
         dense = errors.reality is not None or study.objective.section.uncertain

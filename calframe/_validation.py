@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from calframe._arrays import Array
 from calframe._assembly import Assembly, assemble
 from calframe._errors import CalframeError, InputError
 from calframe._evidence import make_predictor
 from calframe._field import Field
 from calframe._files import write_new
 from calframe._geometry import Geometry
-from calframe._kernels import Array
 from calframe._measurements import Series
 from calframe._observations import groups
 from calframe._problem import Problem

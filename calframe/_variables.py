@@ -9,9 +9,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from calframe._arrays import Array
 from calframe._distributions import distribution
 from calframe._errors import InputError
-from calframe._kernels import Array
 from calframe._options import build
 
 

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calframe._arrays import Array
 from calframe._assembly import assemble
 from calframe._calibrate import calibrate
 from calframe._domain import Domain
 from calframe._interfaces import Estimator, Norm, Signature, Simulator, Surrogate
-from calframe._kernels import Array, as_points
+from calframe._kernels import as_points
 from calframe._measurements import Data
 from calframe._observations import Observations
 from calframe._settings import Settings

@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike
 from scipy.linalg import eigh, lapack, solve_triangular
 from scipy.sparse.linalg import eigsh
 
+from calframe._arrays import Array
 from calframe._calls import call_checked
 from calframe._domain import Domain
 from calframe._errors import ComputationError, InputError
 from calframe._interfaces import DiscreteNorm, Estimate
-from calframe._kernels import EPS, Array, Kernel, as_points, cholesky
+from calframe._kernels import EPS, Kernel, as_points, cholesky
 from calframe._likelihood import whitening
 from calframe._model import FunctionSection
 from calframe._objective import Objective

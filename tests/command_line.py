@@ -41,6 +41,7 @@ def write_study(
         "inputs": {"position": {"bounds": [0, 1]}},
         "parameters": {"slope": {"bounds": [1, 6]}},
         "simulator": {"function": "model.py:f"},
+        "report": False,
         **keys,
     }
     (folder / name).write_text(yaml.safe_dump(study, sort_keys=False))

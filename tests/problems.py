@@ -4,6 +4,8 @@ import re
 
 import numpy as np
 
+import calframe
+
 # ∫ x (4x + x sin 5x) dx / ∫ x² dx on [0, 1], integrated by parts.
 LINEAR_THETA = 4 + 3 * (-np.cos(5) / 5 + 2 * np.sin(5) / 25 + 2 * (np.cos(5) - 1) / 125)
 WAVE_THETA = -0.178925374
@@ -34,6 +36,50 @@ def decay_truth(x):
 
 def decay(x, theta):
     return theta[0] * np.exp(-theta[1] * x[:, 0])
+
+
+PROBLEMS = {
+    "wave": (wave_truth, wave, 2 * np.pi, {"t": (-1, 1)}, [WAVE_THETA]),
+    "linear": (linear_truth, linear, 1, {"slope": (2, 6)}, [LINEAR_THETA]),
+    "decay": (decay_truth, decay, 2, DECAY_BOUNDS, DECAY_THETA),
+}
+# The problem, the points (None for even ones, else a power of uniform ones), the noise, the runs.
+EXPERIMENTS = {
+    "wave_random": ("wave", 1, 0.1, None),
+    "wave_even": ("wave", None, 0.1**0.5, None),
+    "wave_crowded": ("wave", 2.5, 1.0, None),
+    "linear": ("linear", None, 0.1, None),
+    "decay": ("decay", None, 0.05, None),
+    "decay_40_runs": ("decay", None, 0.05, 40),
+    "decay_40_runs_precise": ("decay", None, 0.005, 40),
+}
+
+
+def experiment(case, seed, size=51):
+    """The arguments of `calibrate` for one noisy experiment."""
+    name, power, sd, runs = EXPERIMENTS[case]
+    truth, simulator, end, parameters, _ = PROBLEMS[name]
+    rng = np.random.default_rng([1, seed])
+    x = end * (np.linspace(0, 1, size) if power is None else rng.random(size) ** power)
+    return {
+        "simulator": simulator,
+        "x": x,
+        "y": truth(x) + rng.normal(0, sd, size),
+        "parameters": parameters,
+        "inputs": {"x": (0, end)},
+        "design": runs and {"runs": runs},
+        "seed": seed,
+    }
+
+
+def repeat(case, seeds, **settings):
+    """For each seed: whether the intervals cover θ*, the errors, and whether draws were used."""
+    results = [calframe.calibrate(**experiment(case, seed), **settings) for seed in seeds]
+    star = PROBLEMS[EXPERIMENTS[case][0]][-1]
+    low, high = np.moveaxis([list(result.interval.values()) for result in results], 2, 0)
+    errors = np.array([list(result.theta.values()) for result in results]) - star
+    drawn = [result.diagnostics["uncertainty"]["method"] == "draws" for result in results]
+    return (low <= star) & (star <= high), errors, np.array(drawn)
 
 
 NIST = {

@@ -108,7 +108,13 @@ def test_built_in_components_keep_their_contracts(group, name):
 )
 def test_built_in_simulators_keep_their_contract(tmp_path, name):
     (tmp_path / "runs.csv").write_text("x,slope,y\n0,1,0\n0.5,2,1\n1,6,\n")
+    (tmp_path / "line.py").write_text(
+        "import json\ngiven = json.load(open('input.json'))\n"
+        "values = [given['theta']['slope'] * x for x in given['x']['x']]\n"
+        "print('y', *values, sep='\\n', file=open('output.csv', 'w'))\n"
+    )
     options = {
+        "command": {"command": ["{python}", str(tmp_path / "line.py")]},
         "python": {"function": lambda x, theta: theta[0] * x[:, 0]},
         "table": {"path": tmp_path / "runs.csv"},
     }

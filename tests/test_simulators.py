@@ -5,14 +5,23 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from calframe import InputError
-from calframe_simulators import PythonSimulator, TableSimulator, calframe_simulators
+from calframe_simulators import (
+    CommandSimulator,
+    PythonSimulator,
+    TableSimulator,
+    calframe_simulators,
+)
 
 X = np.array([[1.0], [2.0], [3.0]])
 THETA = np.array([2.0, 0.5])
 
 
-def test_the_hook_names_both():
-    assert calframe_simulators() == {"python": PythonSimulator, "table": TableSimulator}
+def test_the_hook_names_all():
+    assert calframe_simulators() == {
+        "python": PythonSimulator,
+        "table": TableSimulator,
+        "command": CommandSimulator,
+    }
 
 
 def test_a_function_gets_one_theta():
@@ -26,7 +35,7 @@ def test_a_vectorized_function_gets_rows_of_theta():
     assert simulator.evaluate(X, THETA).tolist() == [2.5, 4.5, 6.5]
 
 
-@pytest.mark.parametrize("shape", [(3, 1), (3,), (), (1, 3, 1)])
+@pytest.mark.parametrize("shape", [(3, 1), (3,), (), (1, 1, 3)])
 def test_a_vectorized_result_is_never_reshaped(shape):
     simulator = PythonSimulator(function=lambda x, theta: np.ones(shape), vectorized=True)
     with pytest.raises(InputError) as caught:

@@ -10,7 +10,7 @@ STUDY = EXAMPLES / "spotweld" / "study.yaml"
 @pytest.fixture
 def weld(cli, data_dir, monkeypatch):
     monkeypatch.setenv("CALFRAME_DATA", str(data_dir))
-    return lambda *overrides: cli("run", STUDY, *overrides, "--json").json()
+    return lambda *overrides: cli("run", STUDY, *overrides, "report=false", "--json").json()
 
 
 @pytest.mark.parametrize("surrogate", ["kernel", "gpytorch"])

@@ -6,9 +6,9 @@ between modes as easily as they move within one.
 
 import numpy as np
 
+from calframe._arrays import Array
 from calframe._bayes.posterior import Posterior
 from calframe._bayes.warmup import GOOD, Warm, stride
-from calframe._kernels import Array
 
 
 def _follow(current: float, logs: Array, thresholds: Array) -> list[int]:

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from calframe._kernels import Array
+from calframe._arrays import Array
 
 
 def _halves(chains: Array) -> Array:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from calframe._kernels import Array
+from calframe._arrays import Array
 
 _FREEDOM = 7.0
 

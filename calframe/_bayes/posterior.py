@@ -18,10 +18,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.linalg import lapack
 
+from calframe._arrays import Array
 from calframe._distributions import distribution
 from calframe._errors import InputError, unknown
 from calframe._geometry import Geometry, squared_distances
-from calframe._kernels import EPS, Array, Kernel, cholesky
+from calframe._kernels import EPS, Kernel, cholesky
 from calframe._memory import require_memory
 from calframe._variables import Space
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from calframe._arrays import Array
 from calframe._bayes.chains import Chains
 from calframe._bayes.convergence import judge, tail_ess
 from calframe._bayes.mixture import Mixture
@@ -19,7 +20,7 @@ from calframe._bayes.warmup import warm_up
 from calframe._correction import Correction
 from calframe._findings import confounded, loose, unidentified
 from calframe._interfaces import DiscreteNorm, Estimate, Minimum
-from calframe._kernels import Array, Kernel
+from calframe._kernels import Kernel
 from calframe._objective import Basin, Objective
 from calframe._search import explore
 
@@ -48,10 +49,11 @@ def _misfit(posterior: Posterior) -> Objective:
     axes = np.linalg.qr(weights[:, None] * posterior.basis)[0]
 
     def residuals(difference: Array) -> Array:
-        return weights * difference - axes @ (weights * difference @ axes)
+        weighted = (weights * difference.T).T
+        return weighted - axes @ (axes.T @ weighted)
 
     norm = DiscreteNorm(points=posterior.geometry.x, residuals=residuals, exact=True)
-    return Objective(posterior.space, norm, posterior.y, posterior.section, linear=True)
+    return Objective(posterior.space, norm, posterior.y, posterior.section, batches=True)
 
 
 def _prior_guess(posterior: Posterior) -> tuple[Array, Array]:
@@ -167,7 +169,7 @@ def sample(problem: Problem, posterior: Posterior, count: int, ess: float, most:
     """Run `count` chains until θ has `ess` effective draws, or each chain has `most` draws."""
     rng, space, q = np.random.default_rng([problem.seed, 4]), posterior.space, posterior.q
     misfit = _misfit(posterior)
-    basins = explore(misfit, problem.seed)
+    basins = explore(misfit, problem.seed, rough=True)
     if q or posterior.settings:
         chains = Chains(
             posterior, warm_up(posterior, _seeds(posterior, misfit, basins), rng), count, rng

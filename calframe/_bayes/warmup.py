@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calframe._arrays import Array
 from calframe._bayes.mixture import Mixture
 from calframe._bayes.posterior import Posterior
 from calframe._errors import InputError
-from calframe._kernels import Array
 
 _log = logging.getLogger("calframe")
 _MOST_ROUNDS = 30

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calframe._arrays import Array
 from calframe._calls import as_outputs
 from calframe._errors import (
     CalframeError,
@@ -13,7 +14,6 @@ from calframe._errors import (
     RunFailed,
     describe_exception,
 )
-from calframe._kernels import Array
 from calframe._runs.parcel import Parcel
 
 
@@ -41,7 +41,7 @@ class Attempt:
             with np.errstate(all="ignore"):
                 returned = simulator.evaluate(self.x.copy(), self.theta.copy())
         except RunFailed as error:
-            return Failure(str(error) or "RunFailed was raised", getattr(error, "lasting", True))
+            return Failure(str(error) or "RunFailed was raised", error.lasting)
         except CalframeError as error:
             # As a base class, since the study may be unable to unpickle a plugin's own.
             kind = InputError if isinstance(error, InputError) else ComputationError

@@ -5,8 +5,8 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
+from calframe._arrays import Array
 from calframe._interfaces import Signature, Simulator
-from calframe._kernels import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from calframe._arrays import Array
 from calframe._errors import CalframeError, InputError
 from calframe._executor import Executor
 from calframe._interfaces import Signature, Simulator
-from calframe._kernels import Array
 from calframe._runs.attempt import Attempt, Failure
 from calframe._runs.identity import Request, identify, label
 from calframe._runs.parcel import Parcel
@@ -76,7 +76,7 @@ class Runner:
 
     def run(self, requests: Sequence[tuple[Array, Array]]) -> list[Outcome]:
         """The outcome of each (x (n, d), theta (q,)), in the order asked."""
-        by_name = getattr(self._simulator, "by_name", False)
+        by_name = self._simulator.by_name
         asked = [
             Request.of(np.array(x, float), np.array(theta, float), self._signature, by_name)
             for x, theta in requests
@@ -227,6 +227,6 @@ def _open_store(path: Path, simulator: Simulator, signature: Signature) -> Store
         identity,
         label(simulator),
         signature,
-        limits=getattr(simulator, "limits", ""),
-        retry_failed=getattr(simulator, "retry_failed", False),
+        limits=simulator.limits,
+        retry_failed=simulator.retry_failed,
     )

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
+from calframe._arrays import Array
 from calframe._errors import CalframeError
 from calframe._interfaces import Signature
-from calframe._kernels import Array
 from calframe._runs.attempt import Failure
 from calframe._runs.database import Database
 from calframe._runs.identity import Request

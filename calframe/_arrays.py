@@ -1,0 +1,6 @@
+"""The type of arrays, apart from SciPy so that workers start without it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]

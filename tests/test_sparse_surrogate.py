@@ -105,6 +105,12 @@ def test_the_covariance_owns_up_to_what_too_few_inducing_points_miss():
     assert 0.5 < ratio < 1.5
 
 
+def test_few_rough_exact_points_are_interpolated():
+    x = np.linspace(0, 1, 220)[:, None]
+    y = np.abs(x[:, 0] - 0.3)
+    assert_allclose(fit(x, y, 0.0).mean(x), y, atol=1e-4)
+
+
 def test_units_and_row_order_do_not_matter():
     x, y = sample(500, 0.1)
     fitted = fit(x, y)

@@ -13,7 +13,7 @@ from calframe_gpytorch._bound import LEAST_RATIO, Bound
 from calframe_gpytorch._inducing import Inducing
 from calframe_gpytorch._projection import Projection
 from calframe_gpytorch._sample import EPS, Array, Rows, Sample
-from calframe_gpytorch._training import condition, descend, most_likely
+from calframe_gpytorch._training import LARGEST_MISS, condition, descend, most_likely
 
 # An exact model of this many points gives the first settings.
 _PILOT_POINTS = 200
@@ -46,7 +46,9 @@ class SparseTraining:
         if large:
             fit = self._fit(scales, max(ratio, EPS))
             scales, ratio = fit.inducing.scales, fit.ratio
-            if n > self.most or 2 * len(fit.inducing.rows) < n:
+            # Exact data few enough to be interpolated are not left with a miss.
+            missed = data.exact and np.abs(fit.residuals).max() > LARGEST_MISS
+            if n > self.most or (2 * len(fit.inducing.rows) < n and not missed):
                 return fit.process(data)
         # Inducing points would save nothing, so every point is one.
         return condition(data, sample, self.kernel, scales, ratio)
@@ -128,20 +130,27 @@ class SparseTraining:
         """Multiply all scales by one factor, for as long as the bound on a subset gains."""
         part = self.sample.subset(max(3 * self.most, 4000), self.rng)
 
-        def attempt(scales: Array) -> Projection:
-            return Projection(part, self.kernel, self._choose(part, scales, EPS))
+        values: dict[int, float] = {}
+        ratios: dict[int, float] = {}
 
-        best = first = attempt(inducing.scales)
-        # Longer scales need fewer points, and shorter ones lose less to rounding.
-        for factor in sorted((_STRETCH, 1 / _STRETCH), reverse=not inducing.capped):
-            for _ in range(4):
-                trial = attempt(factor * best.inducing.scales)
-                if trial.value > best.value - 1:
-                    break
-                best = trial
-            if best is not first:
-                break
-        return self._choose(self.sample, best.inducing.scales, best.ratio)
+        def value(step: int) -> float:
+            if step not in values:
+                choice = self._choose(part, _STRETCH**step * inducing.scales, EPS)
+                trial = Projection(part, self.kernel, choice)
+                values[step], ratios[step] = trial.value, trial.ratio
+            return values[step]
+
+        best = 0
+        for direction in (1, -1):
+            while abs(best) < 4 and value(best + direction) < value(best) - 1:
+                best += direction
+        shift = 0.0
+        if abs(best) < 4:
+            # The vertex of the parabola through the best step and its neighbours.
+            left, right = value(best - 1) - value(best), value(best + 1) - value(best)
+            shift = (left - right) / (2 * max(left + right, 2.0))
+        scales = _STRETCH ** (best + min(max(shift, -0.5), 0.5)) * inducing.scales
+        return self._choose(self.sample, scales, ratios[best])
 
     def _zoom(self, fit: Projection, found: "_Structure") -> tuple[Array, float]:
         """Settings from a window on the structure that `fit` missed."""

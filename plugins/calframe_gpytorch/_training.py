@@ -15,7 +15,7 @@ _RESTARTS = 3
 # Restarts use at most this many points; only the last descent pays for all of them.
 _RESTART_POINTS = 300
 # A fit that misses exact data by this share of their spread is smoothing them.
-_LARGEST_MISS = 1e-4
+LARGEST_MISS = 1e-4
 
 
 def most_likely(
@@ -57,7 +57,7 @@ def condition(
             return fitted
         # On rough data the likelihood can favour scales so long that jitter acts as noise.
         miss = np.abs(fitted.mean(data.x) - data.y).max() / sample.spread
-        if miss <= _LARGEST_MISS or scales[scales > 0].min() > 100 * len(data.y):
+        if miss <= LARGEST_MISS or scales[scales > 0].min() > 100 * len(data.y):
             return fitted
         scales = 1.25 * scales
 

@@ -74,8 +74,11 @@ def _decode(node: Any, arrays: Mapping[str, Any]) -> Any:
     return fields if kind == "items" else _KINDS[kind][0](**fields)
 
 
-def pack(evidence: Evidence, *, profiles: bool) -> bytes:
-    """The contents of model.npz. Profiles cost simulator calls, so they can be left out."""
+def pack(evidence: Evidence, owner: str, *, profiles: bool) -> bytes:
+    """The contents of model.npz. Profiles cost simulator calls, so they can be left out.
+
+    `owner` identifies the result that it belongs to.
+    """
     predictor = evidence.predictor
     inner = predictor.model.model if isinstance(predictor.model, Multiplied) else predictor.model
     parts = inner.parts if isinstance(inner, Emulator) else None
@@ -97,6 +100,7 @@ def pack(evidence: Evidence, *, profiles: bool) -> bytes:
     arrays: dict[str, Any] = {}
     index = {
         "format_version": FORMAT_VERSION,
+        "owner": owner,
         "tree": _encode(tree, arrays),
         "simulator": evidence.recipe(),
     }
@@ -106,7 +110,9 @@ def pack(evidence: Evidence, *, profiles: bool) -> bytes:
     return file.getvalue()
 
 
-def unpack(path: Path, contents: bytes, simulator: Callable[..., Any] | None) -> Evidence:
+def unpack(
+    path: Path, contents: bytes, owner: str, simulator: Callable[..., Any] | None
+) -> Evidence:
     """The evidence in the `contents` of `path`. `simulator` replaces the one that it names."""
     try:
         with np.load(io.BytesIO(contents), allow_pickle=False) as arrays:
@@ -115,6 +121,11 @@ def unpack(path: Path, contents: bytes, simulator: Callable[..., Any] | None) ->
                 raise InputError(
                     f"{path} has format version {version}, and this calframe reads up to "
                     f"{FORMAT_VERSION}. Upgrade calframe."
+                )
+            if index["owner"] != owner:
+                raise InputError(
+                    f"{path} belongs to another run than the result.json beside it. "
+                    "Restore the one that was saved with it, or remove it."
                 )
             tree = _decode(index["tree"], arrays)
         return Evidence(
@@ -171,8 +182,10 @@ def _predictor(tree: Mapping[str, Any], recipe: Any, given: Any) -> Predictor:
         raise InputError(f"{said}, and could not be stored as a table. {way_out}")
     note = (
         f"{said}, so this comes from a table of the calibrated simulator, which misses it by up "
-        f"to {table.error:.0e} of its spread inside the bounds. {way_out}"
+        f"to {table.error:.0e} of its spread inside the bounds, and by any amount beyond. "
+        f"{way_out}"
     )
     own["corrections"] = [replace(correction, emulated=False) for correction in own["corrections"]]
-    notes = (("tabulated", note),) if fate or table.error > _TABLE_ERROR else ()
-    return Predictor(model=table, notes=notes, **own)
+    return Predictor(
+        model=table, caveat=note, doubtful=bool(fate) or table.error > _TABLE_ERROR, **own
+    )

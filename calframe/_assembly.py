@@ -16,11 +16,12 @@ from calframe._field import Field
 from calframe._interfaces import Estimator, Runs, Signature, Simulator, Surrogate
 from calframe._measurements import Data, measurements
 from calframe._model import CheapModel
+from calframe._native import NativeNorm, require_dense
 from calframe._options import build
 from calframe._problem import Problem
 from calframe._registry import Registry, split_choice
 from calframe._settings import Settings, choose_surrogate
-from calframe._surrogates import Choice
+from calframe._surrogates import MOST_EXACT, Choice
 from calframe._threads import limited
 from calframe._variables import Space, named, parse_variable, text_levels
 
@@ -244,6 +245,8 @@ def emulate(base: Assembly, runs: list[Runs], choice: Choice) -> Assembly:
     with limited(base.settings.threads):
         emulator, training = train(runs, cheap.space, cheap.layout, choice, rng)
     problem = replace(base.problem, _simulator=emulator, _warnings=[*base.problem._warnings])
+    if "_reality" in vars(base.problem):
+        problem._reality = base.problem._reality
     names = {**base.names, "surrogate": choice.make(max(len(t.data.y) for t in training))[0]}
     return replace(base, problem=problem, names=names, emulator=emulator, training=training)
 
@@ -267,6 +270,17 @@ def next_points(base: Assembly, plan: Plan, runs: list[Runs], count: int) -> Arr
         return propose(problem, plan, done[placed], failed[placed], count)
 
 
+def _check_size(base: Assembly) -> None:
+    """Whatever refuses the measurements should do so before any run is spent."""
+    problem, n = base.problem, len(base.problem.observations.y)
+    with limited(base.settings.threads):
+        if base.estimator.takes_norm and not isinstance(problem.norm, NativeNorm):
+            if n > MOST_EXACT:
+                problem._reality  # noqa: B018
+        elif hasattr(base.estimator, "kernel") or base.estimator.takes_norm:
+            require_dense(n)
+
+
 def _spend(base: Assembly) -> Assembly:
     """Make the budget's runs, and fit the emulator."""
     from calframe._runs.runner import Runner
@@ -274,6 +288,7 @@ def _spend(base: Assembly) -> Assembly:
     design, cheap, settings = base.design, base.cheap, base.settings
     assert design is not None and base.surrogate is not None
     plan = Plan.of(design, cheap.layout.inputs, cheap.space)
+    _check_size(base)
     budget, noise_sd = plan.budget(design), design.noise_sd
     if noise_sd is None:
         # Programs print few digits, and their solvers have tolerances.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,7 @@ from calframe._arrays import Array
 from calframe._errors import CalframeError
 from calframe._geometry import Geometry, squared_distances
 from calframe._kernels import Kernel, cholesky
-from calframe._model import Model
+from calframe._model import Model, Section
 from calframe._observations import Observations, distinct_rows
 from calframe._process import Process
 from calframe._variables import Space
@@ -68,30 +69,35 @@ class Correction:
         return np.outer(self.level, rows[nearest])
 
     def condition(
-        self, inputs: Space, model: Model, thetas: Array, x: Array
+        self, inputs: Space, model: Model, thetas: Array, errors: Array, x: Array
     ) -> tuple[Array, Array]:
-        """The mean and variance (draws, m) of reality at `x`, for each θ."""
+        """The discrepancy's mean and variance (draws, m) at `x`, given each θ's `errors`."""
         geometry, n = Geometry(inputs, self.x), len(self.x)
-        errors = self.y - model.at(self.x).mean(thetas)
-        means, variances = model.at(x).mean(thetas), np.empty((len(thetas), len(x)))
+        means, variances = np.empty((2, len(thetas), len(x)))
         step = max(_BLOCK, n) if self.emulated else 2048
         for block in (slice(start, start + step) for start in range(0, len(x), step)):
             both = np.vstack([self.x, x[block]])
             unit, basis = geometry.locate(both)[0] * geometry.span, geometry.basis(both, self.trend)
-            section = model.at(both) if self.emulated else None
+            emulated = _covariances(model.at(both), thetas, len(both)) if self.emulated else None
             for i, (scales, signal) in enumerate(zip(self.scales, self.signal, strict=True)):
                 own = slice(None) if len(self.signal) == 1 else slice(i, i + 1)
                 prior, variance = np.zeros((n, len(both))), np.full(len(both) - n, signal)
                 if signal:
                     squared = squared_distances(unit[:n] * scales, unit * scales)
                     prior = signal * self.kernel.correlation(squared)
-                if section is not None:
-                    joint = section.covariance(thetas[i : i + 1])[0]
+                if emulated is not None:
+                    joint = next(emulated)
                     prior, variance = prior + joint[:n], variance + joint.diagonal()[n:]
                 shift, explained = _krige(prior, self.level[i] * self.relative, basis, errors[own])
-                means[own, block] += shift
+                means[own, block] = shift
                 variances[own, block] = np.maximum(variance - explained, 0)
         return means, variances
+
+
+def _covariances(section: Section, thetas: Array, size: int) -> Iterator[Array]:
+    step = max(2**20 // size**2, 1)
+    for start in range(0, len(thetas), step):
+        yield from section.covariance(thetas[start : start + step])
 
 
 def _krige(prior: Array, noise: Array, basis: Array, errors: Array) -> tuple[Array, Array]:

@@ -25,6 +25,21 @@ class Curves:
             return np.repeat(self.values, len(x), axis=0)
         return self._spline(np.ascontiguousarray(x[:, varying]))
 
+    def roughness(self, continuous: Sequence[bool]) -> Array:
+        """For each function, an estimate of the root-mean-square error between grid points.
+
+        It is the error of a grid of half the points, divided by what halving the step gains.
+        """
+        shaped, total = self.values.reshape(*map(len, self.axes), -1), 0.0
+        for j, axis in enumerate(self.axes):
+            if len(axis) > 2 and continuous[j]:
+                kept = np.union1d(np.arange(0, len(axis), 2), [len(axis) - 1])
+                lines = np.moveaxis(shaped, j, 0).reshape(len(axis), -1)
+                misses = Curves((axis[kept],), lines[kept])(axis[:, None]) - lines
+                gain = 2 ** min(len(kept), 4) / 2
+                total += np.mean(misses.reshape(-1, shaped.shape[-1]) ** 2, axis=0) / gain**2
+        return np.sqrt(total + np.zeros(shaped.shape[-1]))
+
     @cached_property
     def _spline(self) -> Any:
         from scipy.interpolate import NdBSpline, make_interp_spline

@@ -7,12 +7,15 @@ import numpy as np
 
 from calframe._arrays import Array
 from calframe._assembly import Assembly
+from calframe._curves import Curves
 from calframe._interfaces import Estimate
 from calframe._prediction import BEYOND
 from calframe._problem import Problem
 
 # A surrogate is poor if its leave-one-out error exceeds this share of the response's spread.
 _POOR = 0.7
+# A grid is coarse if its interpolation error exceeds this share of the runs' spread.
+_COARSE = 0.02
 
 
 def diagnose(assembly: Assembly, estimate: Estimate) -> dict[str, Any]:
@@ -124,6 +127,21 @@ def _check_runs(assembly: Assembly, runs: Any, failed: Array, estimate: Estimate
     across = [name for name in assembly.signature.inputs if name not in runs.grid]
     covered = dict(zip(across, runs.x.T, strict=True)) | dict(runs.grid)
     _check_inputs(problem, covered, "simulator runs", "add runs there")
+    continuous = [
+        not v.levels for v in assembly.cheap.layout.inputs.variables if v.name in runs.grid
+    ]
+    if any(continuous):
+        sample = runs.y[:: len(runs.y) // 50 + 1]
+        error = float(np.mean(Curves(tuple(runs.grid.values()), sample.T).roughness(continuous)))
+        fewest = min(
+            len(axis) for axis, own in zip(runs.grid.values(), continuous, strict=True) if own
+        )
+        if fewest < 4 or error > _COARSE * np.sqrt(np.mean(runs.y.var(axis=0))):
+            problem.warn(
+                "poor_surrogate",
+                f"The curves have too few points ({fewest} along an input) to be interpolated "
+                "well, and the intervals leave that error out. Raise design.grid, or add columns.",
+            )
     for name, value, column in zip(space.names, theta, runs.theta.T, strict=True):
         if not column.min() <= value <= column.max():
             problem.warn(

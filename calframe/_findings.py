@@ -15,14 +15,18 @@ def findings(found: Found, flat: Sequence[str]) -> Iterator[tuple[str, str]]:
     """The code and message of each warning, given the `unidentified` parameters."""
     objective, (best, *others) = found.objective, found.basins
     space = objective.space
-    for variable, u in zip(space.free, best.u, strict=True):
-        if min(u, 1 - u) < 1e-9:
-            side, bound = ("lower", variable.low) if u < 0.5 else ("upper", variable.high)
-            yield (
-                "at_bound",
-                f"{variable.name} lies at its {side} bound, {bound:g}. Widen the bounds if that is "
-                "physically possible; if not, the simulator cannot come closer to the data.",
-            )
+    places = [
+        f"{v.name} lies at its "
+        + (f"lower bound, {v.low:g}" if u < 0.5 else f"upper bound, {v.high:g}")
+        for v, u in zip(space.free, best.u, strict=True)
+        if min(u, 1 - u) < 1e-9
+    ]
+    if places:
+        yield (
+            "at_bound",
+            f"{'; '.join(places)}. Widen the bounds if that is physically possible; if not, the "
+            "simulator cannot come closer to the data.",
+        )
     rivals = [b for b in others if b.distance <= _RIVAL * best.distance + objective.floor]
     if rivals:
         listed = "; ".join(

@@ -32,8 +32,8 @@ def forecast(arguments: argparse.Namespace) -> int:
         if not whole.any():
             raise InputError(f"{arguments.points} has no complete row. Fill in the inputs.")
         try:
-            # Incomplete rows borrow a complete one, so that messages number rows as the file does.
-            filled = np.where(whole[:, None], x, x[whole.argmax()])
+            # A measured point fills incomplete rows, so that messages number rows as the file does.
+            filled = np.where(whole[:, None], x, predictor.corrections[0].x[0, : x.shape[1]])
             found = predictor.predict(filled, arguments.target, arguments.level)
         except InputError as error:
             raise InputError(f"{arguments.points or arguments.folder}: {error}") from None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -239,6 +240,8 @@ def _weights(given: Any, responses: Sequence[str]) -> list[float] | None:
 
 def measurements(data: Data, inputs: Any) -> Measurements:
     """Check shapes and values, and leave out what has a missing value."""
+    if not isinstance(data.noise_power, Real) or not math.isfinite(data.noise_power):
+        raise InputError(f"noise_power must be a number, such as 1, not {data.noise_power!r}.")
     responses, y = _responses(data, data.x is None)
     noises = by_response(data.noise_sd, responses, "noise_sd")
     columns = [data.y] if isinstance(data.y, str) else data.y if isinstance(data.y, list) else []

@@ -17,6 +17,15 @@ from calframe._objective import Basin
 from calframe._problem import Problem
 
 
+def require_dense(n: int) -> None:
+    """Refuse a discrepancy on `n` distinct points if its matrices would not fit in memory."""
+    require_memory(
+        64.0 * n**2,
+        f"A Gaussian-process discrepancy on {n:,} distinct points",
+        "Use estimator=l2 with norm=l2, or estimator=ols.",
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class NativeNorm(Norm):
     """(fᵀΦ⁻¹f)^(1/2) at the observed x: the native norm of the interpolant of f.
@@ -41,12 +50,7 @@ class NativeNorm(Norm):
     def adapt(self, problem: Problem) -> Norm:
         kernel, diagonal = self.kernel, None
         noisy = self.nugget and not problem.observations.exact
-        n = len(problem.observations.y)
-        require_memory(
-            64.0 * n**2,
-            f"The native norm of {n:,} distinct points",
-            "Use estimator=l2 with norm=l2, or estimator=ols.",
-        )
+        require_dense(len(problem.observations.y))
         geometry = Geometry(problem.domain._inputs, problem.observations.x)
         if not (geometry.inputs.names or kernel.fixed):
             kernel = kernel.with_scales(1.0)  # with no inputs, every φ gives the same norm
@@ -54,6 +58,8 @@ class NativeNorm(Norm):
         if noisy or not kernel.fixed:
             kernel, diagonal, basins = fit_discrepancy(problem, geometry, kernel, noisy)
         norm = _Factorised(geometry, kernel, diagonal)
+        if diagonal is not None:
+            norm._ratio = float(diagonal.sum() / problem._noise.relative.sum())
         # The search can start from these, unless rounding shapes the norm or an initial may tie.
         steady = noisy and all(v.initial is None for v in problem._space.variables)
         norm._basins = basins if steady else []
@@ -64,6 +70,7 @@ class _Factorised(Norm):
     def __init__(self, geometry: Geometry, kernel: Kernel, diagonal: Array | None) -> None:
         self.x, self.kernel = geometry.x, kernel
         self._basins: list[Basin] = []
+        self._ratio: float | None = None
         self.diagonal = np.zeros(len(self.x)) if diagonal is None else diagonal
         matrix = kernel.correlation(geometry.squared(geometry.scales(kernel)))
         self.factor, self.jitter = cholesky(matrix + np.diag(self.diagonal))

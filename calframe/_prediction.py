@@ -2,6 +2,8 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -54,8 +56,9 @@ class Predictor:
         Posterior draws; or θ̂ followed by draws of its error, if not `posterior`.
     corrections : list of Correction
         One for each response.
-    notes : tuple of (code, message)
-        Warnings that go with every prediction.
+    caveat : str
+        If the model is a stored table, what to say where that matters: beyond the bounds, and
+        everywhere if it is `doubtful`.
     """
 
     layout: Layout
@@ -63,21 +66,30 @@ class Predictor:
     thetas: Array
     posterior: bool
     corrections: list[Correction]
-    notes: tuple[tuple[str, str], ...] = ()
+    caveat: str = ""
+    doubtful: bool = False
 
     def predict(self, x: Any, target: str, level: float, *, aloud: bool = False) -> Prediction:
         """See `Result.predict`. With `aloud`, warnings also go to Python's `warnings`."""
         if target not in TARGETS:
             raise unknown("target", target, TARGETS)
-        if not 0 < level < 1:
+        if not (isinstance(level, Real) and 0 < float(level) < 1):
             raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
         points = self.points(x)
-        notes = [*self.notes, *(("extrapolation", m) for m in self._beyond(points, target))]
+        inputs = self.layout.inputs
+        notes = [("extrapolation", message) for message in self._beyond(points, target)]
+        outside = np.any((points < inputs.lower) | (points > inputs.upper))
+        notes += [("tabulated", self.caveat)] if self.caveat and (self.doubtful or outside) else []
+        if not self.posterior and len(self.thetas) == 1:
+            notes.append(("no_interval", "θ has no interval, so the bands leave its error out."))
         summary = np.empty((4, len(points), len(self.corrections)))
         with limited(1):
-            for j, factor in enumerate(self.layout.factors):
-                for rows in (slice(i, i + _BLOCK) for i in range(0, len(points), _BLOCK)):
-                    moments = self._moments(self.layout.join(points[rows], j), j, target)
+            for rows in (slice(i, i + _BLOCK) for i in range(0, len(points), _BLOCK)):
+                own = [self.layout.join(points[rows], j) for j in range(len(self.corrections))]
+                # One call of the simulator serves all responses.
+                simulated = np.hsplit(self.model.at(np.vstack(own)).mean(self.thetas), len(own))
+                for j, factor in enumerate(self.layout.factors):
+                    moments = self._moments(own[j], simulated[j].copy(), j, target)
                     summary[:, rows, j] = self._summarise(*moments, level) / factor
         if (bad := ~np.isfinite(summary).all(axis=(0, 2))).any():
             notes.append(
@@ -145,18 +157,28 @@ class Predictor:
                 )
         return messages
 
-    def _moments(self, x: Array, response: int, target: str) -> tuple[Array, Array]:
-        """The mean and variance (draws, m) of the target, for each θ."""
+    @cached_property
+    def _errors(self) -> list[Array]:
+        """For each response, the measurements less the simulator (draws, n)."""
+        x, y = (np.concatenate([getattr(c, key) for c in self.corrections]) for key in "xy")
+        ends = np.cumsum([len(c.y) for c in self.corrections])[:-1]
+        return np.hsplit(y - self.model.at(x).mean(self.thetas), ends)
+
+    def _moments(self, x: Array, means: Array, response: int, target: str) -> tuple[Array, Array]:
+        """The mean and variance (draws, m) of the target, from the simulator's `means` at `x`."""
         correction, inputs = self.corrections[response], self.layout.inputs
         if target != "simulator":
-            means, variances = correction.condition(inputs, self.model, self.thetas, x)
+            shifts, variances = correction.condition(
+                inputs, self.model, self.thetas, self._errors[response], x
+            )
+            means = means + shifts
             return means, variances + (
                 correction.noise(inputs, x) if target == "observation" else 0
             )
-        section = self.model.at(x)
-        means = section.mean(self.thetas)
         variances = np.zeros_like(means)
-        for rows in (slice(i, i + 32) for i in range(0, len(x) * section.uncertain, 32)):
+        for rows in (
+            slice(i, i + 32) for i in range(0, len(x) * self.model.at(x[:1]).uncertain, 32)
+        ):
             own = self.model.at(x[rows]).covariance(self.thetas[: None if self.posterior else 1])
             variances[:, rows] = np.maximum(np.diagonal(own, axis1=1, axis2=2), 0)
         return means, variances

@@ -171,7 +171,7 @@ class Problem:
         estimate = found.estimate(**norm.describe())
         if not self._intervals:
             return estimate
-        errors = self._errors(found, values is not None, residual_sd)
+        errors = self._errors(found, values is not None, residual_sd, getattr(norm, "_ratio", None))
         if errors is not None:
             estimate = quantify(estimate, found, errors, flat, self.seed)
         self._judge_intervals(estimate, flat)
@@ -213,8 +213,13 @@ class Problem:
                 )
         return self._reality.mean(norm.points)
 
-    def _errors(self, found: Found, given: bool, sd: ArrayLike | None) -> Errors | None:
-        """The error in the target of the search; None if nothing tells its size."""
+    def _errors(
+        self, found: Found, given: bool, sd: ArrayLike | None, ratio: float | None
+    ) -> Errors | None:
+        """The error in the target of the search; None if nothing tells its size.
+
+        `ratio` is that of the noise's variance to the residuals', in a norm that has fitted one.
+        """
         objective, best, freedom = found.coarse, found.basins[0], self._field.freedom
         if not given and self._measured(objective.norm):
             return Errors()
@@ -222,6 +227,10 @@ class Problem:
             freedom = min(freedom, self._reality.freedom(self._field))
             return Errors(reality=self._reality, freedom=freedom)
         r = objective.residuals(best.levels, best.u)
+        if sd is None and ratio and self._noise.level:
+            sd = np.sqrt(self._noise.level / ratio)
+        elif sd is None and ratio and (left := self._noise.repeats + len(r) - len(best.u)) >= 1:
+            sd, freedom = np.sqrt((r @ r + self._noise.scatter / ratio) / left), left
         if sd is not None:
             return Errors(residual_sd=np.full(len(r), np.asarray(sd, dtype=float)), freedom=freedom)
         if (freedom := len(r) - len(best.u)) < 1:

@@ -3,8 +3,30 @@
 import numpy as np
 
 from calframe._arrays import Array
+from calframe._objective import Levels, Objective
 from calframe._projection import Cost, descend_many
 from calframe._search import Found
+
+
+def _relax(
+    objective: Objective, cost: Cost, levels: Levels, units: Array, j: int, passes: int
+) -> Array:
+    """The best of the other coordinates at each row's coordinate `j`."""
+    held = np.tile(np.arange(units.shape[1]) == j, (len(units), 1))
+    units, values = descend_many(objective, cost, levels, units, held=held, iterations=20)
+    for _ in range(passes):
+        # A row may have settled in a poorer hollow than another found, so it tries theirs.
+        count = len(units)
+        crossed = np.where(held[0], units[:, None], units).reshape(count * count, -1)
+        tried = cost(objective.many(levels, crossed)).reshape(count, count)
+        np.fill_diagonal(tried, np.inf)
+        starts = np.where(held, units, units[tried.argmin(axis=1)])
+        others, reached = descend_many(objective, cost, levels, starts, held=held, iterations=12)
+        units, values = (
+            np.where((reached < values)[:, None], others, units),
+            np.minimum(reached, values),
+        )
+    return units
 
 
 def profiles(found: Found) -> dict[str, Array]:
@@ -26,10 +48,7 @@ def profiles(found: Found) -> dict[str, Array]:
                     units[values == other.u[j]] = other.u
             units[:, j] = values
             if q > 1 and objective.linear:
-                held = np.tile(np.arange(q) == j, (len(values), 1))
-                units = descend_many(
-                    objective, cost, basin.levels, units, held=held, iterations=25
-                )[0]
+                units = _relax(objective, cost, basin.levels, units, j, 2 * (q > 4))
             least = np.minimum(least, objective.distances(basin.levels, units))
         along = space.from_unit(units, basins[0].levels)[:, space.names.index(variable.name)]
         curves[variable.name] = np.array([along, np.where(np.isfinite(least), least, np.nan)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import hashlib
 import json
 import math
 from collections.abc import Callable, Mapping
@@ -154,7 +155,7 @@ class Result:
             return self._packed
         from calframe._archive import pack
 
-        return pack(self._evidence, profiles=profiles)
+        return pack(self._evidence, _owner(self._record), profiles=profiles)
 
     def _whole(self) -> Evidence:
         if self._evidence is None:
@@ -174,6 +175,12 @@ class Result:
         return _restore, (self._record, self._pack(), self.folder)
 
 
+def _owner(record: Mapping[str, Any]) -> str:
+    """What ties a model.npz to its result.json."""
+    marks = json.dumps([record["estimator"], record["theta"], record["checksums"]], sort_keys=True)
+    return hashlib.sha256(marks.encode()).hexdigest()
+
+
 def _restore(
     record: Mapping[str, Any], packed: bytes | None, folder: Path | None, simulator: Any = None
 ) -> Result:
@@ -181,7 +188,7 @@ def _restore(
     if packed is not None:
         from calframe._archive import unpack
 
-        evidence = unpack(Path(folder or "", "model.npz"), packed, simulator)
+        evidence = unpack(Path(folder or "", "model.npz"), packed, _owner(record), simulator)
     return Result._from_record(record, folder=folder, _evidence=evidence, _packed=packed)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import yaml
 from hydra.core.hydra_config import HydraConfig
@@ -14,7 +15,7 @@ from omegaconf import DictConfig
 from calframe._assembly import assemble
 from calframe._calibrate import conclude
 from calframe._composition import Composer, config_errors
-from calframe._errors import InputError, explain
+from calframe._errors import InputError, describe_exception, explain
 from calframe._files import new_folder, write_new
 from calframe._result import FORMAT_VERSION, Result
 from calframe._study import Study, Written, open_study, output_parent, resolve
@@ -60,17 +61,15 @@ def run_study(study: Study, folder: Path) -> Result:
             _log.debug("%(code)s: %(message)s", warning)
         _log.debug("theta = %s, distance = %r", result.theta, result.distance)
         _log.info("Saving the calibrated model")
-        evidence, packed, drawn = result._evidence, result._pack(study.keys.report), None
-        record = {**result.to_dict(), "study": list(study.arguments)}
+        record, packed, drawn = {**result.to_dict(), "study": list(study.arguments)}, None, None
         try:
+            packed = result._pack(study.keys.report)
             if study.keys.report:
-                from calframe._report.figures import figures
-
-                _log.info("Drawing the report")
-                drawn = figures(result)
+                drawn = _draw(result)
         finally:
-            # The figures call the simulator too, and no fault in them may cost the result.
+            # Both steps call the simulator, and no fault in them may cost the result.
             record["simulator_calls"] = assembly.cheap.calls
+            evidence = result._evidence if packed else None
             result = Result._from_record(record, folder=folder, _evidence=evidence, _packed=packed)
             result.save(folder)
         if drawn is not None:
@@ -78,6 +77,15 @@ def run_study(study: Study, folder: Path) -> Result:
 
             write_new(folder / "report.html", report_page(result, drawn))
     return result
+
+
+def _draw(result: Result) -> dict[str, Any] | None:
+    _log.info("Drawing the report")
+    try:
+        return result.figures()
+    except Exception as error:
+        _log.warning("There is no report: drawing it raised %s.", describe_exception(error))
+        return None
 
 
 @contextmanager
@@ -132,7 +140,7 @@ def multirun(path: str | Path, overrides: Sequence[str]) -> tuple[Path, list[Out
     composer = Composer(Path(path), overrides)
     folder = choose_folder(composer.compose(multirun=True), "sweep", composer.folder)
     outcomes = composer.sweep(folder, _Job(composer.path.absolute(), composer.written))
-    if any(job.result and Path(job.result.folder, "report.html").exists() for job in outcomes):
+    if any(folder.glob("*/report.html")):
         from calframe._report.page import comparison_page
 
         write_new(folder / "report.html", comparison_page(outcomes))

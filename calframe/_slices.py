@@ -115,27 +115,35 @@ class _ProductSlice(_ProcessSlice):
         self.weighted = (self.in_x * process.weights).T
         self.level = process.trend[0] + (x - process.origin[:d]) @ process.trend[1 : d + 1]
         self.origin, self.scales = process.origin[d:], process.scales[d:]
+        self._last = (b"", np.empty((0, len(self.runs))))
         self.tilt = process.trend[d + 1 :]
 
     def in_theta(self, thetas: Array) -> Array:
-        return self.process._correlate((thetas - self.origin) * self.scales, self.runs)
+        """The correlations (m, runs). The last are kept: slopes and covariances ask for them again."""
+        if (key := thetas.tobytes()) != self._last[0]:
+            self._last = (
+                key,
+                self.process._correlate((thetas - self.origin) * self.scales, self.runs),
+            )
+        return self._last[1]
 
     def correlations(self, thetas: Array) -> Array:
-        return (self.in_theta(thetas)[:, None] * self.in_x).reshape(-1, len(self.runs))
+        k = self.in_theta(thetas)
+        return (k[:, None] * self.in_x).reshape(-1, len(self.runs)) if self.width else k
 
     def mean(self, thetas: Array) -> Array:
         values = self.level + ((thetas - self.origin) @ self.tilt)[:, None]
-        for rows in _chunks(len(thetas), 4 * len(self.runs)):
+        for rows in _chunks(len(thetas), len(self.runs)):
             values[rows] += self.in_theta(thetas[rows]) @ self.weighted
         return values
 
     def slopes(self, thetas: Array) -> Array:
         u, q = len(self.x), thetas.shape[1]
         result = np.empty((len(thetas), u, q))
-        for rows in _chunks(len(thetas), 4 * len(self.runs) * min(u, q)):
+        for rows in _chunks(len(thetas), len(self.runs)):
             k = self.in_theta(thetas[rows])
             scaled = (thetas[rows] - self.origin) * self.scales
-            if u <= q:
+            if u * len(k) * len(self.runs) <= _MOST_KEPT and u <= q:
                 moments = (k[:, None] * self.weighted.T).reshape(-1, len(self.runs)) @ self.runs
                 moments = moments.reshape(-1, u, q)
             else:

@@ -43,9 +43,11 @@ def format_interval(ends: Sequence[Any]) -> str:
     if not ends or isinstance(ends[0], str):
         return " or ".join(ends)
     low, high = ends
-    share = (high - low) / max(abs(low), abs(high)) if high > low else 1
+    if low == high:
+        return f"{low:.8g}"
+    share = (high - low) / max(abs(low), abs(high))
     digits = min(3 - math.floor(math.log10(share)), 12)
-    return f"{low:.{digits}g} to {high:.{digits}g}"
+    return " to ".join(f"{end:#.{digits}g}".rstrip(".") for end in ends)
 
 
 def _parameter_table(result: Result) -> None:

@@ -10,6 +10,9 @@ from calframe._arrays import Array
 from calframe._bayes.posterior import Posterior
 from calframe._bayes.warmup import GOOD, Warm, stride
 
+# Where local moves are needed, this many of them follow as many independent ones.
+_STRETCH = 4
+
 
 def _follow(current: float, logs: Array, thresholds: Array) -> list[int]:
     """The state after each independent proposal: its number from 1, or 0 for the start."""
@@ -54,7 +57,8 @@ class Chains:
             starts = warm.points[rng.choice(len(warm.points), count)]
             self.state = self._evaluate(starts[:, None, :q], starts[:, q:])
         self.local = warm.efficiency < GOOD
-        self.advance(100 if self.local else 8)
+        self.visited: list[Array] = []
+        self.advance(60 if self.local else 8)
 
     def _evaluate(self, units: Array, h: Array) -> list[Array]:
         """θ (m, K, q), the settings, and the log weights and sums of squares (m, K)."""
@@ -69,9 +73,9 @@ class Chains:
     def _propose(self, size: int) -> list[Array]:
         q = self.posterior.q
         if self.cloud == 1:
-            points = self.warm.proposal.sample(size, q, self.rng)
+            points = self.warm.proposal.sample(size, self.posterior.bounded, self.rng)
             return self._evaluate(points[:, None, :q], points[:, q:])
-        units = self.over_theta.sample(size * self.cloud, q, self.rng)
+        units = self.over_theta.sample(size * self.cloud, self.posterior.bounded, self.rng)
         return self._evaluate(
             units.reshape(size, -1, q), self.over_settings.sample(size, 0, self.rng)
         )
@@ -85,13 +89,13 @@ class Chains:
         proposed = [
             p.reshape(self.count, steps, *p.shape[1:]) for p in self._propose(self.count * steps)
         ]
-        # Local moves cost more each, so one follows every few independent ones.
-        length = 3 if self.local else steps
+        length = _STRETCH if self.local else steps
         stretches = []
         for start in range(0, steps, length):
             stretches.append(self._jump([part[:, start : start + length] for part in proposed]))
             if self.local:
                 self._stride()
+                self.visited.append(np.hstack([self.state[0][:, 0], self.state[1]]))
         units, h, logs, squares = (np.concatenate(p, axis=1) for p in zip(*stretches, strict=True))
         if self.cloud > 1:
             shares = np.exp(logs - logs.max(axis=2, keepdims=True)).cumsum(axis=2)
@@ -99,6 +103,11 @@ class Chains:
             picks = (shares[..., None, :-1] <= marks[..., None]).sum(axis=3)
             units = np.take_along_axis(units, picks[..., None], axis=2)
             squares = np.take_along_axis(squares, picks, axis=2)
+        if not self.local:
+            self.visited.append(
+                np.concatenate([units[:, :, 0], h], axis=2).reshape(self.count * steps, -1)
+            )
+        units = self.posterior.units(units)
         h = np.repeat(h[:, :, None], self.cloud, axis=2)
         return np.concatenate([units, h, squares[..., None]], axis=3).reshape(
             self.count, steps * self.cloud, -1
@@ -116,11 +125,22 @@ class Chains:
         return visited
 
     def _stride(self) -> None:
+        """`_STRETCH` local Metropolis steps in each chain.
+
+        Most are refused, so the rest of a chain's steps are tried at once from where it stands,
+        and those after the first that is taken are thrown away.
+        """
         q, density = self.posterior.q, self.warm.proposal.log_density
-        points = np.hstack([self.state[0][:, 0], self.state[1]])
-        trials = stride(points, self.warm.points, self.rng)
-        new = self._evaluate(trials[:, None, :q], trials[:, q:])
-        ratio = new[2][:, 0] + density(trials) - self.state[2][:, 0] - density(points)
-        taken = np.log(self.rng.random(self.count)) < ratio
-        for now, own in zip(self.state, new, strict=True):
-            now[taken] = own[taken]
+        left = np.full(self.count, _STRETCH)
+        while left.any():
+            owner = np.repeat(np.arange(self.count), left)
+            points = np.hstack([self.state[0][:, 0], self.state[1]])
+            trials = stride(points[owner], self.warm.points, self.rng)
+            new = self._evaluate(trials[:, None, :q], trials[:, q:])
+            ratio = new[2][:, 0] + density(trials) - (self.state[2][:, 0] + density(points))[owner]
+            taken = np.flatnonzero(np.log(self.rng.random(len(owner))) < ratio)
+            movers, first = np.unique(owner[taken], return_index=True)
+            for now, own in zip(self.state, new, strict=True):
+                now[movers] = own[taken[first]]
+            ends, left = np.cumsum(left), np.zeros_like(left)
+            left[movers] = ends[movers] - taken[first] - 1

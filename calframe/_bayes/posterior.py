@@ -6,6 +6,7 @@ correlations, D the relative noise variances and C the emulator's covariance. Fo
 nothing else sets a scale.
 
 A point is θ in unit coordinates, followed by the logarithms of the settings that are sampled.
+If the posterior is `warped`, the unit coordinates are replaced by their normal quantiles.
 """
 
 from __future__ import annotations
@@ -17,13 +18,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.special import ndtr
 
 from calframe._arrays import Array
 from calframe._distributions import distribution
-from calframe._errors import InputError, unknown
+from calframe._errors import ComputationError, InputError, unknown
 from calframe._geometry import Geometry, squared_distances
-from calframe._kernels import EPS, Kernel, cholesky
-from calframe._memory import require_memory
+from calframe._kernels import Kernel, cholesky
+from calframe._native import require_dense
 from calframe._variables import Space
 
 if TYPE_CHECKING:
@@ -31,7 +33,6 @@ if TYPE_CHECKING:
 
 # Entries of the covariance matrices that are built at once.
 _BATCH = 2**16
-_WAY_OUT = "Use estimator=l2 or estimator=ols, or average nearby measurements."
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Posterior:
         self.space, self.section = problem._space, problem._model.at(data.x)
         self.dense = kernel is not None or self.section.uncertain
         if self.dense:
-            require_memory(48.0 * self.n**2, f"bayes_ko on {self.n:,} distinct points", _WAY_OUT)
+            require_dense(self.n)
         self.geometry = Geometry(problem._field.layout.inputs, data.x)
         self.basis = self.geometry.basis(data.x, trend)
         self.exact = self.noise.level == 0
@@ -90,8 +91,19 @@ class Posterior:
         self.q = len(self.varying.names)
         self.settings, self.integrated = self._settings(priors)
         self.freedom = self.n - self.basis.shape[1] + self.noise.repeats
-        self.jitter, self.evaluations = 0.0, 0
-        self._tiny = (EPS * float(np.linalg.norm(self.y))) ** 2 + 1e-300
+        if (
+            self.integrated
+            and self.freedom <= self.q
+            and not any(v.prior for v in self.varying.variables)
+        ):
+            raise InputError(
+                f"{self.n} values cannot show the noise as well as {self.q} parameters. "
+                "Give noise_sd, estimator.priors.sd or priors on the parameters."
+            )
+        self.jitter, self.evaluations, self.warped = 0.0, 0, False
+        # Data that are fitted exactly would draw the sampler down to rounding, so sums of squares
+        # have a floor, at nine digits.
+        self._tiny = (1e-9 * float(np.linalg.norm(self.y))) ** 2 + 1e-300
         self._gaps: Array | None = None
         unit = self.geometry.unit
         if kernel is not None and self.n**2 * unit.shape[1] <= 2**22:
@@ -108,13 +120,15 @@ class Posterior:
         settings, inputs, kernel = [], self.geometry.inputs, self.kernel
         self.scaled = kernel is not None and not kernel.fixed and bool(inputs.names)
         if self.scaled:
-            prior, centre = priors.pop("scale", None), -math.log(len(inputs.names)) / 2
+            # Alone, δ must carry offsets and slopes; beside a trend it is the local remainder.
+            median, spread = (1.0, 1.5) if self.trend == "zero" else (8.0, 1.0)
+            prior, centre = priors.pop("scale", None), math.log(median / len(inputs.names) ** 0.5)
             names = [
                 f"scale[{v.name}{'' if label is None else f'={label}'}]"
                 for v in inputs.variables
                 for label in (v.labels if v.one_hot else [None])
             ]
-            settings += [Setting(name, centre, 1.5).given(prior) for name in names]
+            settings += [Setting(name, centre, spread).given(prior) for name in names]
         self.ratioed = kernel is not None and not self.exact
         if self.ratioed:
             settings.append(
@@ -131,6 +145,15 @@ class Posterior:
                 "belongs to a part that the model lacks. Remove it."
             )
         return settings, open_sd and not self.sized
+
+    @property
+    def bounded(self) -> int:
+        """How many of a point's first coordinates lie between 0 and 1."""
+        return 0 if self.warped else self.q
+
+    def units(self, coordinates: Array) -> Array:
+        """The unit coordinates of the first q coordinates of points."""
+        return ndtr(coordinates) if self.warped else coordinates
 
     def thetas(self, units: Array) -> Array:
         """θ (m, all parameters) from unit coordinates (m, q)."""
@@ -161,18 +184,23 @@ class Posterior:
         """The log density of each row, up to a constant."""
         return self.cloud(points[:, None, : self.q], points[:, self.q :])[0][:, 0]
 
-    def cloud(self, units: Array, h: Array) -> tuple[Array, Array]:
+    def cloud(self, coordinates: Array, h: Array) -> tuple[Array, Array]:
         """The log density (m, K), and the sum of squares, of K values of θ for each row of `h`.
 
         They share one factorisation, so K must be 1 if there is an emulator.
         """
+        units = self.units(coordinates)
         (m, count, _), self.evaluations = units.shape, self.evaluations + len(h)
         inside = ((units >= 0) & (units <= 1)).all(axis=(1, 2))
         values, squares = np.full((m, count), -np.inf), np.ones((m, count))
         rows = np.flatnonzero(inside)
         step = max(_BATCH // (self.n * (self.n if self.dense else count)), 1)
-        # The simulator is called for many more θ at once than the matrices are built for.
-        stride = max(2**19 // (self.n * count) // step, 1) * step
+        # A simulator is called for many more θ at once than the matrices are built for, but an
+        # emulator's mean and covariance share their work if they are asked for the same θ.
+        step = min(step, 256) if self.section.uncertain else step
+        stride = (
+            step if self.section.uncertain else max(2**19 // (self.n * count) // step, 1) * step
+        )
         with np.errstate(all="ignore"):
             for start in range(0, len(rows), stride):
                 group = rows[start : start + stride]
@@ -186,6 +214,8 @@ class Posterior:
                 values[group] += np.where(failed, -np.inf, self._prior(thetas).reshape(-1, count))
             for setting, column in zip(self.settings, h.T, strict=True):
                 values += setting.log_density(column)[:, None]
+        if self.warped:
+            values -= np.sum(coordinates**2, axis=2) / 2
         return np.where(np.isfinite(values), values, -np.inf), squares
 
     def _prior(self, thetas: Array) -> Array:
@@ -214,6 +244,14 @@ class Posterior:
             matrices += self.section.covariance(thetas)
         return matrices
 
+    def _with_jitter(self, matrix: Array) -> Array:
+        try:
+            factor, jitter = cholesky(matrix)
+        except ComputationError:  # far out in the tails, where the density may as well be zero
+            return np.full_like(matrix, np.nan)
+        self.jitter = max(self.jitter, jitter)
+        return factor
+
     def _likelihood(self, errors: Array, h: Array, thetas: Array) -> tuple[Array, Array]:
         (m, count, n), terms, sd = errors.shape, self.basis.shape[1], self.unpack(h)[2]
         white = errors
@@ -224,8 +262,7 @@ class Posterior:
             for i, matrix in enumerate(self._covariances(h, thetas)):
                 factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=0)
                 if failed:
-                    factor, jitter = cholesky(matrix)
-                    self.jitter = max(self.jitter, jitter)
+                    factor = self._with_jitter(matrix)
                 diagonals[i] = factor.diagonal()
                 white[i] = lapack.dtrtrs(factor, white[i].T, lower=1)[0].T
         else:
@@ -233,11 +270,11 @@ class Posterior:
             white = white / diagonals[:, None]
         volume = np.log(diagonals).sum(axis=1)
         if terms:
-            axes, triangle = np.linalg.qr(white[:, count:].mT)
+            axes, triangle = np.linalg.qr(np.nan_to_num(white[:, count:].mT))
             white = white[:, :count] - white[:, :count] @ axes @ axes.mT
             volume += np.log(np.abs(np.diagonal(triangle, axis1=1, axis2=2))).sum(axis=1)
         squares = np.einsum("mkn,mkn->mk", white, white) + (self.noise.scatter / sd**2)[:, None]
         if self.integrated:
-            squares += self._tiny
+            squares += self._tiny / (self.unpack(h)[1][:, None] ** 2 + 1)
             return -volume[:, None] - self.freedom / 2 * np.log(squares), squares
         return -(volume + self.noise.repeats * np.log(sd))[:, None] - squares / 2, squares

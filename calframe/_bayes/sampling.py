@@ -16,7 +16,7 @@ from calframe._bayes.chains import Chains
 from calframe._bayes.convergence import judge, tail_ess
 from calframe._bayes.mixture import Mixture
 from calframe._bayes.posterior import Posterior
-from calframe._bayes.warmup import warm_up
+from calframe._bayes.warmup import Warm, readapt, warm_up
 from calframe._correction import Correction
 from calframe._findings import confounded, loose, unidentified
 from calframe._interfaces import DiscreteNorm, Estimate, Minimum
@@ -31,6 +31,7 @@ _log = logging.getLogger("calframe")
 _R_HAT = 1.01
 # The settings need only enough effective draws for R-hat to mean something.
 _SETTINGS_ESS = 400
+_MOST_RESTARTS = 3
 _KEPT_DRAWS = 400
 
 
@@ -84,7 +85,9 @@ def _seeds(posterior: Posterior, misfit: Objective, basins: list[Basin]) -> Mixt
                 precision[j, j] = 12 * (len(v.levels) ** 2 - 1)
         if len(basin.u):
             slopes = misfit.slopes(basin.levels, basin.u, misfit.residuals(basin.levels, basin.u))
-            variance = basin.distance**2 / max(posterior.n - len(basin.u), 1) + misfit.floor**2
+            variance = (
+                basin.distance**2 / max(posterior.n - len(basin.u), 1) + (1e3 * misfit.floor) ** 2
+            )
             variance = max(variance, posterior.noise.level or 0.0, 1e-300)
             centre[varying.continuous], precision[free] = basin.u, slopes.T @ slopes / variance
         values, vectors = np.linalg.eigh(precision * np.outer(sd, sd))
@@ -98,28 +101,38 @@ def _seeds(posterior: Posterior, misfit: Objective, basins: list[Basin]) -> Mixt
     return Mixture(weights, np.array(means), np.array(shapes))
 
 
-def _run(chains: Chains, ess: float, most: int) -> tuple[Array, bool]:
+def _run(
+    posterior: Posterior, warm: Warm, count: int, ess: float, most: int, rng: np.random.Generator
+) -> tuple[Array, bool]:
     """Draws (chains, draws, ·), and whether they met the targets."""
-    q, cloud = chains.posterior.q, chains.cloud
-    limit = max(most // cloud, 8)
-    draws = chains.advance(min(max(int(1.2 * ess / chains.count / cloud), 200), limit))
+    chains, restarts, q = Chains(posterior, warm, count, rng), 0, posterior.q
+    draws = np.empty((count, 0, q + len(posterior.settings) + 1))
+    more = max(int(1.2 * ess / count / chains.cloud), 200)
     while True:
+        limit = max(most // chains.cloud, 8)
+        more = min(more, limit - draws.shape[1] // chains.cloud)
+        draws = np.concatenate([draws, chains.advance(more)], axis=1)
         sizes, r_hats = np.array([judge(column) for column in draws.T[:-1].mT]).T
         wanted = np.where(np.arange(len(sizes)) < q, ess, min(ess, _SETTINGS_ESS))
         short = max(np.max(wanted / sizes), (r_hats.max() - 1) / (_R_HAT - 1))
-        steps = draws.shape[1] // cloud
+        steps = draws.shape[1] // chains.cloud
         if short < 1 or steps >= limit:
             return draws, bool(short < 1)
         _log.info("Sampling: %d effective draws of %d", sizes[: q or None].min(), ess)
-        more = math.ceil(steps * np.clip(1.15 * short - 1, 0.25, 2))
-        draws = np.concatenate([draws, chains.advance(min(more, limit - steps))], axis=1)
+        more = math.ceil(steps * np.clip(1.15 * short - 1, 0.2, 1))
+        stuck = sizes.min() < steps * count * (0.007 if chains.local else 0.03)
+        if stuck and steps >= 800 * 2**restarts and restarts < _MOST_RESTARTS and steps < limit / 2:
+            # The draws so far become warm-up, so the chains that count have one fixed proposal.
+            warm = readapt(posterior, warm, np.vstack(chains.visited), rng)
+            chains, restarts = Chains(posterior, warm, count, rng), restarts + 1
+            draws, more = draws[:, :0], 400
 
 
 def _modes(units: Array) -> list[Array]:
     """The rows of each group of draws that a deep valley in some parameter sets apart."""
     for column in units.T:
         low, high = np.quantile(column, [0.002, 0.998])
-        if not high > low:
+        if not high - low > 1e-9:
             continue
         counts, edges = np.histogram(column, 60, (low, high))
         density = gaussian_filter1d(counts.astype(float), 1.5)
@@ -170,11 +183,10 @@ def sample(problem: Problem, posterior: Posterior, count: int, ess: float, most:
     rng, space, q = np.random.default_rng([problem.seed, 4]), posterior.space, posterior.q
     misfit = _misfit(posterior)
     basins = explore(misfit, problem.seed, rough=True)
+    confounds = unidentified(misfit, basins[0])
     if q or posterior.settings:
-        chains = Chains(
-            posterior, warm_up(posterior, _seeds(posterior, misfit, basins), rng), count, rng
-        )
-        draws, converged = _run(chains, ess, most)
+        warm = warm_up(posterior, _seeds(posterior, misfit, basins), bool(confounds), rng)
+        draws, converged = _run(posterior, warm, count, ess, most, rng)
     else:
         squares = posterior.cloud(np.empty((1, 1, 0)), np.empty((1, 0)))[1]
         draws, converged = np.tile(squares, (count, math.ceil(ess / count) + 4, 1)), True
@@ -215,7 +227,7 @@ def sample(problem: Problem, posterior: Posterior, count: int, ess: float, most:
     groups = sorted(_modes(flat[:, :q][:, posterior.varying.continuous]), key=len, reverse=True)
     modes = [minimum(rows) for rows in groups]
     shares = [len(rows) / len(flat) for rows in groups]
-    _warn(problem, posterior, flat[:, :q], modes, shares, unidentified(misfit, basins[0]))
+    _warn(problem, posterior, flat[:, :q], modes, groups, confounds)
     ends = np.quantile(thetas, [0.025, 0.975], axis=0, method="inverted_cdf")
     kept = np.linspace(0, len(flat) - 1, min(_KEPT_DRAWS, len(flat))).astype(int)
     whole = minimum(slice(None))
@@ -264,13 +276,21 @@ def _warn(
     posterior: Posterior,
     units: Array,
     modes: list[Minimum],
-    shares: list[float],
+    groups: list[Array],
     flat: list[str],
 ) -> None:
-    space, varying = posterior.space, posterior.varying
+    varying, shares = posterior.varying, [len(rows) / len(units) for rows in groups]
     if len(modes) > 1:
+        # Only the parameters that tell the modes apart are worth naming.
+        spread = np.ptp([list(mode.theta.values()) for mode in modes], axis=0)
+        gaps = np.divide(
+            spread, posterior.space.upper - posterior.space.lower, where=spread > 0, out=0 * spread
+        )
+        names = [
+            posterior.space.names[j] for j in np.argsort(-gaps)[:2] if gaps[j] > gaps.max() / 3
+        ]
         listed = "; ".join(
-            f"{space.format(np.array(list(mode.theta.values())))} ({share:.0%})"
+            ", ".join(f"{name}={mode.theta[name]:.4g}" for name in names) + f" ({share:.0%})"
             for mode, share in zip(modes[:4], shares, strict=False)
         )
         problem.warn(
@@ -281,15 +301,25 @@ def _warn(
     if flat:
         problem.warn(*confounded(flat))
     middle, sd = _prior_guess(posterior)
-    vague = (units.std(axis=0) > 0.7 * sd) & (len(modes) == 1) & varying.continuous
+    vague = (
+        np.max([units[rows].std(axis=0) for rows in groups], axis=0) > 0.7 * sd
+    ) & varying.continuous
     if names := [name for name in np.compress(vague, varying.names).tolist() if name not in flat]:
         problem.warn(*loose(names, "the posterior is over 70% as wide as the prior"))
+    places = []
     for j in np.flatnonzero(varying.continuous & ~vague):
-        variable, centre, spread = varying.variables[j], np.median(units[:, j]), units[:, j].std()
-        if min(centre, 1 - centre) < min(spread, 0.1, abs(middle[j] - centre)):
-            side, bound = ("lower", variable.low) if centre < 0.5 else ("upper", variable.high)
-            problem.warn(
-                "at_bound",
-                f"The posterior of {variable.name} piles up against its {side} bound, {bound:g}. "
-                "Widen the bounds if that is physically possible.",
-            )
+        variable, column = varying.variables[j], units[:, j]
+        for side, bound, gaps, usual in (
+            ("lower", variable.low, column, middle[j]),
+            ("upper", variable.high, 1 - column, 1 - middle[j]),
+        ):
+            # Where the density is highest at a bound, the nearest draws all but touch it.
+            nearest, median = np.quantile(gaps, [0.025, 0.5])
+            if nearest < 0.06 * median and median < min(0.15, usual / 2):
+                places.append(f"{variable.name} at its {side} bound, {bound:g}")
+    if places:
+        problem.warn(
+            "at_bound",
+            f"The posterior piles up with {'; '.join(places)}. Widen the bounds if that is "
+            "physically possible.",
+        )

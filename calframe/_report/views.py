@@ -102,7 +102,7 @@ def choose_views(evidence: Evidence, domain: str) -> Views:
     """The views of a calibrated model over a `domain` of the given kind."""
     inputs, series = evidence.predictor.layout.inputs, list(evidence.series)
     varying = [j for j, variable in enumerate(inputs.variables) if variable.low < variable.high]
-    notes = [message for _, message in evidence.predictor.notes]
+    notes = [evidence.predictor.caveat] if evidence.predictor.doubtful else []
     most = MOST_PANELS if varying else 4 * MOST_PANELS
     if len(series) > most:
         notes.append(f"The first {most} of {len(series)} responses are drawn.")

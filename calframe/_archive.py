@@ -41,7 +41,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     ),
     "series": (Series, "name x y noise_sd"),
     "space": (Space, "variables"),
-    "table": (Table, "layout curves scores error"),
+    "table": (Table, "layout curves scores measured exact"),
     "variable": (Variable, "name low high levels log labels one_hot"),
 }
 # A table that misses the simulator by more than this share of its spread is warned of.

@@ -92,8 +92,7 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
         names["norm"] = None
     field_surrogate = choose_surrogate(registry, "field_surrogate", settings.field_surrogate)
     given = measurements(data, settings.inputs)
-    with limited(settings.threads):
-        measured = Field(given, lambda size: field_surrogate.default(size)[1])
+    measured = Field(given)
     names["field_surrogate"] = field_surrogate.make(max(len(p.y) for p in measured.parts))[0]
 
     entries = named("parameters", settings.parameters)
@@ -142,7 +141,7 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
         settings=settings,
         folder=folder,
         executor=executor,
-        design=surrogate and (design or Design()),
+        design=None if surrogate is None else design or Design(),
         surrogate=surrogate,
         tabled=runs,
     )
@@ -174,6 +173,11 @@ def _tabled(
         # A φ for each column of the table would not fit the emulator of curves.
         tabled.append(
             runs if _fixes_phi(settings.surrogate) and not asked else as_curves(runs, inputs, asked)
+        )
+    if asked and inputs and not all(runs.grid for runs in tabled):
+        raise InputError(
+            "design.per_run is curve, but the table does not have the same full grid of x at each "
+            "θ. Add the missing rows, with empty outputs if need be, or remove design.per_run."
         )
     return tabled
 

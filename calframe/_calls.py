@@ -48,7 +48,7 @@ def as_outputs(
         elif returned is None or np.iscomplexobj(returned):
             raise TypeError
         elif isinstance(returned, np.ma.MaskedArray):
-            values = returned.astype(float).filled(np.nan)
+            values = np.ma.filled(returned.astype(float), np.nan)
         else:
             values = np.array(returned, dtype=float)
     except (TypeError, ValueError):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.linalg import lapack
 
-from calframe._arrays import Array
+from calframe._arrays import Array, Indices
 from calframe._errors import CalframeError
 from calframe._geometry import Geometry, squared_distances
 from calframe._kernels import Kernel, cholesky
@@ -115,7 +115,7 @@ def _krige(prior: Array, noise: Array, basis: Array, errors: Array) -> tuple[Arr
     return shift, np.sum(cross**2, axis=0) - np.sum(unexplained**2, axis=0)
 
 
-def _cells(inputs: Space, x: Array) -> Array:
+def _cells(inputs: Space, x: Array) -> Indices:
     """For each point, the number of a small cell of neighbours that share their levels."""
     d = len(inputs.names)
     unit = inputs.to_unit(x[:, :d])
@@ -143,7 +143,7 @@ def _averaged(inputs: Space, data: Observations) -> Observations:
         x, y = data.x[first], data.y[first]
     variance = data.variance if data.variance is None else (not data.exact) / total
     scatter = data.scatter + float(data.counts @ (data.y - y[cell]) ** 2)
-    counts = np.bincount(cell, data.counts)
+    counts = np.bincount(cell, data.counts).astype(float)
     return Observations(x=x, y=y, counts=counts, variance=variance, scatter=scatter)
 
 

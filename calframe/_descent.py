@@ -178,7 +178,7 @@ def _newton_model(
     if p != 2:
         largest = np.abs(r).max()
         slopes, r = slopes / largest, r / largest
-        rounding = max(delta / largest, 1e-12) ** 2
+        rounding = max(delta / float(largest), 1e-12) ** 2
         square = r * r + rounding
         stiffness = np.sqrt(((p - 1) * r * r + rounding) / square)
         root = square ** (p / 4 - 0.5)
@@ -197,7 +197,7 @@ def _newton_model(
             size = math.sqrt(move @ move)
             if not size > 1.1 * radius:
                 break
-            damping += (size / radius - 1) * size**2 / (move @ (move / (curvature + damping)))
+            damping += (size / radius - 1) * size**2 / float(move @ (move / (curvature + damping)))
         if free is None:
             return -move @ axes
         step = np.zeros(len(u))

@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from calframe._arrays import Array
+from calframe._arrays import Array, Mask
 from calframe._curves import grid_points
 from calframe._errors import InputError, unknown
 from calframe._interfaces import Runs
@@ -56,7 +55,7 @@ class Plan:
 
     def __init__(self, inputs: Space, space: Space, grid: Mapping[str, Array]) -> None:
         self.inputs, self.space, self.grid = inputs, space, dict(grid)
-        self.along: NDArray[np.bool_] = np.array([name in grid for name in inputs.names], bool)
+        self.along: Mask = np.array([name in grid for name in inputs.names], bool)
         self.across = Space([v for v in inputs.variables if v.name not in grid])
         self.joint = Space([*self.across.variables, *space.variables])
         self.size = max(sum(v.low < v.high for v in self.joint.variables), 1)
@@ -108,7 +107,7 @@ def _grid(given: int | Mapping[str, Any] | None, inputs: Space) -> dict[str, Arr
     usual = given if isinstance(given, int) else _GRID.get(len(continuous), 3)
     grid = {}
     for v in inputs.variables:
-        choice = v.levels or choices.get(v.name, usual)
+        choice: Any = v.levels or choices.get(v.name, usual)
         try:
             even = isinstance(choice, int) and choice <= _MOST_GRID
             axis = np.linspace(v.low, v.high, choice) if even else np.array(choice, dtype=float)

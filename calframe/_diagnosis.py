@@ -118,11 +118,12 @@ def _check_runs(assembly: Assembly, runs: Any, failed: Array, estimate: Estimate
     problem, space = assembly.problem, assembly.cheap.space
     theta = np.array([estimate.theta[name] for name in space.names])
     if len(failed):
+        near = _nearness(assembly, runs.theta, failed, theta)
         cause = f" The first: {assembly.causes[0]}" if assembly.causes else ""
         problem.warn(
             "failed_runs",
             f"{len(failed)} of {len(failed) + len(runs.y)} simulator runs have no output or a "
-            f"missing value and were left out. {_nearness(assembly, runs.theta, failed, theta)}{cause}",
+            f"missing value and were left out. {near}{cause}",
         )
     across = [name for name in assembly.signature.inputs if name not in runs.grid]
     covered = dict(zip(across, runs.x.T, strict=True)) | dict(runs.grid)

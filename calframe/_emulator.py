@@ -10,9 +10,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from calframe._arrays import Array
+from calframe._arrays import Array, Indices, Mask
 from calframe._curves import Curves
 from calframe._errors import InputError
 from calframe._field import Layout
@@ -25,6 +24,7 @@ from calframe._variables import Space
 
 _log = logging.getLogger("calframe")
 _MOST_TERMS = 40
+_MANY_RUNS = 300
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,7 +42,7 @@ class Part:
         The variance that the basis leaves out.
     """
 
-    along: NDArray[np.bool_]
+    along: Mask
     curves: Curves
     terms: list[FittedSurrogate]
     remainder: float
@@ -94,7 +94,7 @@ def train(
     return Emulator([part for part, _ in fits], space, layout), [record for _, record in fits]
 
 
-def _across(inputs: Space, along: NDArray[np.bool_]) -> Space:
+def _across(inputs: Space, along: Mask) -> Space:
     """The inputs that are not those of the grid."""
     return Space([v for v, gridded in zip(inputs.variables, along, strict=True) if not gridded])
 
@@ -103,7 +103,7 @@ def _train(
     runs: Runs, space: Space, inputs: Space, choice: Choice, rng: np.random.Generator
 ) -> tuple[Part, Training]:
     y, grid = runs.y.reshape(len(runs.y), -1), dict(runs.grid)
-    if len(grid) == 1 and 2 <= (known := np.isfinite(y).any(axis=0)).sum() < len(known):
+    if len(grid) == 1 and 2 <= (known := np.isfinite(y).any(axis=0)).sum() < y.shape[1]:
         y, grid = y[:, known], {name: axis[known] for name, axis in grid.items()}
     whole = np.column_stack([runs.x, runs.theta, y])
     finished = np.isfinite(whole).all(axis=1)
@@ -183,8 +183,8 @@ class Term:
     """One term at fixed points: `rows` of them take the `slice` at `places`, times `basis`."""
 
     slice: Slice
-    rows: NDArray[np.intp]
-    places: NDArray[np.intp]
+    rows: Indices
+    places: Indices
     basis: Array
 
     def gather(self, weights: Array) -> Array:
@@ -211,6 +211,7 @@ class EmulatorSection(Section):
             self.offset[rows], self.remainder[rows] = curves[:, 0], factor**2 * part.remainder
             for fitted, basis in zip(part.terms, curves.T[1:], strict=True):
                 self.terms.append(Term(make_slice(fitted, features), rows, places, basis))
+        self.dear = any(len(getattr(t.slice.fitted, "points", ())) > _MANY_RUNS for t in self.terms)
 
     def mean(self, thetas: Array) -> Array:
         features = self.space.features(thetas)

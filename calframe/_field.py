@@ -5,12 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from calframe._arrays import Array
+from calframe._arrays import Array, Indices
 from calframe._domain import RESPONSE, Domain
 from calframe._errors import InputError
-from calframe._interfaces import Surrogate
 from calframe._measurements import Measurements, Series
 from calframe._observations import Observations
 from calframe._replicates import learn_noise
@@ -30,7 +28,7 @@ class Layout:
         """Whether points end in a column that numbers the response."""
         return len(self.responses) > 1 or not self.inputs.names
 
-    def split(self, x: Array) -> tuple[Array, NDArray[np.intp]]:
+    def split(self, x: Array) -> tuple[Array, Indices]:
         """The user's own inputs in the rows of `x`, and the response that each row is for."""
         if self.stacked:
             return x[:, :-1], x[:, -1].astype(np.intp)
@@ -68,16 +66,11 @@ class Noise:
 class Field:
     """The measurements: `series` and pooled `parts` in the user's units, and both stacked."""
 
-    def __init__(
-        self,
-        given: Measurements,
-        smoother: Callable[[int], Surrogate],
-        layout: Layout | None = None,
-    ) -> None:
+    def __init__(self, given: Measurements, layout: Layout | None = None) -> None:
         self.given, self.freedom = given, math.inf
         names = tuple(series.name for series in given.series)
         self.layout = layout or Layout(given.inputs, names, np.ones(len(names)))
-        self.series = [self._learnt(series, smoother) for series in given.series]
+        self.series = [self._learnt(series) for series in given.series]
         self.parts = [self._pooled(series) for series in self.series]
         if len(names) > 1 and layout is None:
             sizes = np.array([_size(series) for series in self.series])
@@ -143,11 +136,11 @@ class Field:
     def _where(self, series: Series) -> str:
         return self.given.source + f", response {series.name!r}" * (len(self.given.series) > 1)
 
-    def _learnt(self, series: Series, smoother: Callable[[int], Surrogate]) -> Series:
+    def _learnt(self, series: Series) -> Series:
         if not (isinstance(series.noise_sd, str) and series.noise_sd == "replicates"):
             return series
         x = self.layout.features(series.x)
-        sd, freedom = learn_noise(x, series.y, smoother(len(x) // 2), self._where(series))
+        sd, freedom = learn_noise(x, series.y, self._where(series))
         self.freedom = min(self.freedom, freedom)
         return replace(series, noise_sd=sd)
 

@@ -10,8 +10,8 @@ import math
 from itertools import compress, product
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lapack
-from scipy.ndimage import minimum_filter
 from scipy.optimize import minimize
 
 from calframe._arrays import Array
@@ -136,7 +136,7 @@ def _starts(model: _Likelihood, axes: list[list[list[float]]]) -> list[tuple[Arr
     pool = [Basin(u, levels) for levels in space.combinations() for u in scan]
     thetas = np.vstack([space.from_unit(scan, levels) for levels in space.combinations()])
     differences = model.target - model.section.mean(thetas)
-    usable = (np.abs(differences) < 1e100).all(axis=1)
+    usable = np.asarray((np.abs(differences) < 1e100).all(axis=1))
     pool, differences = list(compress(pool, usable)), differences[usable]
     plain = model.objective(np.eye(model.n))
     if not pool:
@@ -157,7 +157,8 @@ def _starts(model: _Likelihood, axes: list[list[list[float]]]) -> list[tuple[Arr
         values[i] = model.value(h, factor, least)
         basins.append(basin)
     table = values.reshape([len(axis) for axis in axes])
-    peaks = (table <= minimum_filter(table, 3, mode="nearest")).ravel()
+    around = sliding_window_view(np.pad(table, 1, mode="edge"), (3,) * table.ndim)
+    peaks = values <= around.reshape(len(values), -1).min(axis=1)
     # In several inputs the grid, whose scales are all alike, says less about where the peaks are.
     peaks |= model.d > 1
     ranked = [i for i in np.argsort(values, kind="stable") if peaks[i]][:3]

@@ -7,9 +7,8 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from calframe._arrays import Array
+from calframe._arrays import Array, Mask
 from calframe._errors import InputError, unknown
 from calframe._variables import Space, named, parse_variable, text_levels
 
@@ -80,6 +79,7 @@ def _coded(column: Any, name: str, levels: Sequence[str]) -> Array:
         return numbers(column, f"The column {name!r}")
     if isinstance(column, np.ndarray) and column.dtype == float:
         return column  # places in the list already
+    column = [column] if isinstance(column, str) else column
     gaps = list(column.isna()) if hasattr(column, "isna") else [c is None or c != c for c in column]
     codes = []
     for row, (cell, gap) in enumerate(zip(column, gaps, strict=True), 1):
@@ -91,6 +91,8 @@ def _coded(column: Any, name: str, levels: Sequence[str]) -> Array:
 
 def as_matrix(x: Any, names: Sequence[str], levels: Mapping[str, Sequence[str]]) -> Array:
     """The inputs `names` as (n, d) numbers, from a table or from an array in that order."""
+    if names and not is_table(x) and set(names) <= set(_labels(x)):
+        x = dict(x)  # one row of a data frame
     if is_table(x):
         columns = [np.atleast_1d(_column(x, name, levels.get(name, ()))) for name in names]
         return numbers(columns, "x").T
@@ -102,8 +104,16 @@ def as_matrix(x: Any, names: Sequence[str], levels: Mapping[str, Sequence[str]])
     return points.reshape(-1, 1) if points.ndim < 2 else points
 
 
+def _labels(given: Any) -> list[Any]:
+    """The columns of a data frame, or the index of a series."""
+    return list(given.keys()) if hasattr(given, "to_numpy") and hasattr(given, "keys") else []
+
+
 def by_response(given: Any, responses: Sequence[str], key: str) -> list[Any]:
     """One value for each response, from a mapping by name, a list of them, or one for all."""
+    labels = _labels(given) if len(responses) > 1 else []
+    if labels and all(isinstance(label, str) for label in labels):
+        given = {label: given[label] for label in labels}
     if isinstance(given, Mapping):
         for name in given:
             if name not in responses:
@@ -126,7 +136,8 @@ def _responses(data: Data, no_inputs: bool) -> tuple[tuple[str, ...], Array]:
         if not is_table(data.x):
             raise InputError(f"y names the column {listed[0]!r}, so x must be a data frame.")
         own, values = listed, np.column_stack([_column(data.x, name) for name in listed])
-    elif is_table(y):
+    elif is_table(y) or (no_inputs and _labels(y) and isinstance(_labels(y)[0], str)):
+        y = y if is_table(y) else dict(y)
         own = [str(name) for name in y]
         own = list(names) if names and set(names) <= set(own) else own
         values = np.column_stack([_column(y, name) for name in own])
@@ -178,7 +189,8 @@ def _noise(data: Data, given: Any, y: Array) -> Array | str:
             given = _column(data.x, given)
         elif given not in NOISE_WORDS:
             raise InputError(
-                f"noise_sd must be 'estimate', 'replicates', a number or one per row, not {given!r}."
+                f"noise_sd must be 'estimate', 'replicates', a number or one per row, "
+                f"not {given!r}."
             )
         elif data.noise_power:
             raise InputError("noise_power scales a known noise_sd. Give noise_sd as a number.")
@@ -192,9 +204,9 @@ def _noise(data: Data, given: Any, y: Array) -> Array | str:
         return sd * np.abs(y) ** data.noise_power
 
 
-def _complete(whole: Array, where: str) -> NDArray[np.bool_]:
+def _complete(whole: Array, where: str) -> Mask:
     """Which rows of (x, y, noise_sd) have every value. Other faults are errors."""
-    complete = ~np.isnan(whole).any(axis=1)
+    complete = np.asarray(~np.isnan(whole).any(axis=1))
     exact = complete & (whole[:, -1] == 0)
     faults = {
         "a value is infinite. Correct or remove it": np.isinf(whole).any(axis=1),
@@ -211,7 +223,7 @@ def _complete(whole: Array, where: str) -> NDArray[np.bool_]:
     return complete
 
 
-def _check_inside(inputs: Space, x: Array, used: NDArray[np.bool_], source: str) -> None:
+def _check_inside(inputs: Space, x: Array, used: Mask, source: str) -> None:
     for variable, column in zip(inputs.variables, x.T, strict=True):
         if variable.levels:
             bad, allowed = ~np.isin(column, variable.levels), f"levels {list(variable.levels)}"

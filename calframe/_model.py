@@ -29,9 +29,11 @@ class Section(ABC):
     ----------
     uncertain : bool
         Whether it is an emulator, and so has `covariance` and `project`.
+    dear : bool
+        Whether `covariance` costs several times as much as `mean`.
     """
 
-    uncertain = False
+    uncertain = dear = False
 
     @abstractmethod
     def mean(self, thetas: Array) -> Array:
@@ -42,7 +44,7 @@ class Section(ABC):
         return None
 
     def covariance(self, thetas: Array) -> Array:
-        """For each θ, the covariance (m, n, n) of the emulator's error, the runs' noise included."""
+        """For each θ, the covariance (m, n, n) of the emulator's error and the runs' noise."""
         raise NotImplementedError
 
     def project(self, sums: Sequence[Sums], rough: bool) -> Array:
@@ -172,6 +174,7 @@ class Multiplied:
 class _MultipliedSection(Section):
     def __init__(self, inner: Section, span: float) -> None:
         self.inner, self.span, self.uncertain = inner, span, inner.uncertain
+        self.dear = inner.dear
 
     def mean(self, thetas: Array) -> Array:
         return thetas[:, -1:] * self.inner.mean(thetas[:, :-1])

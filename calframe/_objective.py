@@ -83,8 +83,8 @@ class Objective:
                 return differences * self.factor
         if self._batches and np.isfinite(differences).all():
             return self.norm.residuals(differences.T).T  # type: ignore[misc]
-        pairs = zip(differences, np.isfinite(differences).all(axis=1), strict=True)
-        return np.array([self.norm.vector(row) if fine else self._failed for row, fine in pairs])
+        vector = self.norm.vector
+        return np.array([vector(d) if np.isfinite(d).all() else self._failed for d in differences])
 
     def pull_back(self, weights: Array) -> Array:
         """Weights (l, R) on linear residuals as weights (l, n) on the differences."""

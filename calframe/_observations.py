@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from calframe._arrays import Array
+from calframe._arrays import Array, Indices
 from calframe._errors import InputError
 from calframe._kernels import as_points
 
@@ -81,7 +81,7 @@ class Observations:
         )
 
 
-def distinct_rows(points: Array) -> tuple[Array, NDArray[np.intp]]:
+def distinct_rows(points: Array) -> tuple[Array, Indices]:
     """The distinct rows, sorted, and the place among them of each row."""
     order = np.lexsort(points.T[::-1]) if points.shape[1] else np.arange(len(points))
     ranked = points[order]
@@ -91,7 +91,7 @@ def distinct_rows(points: Array) -> tuple[Array, NDArray[np.intp]]:
     return ranked[new], inverse
 
 
-def groups(points: Array) -> NDArray[np.intp]:
+def groups(points: Array) -> Indices:
     """For each row, the number of the distinct point that it counts as."""
     distinct, inverse = distinct_rows(points)
     if len(distinct) == 1:

@@ -5,7 +5,7 @@ import inspect
 import numbers
 import os
 import types
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
@@ -58,7 +58,7 @@ def option_names(cls: Any) -> list[str]:
     ]
 
 
-def build(cls: type[T], options: object, where: str, folder: Path) -> T:
+def build(cls: Callable[..., T], options: object, where: str, folder: Path) -> T:
     """`cls(**options)`, with errors that name the key `where` and paths relative to `folder`."""
     if not isinstance(options, Mapping):
         raise InputError(f"{where} must be a mapping of keys to values, not {options!r}.")

@@ -96,7 +96,7 @@ class Predictor:
                 (
                     "failed_runs",
                     f"The simulator gives no number at {bad.sum()} of the points, the first in row "
-                    f"{bad.argmax() + 1}, so the prediction there is NaN. Check it at those points.",
+                    f"{bad.argmax() + 1}, so the prediction there is NaN. Check it there.",
                 )
             )
         for code, message in notes if aloud else ():

@@ -25,6 +25,8 @@ from calframe._variables import Space
 
 # An interval that covers this share of a parameter's range says that the data hardly bear on it.
 _LOOSE = 0.7
+# With fewer degrees of freedom left for the noise, a surrogate may have taken it for signal.
+_FEW = 7
 
 
 @dataclass(kw_only=True, eq=False)
@@ -224,8 +226,14 @@ class Problem:
         if not given and self._measured(objective.norm):
             return Errors()
         if not given and self._reality.knows_noise:
-            freedom = min(freedom, self._reality.freedom(self._field))
-            return Errors(reality=self._reality, freedom=freedom)
+            left = self._reality.freedom(self._field)
+            if left < _FEW and self._field.layout.inputs.names:
+                self.warn(
+                    "poor_surrogate",
+                    "The measurements are too few to tell noise from the shape of reality, so the "
+                    "intervals may be far too narrow. Give noise_sd, or add measurements.",
+                )
+            return Errors(reality=self._reality, freedom=min(freedom, left))
         r = objective.residuals(best.levels, best.u)
         if sd is None and ratio and self._noise.level:
             sd = np.sqrt(self._noise.level / ratio)

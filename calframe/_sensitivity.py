@@ -2,7 +2,7 @@
 
 With r the residuals and ψ the gradient of the cost by them, the minimum solves Jᵀψ = 0. An error
 e in the differences moves it by −H⁻¹(JᵀWAe + t). Here A maps differences to residuals, W is ψ's
-derivative, H the cost's whole Hessian, and t the slope in θ of the emulator's error, weighed by Aᵀψ.
+derivative, H the cost's whole Hessian, and t the slope in θ of the emulator's error times Aᵀψ.
 """
 
 from functools import cached_property

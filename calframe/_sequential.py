@@ -105,7 +105,7 @@ def propose(problem: Problem, plan: Plan, done: Array, failed: Array, count: int
     objective, rng = _objective(problem), np.random.default_rng([problem.seed, 6, len(done)])
     assert isinstance(objective.section, EmulatorSection)
     windows = _windows(objective, problem.seed)
-    regions = [*windows, None] * math.ceil(2 * count / _CANDIDATES)
+    regions = [*windows, None] * math.ceil(1.2 * count / _CANDIDATES)
     points = np.vstack([_candidates(plan, region, rng) for region in regions])
     owner = np.repeat(np.arange(len(regions)) % (len(windows) + 1), _CANDIDATES)
     features = plan.joint.features(points)
@@ -122,8 +122,12 @@ def propose(problem: Problem, plan: Plan, done: Array, failed: Array, count: int
         for t in terms
     ]
 
+    # The rows of a pivoted Cholesky factor of each, one for each run chosen.
+    factors = np.zeros((len(among), count, len(points)))
+    variances = np.array([matrix.diagonal() for matrix in among])
+
     def unknown() -> Array:
-        return np.sum([np.maximum(matrix.diagonal(), 0) for matrix in among], axis=0) + 1e-200
+        return np.maximum(variances, 0).sum(axis=0) + 1e-200
 
     before, chosen = np.bincount(owner, unknown()), []
     stakes = np.array([window.stake for window in windows]) + 1e-30
@@ -136,6 +140,8 @@ def propose(problem: Problem, plan: Plan, done: Array, failed: Array, count: int
             break
         chosen.append(c := int(score.argmax()))
         worth[(points == points[c]).all(axis=1)] = 0
-        for matrix, floor in zip(among, floors, strict=True):
-            matrix -= np.outer(matrix[c], matrix[c]) / (max(matrix[c, c], 0) + floor)
+        for matrix, factor, own, floor in zip(among, factors, variances, floors, strict=True):
+            row = (matrix[c] - factor[:, c] @ factor) / math.sqrt(max(own[c], 0) + floor)
+            factor[len(chosen) - 1] = row
+            own -= row**2
     return points[chosen]

@@ -119,7 +119,7 @@ class _ProductSlice(_ProcessSlice):
         self.tilt = process.trend[d + 1 :]
 
     def in_theta(self, thetas: Array) -> Array:
-        """The correlations (m, runs). The last are kept: slopes and covariances ask for them again."""
+        """The correlations (m, runs). The last are kept, for slopes and covariances."""
         if (key := thetas.tobytes()) != self._last[0]:
             self._last = (
                 key,

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,13 +21,20 @@ _MOST_POINTS = 20_000
 class Table:
     """Basis `curves`, and their `scores` (responses, draws, curves) at the predictor's own θ.
 
-    `error` is the largest miss at the measurements, as a share of the simulator's spread.
+    `exact` holds the simulator's own values at the `measured` points, for the first θ.
     """
 
     layout: Layout
     curves: Curves
     scores: Array
-    error: float = 0.0
+    measured: Array
+    exact: Array
+
+    @cached_property
+    def error(self) -> float:
+        """The largest miss at those points, as a share of the simulator's spread."""
+        miss = np.abs(self.at(self.measured).mean(self.scores[0, :1])[0] - self.exact).max()
+        return float(miss / (np.ptp(self.exact) or np.abs(self.exact).max() or 1.0))
 
     def at(self, x: Array) -> Section:
         own, response = self.layout.split(x)
@@ -51,18 +59,19 @@ def tabulate(model: Model, layout: Layout, thetas: Array, measured: Array) -> Ta
     if math.prod(map(len, axes)) > _MOST_POINTS:
         return None
     grid, k = grid_points(axes), len(layout.responses)
+    # Measurements may lie on the grid, where the table cannot miss.
+    between = inputs.fill(np.random.default_rng(0).random((16, len(axes)))) if axes else grid
+    measured = np.vstack([measured, *(layout.join(between, j) for j in range(k))])
     try:
         values = model.at(np.vstack([layout.join(grid, j) for j in range(k)])).mean(thetas)
         exact = model.at(measured).mean(thetas[:1])[0]
     except CalframeError:
         return None
-    usable = np.isfinite(values).all(axis=1)
+    usable = np.asarray(np.isfinite(values).all(axis=1))
     if not usable[0]:
         return None
     values = values[np.where(usable, np.arange(len(thetas)), 0)].reshape(len(thetas), k, -1)
     sizes = np.abs(values).max(axis=(0, 2), keepdims=True) + 1e-300
     _, singular, right = np.linalg.svd((values / sizes).reshape(-1, len(grid)), full_matrices=False)
     basis = right[: max(int(np.sum(singular > 1e-13 * singular[0])), 1)].T
-    table = Table(layout, Curves(axes, basis), np.moveaxis(values @ basis, 1, 0))
-    miss = np.abs(table.at(measured).mean(thetas[:1])[0] - exact).max() if len(axes) else 0.0
-    return Table(layout, table.curves, table.scores, float(miss / (np.ptp(values[0]) or 1.0)))
+    return Table(layout, Curves(axes, basis), np.moveaxis(values @ basis, 1, 0), measured, exact)

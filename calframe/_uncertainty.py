@@ -155,7 +155,7 @@ class _Study:
             axes = left @ right
             z += (_even_normals(_DRAWS, len(singular), self.rng) - z @ axes) @ axes.T
         z *= self.stretches(_DRAWS)
-        return z * sd if factor is None else self.objective.apply(z @ factor)
+        return z * np.asarray(sd) if factor is None else self.objective.apply(z @ factor)
 
     def emulator_errors(self, local: Sensitivity) -> tuple[Array, Array]:
         """Draws of the emulator's error: in the residuals, and in the slope of the cost."""

@@ -76,7 +76,8 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
     fold = (np.random.default_rng([assembly.problem.seed, 7]).permutation(count) % folds)[setting]
     held = np.split(fold, ends)
     found = [{name: np.full((3, len(own.y)), np.nan) for name in _METHODS} for own in series]
-    thetas, codes = [], []
+    thetas = []
+    codes: list[str] = []
     for number in range(folds):
         _log.info("Fold %d of %d", number + 1, folds)
         try:
@@ -121,8 +122,7 @@ def _without(problem: Problem, held: list[Any]) -> Problem:
             raise InputError(f"{own.name} has no measurement left. Use more folds.")
         sd = own.noise_sd if isinstance(own.noise_sd, str) else own.noise_sd[~rows]
         series.append(Series(own.name, own.x[~rows], own.y[~rows], sd))
-    smoother = problem._field_surrogate.default
-    rest = Field(replace(field.given, series=series), lambda size: smoother(size)[1], field.layout)
+    rest = Field(replace(field.given, series=series), field.layout)
     domain = rest.domain(problem.domain.kind, problem.seed)
     return replace(problem, _field=rest, domain=domain, _warnings=[])
 
@@ -194,9 +194,7 @@ def show(record: dict[str, Any]) -> None:
                 if own > 1.1 * rival
                 else "makes little difference"
             )
-            print(
-                f"The simulator {verdict} here: RMSE {own:.3g} with it, {rival:.3g} at best without."
-            )
+            print(f"The simulator {verdict} here: RMSE {own:.3g} with it, {rival:.3g} without.")
     for code, count in record["fold_warnings"].items():
         print(
             f"\nWarning [{code}] in {count} of {record['folds']} folds; `calframe run` explains it."

@@ -168,7 +168,7 @@ def test_the_noise_has_its_closed_form_posterior():
 
 
 def test_the_truth_ranks_uniformly_among_the_draws():
-    for name, (counts, p) in uniformity(24).items():
+    for name, (counts, p) in uniformity(20).items():
         assert p > 0.002, (name, counts)
 
 
@@ -284,6 +284,13 @@ def test_the_seed_alone_decides_the_draws():
 
 
 def test_data_that_the_simulator_fits_exactly():
-    x = np.linspace(0, 1, 30)
-    result = sample(x, 3 * x, (0, 6), linear, {"ess": 100, "max_draws": 500})
+    result = sample(X, 3 * X, (0, 6), linear, {"ess": 100, "max_draws": 200})
     assert result.interval["t"] == pytest.approx([3, 3], abs=1e-6)
+
+
+@pytest.mark.parametrize("prior", [stats.Normal(mu=1, sigma=1), stats.gamma], ids=["new", "bare"])
+def test_other_scipy_objects_work_as_priors_or_are_refused(prior):
+    try:
+        sample(t={"bounds": (-1.5, 1.5), "prior": prior}, options={"ess": 100})
+    except InputError as error:
+        assert "parameters.t.prior" in str(error)

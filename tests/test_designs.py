@@ -152,19 +152,22 @@ def test_the_ball_drop_overlaps_the_published_intervals(cli, data_dir, monkeypat
 
 
 @pytest.mark.parametrize(
-    "design", [{}, {"per_run": "curve"}, {"sequential": True}], ids=["point", "curve", "sequential"]
+    ("design", "runs"),
+    [({}, 22), ({"per_run": "curve", "grid": 12}, 8), ({"sequential": True}, 22)],
+    ids=["point", "curve", "sequential"],
 )
-def test_every_stored_run_is_reused(tmp_path, design):
+def test_every_stored_run_is_reused(tmp_path, design, runs):
     def run(runs, **settings):
-        return fit(design={**design, "runs": runs}, **{"store": tmp_path / "runs.db", **settings})
+        settings = {"store": tmp_path / "runs.db", "domain": "points", **settings}
+        return fit(design={**design, "runs": runs}, **settings)
 
-    assert run(22).simulator_calls == 22
-    larger = run(28)
-    assert (larger.simulator_calls, larger.diagnostics["surrogate"]["reused_runs"]) == (6, 22)
-    assert larger.theta == run(28, store=False).theta
+    assert run(runs).simulator_calls == runs
+    larger = run(runs + 6)
+    assert (larger.simulator_calls, larger.diagnostics["surrogate"]["reused_runs"]) == (6, runs)
+    assert larger.theta == run(runs + 6, store=False).theta
     matern = {"name": "kernel", "kernel": {"family": "matern"}}
-    assert run(28, estimator={"name": "ko", "rho": True}).simulator_calls == 0
-    assert run(28, norm="sobolev", surrogate=matern, field_surrogate=matern).simulator_calls == 0
+    assert run(runs + 6, estimator={"name": "ko", "rho": True}).simulator_calls == 0
+    assert run(runs + 6, norm={"name": "lp", "p": 3}, surrogate=matern).simulator_calls == 0
 
 
 def test_sixty_sequential_runs_find_the_decay_to_three_digits():

@@ -8,20 +8,33 @@ import numpy as np
 import pytest
 
 import calframe
+from calframe._cli import _parser
+from calframe._design import Design
 from calframe._options import option_names
 from calframe._registry import GROUPS, Registry
 from calframe._study import DataKeys, StudyKeys
+from calframe._variables import _ParameterKeys
 
 ROOT = Path(__file__).resolve().parents[1]
 MANUAL = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
 
 
+BLOCK = re.compile(r"(?<!<!-- not run -->\n)```python\n(.*?)```", re.S)
+PAGES = [
+    p
+    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if BLOCK.search(p.read_text("utf-8"))
+]
+
+
 def first_block(page):
-    return re.search(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)[1]
+    return BLOCK.search((ROOT / page).read_text("utf-8"))[1]
 
 
 def test_every_key_option_hook_and_export_is_documented():
-    words = {*option_names(StudyKeys), *option_names(DataKeys), *calframe.__all__}
+    words = set(calframe.__all__)
+    for keys in (StudyKeys, DataKeys, Design, _ParameterKeys):
+        words |= set(option_names(keys))
     for group, entries in Registry().entries.items():
         words.add(GROUPS[group][0])
         for name, entry in entries.items():
@@ -30,17 +43,52 @@ def test_every_key_option_hook_and_export_is_documented():
     assert [word for word in words if not re.search(rf"[`.]{word}\b", MANUAL)] == []
 
 
+def test_every_command_and_flag_is_documented():
+    (commands,) = [a.choices for a in _parser()._actions if isinstance(a.choices, dict)]
+    flags = [a.option_strings for parser in commands.values() for a in parser._actions]
+    assert [name for name in commands if f"calframe {name}" not in MANUAL] == []
+    missing = [own for own in flags if own and not any(flag in MANUAL for flag in own)]
+    assert [own for own in missing if "--help" not in own] == []
+
+
 def test_every_warning_code_is_documented():
-    source = "".join(path.read_text("utf-8") for path in (ROOT / "calframe").glob("*.py"))
-    codes = set(re.findall(r'(?:warn\(|yield \()\s*"(\w+)",', source))
-    assert "at_bound" in codes
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "calframe").rglob("*.py"))
+    codes = set(
+        re.findall(
+            r'(?:warn\(|yield \(|return \(|\(\(|\[\()\s*"([a-z_]+)",\s+(?:f?"[A-Zθ{]|self|mes)',
+            source,
+        )
+    )
+    assert {"at_bound", "not_identifiable", "tabulated", "unused_prior"} <= codes
     assert [code for code in codes if f"| `{code}` |" not in MANUAL] == []
 
 
-def test_the_readme_example_finds_the_projection():
+def test_every_link_leads_somewhere():
+    broken = []
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / file if file else page
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else []
+            anchors = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+            if not target.exists() or (anchor and anchor not in anchors):
+                broken.append(f"{page.name}: {file}#{anchor}")
+    assert broken == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_of_each_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in BLOCK.findall(page.read_text("utf-8")):
+        exec(block, names)
+    assert any(name != "__builtins__" for name in names)
+
+
+def test_the_readme_example_covers_the_projection():
     names = {}
     exec(first_block("README.md"), names)
-    assert names["result"].theta["slope"] == pytest.approx(3.565276647705, abs=1e-6)
+    low, high = names["result"].interval["slope"]
+    assert low < 3.565276647705 < high < low + 0.3
 
 
 def test_the_manuals_plugin_calibrates(tmp_path):

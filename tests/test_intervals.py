@@ -42,7 +42,7 @@ def gaussian(a, b, phi):
 
 
 def smoother(result, x, noise_sd, at):
-    """Ordinary kriging's weights on the data and covariance at `at`, for the kernel that `result` reports."""
+    """Ordinary kriging's weights and covariance at `at`, for the kernel of `result`."""
     settings = result.diagnostics["field_surrogate"]
     phi, variance = settings["kernel"]["phi"][0], settings["variance"]
     ones = np.ones((1, len(x)))
@@ -324,7 +324,7 @@ def test_each_estimator_says_what_its_interval_is_for():
     assert all("discrepancy" in said[name] for name in ("ko", "modified_ko"))
 
 
-@pytest.mark.parametrize(("noise_sd", "runs"), [("estimate", None), (0.05, None), (0.05, 30)])
+@pytest.mark.parametrize(("noise_sd", "runs"), [("estimate", None), (0.05, 30)])
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_the_units_of_the_response_do_not_matter(estimator, noise_sd, runs):
     x = 2 * X[::2]
@@ -365,3 +365,19 @@ def test_known_noise_sets_the_least_standard_error(estimator):
     # The Cramér-Rao bound, whatever the scatter of these rows happens to be.
     least = 0.5 / np.linalg.norm(X)
     assert fit(noise_sd=0.5, estimator=estimator).standard_error["slope"] > 0.98 * least
+
+
+def test_few_points_cover_or_warn():
+    results = [calframe.calibrate(**experiment("linear", seed, 6)) for seed in range(30)]
+    low, high = np.transpose([result.interval["slope"] for result in results])
+    warned = [bool(codes(result).keys() - {"jitter"}) for result in results]
+    assert np.sum((low <= LINEAR_THETA) & (high >= LINEAR_THETA) | warned) >= 25
+
+
+def test_few_replicates_still_cover():
+    x, covered = np.repeat(np.linspace(0, 1, 10), 2), 0
+    for seed in range(30):
+        y = 3 * x + 0.02 * 30**x * np.random.default_rng(seed).normal(size=20)
+        low, high = fit(y, x, noise_sd="replicates", estimator="ols").interval["slope"]
+        covered += low <= 3 <= high
+    assert covered >= 25

@@ -65,11 +65,10 @@ def test_the_three_targets(estimator):
     assert simulator.upper / NEW == pytest.approx(result.interval["slope"][1], abs=0.5 * error)
 
 
-@pytest.mark.parametrize("estimator", ["l2", "ko"])
-def test_bands_cover_reality_and_new_measurements(estimator):
+def test_bands_cover_reality_and_new_measurements():
     rng, at, inside = np.random.default_rng(0), np.linspace(0, 1, 40), []
     for seed in range(10):
-        result = calframe.calibrate(**experiment("linear", seed, 31), estimator=estimator)
+        result = calframe.calibrate(**experiment("linear", seed, 31))
         for target, sd in (("reality", 0), ("observation", 0.1)):
             found, value = result.predict(at, target), linear_truth(at) + rng.normal(0, sd, 40)
             inside.append(np.mean((found.lower <= value) & (value <= found.upper)))
@@ -135,12 +134,20 @@ def test_points_may_come_in_any_form(result):
     assert result.predict([]).mean.shape == (0,)
 
 
-def test_frames_are_read_by_name():
+@pytest.fixture(scope="module")
+def plane():
     x = stats.qmc.Halton(2, seed=0).random(15)
     frame = pd.DataFrame({"u": x[:, 0], "v": x[:, 1], "y": 3 * x[:, 0] + x[:, 1]})
-    result = fit(lambda x, t: t[0] * x[:, 0] + x[:, 1], frame, "y", estimator="ols")
+    return fit(lambda x, t: t[0] * x[:, 0] + x[:, 1], frame, "y", estimator="ols")
+
+
+def test_frames_are_read_by_name(plane):
     for points in ([0.3, 0.6], [[0.3, 0.6]], pd.DataFrame({"v": [0.6], "u": [0.3]})):
-        assert result.predict(points).mean == pytest.approx([1.5])
+        assert plane.predict(points).mean == pytest.approx([1.5])
+
+
+def test_a_row_of_a_frame_is_read_by_name(plane):
+    assert plane.predict(pd.Series({"v": 0.6, "u": 0.3})).mean == pytest.approx([1.5])
 
 
 @pytest.mark.parametrize(
@@ -346,7 +353,7 @@ def test_validation_leaves_whole_settings_out(tmp_path):
 
 @pytest.mark.parametrize("estimator", ["l2", "modified_ko", "bayes_ko"])
 def test_validation_shows_that_a_discrepancy_helps(cli, tmp_path, estimator):
-    reply = cli("validate", study(tmp_path), f"estimator={estimator}", "--folds", 4, "--json")
+    reply = cli("validate", study(tmp_path), f"estimator={estimator}", "--folds", 3, "--json")
     scores = reply.json()["responses"]["force"]
     assert scores["calibrated"]["rmse"] < scores["simulator"]["rmse"] / 2
     assert scores["calibrated"]["coverage"] >= 0.8

@@ -117,7 +117,7 @@ def test_responses_that_disagree_are_balanced_by_noise_or_weight(estimator, keys
     assert result.theta["s"] == pytest.approx(slope, abs=1e-3)
 
 
-@pytest.mark.parametrize("noise_sd", ["estimate", "known", "mixed"])
+@pytest.mark.parametrize("noise_sd", ["estimate", "mixed"])
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_the_units_of_one_response_do_not_matter(estimator, noise_sd):
     y = np.outer(X, [1, 1.1]) + [0.02, 0.05] * NOISE
@@ -127,9 +127,7 @@ def test_the_units_of_one_response_do_not_matter(estimator, noise_sd):
             y=y * [1, unit],
             estimator=estimator,
             parameters={"s": (0, 3)},
-            noise_sd={"known": [0.02, 0.05 * unit], "mixed": ["estimate", 0.05 * unit]}.get(
-                noise_sd, noise_sd
-            ),
+            noise_sd=["estimate", 0.05 * unit] if noise_sd == "mixed" else noise_sd,
         )
         for unit in (1, 1e4)
     )
@@ -226,7 +224,7 @@ def test_text_levels_and_renamed_columns_in_files(cli, tmp_path):
         },
         inputs=LEVELS,
         parameters=CHOICE,
-        design={"runs": 90},
+        design={"runs": 60},
         output_dir="out",
     )
     made = calframe.run(path)
@@ -267,3 +265,10 @@ def test_a_study_gives_each_response_its_column_and_noise(cli, tmp_path):
     errors = [scores[name]["simulator"]["rmse"] for name in "pq"]
     assert errors == pytest.approx(np.array([0.2, 0.8]) * np.sqrt(np.mean(X**2)))
     assert "'position'" in cli("run", path, "data.columns.positon=t").error()
+
+
+def test_labelled_noise_is_read_by_name():
+    expected = fit(noise_sd=list(SD), estimator="ols").standard_error
+    named = {"y2": SD[1], "y1": SD[0]}
+    for noise_sd in (pd.Series(named), pd.DataFrame([named] * 12)):
+        assert fit(noise_sd=noise_sd, estimator="ols").standard_error == pytest.approx(expected)

@@ -21,11 +21,12 @@ class Mixture:
     @cached_property
     def _factors(self) -> Array:
         # Thin ridges make a shape singular to rounding.
-        return np.linalg.cholesky(self.shapes * (1 + 1e-13 * np.eye(self.means.shape[1])))
+        widened = self.shapes * (1 + 1e-13 * np.eye(self.means.shape[1]))
+        return np.asarray(np.linalg.cholesky(widened), dtype=float)
 
     @cached_property
     def _whiteners(self) -> Array:
-        return np.linalg.inv(self._factors).mT
+        return np.asarray(np.linalg.inv(self._factors), dtype=float).mT
 
     def _squares(self, points: Array) -> tuple[Array, Array]:
         """Squared distances (c, m) from each component, and its log weight over its volume."""

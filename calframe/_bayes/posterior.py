@@ -104,6 +104,7 @@ class Posterior:
         # Data that are fitted exactly would draw the sampler down to rounding, so sums of squares
         # have a floor, at nine digits.
         self._tiny = (1e-9 * float(np.linalg.norm(self.y))) ** 2 + 1e-300
+        self.typical: Array | None = None
         self._gaps: Array | None = None
         unit = self.geometry.unit
         if kernel is not None and self.n**2 * unit.shape[1] <= 2**22:
@@ -154,6 +155,13 @@ class Posterior:
     def units(self, coordinates: Array) -> Array:
         """The unit coordinates of the first q coordinates of points."""
         return ndtr(coordinates) if self.warped else coordinates
+
+    def freeze(self, points: Array | None) -> None:
+        """Hold the emulator's covariance at its mean over `points`, or release it."""
+        self.typical = None
+        if points is not None:
+            units = self.units(points[:: len(points) // 64 + 1, : self.q])
+            self.typical = self.section.covariance(self.thetas(units)).mean(axis=0)
 
     def thetas(self, units: Array) -> Array:
         """θ (m, all parameters) from unit coordinates (m, q)."""
@@ -225,7 +233,8 @@ class Posterior:
                 total += variable.prior.logpdf(column) + (np.log(column) if variable.log else 0)
         return total
 
-    def _covariances(self, h: Array, thetas: Array) -> Array:
+    def _covariances(self, h: Array) -> Array:
+        """For each row of settings, the covariance of the discrepancy and the noise."""
         (scales, ratio, sd), n = self.unpack(h), self.n
         if self.kernel is None:
             matrices = np.zeros((len(h), n, n))
@@ -240,8 +249,6 @@ class Posterior:
             matrices = self.kernel.correlation(squared)
             matrices *= ((ratio * sd) ** 2)[:, None, None]
         matrices.reshape(len(h), -1)[:, :: n + 1] += sd[:, None] ** 2 * self.noise.relative
-        if self.section.uncertain:
-            matrices += self.section.covariance(thetas)
         return matrices
 
     def _with_jitter(self, matrix: Array) -> Array:
@@ -259,7 +266,12 @@ class Posterior:
             white = np.concatenate([errors, np.broadcast_to(self.basis.T, (m, terms, n))], axis=1)
         if self.dense:
             diagonals = np.empty((m, n))
-            for i, matrix in enumerate(self._covariances(h, thetas)):
+            matrices = self._covariances(h)
+            if self.section.uncertain:
+                matrices += (
+                    self.section.covariance(thetas) if self.typical is None else self.typical
+                )
+            for i, matrix in enumerate(matrices):
                 factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=0)
                 if failed:
                     factor = self._with_jitter(matrix)

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
-from calframe._arrays import Array
+from calframe._arrays import Array, Indices, Mask
 from calframe._bayes.chains import Chains
 from calframe._bayes.convergence import judge, tail_ess
 from calframe._bayes.mixture import Mixture
@@ -33,6 +32,7 @@ _R_HAT = 1.01
 _SETTINGS_ESS = 400
 _MOST_RESTARTS = 3
 _KEPT_DRAWS = 400
+_SMOOTHING = np.array([1, 8, 28, 56, 70, 56, 28, 8, 1]) / 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ def _prior_guess(posterior: Posterior) -> tuple[Array, Array]:
     middle, sd = np.full(posterior.q, 0.5), np.full(posterior.q, 12**-0.5)
     for j, v in enumerate(posterior.varying.variables):
         if v.prior is not None:
-            shares = np.linspace(*v.prior.cdf([v.low, v.high]), 42)[1:-1]
+            shares = np.linspace(v.prior.cdf(v.low), v.prior.cdf(v.high), 42)[1:-1]
             values = np.clip(v.prior.ppf(shares), v.low, v.high)
             warp = np.log if v.log else np.asarray
             unit = (warp(values) - warp(v.low)) / (warp(v.high) - warp(v.low))
@@ -120,7 +120,7 @@ def _run(
             return draws, bool(short < 1)
         _log.info("Sampling: %d effective draws of %d", sizes[: q or None].min(), ess)
         more = math.ceil(steps * np.clip(1.15 * short - 1, 0.2, 1))
-        stuck = sizes.min() < steps * count * (0.007 if chains.local else 0.03)
+        stuck = sizes.min() < steps * count * (0.003 if chains.local else 0.03)
         if stuck and steps >= 800 * 2**restarts and restarts < _MOST_RESTARTS and steps < limit / 2:
             # The draws so far become warm-up, so the chains that count have one fixed proposal.
             warm = readapt(posterior, warm, np.vstack(chains.visited), rng)
@@ -128,14 +128,14 @@ def _run(
             draws, more = draws[:, :0], 400
 
 
-def _modes(units: Array) -> list[Array]:
+def _modes(units: Array) -> list[Indices]:
     """The rows of each group of draws that a deep valley in some parameter sets apart."""
     for column in units.T:
         low, high = np.quantile(column, [0.002, 0.998])
         if not high - low > 1e-9:
             continue
         counts, edges = np.histogram(column, 60, (low, high))
-        density = gaussian_filter1d(counts.astype(float), 1.5)
+        density = np.convolve(np.pad(counts, 4, "symmetric"), _SMOOTHING, "valid")
         sides = np.minimum(
             np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
         )
@@ -150,7 +150,7 @@ def _modes(units: Array) -> list[Array]:
     return [np.arange(len(units))]
 
 
-def _middle(thetas: Array, continuous: Array) -> Array:
+def _middle(thetas: Array, continuous: Mask) -> Array:
     """The median of each continuous parameter, and the commonest level of the others."""
     middle = np.median(thetas, axis=0)
     for j in np.flatnonzero(~continuous):
@@ -211,15 +211,16 @@ def sample(problem: Problem, posterior: Posterior, count: int, ess: float, most:
     named = {name: column.reshape(count, -1) for name, column in named.items()}
     judged = {name: judge(column) for name, column in named.items()}
     if not converged:
+        highest = max(r_hat for _, r_hat in judged.values())
         worst = min(judged, key=lambda name: judged[name][0] if np.ptp(named[name]) else math.inf)
         problem.warn(
             "not_converged",
             f"After {draws.shape[1]} draws a chain, {worst} has {judged[worst][0]:.0f} effective "
-            f"draws of the {ess:g} wanted, and R-hat is up to {max(r for _, r in judged.values()):.3f}. "
+            f"draws of the {ess:g} wanted, and R-hat is up to {highest:.3f}. "
             "Raise estimator.max_draws, narrow the bounds, or give priors.",
         )
 
-    def minimum(rows: Array | slice) -> Minimum:
+    def minimum(rows: Indices | slice) -> Minimum:
         theta = _middle(thetas[rows], space.continuous)
         gap = posterior.y - posterior.section.mean(theta[None])[0]
         return Minimum(theta=space.label(theta), distance=float(np.linalg.norm(gap)))
@@ -276,7 +277,7 @@ def _warn(
     posterior: Posterior,
     units: Array,
     modes: list[Minimum],
-    groups: list[Array],
+    groups: list[Indices],
     flat: list[str],
 ) -> None:
     varying, shares = posterior.varying, [len(rows) / len(units) for rows in groups]

@@ -1,14 +1,14 @@
 """Learns a proposal close to the posterior: by importance sampling or, failing that, tempering."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
 
 from calframe._arrays import Array
 from calframe._bayes.mixture import Mixture
-from calframe._bayes.posterior import Posterior
+from calframe._bayes.posterior import Posterior, Setting
 from calframe._errors import InputError
 
 _log = logging.getLogger("calframe")
@@ -92,6 +92,9 @@ def warm_up(posterior: Posterior, seeds: Mixture, ridge: bool, rng: np.random.Ge
     """
     _log.info("Warming up the sampler")
     small = posterior.q + len(posterior.settings) <= 7
+    if posterior.section.dear and not small:
+        posterior.warped = not ridge
+        return _temper(posterior, seeds if ridge else _warp(seeds), None, rng)
     tried = []
     for warped in (not ridge, ridge)[: 1 + (small and posterior.q > 1)]:
         posterior.warped, own = warped, _warp(seeds) if warped else seeds
@@ -102,9 +105,9 @@ def warm_up(posterior: Posterior, seeds: Mixture, ridge: bool, rng: np.random.Ge
     return _temper(posterior, own, warm.proposal if warm.efficiency > 0.1 else None, rng)
 
 
-def _first_guess(posterior: Posterior, seeds: Mixture) -> Mixture:
-    centres = np.array([setting.centre for setting in posterior.settings], dtype=float)
-    spreads = np.array([setting.spread for setting in posterior.settings], dtype=float)
+def _first_guess(settings: list[Setting], seeds: Mixture) -> Mixture:
+    centres = np.array([setting.centre for setting in settings], dtype=float)
+    spreads = np.array([setting.spread for setting in settings], dtype=float)
     return _joined(seeds, centres, np.diag(spreads**2))
 
 
@@ -123,8 +126,8 @@ def _weighed(
 
 
 def _reweigh(posterior: Posterior, seeds: Mixture, rounds: int, rng: np.random.Generator) -> Warm:
-    """Refit the proposal to its own draws, whose weights are flattened while they are too uneven."""
-    proposal = _first_guess(posterior, seeds)
+    """Refit the proposal to its own draws, flattening their weights while they are too uneven."""
+    proposal = _first_guess(posterior.settings, seeds)
     dimension = proposal.means.shape[1]
     count, best, settled = max(40 * dimension + 10 * dimension**2, 200), 0.0, 0
     for _ in range(rounds):
@@ -172,9 +175,21 @@ class _Population:
             self._move(stride(self.points, self.points, self.rng), 0.0)
         return rate
 
+    def _resample(self, weights: Array) -> None:
+        count = len(weights)
+        marks = (self.rng.random() + np.arange(count)) / count * weights.sum()
+        kept = np.minimum(np.searchsorted(np.cumsum(weights), marks), count - 1)
+        self.points, self.logs = self.points[kept], self.logs[kept]
+
+    def follow(self) -> None:
+        """Reweigh the points after a small change in the posterior itself."""
+        logs = self.posterior(self.points) - self.origin.log_density(self.points)
+        change, self.logs = logs - self.logs, logs
+        self._resample(np.exp(_power(change, len(logs) / 4) * (change - change.max())))
+
     def temper(self) -> None:
-        """Sequential Monte Carlo: raise the heat from 0 to 1 in steps that the points can follow."""
-        self.heat, count = 0.0, len(self.points)
+        """Sequential Monte Carlo: raise the heat from 0 to 1 in steps the points can follow."""
+        self.heat = 0.0
         for stage in range(_MOST_STAGES, 0, -1):
             logs = (1 - self.heat) * (self.logs - self.logs.max())
             power = _power(logs, np.isfinite(logs).sum() / 2) if stage > 1 else 1.0
@@ -182,9 +197,7 @@ class _Population:
             self.heat += power * (1 - self.heat)
             size = _effective(weights)
             self.proposal = self.proposal.refitted(self.points, weights, self.components, size)
-            marks = (self.rng.random() + np.arange(count)) / count * weights.sum()
-            kept = np.minimum(np.searchsorted(np.cumsum(weights), marks), count - 1)
-            self.points, self.logs = self.points[kept], self.logs[kept]
+            self._resample(weights)
             self.sweep()
             self.sweep()
             if power == 1:
@@ -213,12 +226,24 @@ def _temper(
 ) -> Warm:
     # The first seed is the prior. The others would give the first steps a false picture.
     prior = Mixture(np.ones(1), seeds.means[:1], seeds.shapes[:1])
-    origin = start or _first_guess(posterior, prior)
+    # A large discrepancy excuses any θ. A population that settles there is slow to find the
+    # narrow close fits, while one that starts from them spreads out easily.
+    settings = [
+        replace(s, centre=-0.5, spread=0.25) if s.half_cauchy else s for s in posterior.settings
+    ]
+    origin = start or _first_guess(settings, prior)
     points = origin.sample(_headcount(origin.means.shape[1]), posterior.bounded, rng)
+    # The long way there need not be exact, so it goes without a costly emulator's covariance.
+    posterior.freeze(points if posterior.section.dear else None)
     population = _Population(posterior, origin, points, rng)
     if not np.isfinite(population.logs).any():
+        posterior.freeze(None)
         return _reweigh(posterior, seeds, _MOST_STAGES // 5, rng)
     population.temper()
+    if posterior.section.dear:
+        population.settle(seeds, 4)
+        posterior.freeze(None)
+        population.follow()
     return population.settle(seeds, 2)
 
 
@@ -230,7 +255,7 @@ def readapt(posterior: Posterior, warm: Warm, visited: Array, rng: np.random.Gen
         [own[rng.integers(len(own), size=count // 2)] for own in (warm.points, visited)]
     )
     population = _Population(posterior, warm.proposal, points, rng)
-    fresh = _first_guess(posterior, warm.seeds)
+    fresh = _first_guess(posterior.settings, warm.seeds)
     population.proposal = fresh.refitted(
         points, np.ones(len(points)), 2 * population.components, count / 3
     )

@@ -122,8 +122,8 @@ class TableSimulator(Simulator):
         axes = [np.unique([point[j] for point, _ in found]) for j in range(len(along))]
         if not 2 <= len(found) == len(dict(found)) == math.prod(map(len, axes)):
             raise InputError(
-                f"{self.path} has {len(found)} columns like {pattern!r}; a curve needs one for each "
-                f"point of a grid of {' and '.join(along)}. Check simulator.columns and the header."
+                f"{self.path} has {len(found)} columns like {pattern!r}; a curve needs one for "
+                f"each point of a grid of {' and '.join(along)}. Check simulator.columns."
             )
         return [column for _, column in found], dict(zip(along, axes, strict=True))
 

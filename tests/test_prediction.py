@@ -214,7 +214,7 @@ def test_a_model_file_that_changed_is_not_called(tmp_path, fate):
     assert calframe.load(result.folder, simulator=linear).predict(NEW).warnings == []
 
 
-@pytest.mark.filterwarnings(r"ignore:\[extrapolation")
+@pytest.mark.filterwarnings(r"ignore:\[(extrapolation|tabulated)")
 def test_a_stored_table_beyond_its_bounds_is_right_or_says_so(tmp_path):
     result = fit(lambda x, t: t[0] * np.sin(3 * x[:, 0]), estimator="ols")
     found = calframe.load(result.save(tmp_path)).predict([2.0], "simulator")

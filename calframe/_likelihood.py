@@ -19,6 +19,7 @@ from calframe._errors import InputError
 from calframe._geometry import Geometry
 from calframe._interfaces import DiscreteNorm
 from calframe._kernels import EPS, Kernel, cholesky
+from calframe._model import Section
 from calframe._objective import Basin, Objective
 from calframe._problem import Problem
 from calframe._search import explore, scan_points
@@ -35,6 +36,24 @@ def whitening(x: Array, factor: Array) -> DiscreteNorm:
     )
 
 
+class _Remembering(Section):
+    """A section that keeps its scans of Θ, which are asked for again under each kernel."""
+
+    def __init__(self, inner: Section) -> None:
+        self.inner, self.uncertain = inner, inner.uncertain
+        self._scans: dict[bytes, Array] = {}
+
+    def mean(self, thetas: Array) -> Array:
+        if len(thetas) < 128:
+            return self.inner.mean(thetas)
+        if (key := thetas.tobytes()) not in self._scans:
+            self._scans[key] = self.inner.mean(thetas)
+        return self._scans[key]
+
+    def slopes(self, thetas: Array) -> Array | None:
+        return self.inner.slopes(thetas)
+
+
 class _Likelihood:
     """The negative log-likelihood in h = (log scales if estimated, log η if there is noise)."""
 
@@ -42,7 +61,7 @@ class _Likelihood:
         self.problem, self.geometry, self.kernel, self.noisy = problem, geometry, kernel, noisy
         data, self.noise = problem.observations, problem._noise
         self.n, self.d = geometry.unit.shape
-        self.unit, self.section = geometry.unit, problem._model.at(data.x)
+        self.unit, self.section = geometry.unit, _Remembering(problem._model.at(data.x))
         self.known = noisy and self.noise.level is not None
         self.relative = self.noise.relative
         self.repeats = self.noise.repeats if noisy else 0.0
@@ -115,7 +134,7 @@ class _Likelihood:
                 objective.measure_noise(basin)
                 noise = objective.noise
             objective.noise = noise
-            bottom = objective.descend(best[2], tolerance=1e-8)
+            bottom = objective.descend(best[2], tolerance=1e-6)
             value = self.value(h, factor, bottom.distance**2)
             if value < best[0]:
                 best = (value, h.copy(), bottom)

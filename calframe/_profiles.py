@@ -9,12 +9,12 @@ from calframe._search import Found
 
 
 def _relax(
-    objective: Objective, cost: Cost, levels: Levels, units: Array, j: int, passes: int
+    objective: Objective, cost: Cost, levels: Levels, units: Array, j: int, cross: bool
 ) -> Array:
     """The best of the other coordinates at each row's coordinate `j`."""
     held = np.tile(np.arange(units.shape[1]) == j, (len(units), 1))
     units, values = descend_many(objective, cost, levels, units, held=held, iterations=20)
-    for _ in range(passes):
+    if cross:
         # A row may have settled in a poorer hollow than another found, so it tries theirs.
         count = len(units)
         crossed = np.where(held[0], units[:, None], units).reshape(count * count, -1)
@@ -48,7 +48,7 @@ def profiles(found: Found) -> dict[str, Array]:
                     units[values == other.u[j]] = other.u
             units[:, j] = values
             if q > 1 and objective.linear:
-                units = _relax(objective, cost, basin.levels, units, j, 2 * (q > 4))
+                units = _relax(objective, cost, basin.levels, units, j, q > 4)
             least = np.minimum(least, objective.distances(basin.levels, units))
         along = space.from_unit(units, basins[0].levels)[:, space.names.index(variable.name)]
         curves[variable.name] = np.array([along, np.where(np.isfinite(least), least, np.nan)])

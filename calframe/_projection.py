@@ -54,7 +54,7 @@ def descend_many(
     tilts: Array | None = None,
     bend: Array | None = None,
     held: Array | None = None,
-    iterations: int = 40,
+    iterations: int,
 ) -> tuple[Array, Array]:
     """The minimum from each row of `starts`, and the cost there, by Levenberg's method.
 
@@ -106,7 +106,7 @@ def descend_many(
         raised = np.maximum(30 * damping[active], 1e-5)
         damping[active] = np.where(better, np.maximum(damping[active] / 8, 1e-13), raised)
         travelled = np.abs(u[active] - starts[active]).max(axis=1)
-        going = np.abs(trial - here).max(axis=1) > 2e-3 * travelled + 1e-10
+        going = np.abs(trial - here).max(axis=1) > 2e-3 * travelled + 1e-8
         moved, active = active[going & better], active[going]
     return u, value
 

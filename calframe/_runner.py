@@ -140,7 +140,7 @@ def multirun(path: str | Path, overrides: Sequence[str]) -> tuple[Path, list[Out
     composer = Composer(Path(path), overrides)
     folder = choose_folder(composer.compose(multirun=True), "sweep", composer.folder)
     outcomes = composer.sweep(folder, _Job(composer.path.absolute(), composer.written))
-    if any(folder.glob("*/report.html")):
+    if any(folder.rglob("report.html")):
         from calframe._report.page import comparison_page
 
         write_new(folder / "report.html", comparison_page(outcomes))

@@ -12,6 +12,7 @@ from calframe._arrays import Array
 from calframe._errors import InputError
 from calframe._interfaces import Estimate, Minimum
 from calframe._objective import Basin, Objective, ObjectiveAt
+from calframe._projection import Cost, descend_many
 from calframe._quadrature import scatter
 from calframe._variables import Space
 
@@ -55,16 +56,29 @@ def explore(objective: Objective, seed: int, *, rough: bool = False) -> list[Bas
         values = objective.distances(levels, sample)
         lowest = values <= values[near].min(axis=1)
         order = np.argsort(values, kind="stable")
-        lowest[order[: count + 1]] = True
+        # In several dimensions a point's neighbours may lie across a ridge, and hide its basin.
+        lowest[order[: count + (count > 1)]] = True
         chosen = order[lowest[order] & np.isfinite(values[order])][: 10 + 3 * count]
         starts = [Basin(sample[i], levels) for i in chosen] + initial_basin(space, levels)
         if starts:
             objective.measure_noise(starts[0])
+        if count > 4 and len(chosen) and objective.exact_slopes(levels, sample[:1]) is not None:
+            starts = _together(objective, starts)
         found += [objective.descend(start, rough=True) for start in starts]
     # The initial value is always followed to the bottom, so that it can win a tie there.
     best = objective.distinct([b for b in found if not b.from_initial])[:_MOST_MINIMA]
     best += [b for b in found if b.from_initial]
     return _checked(objective, best, best) if rough else polish(objective, best)
+
+
+def _together(objective: Objective, starts: list[Basin]) -> list[Basin]:
+    """`starts` taken most of the way down side by side, which an emulator does much faster."""
+    levels, scanned = starts[0].levels, [b.u for b in starts if not b.from_initial]
+    cost = Cost(min(objective.norm.p, 16), objective.residuals(levels, scanned[0]))
+    units = descend_many(objective, cost, levels, np.array(scanned), iterations=40)[0]
+    pairs = zip(units, objective.distances(levels, units), strict=True)
+    reached = objective.distinct([Basin(u, levels, float(distance)) for u, distance in pairs])
+    return reached[: _MOST_MINIMA + 2] + [b for b in starts if b.from_initial]
 
 
 def polish(objective: Objective, basins: list[Basin]) -> list[Basin]:

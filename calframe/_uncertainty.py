@@ -3,12 +3,13 @@
 import logging
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.special import gammaincinv, ndtri, stdtrit
 
-from calframe._arrays import Array
+from calframe._arrays import Array, Indices
 from calframe._interfaces import Estimate
 from calframe._objective import Basin
 from calframe._projection import Cost, descend_each, descend_many
@@ -18,6 +19,7 @@ from calframe._surrogates import Reality
 
 _log = logging.getLogger("calframe")
 _DRAWS = 200
+_FIRST_STEPS, _STEPS = 6, 30
 # A rival minimum is followed if the best leads it by fewer standard deviations than this.
 _LEAD = 3.0
 _MOST_RIVALS = 4
@@ -173,21 +175,27 @@ class _Study:
     def project(self, minima: list[Sensitivity]) -> Array:
         """θ (draws, all parameters) that minimises each drawn distance."""
         _log.info("Projecting %d draws onto %d minima", _DRAWS, len(minima))
-        field, outcomes = self.field_shifts(minima[0]), []
+        field, outcomes, resumes = self.field_shifts(minima[0]), [], []
         for local in minima:
             shifts, tilts = self.emulator_errors(local)
             # The first row is unperturbed, and shows the bias of this coarser, smoother cost.
-            u, values = descend_many(
-                self.objective,
-                self.cost,
-                local.basin.levels,
-                np.tile(local.basin.u, (_DRAWS + 1, 1)),
-                shifts=np.pad(field + shifts, ((1, 0), (0, 0))),
-                tilts=np.pad(tilts, ((1, 0), (0, 0))),
-                bend=local.bend,
+            shifts, tilts = (np.pad(rows, ((1, 0), (0, 0))) for rows in (field + shifts, tilts))
+            descend = partial(
+                descend_many, self.objective, self.cost, local.basin.levels, bend=local.bend
             )
+            starts = np.tile(local.basin.u, (_DRAWS + 1, 1))
+            steps = _FIRST_STEPS if len(minima) > 1 else _STEPS
+            u, values = descend(starts, shifts=shifts, tilts=tilts, iterations=steps)
             outcomes.append((local.basin, u, values))
-        return self.winners(outcomes)
+            resumes.append((descend, shifts, tilts))
+        # Each draw goes on only in the basin where its first steps took it lowest.
+        lowest = self.lowest(outcomes)
+        for number, (descend, shifts, tilts) in enumerate(resumes * (len(minima) > 1)):
+            u, rows = outcomes[number][1], np.flatnonzero(np.append(True, lowest == number))
+            u[rows] = descend(
+                u[rows], shifts=shifts[rows], tilts=tilts[rows], iterations=_STEPS - _FIRST_STEPS
+            )[0]
+        return self.winners(outcomes, lowest)
 
     def project_each(self, field: bool, emulator: bool) -> Array:
         """The same for a norm with no linear residuals."""
@@ -203,19 +211,21 @@ class _Study:
                 covariance = objective.section.project([(theta, np.eye(n))], objective.norm.exact)
                 own[1:] += self.rng.standard_normal((count, n)) @ root(covariance)
             outcomes.append((basin, *descend_each(objective, basin.levels, basin.u, own)))
-        return self.winners(outcomes)
+        return self.winners(outcomes, self.lowest(outcomes))
 
-    def winners(self, outcomes: list[tuple[Basin, Array, Array]]) -> Array:
+    def lowest(self, outcomes: list[tuple[Basin, Array, Array]]) -> Indices:
+        """For each draw, the basin with the least cost. Ties, as by a symmetry, take turns."""
+        values = np.array([values[1:] for _, _, values in outcomes])
+        tied = values <= values.min(axis=0) + 1e-7 * np.abs(values.min(axis=0))
+        return np.argmax(tied * self.rng.random(values.shape), axis=0)
+
+    def winners(self, outcomes: list[tuple[Basin, Array, Array]], lowest: Indices) -> Array:
         thetas = []
         for basin, u, _ in outcomes:
             inside = (u[1:] > 0) & (u[1:] < 1)
             centred = np.clip(u[1:] + inside * (basin.u - u[0]), 0, 1)
             thetas.append(self.objective.space.from_unit(centred, basin.levels))
-        values = np.array([values[1:] for _, _, values in outcomes])
-        # Minima that tie, as by a symmetry, take turns.
-        tied = values <= values.min(axis=0) + 1e-7 * np.abs(values.min(axis=0))
-        lowest = np.argmax(tied * self.rng.random(values.shape), axis=0)
-        return np.array(thetas)[lowest, np.arange(values.shape[1])]
+        return np.array(thetas)[lowest, np.arange(len(lowest))]
 
 
 def quantify(

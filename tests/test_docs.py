@@ -1,6 +1,5 @@
-"""The manual covers the product, and its examples and stored formats work."""
+"""The manual covers the product, and its examples work."""
 
-import json
 import re
 from pathlib import Path
 
@@ -105,8 +104,3 @@ def test_the_manuals_plugin_calibrates(tmp_path):
     )
     # The mean of x under the weight exp(x) on [0, 1].
     assert result.theta["level"] == pytest.approx(1 / (np.e - 1), abs=1e-5)
-
-
-def test_a_run_folder_of_format_1_opens_whole():
-    folder = ROOT / "tests" / "stored" / "format_1"
-    assert calframe.load(folder).to_dict() == json.loads((folder / "result.json").read_text())

@@ -69,8 +69,12 @@ def test_every_norm_with_expensive_code(name, surrogate, request):
     assert result.simulator_calls == 40
     if name == "sobolev2":
         assert "not_converged" in [warning["code"] for warning in result.warnings]
-        reason = "Second differences amplify the surrogate's rounding to errors of up to 2e-2."
+        reason = "Second differences amplify the surrogate's rounding to errors of up to 3e-2."
         request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
+        # One seed can be lucky.
+        for seed in (1, 2, 3):
+            other = linear(norm, design={"runs": 40}, surrogate=surrogate, seed=seed)
+            assert other.theta["t"] == pytest.approx(expected, abs=1e-3)
     # The closest two of these projections lie 5e-3 apart.
     assert result.theta["t"] == pytest.approx(expected, abs=1e-3)
 

@@ -121,8 +121,10 @@ class Posterior:
         settings, inputs, kernel = [], self.geometry.inputs, self.kernel
         self.scaled = kernel is not None and not kernel.fixed and bool(inputs.names)
         if self.scaled:
-            # Alone, δ must carry offsets and slopes; beside a trend it is the local remainder.
-            median, spread = (1.0, 1.5) if self.trend == "zero" else (8.0, 1.0)
+            # Alone, δ must carry offsets and slopes; beside a trend it is the local remainder,
+            # as fine as the points along each input can show.
+            along = (self.n / len(np.unique(self.geometry.response))) ** (1 / len(inputs.names))
+            median, spread = (1.0, 1.5) if self.trend == "zero" else (min(along, 8.0), 1.0)
             prior, centre = priors.pop("scale", None), math.log(median / len(inputs.names) ** 0.5)
             names = [
                 f"scale[{v.name}{'' if label is None else f'={label}'}]"

@@ -1,6 +1,8 @@
 """The `calframe` command. Each command imports what it needs, so that --help is quick."""
 
 import argparse
+import atexit
+import gc
 import json
 import shlex
 import sys
@@ -250,6 +252,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     if rest:
         arguments.overrides = [*arguments.overrides, *rest]
+    if argv is None:
+        # The process is ours. Imports make many lasting objects, which are not worth collecting.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
         return arguments.action(arguments)
     except KeyboardInterrupt:

@@ -6,12 +6,13 @@ import sys
 from dataclasses import replace
 from typing import Any
 
-from calframe._assembly import next_points, prepare
+from calframe._assembly import next_points
 from calframe._csv import csv_text
 from calframe._design import Design, Plan
 from calframe._errors import InputError
 from calframe._forecast import deliver
 from calframe._options import build
+from calframe._preparation import prepare
 from calframe._registry import split_choice
 from calframe._study import open_study
 from calframe._terminal import progress

@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike
 
 from calframe import __version__
 from calframe._arrays import Array
-from calframe._assembly import Assembly, assemble
+from calframe._assembly import assemble
 from calframe._diagnosis import diagnose
 from calframe._evidence import gather
 from calframe._interfaces import Estimate, Simulator
 from calframe._measurements import Data
 from calframe._options import build
+from calframe._preparation import Assembly
 from calframe._result import Result
 from calframe._settings import Settings
 from calframe._threads import limited

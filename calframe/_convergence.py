@@ -12,7 +12,6 @@ import numpy as np
 
 from calframe import theory
 from calframe._arrays import Array
-from calframe._assembly import Assembly, rho_bounds
 from calframe._calls import call_checked
 from calframe._design import Design, Plan
 from calframe._domain import Domain
@@ -25,6 +24,7 @@ from calframe._lineup import assemble_once, choose_estimators, estimate_all
 from calframe._measurements import Data, measurements
 from calframe._native import NativeNorm
 from calframe._options import build
+from calframe._preparation import Assembly, rho_bounds
 from calframe._refinement import designs
 from calframe._registry import Registry
 from calframe._result import FORMAT_VERSION, Result, _plain

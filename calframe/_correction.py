@@ -81,7 +81,7 @@ class Correction:
             emulated = _covariances(model.at(both), thetas, len(both)) if self.emulated else None
             for i, (scales, signal) in enumerate(zip(self.scales, self.signal, strict=True)):
                 own = slice(None) if len(self.signal) == 1 else slice(i, i + 1)
-                prior, variance = np.zeros((n, len(both))), np.full(len(both) - n, signal)
+                prior, variance = np.zeros((1, 1)), np.full(len(both) - n, signal)
                 if signal:
                     squared = squared_distances(unit[:n] * scales, unit * scales)
                     prior = signal * self.kernel.correlation(squared)
@@ -103,10 +103,12 @@ def _covariances(section: Section, thetas: Array, size: int) -> Iterator[Array]:
 def _krige(prior: Array, noise: Array, basis: Array, errors: Array) -> tuple[Array, Array]:
     """The predictions from each row of `errors`, and the variance that the data explain."""
     n, terms = len(noise), basis.shape[1]
-    columns = np.hstack([basis[:n], errors.T, prior[:, n:]])
     if prior.any():
+        columns = np.hstack([basis[:n], errors.T, prior[:, n:]])
         white = lapack.dtrtrs(cholesky(prior[:, :n] + np.diag(noise))[0], columns, lower=1)[0]
     else:
+        # One column of zeros serves every new point, so no matrix grows with both counts.
+        columns = np.hstack([basis[:n], errors.T, np.zeros((n, 1))])
         white = columns / np.sqrt(noise if noise.all() else np.full(n, 1e-100))[:, None]
     trend, data, cross = np.hsplit(white, [terms, terms + len(errors)])
     axes, triangle = np.linalg.qr(trend)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from calframe._arrays import Array
-from calframe._assembly import Assembly
 from calframe._curves import Curves
 from calframe._interfaces import Estimate
 from calframe._prediction import BEYOND
+from calframe._preparation import Assembly
 from calframe._problem import Problem
 
 # A surrogate is poor if its leave-one-out error exceeds this share of the response's spread.

@@ -19,8 +19,8 @@ from calframe._threads import limited
 from calframe._variables import Space
 
 if TYPE_CHECKING:
-    from calframe._assembly import Assembly
     from calframe._interfaces import Estimate
+    from calframe._preparation import Assembly
     from calframe._problem import Problem
 
 _log = logging.getLogger("calframe")

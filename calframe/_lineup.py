@@ -5,13 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from calframe._assembly import Assembly, assemble, for_estimator
+from calframe._assembly import assemble
 from calframe._calibrate import conclude
 from calframe._errors import CalframeError, InputError, unknown
 from calframe._interfaces import Estimator
 from calframe._measurements import Data
 from calframe._norms import L2Norm
 from calframe._options import option_names
+from calframe._preparation import Assembly, for_estimator
 from calframe._registry import DEFAULTS, Registry, split_choice
 from calframe._result import Result
 from calframe._study import Study

@@ -13,7 +13,7 @@ from calframe._interfaces import Signature, Simulator
 from calframe._registry import Registry, split_choice
 
 if TYPE_CHECKING:
-    from calframe._assembly import Assembly
+    from calframe._preparation import Assembly
 
 
 def _reference(function: Any) -> Any:

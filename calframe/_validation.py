@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from calframe._arrays import Array
-from calframe._assembly import Assembly, assemble
+from calframe._assembly import assemble
 from calframe._errors import CalframeError, InputError
 from calframe._evidence import make_predictor
 from calframe._field import Field
@@ -19,6 +19,7 @@ from calframe._files import write_new
 from calframe._geometry import Geometry
 from calframe._measurements import Series
 from calframe._observations import groups
+from calframe._preparation import Assembly
 from calframe._problem import Problem
 from calframe._result import _plain
 from calframe._runner import choose_folder
@@ -189,9 +190,9 @@ def show(record: dict[str, Any]) -> None:
         if own is not None and rival:
             verdict = (
                 "helps"
-                if own < 0.9 * rival
+                if own < 0.8 * rival
                 else "hurts"
-                if own > 1.1 * rival
+                if own > 1.25 * rival
                 else "makes little difference"
             )
             print(f"The simulator {verdict} here: RMSE {own:.3g} with it, {rival:.3g} without.")

@@ -103,7 +103,7 @@ class Posterior:
         self.jitter, self.evaluations, self.warped = 0.0, 0, False
         # Data that are fitted exactly would draw the sampler down to rounding, so sums of squares
         # have a floor, at nine digits.
-        self._tiny = (1e-9 * float(np.linalg.norm(self.y))) ** 2 + 1e-300
+        self._tiny = (1e-9 * (float(np.linalg.norm(self.y)) or 1.0)) ** 2 + 1e-300
         self.typical: Array | None = None
         self._gaps: Array | None = None
         unit = self.geometry.unit

@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from calframe._arrays import Array, Indices, Mask
+from calframe._arrays import Array, Indices
 from calframe._bayes.chains import Chains
 from calframe._bayes.convergence import judge, tail_ess
-from calframe._bayes.mixture import Mixture
 from calframe._bayes.posterior import Posterior
+from calframe._bayes.seeds import least_squares, seeds
+from calframe._bayes.shape import middle_of, split_modes, warn_of_shape
 from calframe._bayes.warmup import Warm, readapt, warm_up
 from calframe._correction import Correction
-from calframe._findings import confounded, loose, unidentified
-from calframe._interfaces import DiscreteNorm, Estimate, Minimum
+from calframe._findings import unidentified
+from calframe._interfaces import Estimate, Minimum
 from calframe._kernels import Kernel
-from calframe._objective import Basin, Objective
 from calframe._search import explore
 
 if TYPE_CHECKING:
@@ -32,7 +32,6 @@ _R_HAT = 1.01
 _SETTINGS_ESS = 400
 _MOST_RESTARTS = 3
 _KEPT_DRAWS = 400
-_SMOOTHING = np.array([1, 8, 28, 56, 70, 56, 28, 8, 1]) / 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,64 +40,6 @@ class Sample:
 
     chains: dict[str, Array]
     corrections: list[Correction]
-
-
-def _misfit(posterior: Posterior) -> Objective:
-    """Least squares about the trend, in units of the noise."""
-    relative = posterior.noise.relative
-    weights = np.where(relative > 0, relative, relative[relative > 0].min(initial=1.0)) ** -0.5
-    axes = np.linalg.qr(weights[:, None] * posterior.basis)[0]
-
-    def residuals(difference: Array) -> Array:
-        weighted = (weights * difference.T).T
-        return weighted - axes @ (axes.T @ weighted)
-
-    norm = DiscreteNorm(points=posterior.geometry.x, residuals=residuals, exact=True)
-    return Objective(posterior.space, norm, posterior.y, posterior.section, batches=True)
-
-
-def _prior_guess(posterior: Posterior) -> tuple[Array, Array]:
-    """The middle and the standard deviation of each prior, in unit coordinates."""
-    middle, sd = np.full(posterior.q, 0.5), np.full(posterior.q, 12**-0.5)
-    for j, v in enumerate(posterior.varying.variables):
-        if v.prior is not None:
-            shares = np.linspace(v.prior.cdf(v.low), v.prior.cdf(v.high), 42)[1:-1]
-            values = np.clip(v.prior.ppf(shares), v.low, v.high)
-            warp = np.log if v.log else np.asarray
-            unit = (warp(values) - warp(v.low)) / (warp(v.high) - warp(v.low))
-            middle[j], sd[j] = unit.mean(), max(unit.std(), 1e-9)
-    return middle, sd
-
-
-def _seeds(posterior: Posterior, misfit: Objective, basins: list[Basin]) -> Mixture:
-    """The prior, and a normal approximation at each least-squares minimum."""
-    middle, sd = _prior_guess(posterior)
-    means, shapes, varying = [middle], [np.diag(1.5 * sd**2)], posterior.varying
-    informed = np.array([v.prior is not None for v in varying.variables], dtype=bool)
-    free = np.ix_(varying.continuous, varying.continuous)
-    for basin in basins[:6]:
-        theta = posterior.space.label(posterior.space.from_unit(basin.u, basin.levels))
-        centre, precision = middle.copy(), np.zeros((posterior.q, posterior.q))
-        for j, v in enumerate(varying.variables):
-            if v.levels:
-                centre[j] = (v.levels.index(theta[v.name]) + 0.5) / len(v.levels)
-                precision[j, j] = 12 * (len(v.levels) ** 2 - 1)
-        if len(basin.u):
-            slopes = misfit.slopes(basin.levels, basin.u, misfit.residuals(basin.levels, basin.u))
-            variance = (
-                basin.distance**2 / max(posterior.n - len(basin.u), 1) + (1e3 * misfit.floor) ** 2
-            )
-            variance = max(variance, posterior.noise.level or 0.0, 1e-300)
-            centre[varying.continuous], precision[free] = basin.u, slopes.T @ slopes / variance
-        values, vectors = np.linalg.eigh(precision * np.outer(sd, sd))
-        shape = (
-            vectors / (1 + np.clip(values, 0, 1e12 * max(values.min(initial=np.inf), 1)))
-        ) @ vectors.T
-        shape *= np.outer(sd, sd)
-        means.append(np.clip(centre + shape @ (informed * (middle - centre) / sd**2), 0, 1))
-        shapes.append(2 * shape)
-    weights = np.append(len(means) / 2, 1 + (np.arange(len(means) - 1) == 0))
-    return Mixture(weights, np.array(means), np.array(shapes))
 
 
 def _run(
@@ -128,37 +69,6 @@ def _run(
             draws, more = draws[:, :0], 400
 
 
-def _modes(units: Array) -> list[Indices]:
-    """The rows of each group of draws that a deep valley in some parameter sets apart."""
-    for column in units.T:
-        low, high = np.quantile(column, [0.002, 0.998])
-        if not high - low > 1e-9:
-            continue
-        counts, edges = np.histogram(column, 60, (low, high))
-        density = np.convolve(np.pad(counts, 4, "symmetric"), _SMOOTHING, "valid")
-        sides = np.minimum(
-            np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
-        )
-        below = np.cumsum(counts) / len(column)
-        depth = np.where((below > 0.03) & (below < 0.97), density / np.maximum(sides, 1e-9), 1)
-        if depth.min() < 0.25:
-            left = column <= edges[depth.argmin() + 1]
-            halves = [np.flatnonzero(side) for side in (left, ~left)]
-            if min(map(len, halves)) < 400:
-                return halves
-            return [rows[own] for rows in halves for own in _modes(units[rows])]
-    return [np.arange(len(units))]
-
-
-def _middle(thetas: Array, continuous: Mask) -> Array:
-    """The median of each continuous parameter, and the commonest level of the others."""
-    middle = np.median(thetas, axis=0)
-    for j in np.flatnonzero(~continuous):
-        levels, counts = np.unique(thetas[:, j], return_counts=True)
-        middle[j] = levels[counts.argmax()]
-    return middle
-
-
 def _corrections(posterior: Posterior, counts: Array, h: Array, sd: Array) -> list[Correction]:
     (scales, ratio, _), geometry = posterior.unpack(h), posterior.geometry
     return [
@@ -181,11 +91,11 @@ def _corrections(posterior: Posterior, counts: Array, h: Array, sd: Array) -> li
 def sample(problem: Problem, posterior: Posterior, count: int, ess: float, most: int) -> Estimate:
     """Run `count` chains until θ has `ess` effective draws, or each chain has `most` draws."""
     rng, space, q = np.random.default_rng([problem.seed, 4]), posterior.space, posterior.q
-    misfit = _misfit(posterior)
+    misfit = least_squares(posterior)
     basins = explore(misfit, problem.seed, rough=True)
     confounds = unidentified(misfit, basins[0])
     if q or posterior.settings:
-        warm = warm_up(posterior, _seeds(posterior, misfit, basins), bool(confounds), rng)
+        warm = warm_up(posterior, seeds(posterior, misfit, basins), bool(confounds), rng)
         draws, converged = _run(posterior, warm, count, ess, most, rng)
     else:
         squares = posterior.cloud(np.empty((1, 1, 0)), np.empty((1, 0)))[1]
@@ -221,14 +131,16 @@ def sample(problem: Problem, posterior: Posterior, count: int, ess: float, most:
         )
 
     def minimum(rows: Indices | slice) -> Minimum:
-        theta = _middle(thetas[rows], space.continuous)
+        theta = middle_of(thetas[rows], space.continuous)
         gap = posterior.y - posterior.section.mean(theta[None])[0]
         return Minimum(theta=space.label(theta), distance=float(np.linalg.norm(gap)))
 
-    groups = sorted(_modes(flat[:, :q][:, posterior.varying.continuous]), key=len, reverse=True)
+    groups = sorted(
+        split_modes(flat[:, :q][:, posterior.varying.continuous]), key=len, reverse=True
+    )
     modes = [minimum(rows) for rows in groups]
     shares = [len(rows) / len(flat) for rows in groups]
-    _warn(problem, posterior, flat[:, :q], modes, groups, confounds)
+    warn_of_shape(problem, posterior, flat[:, :q], modes, groups, confounds)
     ends = np.quantile(thetas, [0.025, 0.975], axis=0, method="inverted_cdf")
     kept = np.linspace(0, len(flat) - 1, min(_KEPT_DRAWS, len(flat))).astype(int)
     whole = minimum(slice(None))
@@ -270,57 +182,3 @@ def sample(problem: Problem, posterior: Posterior, count: int, ess: float, most:
 def _summary(draws: Array, judged: tuple[float, float]) -> Mapping[str, Any]:
     low, median, high = np.quantile(draws, [0.025, 0.5, 0.975])
     return {"median": median, "interval": [low, high], "ess_bulk": judged[0], "r_hat": judged[1]}
-
-
-def _warn(
-    problem: Problem,
-    posterior: Posterior,
-    units: Array,
-    modes: list[Minimum],
-    groups: list[Indices],
-    flat: list[str],
-) -> None:
-    varying, shares = posterior.varying, [len(rows) / len(units) for rows in groups]
-    if len(modes) > 1:
-        # Only the parameters that tell the modes apart are worth naming.
-        spread = np.ptp([list(mode.theta.values()) for mode in modes], axis=0)
-        gaps = np.divide(
-            spread, posterior.space.upper - posterior.space.lower, where=spread > 0, out=0 * spread
-        )
-        names = [
-            posterior.space.names[j] for j in np.argsort(-gaps)[:2] if gaps[j] > gaps.max() / 3
-        ]
-        listed = "; ".join(
-            ", ".join(f"{name}={mode.theta[name]:.4g}" for name in names) + f" ({share:.0%})"
-            for mode, share in zip(modes[:4], shares, strict=False)
-        )
-        problem.warn(
-            "several_minima",
-            f"The posterior has separate modes: {listed}. The median may lie between them, so "
-            "report them together, or choose with a prior.",
-        )
-    if flat:
-        problem.warn(*confounded(flat))
-    middle, sd = _prior_guess(posterior)
-    vague = (
-        np.max([units[rows].std(axis=0) for rows in groups], axis=0) > 0.7 * sd
-    ) & varying.continuous
-    if names := [name for name in np.compress(vague, varying.names).tolist() if name not in flat]:
-        problem.warn(*loose(names, "the posterior is over 70% as wide as the prior"))
-    places = []
-    for j in np.flatnonzero(varying.continuous & ~vague):
-        variable, column = varying.variables[j], units[:, j]
-        for side, bound, gaps, usual in (
-            ("lower", variable.low, column, middle[j]),
-            ("upper", variable.high, 1 - column, 1 - middle[j]),
-        ):
-            # Where the density is highest at a bound, the nearest draws all but touch it.
-            nearest, median = np.quantile(gaps, [0.025, 0.5])
-            if nearest < 0.06 * median and median < min(0.15, usual / 2):
-                places.append(f"{variable.name} at its {side} bound, {bound:g}")
-    if places:
-        problem.warn(
-            "at_bound",
-            f"The posterior piles up with {'; '.join(places)}. Widen the bounds if that is "
-            "physically possible.",
-        )

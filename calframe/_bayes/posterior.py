@@ -14,16 +14,17 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.special import ndtr
 
-from calframe._arrays import Array
+from calframe._arrays import Array, Indices
 from calframe._distributions import distribution
 from calframe._errors import ComputationError, InputError, unknown
-from calframe._geometry import Geometry, squared_distances
+from calframe._geometry import Geometry
 from calframe._kernels import Kernel, cholesky
 from calframe._native import require_dense
 from calframe._variables import Space
@@ -105,10 +106,6 @@ class Posterior:
         # have a floor, at nine digits.
         self._tiny = (1e-9 * (float(np.linalg.norm(self.y)) or 1.0)) ** 2 + 1e-300
         self.typical: Array | None = None
-        self._gaps: Array | None = None
-        unit = self.geometry.unit
-        if kernel is not None and self.n**2 * unit.shape[1] <= 2**22:
-            self._gaps = ((unit.T[:, :, None] - unit.T[:, None]) ** 2).reshape(-1, self.n**2)
 
     def _settings(self, given: Mapping[str, Any]) -> tuple[list[Setting], bool]:
         priors = {}
@@ -235,21 +232,25 @@ class Posterior:
                 total += variable.prior.logpdf(column) + (np.log(column) if variable.log else 0)
         return total
 
+    @cached_property
+    def _pairs(self) -> tuple[Indices, Array]:
+        """The pairs of one response's points: their places in a matrix, and squared gaps (f, ·)."""
+        unit, response = self.geometry.unit, self.geometry.response
+        i, j = np.nonzero(np.triu(response[:, None] == response))
+        return i * self.n + j, np.ascontiguousarray((unit[i] - unit[j]).T ** 2)
+
     def _covariances(self, h: Array) -> Array:
-        """For each row of settings, the covariance of the discrepancy and the noise."""
+        """For each row of settings, the upper triangle of the covariance of δ and the noise."""
         (scales, ratio, sd), n = self.unpack(h), self.n
-        if self.kernel is None:
-            matrices = np.zeros((len(h), n, n))
-        else:
-            if self._gaps is not None:
-                squared = (scales**2 @ self._gaps).reshape(-1, n, n)
-            else:
-                unit = self.geometry.unit
-                squared = np.array([squared_distances(unit * s, unit * s) for s in scales])
-            if np.ndim(self.geometry.apart):
-                squared += self.geometry.apart
-            matrices = self.kernel.correlation(squared)
-            matrices *= ((ratio * sd) ** 2)[:, None, None]
+        matrices = np.zeros((len(h), n * n))
+        if self.kernel is not None:
+            places, gaps = self._pairs
+            # Blocks that stay in the cache make the kernel's several passes much faster.
+            for start in range(0, len(places), step := max(2**14 // len(h), 64)):
+                block = slice(start, start + step)
+                values = self.kernel.correlation(scales**2 @ gaps[:, block])
+                matrices[:, places[block]] = values * ((ratio * sd) ** 2)[:, None]
+        matrices = matrices.reshape(-1, n, n)
         matrices.reshape(len(h), -1)[:, :: n + 1] += sd[:, None] ** 2 * self.noise.relative
         return matrices
 
@@ -276,7 +277,7 @@ class Posterior:
             for i, matrix in enumerate(matrices):
                 factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=0)
                 if failed:
-                    factor = self._with_jitter(matrix)
+                    factor = self._with_jitter(matrix.T)
                 diagonals[i] = factor.diagonal()
                 white[i] = lapack.dtrtrs(factor, white[i].T, lower=1)[0].T
         else:

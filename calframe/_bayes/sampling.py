@@ -62,7 +62,12 @@ def _run(
         _log.info("Sampling: %d effective draws of %d", sizes[: q or None].min(), ess)
         more = math.ceil(steps * np.clip(1.15 * short - 1, 0.2, 1))
         stuck = sizes.min() < steps * count * (0.003 if chains.local else 0.03)
-        if stuck and steps >= 800 * 2**restarts and restarts < _MOST_RESTARTS and steps < limit / 2:
+        if (
+            stuck
+            and steps >= 800 * 2**restarts
+            and restarts < _MOST_RESTARTS
+            and steps <= min(limit / 2, 4000)
+        ):
             # The draws so far become warm-up, so the chains that count have one fixed proposal.
             warm = readapt(posterior, warm, np.vstack(chains.visited), rng)
             chains, restarts = Chains(posterior, warm, count, rng), restarts + 1

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from calframe._arrays import Array
+from calframe._bayes.laplace import laplace
 from calframe._bayes.mixture import Mixture
 from calframe._bayes.posterior import Posterior, Setting
 from calframe._errors import InputError
@@ -130,14 +131,18 @@ def _reweigh(posterior: Posterior, seeds: Mixture, rounds: int, rng: np.random.G
     proposal = _first_guess(posterior.settings, seeds)
     dimension = proposal.means.shape[1]
     count, best, settled = max(40 * dimension + 10 * dimension**2, 200), 0.0, 0
-    for _ in range(rounds):
+    for number in range(rounds):
         points, logs = _weighed(posterior, proposal, count, rng)
         power = _power(logs, np.isfinite(logs).sum() / 6)
         weights = np.exp(power * (logs - logs.max()))
         size, efficiency = _effective(weights), _effective(np.exp(logs - logs.max())) / count
         components = int(np.clip(size / (4 * dimension + 8), 2, 8))
-        fitted = proposal.refitted(points, weights, components, size)
+        previous, fitted = proposal, proposal.refitted(points, weights, components, size)
         proposal = _guarded(fitted, seeds, 0.15 if power < 1 else 0.08)
+        if power < 1 and number == 0:
+            best_point = points[np.argmax(logs + previous.log_density(points))]
+            peak = laplace(posterior, best_point, fitted.shapes[fitted.weights.argmax()])
+            proposal = proposal if peak is None else proposal.blended(peak, 0.6)
         settled = settled + 1 if power == 1 and efficiency < 1.2 * best else 0
         best = max(best, efficiency)
         if efficiency > 0.45 or settled >= 2:

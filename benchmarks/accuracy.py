@@ -32,6 +32,9 @@ def synthetic():
         settings = {"parameters": problems.DECAY_BOUNDS, "design": {"runs": 120}}
         errors = [error(*decay, **settings, surrogate=surrogate, seed=seed) for seed in range(5)]
         print(f"decay, {surrogate}: median {np.median(errors):.1e}, worst {max(errors):.1e}")
+    settings = {"parameters": problems.DECAY_BOUNDS, "design": {"runs": 60, "sequential": True}}
+    errors = [error(*decay, **settings, seed=seed) for seed in range(5)]
+    print(f"decay, 60 sequential runs: median {np.median(errors):.1e}, worst {max(errors):.1e}")
 
 
 def public():

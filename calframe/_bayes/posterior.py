@@ -242,17 +242,16 @@ class Posterior:
     def _covariances(self, h: Array) -> Array:
         """For each row of settings, the upper triangle of the covariance of δ and the noise."""
         (scales, ratio, sd), n = self.unpack(h), self.n
-        matrices = np.zeros((len(h), n * n))
+        entries = np.zeros((len(h), n * n))
         if self.kernel is not None:
             places, gaps = self._pairs
             # Blocks that stay in the cache make the kernel's several passes much faster.
             for start in range(0, len(places), step := max(2**14 // len(h), 64)):
                 block = slice(start, start + step)
                 values = self.kernel.correlation(scales**2 @ gaps[:, block])
-                matrices[:, places[block]] = values * ((ratio * sd) ** 2)[:, None]
-        matrices = matrices.reshape(-1, n, n)
-        matrices.reshape(len(h), -1)[:, :: n + 1] += sd[:, None] ** 2 * self.noise.relative
-        return matrices
+                entries[:, places[block]] = values * ((ratio * sd) ** 2)[:, None]
+        entries[:, :: n + 1] += sd[:, None] ** 2 * self.noise.relative
+        return entries.reshape(-1, n, n)
 
     def _with_jitter(self, matrix: Array) -> Array:
         try:

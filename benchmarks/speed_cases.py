@@ -61,7 +61,7 @@ def bayes(quick: bool) -> Rows:
     # Few walkers make the longest chains in the time that 500 points allow.
     plans = [
         (51, 2000, 5, 3, {"walkers": 32, "cap": 20}),
-        (500, 170, 3, 1, {"walkers": 8, "cap": 45}),
+        (500, 170, 2, 1, {"walkers": 8, "cap": 45}),
     ]
     if quick:
         plans = [(51, 2000, 1, 1, {"walkers": 32, "cap": 3})]

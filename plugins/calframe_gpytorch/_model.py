@@ -9,15 +9,29 @@ import gpytorch
 import torch
 from gpytorch import settings
 from linear_operator import LinearOperator
+from threadpoolctl import threadpool_info
 
 from calframe import InputError, Kernel
 from calframe_gpytorch._sample import EPS, Array, Rows, Sample
 
 
 @contextmanager
+def _threads_of_blas() -> Iterator[None]:
+    """Give PyTorch no more threads than NumPy has, which the study's `threads` sets."""
+    own = torch.get_num_threads()
+    pools = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+    torch.set_num_threads(min(own, *pools) if pools else own)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(own)
+
+
+@contextmanager
 def exact_algebra() -> Iterator[None]:
     """Use Cholesky factors at every size, with no noise floor and no hidden jitter."""
     with (
+        _threads_of_blas(),
         settings.fast_computations(False, False, False),
         settings.max_cholesky_size(2**62),
         settings.cholesky_jitter(double_value=0.0),

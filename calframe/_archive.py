@@ -151,12 +151,11 @@ def unpack(
 def _predictor(tree: Mapping[str, Any], recipe: Any, given: Any) -> Predictor:
     layout, searched, rho = tree["layout"], tree["space"], tree["rho"]
     space = Space(searched.variables[: len(searched.names) - rho])
-    variables = [*layout.inputs.variables, *space.variables]
     signature = Signature(
         inputs=layout.inputs.names,
         parameters=space.names,
         responses=layout.responses,
-        levels={v.name: v.labels for v in variables if v.labels},
+        levels=layout.inputs.texts | space.texts,
     )
     model: Model | None = None
     fate = ""

@@ -47,6 +47,11 @@ class Design:
             )
 
 
+def lean(unit: Array) -> Array:
+    """Unit coordinates of x moved toward the edges, where a surrogate is weakest."""
+    return (unit + (1 - np.cos(np.pi * unit)) / 2) / 2
+
+
 class Plan:
     """What one run fixes: θ, and the inputs that are not `along` its `grid`.
 
@@ -54,7 +59,7 @@ class Plan:
     """
 
     def __init__(self, inputs: Space, space: Space, grid: Mapping[str, Array]) -> None:
-        self.inputs, self.space, self.grid = inputs, space, dict(grid)
+        self.space, self.grid = space, dict(grid)
         self.along: Mask = np.array([name in grid for name in inputs.names], bool)
         self.across = Space([v for v in inputs.variables if v.name not in grid])
         self.joint = Space([*self.across.variables, *space.variables])
@@ -71,13 +76,9 @@ class Plan:
         """Space-filling points. A larger `count` keeps them all, and adds more."""
         size = 2 ** math.ceil(math.log2(count) + 1)
         unit = sobol(len(self.joint.names), size, np.random.default_rng([seed, 0]))
-        # A surrogate is weakest at the edges, which in x count toward the norm at every θ.
-        leaning = (unit + (1 - np.cos(np.pi * unit)) / 2) / 2
-        points = self.joint.fill(
-            np.where(
-                np.append(self.across.continuous, [False] * len(self.space.names)), leaning, unit
-            )
-        )
+        in_x = np.flatnonzero(self.across.continuous)
+        unit[:, in_x] = lean(unit[:, in_x])
+        points = self.joint.fill(unit)
         # With levels alone, points can repeat, and a repeated run tells nothing new.
         first = np.sort(np.unique(distinct_rows(points)[1], return_index=True)[1])
         return points[first[:count]]

@@ -258,4 +258,5 @@ class EmulatorSection(Section):
             if own is None:
                 return None
             changes.append(own)
-        return np.hstack(changes) @ np.hstack(changes).T
+        stacked = np.hstack(changes)
+        return stacked @ stacked.T

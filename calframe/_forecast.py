@@ -26,8 +26,7 @@ def forecast(arguments: argparse.Namespace) -> int:
         x = np.empty((1, 0))
         if inputs.names:
             reading = {key: getattr(arguments, key) for key in ("decimal", "encoding", "sheet")}
-            levels = {v.name: v.labels for v in inputs.variables if v.labels}
-            x = read_columns(arguments.points, inputs.names, levels=levels, **reading)
+            x = read_columns(arguments.points, inputs.names, levels=inputs.texts, **reading)
         whole = np.asarray(~np.isnan(x).any(axis=1))
         if not whole.any():
             raise InputError(f"{arguments.points} has no complete row. Fill in the inputs.")

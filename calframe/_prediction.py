@@ -120,9 +120,7 @@ class Predictor:
             return np.empty((1, 0))
         if x is None:
             raise InputError(f"Give the points to predict at, with columns {list(inputs.names)}.")
-        points = as_matrix(
-            x, inputs.names, {v.name: v.labels for v in inputs.variables if v.labels}
-        )
+        points = as_matrix(x, inputs.names, inputs.texts)
         if not is_table(x) and np.shape(x) == (len(inputs.names),):
             points = points.reshape(1, -1)
         if points.shape[1:] != (len(inputs.names),):

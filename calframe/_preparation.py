@@ -139,12 +139,11 @@ def _signature(measured: Field, entries: list[tuple[str, object]], store: Any) -
     labels = tuple(name for name, _ in entries)
     if shared := set(labels) & set(inputs.names):
         raise InputError(f"{min(shared)!r} is both an input and a parameter. Keep it as one.")
-    levels = {v.name: v.labels for v in inputs.variables if v.labels}
     return Signature(
         inputs=inputs.names,
         parameters=labels,
         responses=responses,
-        levels=levels | text_levels("parameters", entries),
+        levels=inputs.texts | text_levels("parameters", entries),
         folder=store.with_name(f"{store.stem}_files") if store else None,
     )
 

@@ -125,12 +125,13 @@ class Sensitivity:
         if (jackknife := self.objective.section.jackknife(sums)) is None:
             return 1.0
         own, seen = (
-            self.emulator_covariance().diagonal(),
+            self.emulator_covariance.diagonal(),
             (mapping @ jackknife @ mapping.T).diagonal(),
         )
         ratios = seen[(own > 0) & (seen > 0)] / own[(own > 0) & (seen > 0)]
         return max(float(np.exp(np.log(ratios).mean() / 2)), 1.0) if len(ratios) else 1.0
 
+    @cached_property
     def emulator_covariance(self) -> Array:
         """The covariance (q, q) of the minimum that is due to the emulator."""
         objective, q = self.objective, len(self.basin.u)

@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 from calframe._arrays import Array
-from calframe._design import Plan
+from calframe._design import Plan, lean
 from calframe._emulator import EmulatorSection
 from calframe._errors import CalframeError
 from calframe._interfaces import DiscreteNorm
@@ -69,7 +69,7 @@ def _windows(objective: Objective, seed: int) -> list[_Window]:
         return size, math.sqrt(local.emulator_cost_variance()) / size
 
     # An error larger than the range is no worse than one that fills it.
-    variances = np.clip(best.emulator_covariance().diagonal(), 0, 1 / 12)
+    variances = np.clip(best.emulator_covariance.diagonal(), 0, 1 / 12)
     radius = np.clip(2 * np.sqrt(variances), *_RADII)
     (least, doubt), rivals = distance(best), []
     for other in others:
@@ -88,7 +88,7 @@ def _candidates(plan: Plan, window: _Window | None, rng: np.random.Generator) ->
     joint, width = plan.joint, len(plan.across.free)
     points = joint.fill(rng.random((_CANDIDATES, len(joint.names))))
     unit = joint.to_unit(points)
-    unit[:, :width] = (unit[:, :width] + (1 - np.cos(np.pi * unit[:, :width])) / 2) / 2
+    unit[:, :width] = lean(unit[:, :width])
     if window is not None:
         basin = window.basin
         unit[:, width:] = basin.u + window.radius * (2 * unit[:, width:] - 1)

@@ -243,7 +243,7 @@ def quantify(
         local = study.local(best)
         influence = local.gain if errors.reality is None else local.influence
         study.inflation = local.overconfidence()
-        emulated = study.inflation * local.emulator_covariance()
+        emulated = study.inflation * local.emulator_covariance
         parts = [study.field_covariance(local.gain, influence), emulated]
         covariance, rivals = parts[0] + parts[1], study.rivals(local)
         variances = np.maximum([part.diagonal() for part in parts], 0) * stretch**2

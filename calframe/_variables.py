@@ -157,6 +157,7 @@ class Space:
     def __init__(self, variables: Sequence[Variable]) -> None:
         self.variables = tuple(variables)
         self.names = tuple(v.name for v in variables)
+        self.texts = {v.name: v.labels for v in variables if v.labels}
         self.lower = np.array([v.low for v in variables])
         self.upper = np.array([v.high for v in variables])
         self.continuous = np.array([not v.levels for v in variables], dtype=bool)

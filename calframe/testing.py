@@ -45,8 +45,7 @@ def check_simulator(
 ) -> None:
     """Check shapes, repeatability and independence of rows, inside the given bounds."""
     domain, space = Domain(inputs), parse_parameters(parameters)
-    variables = [*domain._space.variables, *space.variables]
-    levels = {v.name: v.labels for v in variables if v.labels}
+    levels = domain._space.texts | space.texts
     names = Signature(
         inputs=domain.names, parameters=space.names, responses=(response,), levels=levels
     )

@@ -12,11 +12,11 @@ from speed_timing import medians
 
 import problems
 from calframe import Kernel, Problem
-from calframe._assembly import assemble
-from calframe._bayes.posterior import Posterior
-from calframe._measurements import Data
-from calframe._settings import Settings
-from calframe._study import open_study
+from calframe._calibration.assembly import assemble
+from calframe._data.measurements import Data
+from calframe._inference.bayes.posterior import Posterior
+from calframe._registry.settings import Settings
+from calframe._studies.study import open_study
 
 CANDIDATES = 200
 BURN_IN = 0.2

@@ -14,11 +14,11 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import calframe
-from calframe._assembly import assemble
-from calframe._calibrate import conclude
-from calframe._csv import csv_text
-from calframe._field import Field
-from calframe._study import open_study
+from calframe._calibration.assembly import assemble
+from calframe._calibration.calibrate import conclude
+from calframe._data.responses import Field
+from calframe._studies.study import open_study
+from calframe._tables.csv_writer import csv_text
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("CALFRAME_DATA") or ROOT.parent / "shared" / "data")

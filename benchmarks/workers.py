@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from calframe import Executor, Signature
-from calframe._runs.runner import Runner
+from calframe._simulation.runner import Runner
 from calframe_executors import DaskExecutor, LocalExecutor
 from calframe_simulators import PythonSimulator
 

@@ -11,16 +11,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calframe._arrays import Array
-from calframe._assembly import assemble
-from calframe._calibrate import calibrate
-from calframe._domain import Domain
-from calframe._interfaces import Estimator, Norm, Signature, Simulator, Surrogate
-from calframe._kernels import as_points
-from calframe._measurements import Data
-from calframe._observations import Observations
-from calframe._settings import Settings
-from calframe._variables import parse_parameters
+from calframe._base.arrays import Array, as_points
+from calframe._calibration.assembly import assemble
+from calframe._calibration.calibrate import calibrate
+from calframe._data.domain import Domain
+from calframe._data.measurements import Data
+from calframe._data.observations import Observations
+from calframe._data.variables import parse_parameters
+from calframe._problem.estimator import Estimator
+from calframe._problem.norm import Norm
+from calframe._registry.settings import Settings
+from calframe._simulation.simulator import Signature, Simulator
+from calframe._surrogates.surrogate import Surrogate
 
 __all__ = ["check_estimator", "check_norm", "check_simulator", "check_surrogate"]
 

@@ -14,20 +14,21 @@ from numpy.typing import ArrayLike
 from scipy.linalg import eigh, lapack, solve_triangular
 from scipy.sparse.linalg import eigsh
 
-from calframe._arrays import Array
-from calframe._calls import call_checked
-from calframe._domain import Domain
-from calframe._errors import ComputationError, InputError
-from calframe._interfaces import DiscreteNorm, Estimate
-from calframe._kernels import EPS, Kernel, as_points, cholesky
-from calframe._likelihood import whitening
-from calframe._model import FunctionSection
-from calframe._objective import Objective
-from calframe._observations import Observations
-from calframe._options import build
-from calframe._registry import Registry
-from calframe._search import search
-from calframe._variables import parse_parameters
+from calframe._base.arrays import EPS, Array, as_points
+from calframe._base.calls import call_checked
+from calframe._base.errors import ComputationError, InputError
+from calframe._base.options import build
+from calframe._data.domain import Domain
+from calframe._data.observations import Observations
+from calframe._data.variables import parse_parameters
+from calframe._inference.likelihood import whitening
+from calframe._registry.registry import Registry
+from calframe._search.discrete_norm import DiscreteNorm
+from calframe._search.estimate import Estimate
+from calframe._search.objective import Objective
+from calframe._search.search import search
+from calframe._simulation.model import FunctionSection
+from calframe._surrogates.kernels import Kernel, cholesky
 
 __all__ = [
     "Eigenfunctions",

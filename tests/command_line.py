@@ -10,7 +10,7 @@ from typing import NamedTuple
 import pytest
 import yaml
 
-from calframe._cli import main
+from calframe._cli.commands import main
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "examples"

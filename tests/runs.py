@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 
 from calframe import Signature, Simulator
-from calframe._runs.runner import Runner
+from calframe._simulation.runner import Runner
 from calframe_executors import SerialExecutor
 from calframe_simulators import PythonSimulator
 

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import calframe
-from calframe._cli import _parser
-from calframe._design import Design
-from calframe._options import option_names
-from calframe._registry import GROUPS, Registry
-from calframe._study import DataKeys, StudyKeys
-from calframe._variables import _ParameterKeys
+from calframe._base.options import option_names
+from calframe._cli.commands import _parser
+from calframe._data.variables import _ParameterKeys
+from calframe._registry.registry import GROUPS, Registry
+from calframe._simulation.design import Design
+from calframe._studies.study import DataKeys, StudyKeys
 
 ROOT = Path(__file__).resolve().parents[1]
 MANUAL = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))

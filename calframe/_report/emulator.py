@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from calframe._kernels import Array
+from calframe._base.arrays import Array
 from calframe._report.sheet import MOST_PANELS, Sheet, spread
 from calframe._report.style import BLUE
 

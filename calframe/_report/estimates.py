@@ -12,7 +12,7 @@ from calframe._report.style import BLUE, GREEN, INK, ORANGE, RED, SKY
 from calframe._report.words import MOST_RIVALS, SOURCES, shares
 
 if TYPE_CHECKING:
-    from calframe._result import Result
+    from calframe._calibration.result import Result
 
 
 def draw_profiles(result: Result) -> Sheet | None:

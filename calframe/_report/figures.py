@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from typing import TYPE_CHECKING
 
-from calframe._errors import CalframeError
+from calframe._base.errors import CalframeError
 from calframe._report.emulator import draw_checks
 from calframe._report.estimates import draw_budget, draw_profiles
 from calframe._report.fit import draw_discrepancy, draw_fit
@@ -16,7 +16,7 @@ from calframe._report.views import choose_views
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from calframe._result import Result
+    from calframe._calibration.result import Result
 
 _log = logging.getLogger("calframe")
 

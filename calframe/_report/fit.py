@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from calframe._kernels import Array
+from calframe._base.arrays import Array
 from calframe._report.sheet import Sheet, name_levels, name_rows
 from calframe._report.style import BLUE, INK, RED
 from calframe._report.views import View, Views

@@ -12,12 +12,12 @@ from urllib.parse import quote
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from calframe._cli.terminal import format_value
 from calframe._report import words
-from calframe._terminal import format_value
 
 if TYPE_CHECKING:
-    from calframe._result import Result
-    from calframe._runner import Outcome
+    from calframe._calibration.result import Result
+    from calframe._studies.runner import Outcome
 
 _PARTS = ("estimator", "norm", "simulator", "surrogate", "field_surrogate", "domain")
 

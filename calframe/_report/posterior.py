@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axis import Axis
 
-from calframe._kernels import Array
+from calframe._base.arrays import Array
+from calframe._data.variables import Variable
 from calframe._report.sheet import Sheet, make_logarithmic, name_levels, spread
 from calframe._report.style import BLUE, COLOURS, INK, SKY
-from calframe._variables import Variable
 
 if TYPE_CHECKING:
-    from calframe._result import Result
+    from calframe._calibration.result import Result
 
 _MOST_PAIRS, _MOST_DOTS, _MOST_STEPS, _MOST_CHAINS = 6, 800, 250, 4
 

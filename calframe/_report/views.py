@@ -7,14 +7,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from calframe._evidence import Evidence
-from calframe._kernels import Array
-from calframe._measurements import Series
-from calframe._observations import distinct_rows
-from calframe._prediction import Predictor
+from calframe._base.arrays import Array
+from calframe._cli.terminal import format_value
+from calframe._data.measurements import Series
+from calframe._data.observations import distinct_rows
+from calframe._data.variables import Space, Variable
+from calframe._inference.prediction import Predictor
 from calframe._report.sheet import MOST_PANELS, spread
-from calframe._terminal import format_value
-from calframe._variables import Space, Variable
+from calframe._storage.fitted_model import Evidence
 
 # Measurements drawn over all panels, and curves drawn for one response.
 _MOST_DRAWN, _MOST_CURVES = 1000, 12

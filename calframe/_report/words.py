@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from calframe._terminal import format_interval, format_value
-from calframe._variables import Variable
+from calframe._cli.terminal import format_interval, format_value
+from calframe._data.variables import Variable
 
 if TYPE_CHECKING:
-    from calframe._result import Result
+    from calframe._calibration.result import Result
 
 MOST_RIVALS = 5
 SOURCES = {"field": "measurements", "emulator": "emulator", "quadrature": "integration"}

@@ -34,6 +34,7 @@ from calframe_simulators._modules import (
     is_compiled,
     is_library,
     package_contents,
+    stable_home,
 )
 
 # These have a state, but none that an output should depend on.
@@ -158,7 +159,7 @@ class _Walk:
         if is_library(home):
             # A decorator's wrapper holds the user's function and settings.
             held = cells if "<locals>" in code.co_qualname else []
-            return ["library", home, code.co_qualname, held]
+            return ["library", stable_home(home, code.co_qualname), code.co_qualname, held]
         if id(function) not in self._methods:
             self._note_tallies(function)
         used = {
@@ -191,7 +192,7 @@ class _Walk:
 
     def _class(self, cls: type) -> list[Any]:
         if is_library(cls.__module__):
-            return ["class", cls.__module__, cls.__qualname__]
+            return ["class", stable_home(cls.__module__, cls.__qualname__), cls.__qualname__]
         # A method such as add_layer builds the state; only one that is called keeps tallies.
         self._methods.update(id(member) for member in vars(cls).values())
         if is_compiled(cls.__module__):

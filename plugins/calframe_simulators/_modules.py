@@ -12,6 +12,28 @@ from types import CodeType
 
 from calframe_simulators._bytecode import imports
 
+# Where release 0.1.0 defined its public names. Stored fingerprints hold these, so never edit them.
+_RELEASED_HOMES = {
+    "_calibrate": "calibrate",
+    "_domain": "Domain",
+    "_errors": "CalframeError ComputationError InputError RunFailed",
+    "_executor": "Executor",
+    "_hooks": "hookimpl",
+    "_interfaces": "DiscreteNorm Estimate Estimator FittedSurrogate Minimum Norm Runs Signature "
+    "Simulator Surrogate",
+    "_kernels": "Kernel cholesky",
+    "_memory": "require_memory",
+    "_native": "NativeNorm",
+    "_observations": "Observations",
+    "_prediction": "Prediction",
+    "_problem": "Problem",
+    "_process": "Process",
+    "_result": "Result load _restore",
+    "_runner": "run",
+    "_tables": "read_columns read_header",
+    "_validation": "validate",
+}
+
 
 @cache
 def _installed() -> tuple[str, ...]:
@@ -87,3 +109,15 @@ def _find(homes: list[Path], parts: list[str]) -> Path | None:
             if os.path.isfile(file):
                 return file
     return None
+
+
+def stable_home(module: str | None, qualname: str) -> str | None:
+    """The module that a fingerprint records for a class or function.
+
+    It must not follow calframe's private layout, or moving a class would void users' stores.
+    """
+    if not (module or "").startswith("calframe._"):
+        return module
+    name = qualname.partition(".")[0]
+    homes = [home for home, names in _RELEASED_HOMES.items() if name in names.split()]
+    return f"calframe.{homes[0]}" if homes else "calframe"

@@ -1,0 +1,36 @@
+from . import testing as testing
+from . import theory as theory
+from ._base.errors import CalframeError as CalframeError
+from ._base.errors import ComputationError as ComputationError
+from ._base.errors import InputError as InputError
+from ._base.errors import RunFailed as RunFailed
+from ._base.memory import require_memory as require_memory
+from ._calibration.calibrate import calibrate as calibrate
+from ._calibration.result import Result as Result
+from ._calibration.result import load as load
+from ._data.domain import Domain as Domain
+from ._data.observations import Observations as Observations
+from ._inference.prediction import Prediction as Prediction
+from ._problem.estimator import Estimator as Estimator
+from ._problem.native import NativeNorm as NativeNorm
+from ._problem.norm import Norm as Norm
+from ._problem.problem import Problem as Problem
+from ._registry.hooks import hookimpl as hookimpl
+from ._search.discrete_norm import DiscreteNorm as DiscreteNorm
+from ._search.estimate import Estimate as Estimate
+from ._search.estimate import Minimum as Minimum
+from ._simulation.executor import Executor as Executor
+from ._simulation.simulator import Runs as Runs
+from ._simulation.simulator import Signature as Signature
+from ._simulation.simulator import Simulator as Simulator
+from ._studies.runner import run as run
+from ._studies.validation import validate as validate
+from ._surrogates.kernels import Kernel as Kernel
+from ._surrogates.kernels import cholesky as cholesky
+from ._surrogates.process import Process as Process
+from ._surrogates.surrogate import FittedSurrogate as FittedSurrogate
+from ._surrogates.surrogate import Surrogate as Surrogate
+from ._tables.reader import read_columns as read_columns
+from ._tables.reader import read_header as read_header
+
+__version__: str

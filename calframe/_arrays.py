@@ -1,8 +1,0 @@
-"""The types of arrays, apart from SciPy so that workers start without it."""
-
-import numpy as np
-from numpy.typing import NDArray
-
-Array = NDArray[np.float64]
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]

@@ -1,0 +1,43 @@
+"""Writes run folders: atomically, and never over an earlier run."""
+
+import os
+import tempfile
+import time
+import uuid
+from pathlib import Path
+
+from calframe._base.errors import InputError
+
+
+def new_folder(parent: Path) -> Path:
+    """A new folder named by the time, which no other process can also be given."""
+    folder = parent / f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{uuid.uuid4().hex[:8]}"
+    try:
+        folder.mkdir(parents=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot make a run folder in {parent}: {error.strerror}. Set output_dir to another."
+        ) from None
+    return folder
+
+
+def write_new(path: Path, contents: str | bytes) -> None:
+    """Write a file that must not exist yet; readers see all of it or none."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as scratch:
+            draft = Path(scratch, path.name)
+            with draft.open("wb") as file:
+                file.write(contents.encode() if isinstance(contents, str) else contents)
+                file.flush()
+                os.fsync(file.fileno())
+            try:
+                path.hardlink_to(draft)
+            except OSError:
+                if path.exists():
+                    raise
+                draft.rename(path)  # a file system without hard links
+    except FileExistsError:
+        raise InputError(f"{path} exists and is never overwritten. Use a new folder.") from None
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Use another folder.") from None

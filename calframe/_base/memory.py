@@ -1,0 +1,33 @@
+"""Refuses work that would not fit in memory, before any of it is allocated."""
+
+from functools import cache
+from pathlib import Path
+
+from calframe._base.errors import InputError
+
+# Less than this is never refused, which spares small problems the look at the machine.
+_TRIFLE = 2**28
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def require_memory(size: float, what: str, way_out: str) -> None:
+    """Raise InputError if `size` bytes exceed half of the machine's memory.
+
+    `what` names the work, and `way_out` is a sentence that gives a setting that would do.
+    """
+    if size > _TRIFLE and size > _capacity() / 2:
+        raise InputError(
+            f"{what} would need about {size / 1e9:,.1f} GB of memory, more than half of this "
+            f"machine's {_capacity() / 1e9:,.1f} GB. {way_out}"
+        )
+
+
+@cache
+def _capacity() -> int:
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    for path in map(Path, _CONTAINER_LIMITS):
+        if path.is_file() and (text := path.read_text().strip()).isdecimal():
+            limits.append(int(text))
+    return min(limits)

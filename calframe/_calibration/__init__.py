@@ -1,0 +1,1 @@
+"""One calibration, from the user's input to a result."""

@@ -1,0 +1,171 @@
+"""Judges the surrogates and simulator calls behind an estimate."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from calframe._base.arrays import Array
+from calframe._calibration.preparation import Assembly
+from calframe._data.curves import Curves
+from calframe._inference.prediction import BEYOND
+from calframe._problem.problem import Problem
+from calframe._search.estimate import Estimate
+
+# A surrogate is poor if its leave-one-out error exceeds this share of the response's spread.
+_POOR = 0.7
+# A grid is coarse if its interpolation error exceeds this share of the runs' spread.
+_COARSE = 0.02
+
+
+def diagnose(assembly: Assembly, estimate: Estimate) -> dict[str, Any]:
+    """The surrogates' diagnostics. Warnings are added to the problem."""
+    problem, emulator, cheap = assembly.problem, assembly.emulator, assembly.cheap
+    report: dict[str, Any] = {}
+    if "_reality" in vars(problem):
+        pairs = zip(problem._reality.parts, problem._field.parts, strict=True)
+        fits = [(fitted.describe(), data.y, fitted.leave_one_out()) for fitted, data in pairs]
+        report["field_surrogate"] = _judge(problem, "field_surrogate", fits)
+        if problem.domain.kind == "box":
+            covered = dict(zip(assembly.signature.inputs, problem.observations.x.T, strict=False))
+            _check_inputs(problem, covered, "measurements", "use domain: hull")
+    if emulator:
+        fits = [
+            (
+                {**part.terms[0].describe(), **({"terms": len(part.terms)} if t.runs.grid else {})},
+                t.values,
+                t.errors,
+            )
+            for part, t in zip(emulator.parts, assembly.training, strict=True)
+        ]
+        worst = max(assembly.training, key=lambda training: len(training.failed))
+        counts = {"runs": len(worst.runs.y), "failed_runs": len(worst.failed)}
+        report["surrogate"] = _judge(problem, "surrogate", fits) | counts
+        report["surrogate"]["reused_runs"] = assembly.reused
+        _check_runs(assembly, worst.runs, worst.failed, estimate)
+    elif cheap.failures:
+        failed = np.array(cheap.failures)
+        ranges = zip(cheap.space.names, failed.min(axis=0), failed.max(axis=0), strict=True)
+        region = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ranges)
+        problem.warn(
+            "failed_runs",
+            f"The simulator returned NaN or infinity in {len(failed)} of {cheap.calls} calls "
+            f"({region}). The search stepped around them; check that the best θ is not there."
+            + f" Last cause: {cheap.cause}"
+            * bool(cheap.cause),
+        )
+    for role, settings in {**estimate.diagnostics, **report}.items():
+        if jitter := max(_jitters(settings), default=0):
+            problem.warn(
+                "jitter",
+                f"The kernel matrix of the {role} is singular to rounding, so "
+                f"{jitter:.1e} was added to its diagonal. "
+                + (
+                    "This changes the native norm, and can change θ: use a Matérn kernel or a "
+                    "larger phi."
+                    if role == "norm"
+                    else "That is usual for smooth exact data; a rougher kernel avoids it."
+                ),
+            )
+    return report
+
+
+def _jitters(settings: Any) -> Iterator[float]:
+    if isinstance(settings, Mapping):
+        for own in [settings, *settings.get("responses", {}).values()]:
+            yield own.get("jitter") or 0
+
+
+def _judge(
+    problem: Problem, role: str, fits: list[tuple[Mapping[str, Any], Array, Array | None]]
+) -> dict[str, Any]:
+    reports, names = [], problem._field.layout.responses
+    for name, (settings, values, errors) in zip(names, fits, strict=True):
+        reports.append(dict(settings))
+        if errors is None:
+            continue
+        # For curves, what counts is how they differ from one run to the next.
+        error, spread = (float(np.sqrt(np.mean(a**2))) for a in (errors, values - values.mean(0)))
+        reports[-1]["loo_rmse"] = error
+        if error > _POOR * spread > 0:
+            more = "runs" if role == "surrogate" else "measurements"
+            problem.warn(
+                "poor_surrogate",
+                f"The {role}{f' of {name}' * (len(names) > 1)} predicts left-out points poorly: "
+                f"error {error:.3g} against a spread of {spread:.3g}. Add {more}, or try another "
+                "kernel or mean.",
+            )
+    return reports[0] if len(names) == 1 else {"responses": dict(zip(names, reports, strict=True))}
+
+
+def _check_inputs(problem: Problem, covered: Mapping[str, Array], what: str, way_out: str) -> None:
+    domain = problem.domain
+    lower, upper = domain.lower, domain.upper
+    if domain.kind != "box":
+        lower, upper = domain.points.min(axis=0), domain.points.max(axis=0)
+    for name, low, high in zip(domain.names, lower, upper, strict=True):
+        if name in covered:
+            least, most = covered[name].min(), covered[name].max()
+            if max(least - low, high - most) > BEYOND * (high - low):
+                problem.warn(
+                    "extrapolation",
+                    f"The {what} cover {name} from {least:g} to {most:g}, but the domain runs "
+                    f"from {low:g} to {high:g}. Narrow its bounds, or {way_out}.",
+                )
+
+
+def _check_runs(assembly: Assembly, runs: Any, failed: Array, estimate: Estimate) -> None:
+    problem, space = assembly.problem, assembly.cheap.space
+    theta = np.array([estimate.theta[name] for name in space.names])
+    if len(failed):
+        near = _nearness(assembly, runs.theta, failed, theta)
+        cause = f" The first: {assembly.causes[0]}" if assembly.causes else ""
+        problem.warn(
+            "failed_runs",
+            f"{len(failed)} of {len(failed) + len(runs.y)} simulator runs have no output or a "
+            f"missing value and were left out. {near}{cause}",
+        )
+    across = [name for name in assembly.signature.inputs if name not in runs.grid]
+    covered = dict(zip(across, runs.x.T, strict=True)) | dict(runs.grid)
+    _check_inputs(problem, covered, "simulator runs", "add runs there")
+    continuous = [
+        not v.levels for v in assembly.cheap.layout.inputs.variables if v.name in runs.grid
+    ]
+    if any(continuous):
+        sample = runs.y[:: len(runs.y) // 50 + 1]
+        error = float(np.mean(Curves(tuple(runs.grid.values()), sample.T).roughness(continuous)))
+        fewest = min(
+            len(axis) for axis, own in zip(runs.grid.values(), continuous, strict=True) if own
+        )
+        if fewest < 4 or error > _COARSE * np.sqrt(np.mean(runs.y.var(axis=0))):
+            problem.warn(
+                "poor_surrogate",
+                f"The curves have too few points ({fewest} along an input) to be interpolated "
+                "well, and the intervals leave that error out. Raise design.grid, or add columns.",
+            )
+    for name, value, column in zip(space.names, theta, runs.theta.T, strict=True):
+        if not column.min() <= value <= column.max():
+            problem.warn(
+                "extrapolation",
+                f"{name}={value:.6g} lies outside the simulator runs "
+                f"({column.min():g} to {column.max():g}). Add runs there.",
+            )
+
+
+def _nearness(assembly: Assembly, finished: Array, failed: Array, theta: Array) -> str:
+    """A sentence on how many of the runs nearest to θ̂ failed."""
+    space = assembly.cheap.space
+    failed = failed[np.isfinite(failed).all(axis=1)]
+    with np.errstate(all="ignore"):
+        features = space.features(np.vstack([theta, failed, finished]))
+    gaps = np.linalg.norm(
+        (features[1:] - features[0]) / np.maximum(np.ptp(features, axis=0), 1e-300), axis=1
+    )
+    nearest = np.argsort(gaps, kind="stable")[: int(np.clip(len(gaps) // 5, 3, 20))]
+    near = nearest[nearest < len(failed)]
+    if not len(near):
+        return f"None is among the {len(nearest)} runs nearest the estimate."
+    return (
+        f"{len(near)} of the {len(nearest)} runs nearest the estimate failed, the nearest at "
+        f"{space.format(failed[near[0]])}, so it may be off: mend the cause and run them again."
+    )

@@ -1,0 +1,267 @@
+"""The `calframe` command. Each command imports what it needs, so that --help is quick."""
+
+import argparse
+import atexit
+import gc
+import json
+import shlex
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from calframe import __version__
+from calframe._base.errors import InputError, explain
+from calframe._cli import export
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from calframe._cli.terminal import progress, show_result
+    from calframe._studies.runner import run
+
+    if arguments.multirun:
+        return _multirun(arguments)
+    with progress():
+        result = run(arguments.study, arguments.overrides)
+    if arguments.json:
+        print(json.dumps(result.to_dict(), indent=2))
+    else:
+        show_result(result)
+    return 0
+
+
+def _multirun(arguments: argparse.Namespace) -> int:
+    from calframe._cli.terminal import progress, show_outcomes
+    from calframe._studies.runner import multirun
+
+    with progress():
+        folder, outcomes = multirun(arguments.study, arguments.overrides)
+    for number, job in enumerate(outcomes):
+        if job.code:
+            print(f"Job {number} ({' '.join(job.overrides)}) failed: {job.error}", file=sys.stderr)
+    if arguments.json:
+        jobs = [
+            {
+                "overrides": job.overrides,
+                "result": job.result.to_dict() if job.result else None,
+                "error": job.error or None,
+            }
+            for job in outcomes
+        ]
+        print(json.dumps(jobs, indent=2))
+    else:
+        print(f"Run folders: {folder}\n")
+        show_outcomes(outcomes)
+    return max((job.code for job in outcomes), default=0)
+
+
+def _convergence(arguments: argparse.Namespace) -> int:
+    from calframe._studies.convergence import convergence, show
+
+    return _analyse(arguments, partial(convergence, sizes=arguments.sizes), show)
+
+
+def _compare(arguments: argparse.Namespace) -> int:
+    from calframe._studies.comparison import compare, show
+
+    return _analyse(arguments, compare, show)
+
+
+def _analyse(
+    arguments: argparse.Namespace,
+    analysis: Callable[..., tuple[dict[str, Any], Path]],
+    show: Callable[[dict[str, Any]], None],
+) -> int:
+    from calframe._cli.terminal import progress
+
+    with progress():
+        record, folder = analysis(arguments.study, arguments.overrides, arguments.estimators)
+    if arguments.json:
+        print(json.dumps(record, indent=2))
+    else:
+        show(record)
+        print(f"\nTable and picture: {folder}")
+    return 0
+
+
+def _validate(arguments: argparse.Namespace) -> int:
+    from calframe._cli.terminal import progress
+    from calframe._studies.validation import show, validate
+
+    with progress():
+        record = validate(arguments.study, arguments.overrides, folds=arguments.folds)
+    print(json.dumps(record, indent=2)) if arguments.json else show(record)
+    return 0
+
+
+def _predict(arguments: argparse.Namespace) -> int:
+    from calframe._cli.predict import forecast
+
+    return forecast(arguments)
+
+
+def _design(arguments: argparse.Namespace) -> int:
+    from calframe._cli.design import write_batch
+
+    return write_batch(arguments)
+
+
+def _sheet(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _counts(text: str) -> list[int]:
+    if not all(name.isdecimal() for name in _names(text)):
+        raise argparse.ArgumentTypeError(f"give whole numbers, as in 11,21,41, not {text!r}")
+    return [int(name) for name in _names(text)]
+
+
+def _example(arguments: argparse.Namespace) -> int:
+    from calframe._base.files import new_folder
+    from calframe._base.loading import load_file
+    from calframe._cli.examples import copy_files, example_files, summaries
+    from calframe._cli.terminal import show_table
+
+    if arguments.name is None:
+        show_table(["example", "what it shows"], list(summaries().items()))
+        print("\nRun one with: calframe example NAME")
+        return 0
+    files = example_files(arguments.name)
+    folder = new_folder(Path("outputs"))
+    copy_files(files, folder)
+    print(f"The example's files are in {folder}\n", file=sys.stderr)
+    if not (folder / "script.py").exists():
+        study = str(folder / "study.yaml")
+        return main(["run", study, *["--json"] * arguments.json, *arguments.overrides])
+    if arguments.overrides or arguments.json:
+        raise InputError(f"The example {arguments.name} is a script: it takes no options.")
+    load_file(folder / "script.py").main(folder)
+    return 0
+
+
+def _init(arguments: argparse.Namespace) -> int:
+    from calframe._cli.examples import copy_files, example_files
+
+    options = {key: getattr(arguments, key) for key in ("response", "decimal", "encoding", "sheet")}
+    if arguments.data:
+        from calframe._cli.init import write_starter
+
+        files, own = write_starter(arguments.data, arguments.dir, **options), "model"
+    elif any(options.values()):
+        raise InputError("These options describe a data file. Name one: calframe init data.csv")
+    else:
+        copy_files(files := example_files("decay"), arguments.dir)
+        own = "model and data"
+    print(f"Wrote {', '.join(file.name for file in files)}. Put in your own {own}, then:")
+    print(f"  calframe run {shlex.quote(str(arguments.dir / 'study.yaml'))}")
+    return 0
+
+
+def _plugins(arguments: argparse.Namespace) -> int:
+    from calframe._base.options import option_names
+    from calframe._cli.terminal import show_table
+    from calframe._registry.registry import POLICIES, Registry
+
+    rows = []
+    for group, entries in Registry(arguments.files).entries.items():
+        rows += [[group, n, "calframe", ""] for n in POLICIES.get(group, ())]
+        rows += [[group, n, e.plugin, ", ".join(option_names(e.cls))] for n, e in entries.items()]
+    show_table(["group", "name", "plugin", "options"], rows)
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="calframe", description="Calibrate a computer model against measurements."
+    )
+    parser.add_argument("--version", action="version", version=f"calframe {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(
+        name: str, action: Callable[[argparse.Namespace], int], summary: str
+    ) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        added.set_defaults(action=action)
+        return added
+
+    def with_overrides(added: argparse.ArgumentParser) -> argparse.ArgumentParser:
+        added.add_argument("overrides", nargs="*", default=[], help="such as estimator=ko seed=1")
+        added.add_argument("--json", action="store_true", help="print only the result, as JSON")
+        return added
+
+    def on_study(
+        name: str, action: Callable[[argparse.Namespace], int], summary: str
+    ) -> argparse.ArgumentParser:
+        added = command(name, action, summary)
+        added.add_argument("study", help="a YAML study file")
+        return with_overrides(added)
+
+    def with_reading(added: argparse.ArgumentParser) -> None:
+        added.add_argument("--decimal", choices=(".", ","), help="the file's decimal mark")
+        added.add_argument("--encoding", help="its code page, such as cp1251")
+        added.add_argument("--sheet", type=_sheet, help="a workbook's sheet, by name or number")
+
+    run = on_study("run", _run, "calibrate a study")
+    run.add_argument("-m", "--multirun", action="store_true", help="run each of a=1,2,3")
+    predict = command("predict", _predict, "predict from a saved run, with bands")
+    predict.add_argument("folder", help="a run folder")
+    predict.add_argument("points", nargs="?", help="a table with a column for each input")
+    predict.add_argument(
+        "--target", choices=("reality", "simulator", "observation"), default="reality"
+    )
+    predict.add_argument("--level", type=float, default=0.95, help="the bands' probability")
+    predict.add_argument("-o", "--output", type=Path, help="a new CSV file (default: stdout)")
+    predict.add_argument("--json", action="store_true", help="print JSON in place of CSV")
+    with_reading(predict)
+    validate = on_study("validate", _validate, "cross-validate, leaving whole settings out")
+    validate.add_argument("--folds", type=int, help="default: one a setting up to 20, else 10")
+    design = on_study("design", _design, "write the runs to do, or propose the next batch")
+    design.add_argument("--runs", type=int, help="how many (default: design.runs or design.batch)")
+    design.add_argument("--table", type=Path, help="finished runs (default: simulator.path)")
+    design.add_argument("-o", "--output", type=Path, help="a new CSV file (default: stdout)")
+    export.add_arguments(command("export", export.main, "write a store's runs as a table"))
+    compare = on_study("compare", _compare, "compare the estimators on a study")
+    convergence = on_study("convergence", _convergence, "measure errors against a known truth")
+    convergence.add_argument("--sizes", type=_counts, help="numbers of points, as in 11,21,41")
+    for analysis in (compare, convergence):
+        analysis.add_argument("--estimators", type=_names, help="as in l2,ko")
+    example = command("example", _example, "list the bundled examples, or run one")
+    example.add_argument("name", nargs="?")
+    with_overrides(example)
+    init = command("init", _init, "write a study and a model to start from")
+    init.add_argument("data", nargs="?", type=Path, help="your measurements (default: an example)")
+    init.add_argument("--response", help="the measured column (default: the last)")
+    with_reading(init)
+    init.add_argument("--dir", type=Path, default=Path(), help="where to write them")
+    plugins = command("plugins", _plugins, "list the components and their options")
+    plugins.add_argument("files", nargs="*", help="single-file plugins to include")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit with 0 on success, 2 for a fault in the input and 1 for a failed computation."""
+    parser = _parser()
+    # argparse leaves over the overrides that follow a flag.
+    arguments, rest = parser.parse_known_args(argv)
+    if rest and ("overrides" not in arguments or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if rest:
+        arguments.overrides = [*arguments.overrides, *rest]
+    if argv is None:
+        # The process is ours. Imports make many lasting objects, which are not worth collecting.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
+    try:
+        return arguments.action(arguments)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    except Exception as error:
+        message, code = explain(error)
+        print(f"Error: {message}", file=sys.stderr)
+        return code

@@ -1,0 +1,73 @@
+"""`calframe design`: the runs to do, for people who submit the jobs themselves."""
+
+import argparse
+import json
+import sys
+from dataclasses import replace
+from typing import Any
+
+from calframe._base.errors import InputError
+from calframe._base.options import build
+from calframe._calibration.assembly import next_points
+from calframe._calibration.preparation import prepare
+from calframe._cli.predict import deliver
+from calframe._cli.terminal import progress
+from calframe._registry.registry import split_choice
+from calframe._simulation.design import Design, Plan
+from calframe._studies.study import open_study
+from calframe._tables.csv_writer import csv_text
+
+
+def write_batch(arguments: argparse.Namespace) -> int:
+    """Write a space-filling start or, given finished runs, the batch that helps θ̂ most."""
+    with progress():
+        study = open_study(arguments.study, arguments.overrides)[0]
+        name, options = split_choice("simulator", study.keys.simulator)
+        options = options if name == "table" else {}
+        if arguments.table:
+            options["path"] = arguments.table.absolute()
+        filled = bool(
+            arguments.table or ("path" in options and (study.folder / options["path"]).exists())
+        )
+        design = build(Design, study.keys.design or {}, "design", study.folder)
+        if arguments.runs is not None and arguments.runs < 1:
+            raise InputError(f"--runs must be positive, not {arguments.runs}.")
+        table = {"path": "", **options, "name": "table"}
+        keys = replace(study.keys, simulator=table, design=study.keys.design or {}, executor=None)
+        base = prepare(keys, study.read_data(), study.folder, tables=filled)
+        inputs, space = base.cheap.layout.inputs, base.cheap.space
+        columns = options.get("columns") or {}
+        # Each run of a wide table is one row, whatever its grid.
+        along = [n for n in inputs.names if any(f"{{{n}}}" in str(c) for c in columns.values())]
+        if base.tabled:
+            if not any(value == value for value in base.tabled[0].y.flat):
+                raise InputError(f"{table['path']} has no outputs yet. Fill in the finished runs.")
+            plan = Plan(inputs, space, base.tabled[0].grid)
+            points = next_points(base, plan, base.tabled, arguments.runs or design.batch or 10)
+        else:
+            plan = Plan.of(design, inputs, space)
+            if along:
+                plan = Plan(inputs, space, dict.fromkeys(along, inputs.lower[:1]))
+            points = plan.start(arguments.runs or plan.budget(design), study.keys.seed)
+    variables = [v for v in (*inputs.variables, *space.variables) if v.name not in along]
+    outputs = [] if along else list(base.signature.responses)
+    rows: list[list[Any]] = []
+    for number, point in enumerate(points, 1 + (len(base.tabled[0].y) if base.tabled else 0)):
+        x, theta = plan.request(point)
+        for values in (
+            [point.tolist()] if along else ([*row, *theta.tolist()] for row in x.tolist())
+        ):
+            shown = [v.show(value) for v, value in zip(variables, values, strict=True)]
+            rows.append([*shown, *[None] * len(outputs), *[number] * (len(x) > 1 and not along)])
+    header = [columns.get(name, name) for name in (*(v.name for v in variables), *outputs)]
+    header += ["run" + "_" * ("run" in header)] * (bool(plan.grid) and not along)
+    if arguments.json:
+        text = json.dumps([dict(zip(header, row, strict=True)) for row in rows], indent=2) + "\n"
+    else:
+        text = csv_text(header, rows)
+    deliver(text, arguments.output)
+    next_step = "add them to the table" if base.tabled else "give the file as simulator.path"
+    print(
+        f"Make these {len(points)} runs, fill in their outputs, and {next_step}.", file=sys.stderr
+    )
+    return 0

@@ -1,0 +1,40 @@
+"""The command `calframe export`: a store's runs as a table."""
+
+import argparse
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", help="a run store, such as outputs/runs.sqlite")
+    parser.add_argument("-o", "--output", metavar="CSV", help="a new file (default: print)")
+    parser.add_argument("--simulator", metavar="ID", help="whose runs (default: the last used)")
+    parser.add_argument("--list", action="store_true", help="list the simulators in the store")
+
+
+def main(arguments: argparse.Namespace) -> int:
+    import sys
+    from contextlib import closing
+    from pathlib import Path
+
+    from calframe._base.errors import InputError
+    from calframe._base.files import write_new
+    from calframe._simulation.database import Database
+    from calframe._simulation.store_contents import choose, listing, long_table, simulators
+    from calframe._tables.csv_writer import csv_text
+
+    if arguments.list and (arguments.output or arguments.simulator):
+        raise InputError("--list only lists the simulators. Leave it out to export runs.")
+    with closing(Database(Path(arguments.store), create=False)) as database:
+        if arguments.list:
+            print(listing(simulators(database)))
+            return 0
+        chosen = choose(database, arguments.simulator)
+        text = csv_text(*long_table(database, chosen))
+    if arguments.output:
+        write_new(Path(arguments.output), text)
+    else:
+        sys.stdout.write(text)
+    print(
+        f"Exported {chosen.runs} runs ({chosen.failed} failed) of {chosen.id}, {chosen.label}",
+        file=sys.stderr,
+    )
+    return 0

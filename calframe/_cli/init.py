@@ -1,0 +1,231 @@
+"""Write a study and a placeholder model from the columns of a file of measurements."""
+
+import keyword
+import math
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import yaml
+
+from calframe._base.errors import InputError
+from calframe._base.files import write_new
+from calframe._cli.survey import Survey, survey
+from calframe._tables.reader import check_decimal, open_table
+
+_STUDY = """\
+# A first study of these measurements. It runs as it is: calframe run study.yaml
+#
+# 1. Check the response and the inputs, which were guessed from the file's columns.
+# 2. Replace the placeholder in model.py by your simulator.
+# 3. Replace the parameters by your simulator's, with bounds that make physical sense.
+{body}
+simulator:
+  function: model.py:model
+# estimator: bayes_ko        # for a posterior; the default, l2, gives an estimate and intervals
+# design: {{runs: 60}}         # for a slow model: run it this often and use a surrogate
+seed: 0
+"""
+_MODEL = '''\
+"""The simulator of study.yaml."""
+
+import numpy as np
+
+
+def model(x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """One value of the response for each row of x.
+
+    x has a column per input and theta an entry per parameter, both in the study's order.
+    """
+{inputs}
+
+    # PLACEHOLDER: linear in each input, about its mean. Replace it by your simulator, and change
+    # the parameters in study.yaml to match.
+{parameters}
+    return (
+{terms}
+    )
+'''
+
+
+@dataclass(frozen=True)
+class _Term:
+    """One input of the placeholder, which adds `slope * (variable - centre)`."""
+
+    column: str
+    variable: str
+    slope: str
+    centre: float
+    limit: float
+
+
+def write_starter(
+    data: Path,
+    folder: Path,
+    *,
+    response: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> list[Path]:
+    """Write study.yaml and model.py into `folder`, and return their paths.
+
+    Parameters
+    ----------
+    data : Path
+        The measurements.
+    folder : Path
+        Made if need be. Nothing is written if it holds either file.
+    response : str, optional
+        The measured column. By default the last column of numbers that is not a noise column.
+    decimal, encoding, sheet
+        As for `read_columns`. Those given are written into the study.
+    """
+    study, model = folder / "study.yaml", folder / "model.py"
+    for path in (study, model):
+        if os.path.lexists(path):
+            raise InputError(f"{path} already exists. Choose a folder with --dir.")
+    check_decimal(decimal)
+    found = survey(open_table(data, encoding, sheet), str(data), response, decimal)
+    offset, bounds, terms = _placeholder(found, data)
+    parameters = {offset: bounds, **{term.slope: (-term.limit, term.limit) for term in terms}}
+    options = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    write_new(study, _study_text(found, _path_from(folder, data), options, parameters))
+    write_new(model, _model_text(found, offset, terms))
+    return [study, model]
+
+
+def _placeholder(found: Survey, data: Path) -> tuple[str, tuple[float, float], list[_Term]]:
+    """The offset's name and bounds, and the terms, with room around the least-squares fit."""
+    table = np.column_stack([found.values[name] for name in (*found.inputs, found.response)])
+    table = table[~np.isnan(table).any(axis=1)]
+    if len(table) < 2:
+        raise InputError(
+            f"{data} has {len(table)} complete rows in the columns {', '.join(found.values)}. "
+            "Fill in the gaps, or remove the columns that have them."
+        )
+    x, y = table[:, :-1], table[:, -1]
+    spans = np.array(
+        [np.nanmax(found.values[n]) - np.nanmin(found.values[n]) for n in found.inputs]
+    )
+    centres = [_rounded(mean, span) for mean, span in zip(x.mean(axis=0), spans, strict=True)]
+    design = np.column_stack([np.ones(len(y)), (x - centres) / spans])
+    level, *rises = np.linalg.lstsq(design, y, rcond=1e-6)[0]
+    spread = float(np.ptp(y)) or abs(float(y[0])) or 1.0
+    taken = {"x", "theta", "np", "model"}
+    variables = [_identifier(name, taken) for name in found.inputs]
+    taken |= set(found.values)
+    terms = []
+    for name, variable, centre, rise, span in zip(
+        found.inputs, variables, centres, rises, spans, strict=True
+    ):
+        slope = _identifier(f"slope_{variable}" if len(variables) > 1 else "slope", taken)
+        limit = float(f"{5 * max(spread, abs(rise)) / span:.1g}")
+        terms.append(_Term(name, variable, slope, centre, limit))
+    bounds = _rounded(level - 3 * spread, spread), _rounded(level + 3 * spread, spread)
+    return _identifier("offset", taken), bounds, terms
+
+
+def _rounded(value: float, scale: float) -> float:
+    """`value` to about a tenth of `scale`."""
+    return round(float(value), 1 - math.floor(math.log10(scale)))
+
+
+def _identifier(name: str, taken: set[str]) -> str:
+    """A new Python name like `name`, of ASCII letters, digits and underscores only."""
+    letters = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    stem = "_".join(re.findall("[A-Za-z0-9]+", letters))[:40]
+    if not stem[:1].isalpha() or keyword.iskeyword(stem):
+        stem = f"input_{stem}".rstrip("_")
+    new, count = stem, 0
+    while new in taken:
+        count += 1
+        new = f"{stem}_{count}"
+    taken.add(new)
+    return new
+
+
+def _path_from(folder: Path, data: Path) -> str:
+    target = data.parent.resolve() / data.name
+    try:
+        relative = Path(os.path.relpath(target, folder.resolve())).as_posix()
+    except ValueError:  # another drive
+        return target.as_posix()
+    # A leading ~ would be taken for a home folder.
+    return target.as_posix() if relative.startswith("~") else relative
+
+
+def _study_text(
+    found: Survey,
+    path: str,
+    options: Mapping[str, str | int | None],
+    parameters: Mapping[str, tuple[float, float]],
+) -> str:
+    noise = _value(found.noise) if found.noise else "estimate"
+    lines = [
+        "data:",
+        _noted(f"  path: {_value(path)}", "paths are relative to this file"),
+        _noted(f"  response: {_value(found.response)}", "the measured column"),
+        _noted(f"  noise_sd: {noise}", "estimate, 0 for exact data, a number, or a column's name"),
+        *(f"  {key}: {_value(value)}" for key, value in options.items() if value is not None),
+        _noted("inputs:", "the columns of x, in the order the model receives them"),
+    ]
+    for name in found.inputs:
+        if name in found.levels:
+            entry = f"  {_key(name)}: {{levels: {_list(found.levels[name])}}}"
+            lines.append(_noted(entry, "the model receives the place in this list, from 0"))
+        else:
+            ends = np.nanmin(found.values[name]), np.nanmax(found.values[name])
+            lines.append(f"  {_key(name)}: {{bounds: {_list(ends)}}}")
+    # repr keeps a name with a line break inside its comment.
+    lines += [f"  # Left out: {name!r} ({reason})" for name, reason in found.left_out.items()]
+    lines.append(_noted("parameters:", "the entries of theta, in order; these are PLACEHOLDERS"))
+    lines += [f"  {name}: {{bounds: {_list(ends)}}}" for name, ends in parameters.items()]
+    return _STUDY.format(body="\n".join(lines))
+
+
+def _model_text(found: Survey, offset: str, terms: list[_Term]) -> str:
+    inputs, parts = [], [offset]
+    for index, term in enumerate(terms):
+        places = [f"{i} is {text!r}" for i, text in enumerate(found.levels.get(term.column, ()))]
+        notes = [f"the column {term.column!r}"] * (term.column != term.variable) + places
+        comment = f"  # {', '.join(notes)}" if notes else ""
+        inputs.append(f"    {term.variable} = x[:, {index}]{comment}")
+        shift = f"{'-' if term.centre > 0 else '+'} {_value(abs(term.centre))}"
+        parts.append(
+            f"+ {term.slope} * " + (f"({term.variable} {shift})" if term.centre else term.variable)
+        )
+    return _MODEL.format(
+        inputs="\n".join(inputs),
+        parameters=f"    {', '.join([offset, *(term.slope for term in terms)])} = theta",
+        terms="\n".join(f"        {part}" for part in parts),
+    )
+
+
+def _noted(line: str, comment: str) -> str:
+    return f"{line:<27}  # {comment}"
+
+
+def _key(text: str) -> str:
+    """YAML for exactly this text."""
+    if re.fullmatch(r"[^\W\d][\w./-]*|\.\./[\w./-]+", text) and yaml.safe_load(text) == text:
+        return text
+    return yaml.safe_dump(text, default_style='"', allow_unicode=True, width=math.inf).rstrip("\n")
+
+
+def _value(value: str | float) -> str:
+    """YAML that is exactly this value after Hydra has resolved it."""
+    if not isinstance(value, str):
+        return repr(float(value)).removesuffix(".0")
+    # Hydra takes ??? for a value still to be given. The reader ignores the added space.
+    text = "??? " if value == "???" else value
+    return _key(re.sub(r"(\\*)\$\{", r"\1\1\\${", text))
+
+
+def _list(values: Iterable[str | float]) -> str:
+    return f"[{', '.join(map(_value, values))}]"

@@ -1,0 +1,141 @@
+"""What the command line shows: progress, summaries and tables."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stdout
+from typing import TYPE_CHECKING, Any
+
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from calframe._calibration.result import Result
+    from calframe._studies.runner import Outcome
+
+# Off a terminal, steps are printed only once the work has taken this long.
+_PATIENCE_SECONDS = 3
+
+
+def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print a table whose cells are never read as markup and never cut short."""
+    table = Table(*(Column(Text(h), overflow="fold") for h in headings), box=None)
+    for row in rows:
+        table.add_row(*map(Text, row))
+    Console(width=None if sys.stdout.isatty() else 400).print(table)
+
+
+def format_value(value: float | str | None, digits: int = 7) -> str:
+    return "" if value is None else value if isinstance(value, str) else f"{value:.{digits}g}"
+
+
+def format_theta(theta: Mapping[str, float | str]) -> str:
+    return ", ".join(f"{name}={format_value(value)}" for name, value in theta.items())
+
+
+def format_interval(ends: Sequence[Any]) -> str:
+    """An interval with digits enough to show its width, or the plausible levels."""
+    if not ends or isinstance(ends[0], str):
+        return " or ".join(ends)
+    low, high = ends
+    if low == high:
+        return f"{low:.8g}"
+    share = (high - low) / max(abs(low), abs(high))
+    digits = min(3 - math.floor(math.log10(share)), 12)
+    return " to ".join(f"{end:#.{digits}g}".rstrip(".") for end in ends)
+
+
+def _parameter_table(result: Result) -> None:
+    columns = {
+        "parameter": list(result.theta),
+        "estimate": [format_value(v, 8) for v in result.theta.values()],
+    }
+    if result.interval:
+        columns["95% interval"] = [
+            format_interval(result.interval.get(k, ())) for k in result.theta
+        ]
+        columns["standard error"] = [
+            format_value(result.standard_error.get(k), 3) for k in result.theta
+        ]
+    if result.error_budget and result.to_dict()["surrogate"] != "none":
+        for source in ("field", "emulator"):
+            columns[f"from {source}"] = [
+                format_value(result.error_budget.get(k, {}).get(source), 2) for k in result.theta
+            ]
+    for key, title in (("ess_bulk", "effective draws"), ("r_hat", "R-hat")):
+        if isinstance(values := result.diagnostics.get(key), dict):
+            columns[title] = [format_value(values.get(k), 4) for k in result.theta]
+    show_table(list(columns), zip(*columns.values(), strict=True))
+
+
+def show_result(result: Result) -> None:
+    """Print the summary of one calibration."""
+    record = result.to_dict()
+    parts = ("estimator", "norm", "simulator", "surrogate", "field_surrogate", "domain")
+    print(", ".join(f"{part} {record[part]}" for part in parts if record[part]), end="\n\n")
+    _parameter_table(result)
+    if record.get("interval_for"):
+        print(f"\nThe intervals are for {record['interval_for']}.")
+    print(f"\nDistance: {result.distance:.6g}")
+    for other in result.alternatives:
+        print(f"Other minimum: {format_theta(other['theta'])} (distance {other['distance']:.6g})")
+    for role in ("surrogate", "field_surrogate"):
+        if (error := result.diagnostics.get(role, {}).get("loo_rmse")) is not None:
+            print(f"Leave-one-out error of the {role}: {error:.3g}")
+    print(f"Simulator calls: {result.simulator_calls}; time: {record['timing']['total']:.2f} s")
+    for warning in result.warnings:
+        print(f"\nWarning [{warning['code']}] {warning['message']}")
+    print(f"\nRun folder: {result.folder}")
+    if result.folder and (report := result.folder / "report.html").exists():
+        print(f"Report: {report}")
+
+
+def show_outcomes(outcomes: Sequence[Outcome]) -> None:
+    """Print one row for each job of a multirun."""
+    rows = []
+    for number, outcome in enumerate(outcomes):
+        varied = [o for o in outcome.overrides if any(o not in j.overrides for j in outcomes)]
+        cells = ["failed", "", ""]
+        if result := outcome.result:
+            codes = ", ".join(dict.fromkeys(warning["code"] for warning in result.warnings))
+            cells = [format_theta(result.theta), f"{result.distance:.6g}", codes]
+        rows.append([str(number), " ".join(varied), *cells])
+    show_table(["job", "overrides", "estimate", "distance", "warnings"], rows)
+
+
+@contextmanager
+def progress() -> Iterator[None]:
+    """Show the current step on stderr, and send there whatever a simulator prints."""
+    console, log = Console(stderr=True), logging.getLogger("calframe")
+    status = console.status("Starting")
+    said: set[str] = set()
+
+    class Steps(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            slow = record.relativeCreated > 1000 * _PATIENCE_SECONDS and not console.is_terminal
+            if record.levelno >= logging.WARNING or (slow and record.getMessage() not in said):
+                said.add(record.getMessage())
+                console.print(Text(record.getMessage()), soft_wrap=True)
+            else:
+                status.update(Text(record.getMessage()))
+
+    handler, level = Steps(logging.INFO), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    sys.stdout.flush()
+    # Compiled code and child processes write to the descriptor, not to sys.stdout.
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr), status:
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+        log.setLevel(level)
+        log.removeHandler(handler)

@@ -1,0 +1,1 @@
+"""Variables, measurements and their noise."""

@@ -1,0 +1,136 @@
+"""The region Ω of the inputs over which norms are taken."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree, QhullError
+
+from calframe._base.arrays import Array, as_points
+from calframe._base.errors import InputError, unknown
+from calframe._data import quadrature as rules
+from calframe._data.variables import Space, named, parse_variable
+
+RESPONSE = "(response)"
+
+
+class Domain:
+    """The region Ω. Integrals run over the continuous inputs and sum over `levels`.
+
+    In a study with several responses, or with no inputs, the last input is named "(response)".
+    Its levels number the responses from 0, so that together they are one function on Ω.
+
+    Parameters
+    ----------
+    inputs : mapping
+        As in a study: each name maps to (low, high), or to a mapping with `bounds` or `levels`.
+    points : (n, d) array, optional
+        The observed x. Bounds that are not given default to their range.
+    kind : "box", "hull" or "points"
+        The box of the bounds; the convex hull of `points`, taken at each choice of levels;
+        or `points` themselves, each of weight 1.
+    seed : int
+        Scrambles the Sobol rules.
+
+    Attributes
+    ----------
+    names : tuple of str
+    lower, upper : (d,) arrays
+    continuous : (d,) boolean array
+    points : (n, d) array
+    finite : bool
+        Whether Ω is a finite set, so that no quadrature needs refining.
+    """
+
+    def __init__(
+        self,
+        inputs: Mapping[str, Any],
+        points: ArrayLike | None = None,
+        *,
+        kind: Literal["box", "hull", "points"] = "box",
+        seed: int = 0,
+    ) -> None:
+        if kind not in ("box", "hull", "points"):
+            raise unknown("domain", kind, ("box", "hull", "points"))
+        entries = named("inputs", inputs)
+        self.points = np.empty((0, len(entries))) if points is None else as_points(points)
+        if self.points.shape[1] != len(entries):
+            raise InputError(
+                f"The points have {self.points.shape[1]} columns for {len(entries)} inputs. "
+                "Give one row per point and one column per input."
+            )
+        if kind != "box" and not len(self.points):
+            raise InputError(f"The domain {kind!r} needs the observed points.")
+        self._space = Space(
+            [
+                parse_variable("inputs", name, given, column if len(column) else None)
+                for (name, given), column in zip(entries, self.points.T, strict=True)
+            ]
+        )
+        self.kind, self._seed = kind, seed
+        self._stacked = self._space.names[-1] == RESPONSE
+        self._inputs = Space(self._space.variables[: len(entries) - self._stacked])
+        self.names, self.continuous = self._space.names, self._space.continuous
+        self.lower, self.upper = self._space.lower, self._space.upper
+        self.finite = kind == "points" or not self.continuous.any()
+        self._hulls = self._triangulate() if kind == "hull" and not self.finite else {}
+
+    def _triangulate(self) -> dict[tuple[float, ...], Array]:
+        hulls = {}
+        choices = self.points[:, ~self.continuous]
+        for levels in np.unique(choices, axis=0):
+            unit = self._space.to_unit(self.points[(choices == levels).all(axis=1)])
+            try:
+                if np.linalg.matrix_rank(unit - unit[0], tol=1e-9) < unit.shape[1]:
+                    raise QhullError
+                hulls[tuple(levels)] = rules.triangulate(unit)
+            except QhullError:
+                names = np.compress(~self.continuous, self.names)
+                at = "".join(f" at {n}={v:g}" for n, v in zip(names, levels, strict=True))
+                raise InputError(
+                    f"The hull of the observed inputs is flat{at}: its {len(unit)} points span "
+                    f"fewer than {unit.shape[1]} dimensions. Use domain: points or domain: box."
+                ) from None
+        return hulls
+
+    def quadrature(self, level: int) -> tuple[Array, Array]:
+        """Nodes (m, d) and weights (m,) in the user's units; m grows about fourfold a level."""
+        if self.finite and self.kind != "box":
+            return self.points, np.ones(len(self.points))
+        if self._hulls:
+            parts = {k: rules.hull_rule(s, level, self._seed) for k, s in self._hulls.items()}
+        else:
+            rule = rules.cube_rule(len(self._space.free), level, self._seed)
+            parts = dict.fromkeys(self._space.combinations(), rule)
+        volume = np.prod((self.upper - self.lower)[self.continuous])
+        nodes = [self._space.from_unit(unit, levels) for levels, (unit, _) in parts.items()]
+        return np.vstack(nodes), volume * np.concatenate([w for _, w in parts.values()])
+
+    def grid(self, level: int) -> Array:
+        """Points (m, d) that cover Ω and reach its boundary, for taking a maximum."""
+        if self.finite:
+            return self.quadrature(level)[0]
+        if self._hulls:
+            parts = {k: rules.hull_grid(s, level, self._seed) for k, s in self._hulls.items()}
+        else:
+            grid = rules.cube_grid(len(self._space.free), level, self._seed)
+            parts = dict.fromkeys(self._space.combinations(), grid)
+        return np.vstack([self._space.from_unit(unit, levels) for levels, unit in parts.items()])
+
+    def fill_distance(self, *, relative: bool = False) -> float:
+        """The largest distance from Ω to the nearest of `points`.
+
+        Exact for one input; otherwise the largest over a grid of about 65,000 points, which
+        can only fall short. With `relative`, each input is measured in its own range.
+        """
+        if not len(self.points):
+            raise InputError("A fill distance needs at least one point.")
+        span = self.upper - self.lower
+        unit = np.where(relative & (span > 0), span, 1.0)
+        if len(span) == 1 and not self.finite:
+            ends, line = self.grid(0), np.sort(self.points, axis=0)
+            probes = np.clip(np.vstack([ends, (line[1:] + line[:-1]) / 2]), ends.min(), ends.max())
+        else:
+            probes = self.grid({1: 5, 2: 4}.get(len(self._space.free), 3))
+        return float(KDTree(self.points / unit).query(probes / unit)[0].max())

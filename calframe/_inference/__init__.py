@@ -1,0 +1,1 @@
+"""Intervals, posteriors and predictions."""

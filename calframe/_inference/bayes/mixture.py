@@ -1,0 +1,119 @@
+"""A mixture of Student distributions: the sampler's picture of the posterior."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from calframe._base.arrays import Array
+
+_FREEDOM = 7.0
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """`weights` (c,), `means` (c, d) and scale matrices `shapes` (c, d, d)."""
+
+    weights: Array
+    means: Array
+    shapes: Array
+
+    @cached_property
+    def _factors(self) -> Array:
+        # Thin ridges make a shape singular to rounding.
+        widened = self.shapes * (1 + 1e-13 * np.eye(self.means.shape[1]))
+        return np.asarray(np.linalg.cholesky(widened), dtype=float)
+
+    @cached_property
+    def _whiteners(self) -> Array:
+        return np.asarray(np.linalg.inv(self._factors), dtype=float).mT
+
+    def _squares(self, points: Array) -> tuple[Array, Array]:
+        """Squared distances (c, m) from each component, and its log weight over its volume."""
+        white = (points - self.means[:, None]) @ self._whiteners
+        volumes = np.log(np.diagonal(self._factors, axis1=1, axis2=2)).sum(axis=1)
+        return np.einsum("cmd,cmd->cm", white, white), (np.log(self.weights) - volumes)[:, None]
+
+    def _terms(self, points: Array) -> Array:
+        squares, heights = self._squares(points)
+        return heights - (_FREEDOM + points.shape[1]) / 2 * np.log1p(squares / _FREEDOM)
+
+    def log_density(self, points: Array) -> Array:
+        """Up to a constant, which also covers the truncation in `sample`."""
+        terms = self._terms(points)
+        top = terms.max(axis=0)
+        return top + np.log(np.exp(terms - top).sum(axis=0))
+
+    def sample(self, count: int, bounded: int, rng: np.random.Generator) -> Array:
+        """Draws whose first `bounded` coordinates lie between 0 and 1."""
+        kept, have, size = [], 0, count + count // 4 + 8
+        while have < count:
+            which = rng.choice(len(self.weights), size, p=self.weights / self.weights.sum())
+            z = rng.standard_normal((size, self.means.shape[1]))
+            z *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (size, 1)))
+            for c, (mean, factor) in enumerate(zip(self.means, self._factors, strict=True)):
+                z[which == c] = mean + z[which == c] @ factor.T
+            kept.append(z[(np.abs(z[:, :bounded] - 0.5) <= 0.5).all(axis=1)])
+            have, size = have + len(kept[-1]), min(2 * size, 100_000)
+        return np.concatenate(kept)[:count]
+
+    def marginal(self, axes: slice) -> "Mixture":
+        return Mixture(self.weights, self.means[:, axes], self.shapes[:, axes, axes])
+
+    def blended(self, other: "Mixture", share: float) -> "Mixture":
+        """This mixture with `share` of its weight given to `other`."""
+        own, theirs = (m.weights / m.weights.sum() for m in (self, other))
+        return Mixture(
+            np.concatenate([(1 - share) * own, share * theirs]),
+            np.concatenate([self.means, other.means]),
+            np.concatenate([self.shapes, other.shapes]),
+        )
+
+    def refitted(self, points: Array, weights: Array, count: int, size: float) -> "Mixture":
+        """At most `count` components fitted to points that are worth `size` independent ones.
+
+        It starts from this mixture, whose shapes also steady those that few points support.
+        """
+        kept = weights > 1e-6 * weights.max()
+        points, weights = points[kept], weights[kept] * size / weights.sum()
+        current = self._step(points, weights, self.shapes, count)[0]
+        while len(current.weights) < count:
+            current = current._split()
+        anchors = current.shapes
+        for _ in range(6 if count > 1 else 1):
+            current, anchors = current._step(points, weights, anchors, count)
+        return current
+
+    def _step(
+        self, points: Array, weights: Array, anchors: Array, count: int
+    ) -> tuple["Mixture", Array]:
+        terms = self._terms(points)
+        while True:
+            shares = np.exp(terms - terms.max(axis=0))
+            shares *= weights / shares.sum(axis=0)
+            mass = shares.sum(axis=1)
+            kept = np.argsort(-mass, kind="stable")[: min(count, max((mass > 1).sum(), 1))]
+            if len(kept) == len(mass):
+                break
+            terms, anchors = terms[kept], anchors[kept]
+        means = shares @ points / mass[:, None]
+        gaps = points - means[:, None]
+        trust = 1 + points.shape[1] / 4
+        scatter = (gaps * shares[..., None]).mT @ gaps + trust * anchors
+        return Mixture(mass, means, scatter / (mass + trust)[:, None, None]), anchors
+
+    def _split(self) -> "Mixture":
+        """The heaviest component halved along the axis on which it spans most."""
+        c = int(self.weights.argmax())
+        spread = np.einsum("c,cii->i", self.weights, self.shapes) / self.weights.sum()
+        sd = np.sqrt(spread)
+        values, vectors = np.linalg.eigh(self.shapes[c] / np.outer(sd, sd))
+        axis = vectors[:, -1] * np.sign(vectors[np.abs(vectors[:, -1]).round(6).argmax(), -1])
+        move = 0.75 * np.sqrt(values[-1]) * axis * sd
+        weights, means, shapes = (
+            np.concatenate([a, a[c : c + 1]]) for a in (self.weights, self.means, self.shapes)
+        )
+        weights[[c, -1]] /= 2
+        means[[c, -1]] += [move, -move]
+        shapes[[c, -1]] -= np.outer(move, move)
+        return Mixture(weights, means, shapes)

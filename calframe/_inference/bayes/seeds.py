@@ -1,0 +1,69 @@
+"""First guesses at the posterior of θ: its prior, and the minima of least squares."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from calframe._base.arrays import Array
+from calframe._inference.bayes.mixture import Mixture
+from calframe._inference.bayes.posterior import Posterior
+from calframe._search.discrete_norm import DiscreteNorm
+from calframe._search.objective import Basin, Objective
+
+
+def least_squares(posterior: Posterior) -> Objective:
+    """Least squares about the trend, in units of the noise."""
+    relative = posterior.noise.relative
+    weights = np.where(relative > 0, relative, relative[relative > 0].min(initial=1.0)) ** -0.5
+    axes = np.linalg.qr(weights[:, None] * posterior.basis)[0]
+
+    def residuals(difference: Array) -> Array:
+        weighted = (weights * difference.T).T
+        return weighted - axes @ (axes.T @ weighted)
+
+    norm = DiscreteNorm(points=posterior.geometry.x, residuals=residuals, exact=True)
+    return Objective(posterior.space, norm, posterior.y, posterior.section, batches=True)
+
+
+def prior_guess(posterior: Posterior) -> tuple[Array, Array]:
+    """The middle and the standard deviation of each prior, in unit coordinates."""
+    middle, sd = np.full(posterior.q, 0.5), np.full(posterior.q, 12**-0.5)
+    for j, v in enumerate(posterior.varying.variables):
+        if v.prior is not None:
+            shares = np.linspace(v.prior.cdf(v.low), v.prior.cdf(v.high), 42)[1:-1]
+            values = np.clip(v.prior.ppf(shares), v.low, v.high)
+            warp = np.log if v.log else np.asarray
+            unit = (warp(values) - warp(v.low)) / (warp(v.high) - warp(v.low))
+            middle[j], sd[j] = unit.mean(), max(unit.std(), 1e-9)
+    return middle, sd
+
+
+def seeds(posterior: Posterior, misfit: Objective, basins: list[Basin]) -> Mixture:
+    """The prior, and a normal approximation at each least-squares minimum."""
+    middle, sd = prior_guess(posterior)
+    means, shapes, varying = [middle], [np.diag(1.5 * sd**2)], posterior.varying
+    informed = np.array([v.prior is not None for v in varying.variables], dtype=bool)
+    free = np.ix_(varying.continuous, varying.continuous)
+    for basin in basins[:6]:
+        theta = posterior.space.label(posterior.space.from_unit(basin.u, basin.levels))
+        centre, precision = middle.copy(), np.zeros((posterior.q, posterior.q))
+        for j, v in enumerate(varying.variables):
+            if v.levels:
+                centre[j] = (v.levels.index(theta[v.name]) + 0.5) / len(v.levels)
+                precision[j, j] = 12 * (len(v.levels) ** 2 - 1)
+        if len(basin.u):
+            slopes = misfit.slopes(basin.levels, basin.u, misfit.residuals(basin.levels, basin.u))
+            variance = (
+                basin.distance**2 / max(posterior.n - len(basin.u), 1) + (1e3 * misfit.floor) ** 2
+            )
+            variance = max(variance, posterior.noise.level or 0.0, 1e-300)
+            centre[varying.continuous], precision[free] = basin.u, slopes.T @ slopes / variance
+        values, vectors = np.linalg.eigh(precision * np.outer(sd, sd))
+        shape = (
+            vectors / (1 + np.clip(values, 0, 1e12 * max(values.min(initial=np.inf), 1)))
+        ) @ vectors.T
+        shape *= np.outer(sd, sd)
+        means.append(np.clip(centre + shape @ (informed * (middle - centre) / sd**2), 0, 1))
+        shapes.append(2 * shape)
+    weights = np.append(len(means) / 2, 1 + (np.arange(len(means) - 1) == 0))
+    return Mixture(weights, np.array(means), np.array(shapes))

@@ -1,0 +1,267 @@
+"""Learns a proposal close to the posterior: by importance sampling or, failing that, tempering."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from calframe._base.arrays import Array
+from calframe._base.errors import InputError
+from calframe._inference.bayes.laplace import laplace
+from calframe._inference.bayes.mixture import Mixture
+from calframe._inference.bayes.posterior import Posterior, Setting
+
+_log = logging.getLogger("calframe")
+_MOST_STAGES = 200
+# Below this share of useful draws, a proposal needs the help of local moves.
+GOOD = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Warm:
+    """A `proposal`, the share of its draws that are useful, and `points` of the posterior."""
+
+    proposal: Mixture
+    efficiency: float
+    points: Array
+    seeds: Mixture
+
+
+def _effective(weights: Array) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _power(logs: Array, wanted: float) -> float:
+    """The largest power, up to 1, at which weights are still worth `wanted` points."""
+    logs = np.maximum(logs - logs.max(), -1e300)
+    if _effective(np.exp(logs)) >= wanted:
+        return 1.0
+    low, high = -60.0, 0.0
+    for _ in range(14):
+        middle = (low + high) / 2
+        enough = _effective(np.exp(np.exp(middle) * logs)) >= wanted
+        low, high = (middle, high) if enough else (low, middle)
+    return float(np.exp(low))
+
+
+def _warp(seeds: Mixture) -> Mixture:
+    """`seeds` in normal quantiles, where a flat posterior is normal and bounds are out of sight."""
+    sd = np.sqrt(np.diagonal(seeds.shapes, axis1=1, axis2=2))
+    margin = np.minimum(sd / 2, 0.3)
+    centre = np.clip(seeds.means, margin, 1 - margin)
+    means = ndtri(centre)
+    slopes = np.minimum(np.sqrt(2 * np.pi) * np.exp(means**2 / 2), 1 / sd)
+    return Mixture(seeds.weights, means, seeds.shapes * slopes[:, None] * slopes[..., None])
+
+
+def _joined(seeds: Mixture, mean: Array, shape: Array) -> Mixture:
+    """`seeds` over θ, each given the same guess for the settings."""
+    (count, q), size = seeds.means.shape, seeds.means.shape[1] + len(mean)
+    shapes = np.zeros((count, size, size))
+    shapes[:, :q, :q], shapes[:, q:, q:] = seeds.shapes, shape
+    return Mixture(seeds.weights, np.hstack([seeds.means, np.tile(mean, (count, 1))]), shapes)
+
+
+def _guarded(fitted: Mixture, seeds: Mixture, share: float) -> Mixture:
+    """`fitted`, with a `share` kept on the seeds, so that no mode is ever out of reach."""
+    settings = fitted.marginal(slice(seeds.means.shape[1], None))
+    weights = settings.weights / settings.weights.sum()
+    mean = weights @ settings.means
+    gaps = settings.means - mean
+    shape = np.tensordot(weights, settings.shapes, 1) + gaps.T * weights @ gaps
+    return fitted.blended(_joined(seeds, mean, 2 * shape), share)
+
+
+def stride(points: Array, archive: Array, rng: np.random.Generator) -> Array:
+    """Symmetric local proposals: each point moves along a difference of two in `archive`."""
+    first, second = archive[rng.integers(len(archive), size=(2, len(points)))]
+    usual = 1.7 / np.sqrt(points.shape[1])
+    # Short strides follow a curved ridge, and whole ones jump between modes.
+    lengths = rng.choice(
+        [1, usual / 1.5, usual / 3, usual / 8, usual / 40],
+        (len(points), 1),
+        p=[0.05, 0.42, 0.38, 0.1, 0.05],
+    )
+    return points + lengths * rng.uniform(0.9, 1.1, lengths.shape) * (first - second)
+
+
+def warm_up(posterior: Posterior, seeds: Mixture, ridge: bool, rng: np.random.Generator) -> Warm:
+    """Adapt a proposal, starting from `seeds`: guesses at the modes of θ, and its prior.
+
+    It leaves `posterior.warped` at what suits the proposal. Warping would bend a straight `ridge`.
+    """
+    _log.info("Warming up the sampler")
+    small = posterior.q + len(posterior.settings) <= 7
+    if posterior.section.dear and not small:
+        posterior.warped = not ridge
+        return _temper(posterior, seeds if ridge else _warp(seeds), None, rng)
+    tried = []
+    for warped in (not ridge, ridge)[: 1 + (small and posterior.q > 1)]:
+        posterior.warped, own = warped, _warp(seeds) if warped else seeds
+        tried.append((_reweigh(posterior, own, 14 if small else 2, rng), warped, own))
+        if tried[-1][0].efficiency >= GOOD:
+            return tried[-1][0]
+    warm, posterior.warped, own = max(tried, key=lambda attempt: attempt[0].efficiency)
+    return _temper(posterior, own, warm.proposal if warm.efficiency > 0.1 else None, rng)
+
+
+def _first_guess(settings: list[Setting], seeds: Mixture) -> Mixture:
+    centres = np.array([setting.centre for setting in settings], dtype=float)
+    spreads = np.array([setting.spread for setting in settings], dtype=float)
+    return _joined(seeds, centres, np.diag(spreads**2))
+
+
+def _weighed(
+    posterior: Posterior, proposal: Mixture, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Draws from `proposal`, and their log importance weights."""
+    points = proposal.sample(count, posterior.bounded, rng)
+    logs = posterior(points) - proposal.log_density(points)
+    if not np.isfinite(logs).any():
+        raise InputError(
+            "The posterior is zero wherever it was tried. Check that the simulator gives "
+            "numbers where the priors have their mass."
+        )
+    return points, logs
+
+
+def _reweigh(posterior: Posterior, seeds: Mixture, rounds: int, rng: np.random.Generator) -> Warm:
+    """Refit the proposal to its own draws, flattening their weights while they are too uneven."""
+    proposal = _first_guess(posterior.settings, seeds)
+    dimension = proposal.means.shape[1]
+    count, best, settled = max(40 * dimension + 10 * dimension**2, 200), 0.0, 0
+    for number in range(rounds):
+        points, logs = _weighed(posterior, proposal, count, rng)
+        power = _power(logs, np.isfinite(logs).sum() / 6)
+        weights = np.exp(power * (logs - logs.max()))
+        size, efficiency = _effective(weights), _effective(np.exp(logs - logs.max())) / count
+        components = int(np.clip(size / (4 * dimension + 8), 2, 8))
+        previous, fitted = proposal, proposal.refitted(points, weights, components, size)
+        proposal = _guarded(fitted, seeds, 0.15 if power < 1 else 0.08)
+        if power < 1 and number == 0:
+            best_point = points[np.argmax(logs + previous.log_density(points))]
+            peak = laplace(posterior, best_point, fitted.shapes[fitted.weights.argmax()])
+            proposal = proposal if peak is None else proposal.blended(peak, 0.6)
+        settled = settled + 1 if power == 1 and efficiency < 1.2 * best else 0
+        best = max(best, efficiency)
+        if efficiency > 0.45 or settled >= 2:
+            break
+    return Warm(
+        proposal, efficiency, points[rng.choice(count, count, p=weights / weights.sum())], seeds
+    )
+
+
+class _Population:
+    """Points that sample origin^(1 − heat) · posterior^heat; `logs` is log(posterior / origin)."""
+
+    def __init__(
+        self, posterior: Posterior, origin: Mixture, points: Array, rng: np.random.Generator
+    ) -> None:
+        self.posterior, self.origin, self.proposal, self.rng = posterior, origin, origin, rng
+        self.points, self.logs = points, posterior(points) - origin.log_density(points)
+        self.heat, (count, dimension) = 1.0, points.shape
+        self.components = int(np.clip(count / (dimension**2 + 8 * dimension), 3, 16))
+
+    def _move(self, trials: Array, correction: Array | float) -> float:
+        old, new = self.origin.log_density(self.points), self.origin.log_density(trials)
+        logs = self.posterior(trials) - new
+        ratio = self.heat * (logs - self.logs) + new - old + correction
+        taken = np.log(self.rng.random(len(trials))) < ratio
+        self.points[taken], self.logs[taken] = trials[taken], logs[taken]
+        return float(taken.mean())
+
+    def sweep(self) -> float:
+        """One independent move of each point, whose acceptance rate is returned, and local ones."""
+        density = self.proposal.log_density
+        trials = self.proposal.sample(len(self.points), self.posterior.bounded, self.rng)
+        rate = self._move(trials, density(self.points) - density(trials))
+        for _ in range(1 if rate > 0.1 else 3):
+            self._move(stride(self.points, self.points, self.rng), 0.0)
+        return rate
+
+    def _resample(self, weights: Array) -> None:
+        count = len(weights)
+        marks = (self.rng.random() + np.arange(count)) / count * weights.sum()
+        kept = np.minimum(np.searchsorted(np.cumsum(weights), marks), count - 1)
+        self.points, self.logs = self.points[kept], self.logs[kept]
+
+    def follow(self) -> None:
+        """Reweigh the points after a small change in the posterior itself."""
+        logs = self.posterior(self.points) - self.origin.log_density(self.points)
+        change, self.logs = logs - self.logs, logs
+        self._resample(np.exp(_power(change, len(logs) / 4) * (change - change.max())))
+
+    def temper(self) -> None:
+        """Sequential Monte Carlo: raise the heat from 0 to 1 in steps the points can follow."""
+        self.heat = 0.0
+        for stage in range(_MOST_STAGES, 0, -1):
+            logs = (1 - self.heat) * (self.logs - self.logs.max())
+            power = _power(logs, np.isfinite(logs).sum() / 2) if stage > 1 else 1.0
+            weights = np.exp(power * logs)
+            self.heat += power * (1 - self.heat)
+            size = _effective(weights)
+            self.proposal = self.proposal.refitted(self.points, weights, self.components, size)
+            self._resample(weights)
+            self.sweep()
+            self.sweep()
+            if power == 1:
+                return
+
+    def settle(self, seeds: Mixture, sweeps: int) -> Warm:
+        """A finer proposal, fitted to the points as they go on moving."""
+        history, count = [self.points.copy()], len(self.points)
+        for _ in range(sweeps):
+            rate = self.sweep()
+            history = [*history[-2:], self.points.copy()]
+            pooled, size = np.concatenate(history), count * (1 + rate * len(history))
+            fine = self.proposal.refitted(pooled, np.ones(len(pooled)), 2 * self.components, size)
+            coarse = fine.refitted(pooled, np.ones(len(pooled)), 3, size)
+            self.proposal = _guarded(fine.blended(coarse, 0.2), seeds, 0.04)
+        # The rate flatters a proposal that was fitted to these very points.
+        return Warm(self.proposal, min(rate, GOOD / 2), pooled, seeds)
+
+
+def _headcount(dimension: int) -> int:
+    return int(np.clip(10 * dimension**2, 500, 4000))
+
+
+def _temper(
+    posterior: Posterior, seeds: Mixture, start: Mixture | None, rng: np.random.Generator
+) -> Warm:
+    # The first seed is the prior. The others would give the first steps a false picture.
+    prior = Mixture(np.ones(1), seeds.means[:1], seeds.shapes[:1])
+    # A large discrepancy excuses any θ. A population that settles there is slow to find the
+    # narrow close fits, while one that starts from them spreads out easily.
+    settings = [
+        replace(s, centre=-0.5, spread=0.25) if s.half_cauchy else s for s in posterior.settings
+    ]
+    origin = start or _first_guess(settings, prior)
+    points = origin.sample(_headcount(origin.means.shape[1]), posterior.bounded, rng)
+    # The long way there need not be exact, so it goes without a costly emulator's covariance.
+    posterior.freeze(points if posterior.section.dear else None)
+    population = _Population(posterior, origin, points, rng)
+    if not np.isfinite(population.logs).any():
+        posterior.freeze(None)
+        return _reweigh(posterior, seeds, _MOST_STAGES // 5, rng)
+    population.temper()
+    if posterior.section.dear:
+        population.settle(seeds, 4)
+        posterior.freeze(None)
+        population.follow()
+    return population.settle(seeds, 2)
+
+
+def readapt(posterior: Posterior, warm: Warm, visited: Array, rng: np.random.Generator) -> Warm:
+    """A proposal that also covers the places, among those `visited`, where chains have stuck."""
+    _log.info("Adapting the sampler to where its chains have been")
+    count = _headcount(visited.shape[1])
+    points = np.vstack(
+        [own[rng.integers(len(own), size=count // 2)] for own in (warm.points, visited)]
+    )
+    population = _Population(posterior, warm.proposal, points, rng)
+    fresh = _first_guess(posterior.settings, warm.seeds)
+    population.proposal = fresh.refitted(
+        points, np.ones(len(points)), 2 * population.components, count / 3
+    )
+    return population.settle(warm.seeds, 4)

@@ -1,0 +1,204 @@
+"""The discrepancy and noise of one response, which turn the simulator into a view of reality."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.linalg import lapack
+
+from calframe._base.arrays import Array, Indices
+from calframe._base.errors import CalframeError
+from calframe._data.observations import Observations, distinct_rows
+from calframe._data.variables import Space
+from calframe._simulation.model import Model, Section
+from calframe._surrogates.geometry import Geometry, squared_distances
+from calframe._surrogates.kernels import Kernel, cholesky
+from calframe._surrogates.process import Process
+
+if TYPE_CHECKING:
+    from calframe._problem.problem import Problem
+
+# More measurements than this are averaged in cells, to keep the matrices small.
+_MOST_POINTS = 1500
+# Points predicted at once, where each θ needs their joint covariance.
+_BLOCK = 48
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Correction:
+    """A Gaussian process for the measurements less the simulator.
+
+    Its settings have one row for each draw of θ, or one row for all.
+
+    Attributes
+    ----------
+    x, y, counts : arrays
+        The pooled measurements, stacked.
+    relative : (n,) array
+        Their noise variances, over `level`.
+    scales : (rows, features) array
+        The kernel's factor on each feature, in the user's units.
+    signal, level : (rows,) arrays
+        The variances of the discrepancy and of the noise.
+    emulated : bool
+        Whether the emulator's covariance is added to the discrepancy's.
+    """
+
+    x: Array
+    y: Array
+    relative: Array
+    counts: Array
+    kernel: Kernel
+    trend: str
+    scales: Array
+    signal: Array
+    level: Array
+    emulated: bool = False
+
+    def noise(self, inputs: Space, x: Array) -> Array:
+        """The variance (rows, m) of a new measurement's noise: that of the nearest old one."""
+        geometry = Geometry(inputs, self.x)
+        rows = self.relative * self.counts
+        if np.ptp(rows) <= 1e-9 * rows.max():
+            return np.outer(self.level, np.full(len(x), rows[0]))
+        nearest = squared_distances(geometry.locate(x)[0], geometry.unit).argmin(axis=1)
+        return np.outer(self.level, rows[nearest])
+
+    def condition(
+        self, inputs: Space, model: Model, thetas: Array, errors: Array, x: Array
+    ) -> tuple[Array, Array]:
+        """The discrepancy's mean and variance (draws, m) at `x`, given each θ's `errors`."""
+        geometry, n = Geometry(inputs, self.x), len(self.x)
+        means, variances = np.empty((2, len(thetas), len(x)))
+        step = max(_BLOCK, n) if self.emulated else 2048
+        for block in (slice(start, start + step) for start in range(0, len(x), step)):
+            both = np.vstack([self.x, x[block]])
+            unit, basis = geometry.locate(both)[0] * geometry.span, geometry.basis(both, self.trend)
+            emulated = _covariances(model.at(both), thetas, len(both)) if self.emulated else None
+            for i, (scales, signal) in enumerate(zip(self.scales, self.signal, strict=True)):
+                own = slice(None) if len(self.signal) == 1 else slice(i, i + 1)
+                prior, variance = np.zeros((1, 1)), np.full(len(both) - n, signal)
+                if signal:
+                    squared = squared_distances(unit[:n] * scales, unit * scales)
+                    prior = signal * self.kernel.correlation(squared)
+                if emulated is not None:
+                    joint = next(emulated)
+                    prior, variance = prior + joint[:n], variance + joint.diagonal()[n:]
+                shift, explained = _krige(prior, self.level[i] * self.relative, basis, errors[own])
+                means[own, block] = shift
+                variances[own, block] = np.maximum(variance - explained, 0)
+        return means, variances
+
+
+def _covariances(section: Section, thetas: Array, size: int) -> Iterator[Array]:
+    step = max(2**20 // size**2, 1)
+    for start in range(0, len(thetas), step):
+        yield from section.covariance(thetas[start : start + step])
+
+
+def _krige(prior: Array, noise: Array, basis: Array, errors: Array) -> tuple[Array, Array]:
+    """The predictions from each row of `errors`, and the variance that the data explain."""
+    n, terms = len(noise), basis.shape[1]
+    if prior.any():
+        columns = np.hstack([basis[:n], errors.T, prior[:, n:]])
+        white = lapack.dtrtrs(cholesky(prior[:, :n] + np.diag(noise))[0], columns, lower=1)[0]
+    else:
+        # One column of zeros serves every new point, so no matrix grows with both counts.
+        columns = np.hstack([basis[:n], errors.T, np.zeros((n, 1))])
+        white = columns / np.sqrt(noise if noise.all() else np.full(n, 1e-100))[:, None]
+    trend, data, cross = np.hsplit(white, [terms, terms + len(errors)])
+    axes, triangle = np.linalg.qr(trend)
+    unexplained = np.linalg.solve(triangle.T, basis[n:].T) - axes.T @ cross
+    shift = data.T @ cross + data.T @ axes @ unexplained
+    return shift, np.sum(cross**2, axis=0) - np.sum(unexplained**2, axis=0)
+
+
+def _cells(inputs: Space, x: Array) -> Indices:
+    """For each point, the number of a small cell of neighbours that share their levels."""
+    d = len(inputs.names)
+    unit = inputs.to_unit(x[:, :d])
+    cell = distinct_rows(x[:, :d][:, ~inputs.continuous])[1]
+    for depth in range(64 if unit.shape[1] else 0):
+        if 2 * (cell.max() + 1) > _MOST_POINTS:
+            break
+        order = np.lexsort((unit[:, depth % unit.shape[1]], cell))
+        sizes = np.bincount(cell)
+        middles = np.cumsum(sizes) - sizes / 2
+        cell[order] = 2 * cell[order] + (np.arange(len(x)) >= middles[cell[order]])
+        cell = np.unique(cell, return_inverse=True)[1]
+    return cell
+
+
+def _averaged(inputs: Space, data: Observations) -> Observations:
+    cell = _cells(inputs, data.x)
+    weight = data.counts if data.variance is None or data.exact else 1 / data.variance
+    total, first = np.bincount(cell, weight), np.unique(cell, return_index=True)[1]
+    x = data.x[first].copy()
+    for j in np.flatnonzero(inputs.continuous):
+        x[:, j] = np.bincount(cell, weight * data.x[:, j]) / total
+    y = np.bincount(cell, weight * data.y) / total
+    if data.exact:  # averaging would blur values that have no noise to average out
+        x, y = data.x[first], data.y[first]
+    variance = data.variance if data.variance is None else (not data.exact) / total
+    scatter = data.scatter + float(data.counts @ (data.y - y[cell]) ** 2)
+    counts = np.bincount(cell, data.counts).astype(float)
+    return Observations(x=x, y=y, counts=counts, variance=variance, scatter=scatter)
+
+
+def fit_corrections(problem: Problem, theta: Array) -> list[Correction]:
+    """For each response, the field surrogate's model of the residuals at `theta`."""
+    field, layout = problem._field, problem._field.layout
+    residuals = field.pooled.y - problem.simulate(field.pooled.x, theta)
+    response, corrections = layout.split(field.pooled.x)[1], []
+    # The fit of θ has taken this share of the residuals' degrees of freedom.
+    left = max(1 - len(problem._space.free) / len(field.y), 0.25)
+    for j, (part, factor) in enumerate(zip(field.parts, layout.factors, strict=True)):
+        data = Observations(
+            x=field.pooled.x[response == j],
+            y=residuals[response == j],
+            counts=part.counts,
+            variance=None if part.variance is None else factor**2 * part.variance,
+            scatter=factor**2 * part.scatter,
+        )
+        if len(data.y) > _MOST_POINTS:
+            data = _averaged(layout.inputs, data)
+        relative = 1 / data.counts if data.variance is None else data.variance
+        width = len(layout.inputs.sources)
+        if (process := _smooth(problem, data)) is not None:
+            kernel, scales, signal = process.kernel, process.scales, process.signal / left
+            trend, noise = str(process.settings.get("mean", "constant")), process.noise_sd**2 / left
+        else:
+            # Too few settings for a shape: the misfit of all responses gives the size.
+            kernel, trend, scales = Kernel(), "zero", 1 / Geometry(layout.inputs, data.x).span
+            signal, repeats = float(np.mean(residuals**2)) / left, data.counts.sum() - len(data.y)
+            noise = data.scatter / repeats if repeats else signal / 2
+        corrections.append(
+            Correction(
+                x=data.x,
+                y=data.y + problem.simulate(data.x, theta),
+                relative=relative,
+                counts=data.counts,
+                kernel=kernel,
+                trend=trend,
+                scales=scales.reshape(1, width),
+                signal=np.array([signal]),
+                level=np.array([noise if data.variance is None else 1.0]),
+            )
+        )
+    return corrections
+
+
+def _smooth(problem: Problem, data: Observations) -> Process | None:
+    layout, choice = problem._field.layout, problem._field_surrogate
+    features = layout.features(layout.split(data.x)[0])
+    own = Observations(**{**vars(data), "x": features})
+    for make in (choice.make, choice.default) if len(data.y) >= 3 else ():
+        with contextlib.suppress(CalframeError):
+            fitted = make(len(data.y))[1].fit(own, np.random.default_rng([problem.seed, 5]))
+            if isinstance(fitted, Process):
+                return fitted
+    return None

@@ -1,0 +1,207 @@
+"""Predicts reality, the calibrated simulator or a new measurement, with bands."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from calframe._base.arrays import Array
+from calframe._base.errors import InputError, unknown
+from calframe._base.threads import limited
+from calframe._data.measurements import as_matrix, is_table
+from calframe._data.responses import Layout
+from calframe._inference.discrepancy import Correction
+from calframe._simulation.model import Model
+
+TARGETS = ("reality", "simulator", "observation")
+# Points this share of a range beyond the data count as extrapolation.
+BEYOND = 0.1
+# Points whose bands are found at once.
+_BLOCK = 4096
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Prediction:
+    """What `Result.predict` returns. Arrays are (m,), or (m, k) for k responses.
+
+    Attributes
+    ----------
+    mean, sd : arrays
+    lower, upper : arrays
+        The ends of the central band, point by point.
+    responses : tuple of str
+    warnings : list of dict
+        Each has a "code" and a "message".
+    """
+
+    mean: Array
+    sd: Array
+    lower: Array
+    upper: Array
+    responses: tuple[str, ...]
+    warnings: list[dict[str, str]]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Predictor:
+    """The calibrated model.
+
+    Attributes
+    ----------
+    thetas : (draws, q) array
+        Posterior draws; or θ̂ followed by draws of its error, if not `posterior`.
+    corrections : list of Correction
+        One for each response.
+    caveat : str
+        If the model is a stored table, what to say where that matters: beyond the bounds, and
+        everywhere if it is `doubtful`.
+    """
+
+    layout: Layout
+    model: Model
+    thetas: Array
+    posterior: bool
+    corrections: list[Correction]
+    caveat: str = ""
+    doubtful: bool = False
+
+    def predict(self, x: Any, target: str, level: float, *, aloud: bool = False) -> Prediction:
+        """See `Result.predict`. With `aloud`, warnings also go to Python's `warnings`."""
+        if target not in TARGETS:
+            raise unknown("target", target, TARGETS)
+        if not (isinstance(level, Real) and 0 < float(level) < 1):
+            raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
+        points = self.points(x)
+        inputs = self.layout.inputs
+        notes = [("extrapolation", message) for message in self._beyond(points, target)]
+        outside = np.any((points < inputs.lower) | (points > inputs.upper))
+        notes += [("tabulated", self.caveat)] if self.caveat and (self.doubtful or outside) else []
+        if not self.posterior and len(self.thetas) == 1:
+            notes.append(("no_interval", "θ has no interval, so the bands leave its error out."))
+        summary = np.empty((4, len(points), len(self.corrections)))
+        with limited(1):
+            for rows in (slice(i, i + _BLOCK) for i in range(0, len(points), _BLOCK)):
+                own = [self.layout.join(points[rows], j) for j in range(len(self.corrections))]
+                # One call of the simulator serves all responses.
+                simulated = np.hsplit(self.model.at(np.vstack(own)).mean(self.thetas), len(own))
+                for j, factor in enumerate(self.layout.factors):
+                    moments = self._moments(own[j], simulated[j].copy(), j, target)
+                    summary[:, rows, j] = self._summarise(*moments, level) / factor
+        if (bad := ~np.isfinite(summary).all(axis=(0, 2))).any():
+            notes.append(
+                (
+                    "failed_runs",
+                    f"The simulator gives no number at {bad.sum()} of the points, the first in row "
+                    f"{bad.argmax() + 1}, so the prediction there is NaN. Check it there.",
+                )
+            )
+        for code, message in notes if aloud else ():
+            warnings.warn(f"[{code}] {message}", stacklevel=3)
+        mean, sd, lower, upper = summary if len(self.corrections) > 1 else summary[..., 0]
+        return Prediction(
+            mean=mean,
+            sd=sd,
+            lower=lower,
+            upper=upper,
+            responses=self.layout.responses,
+            warnings=[{"code": code, "message": message} for code, message in notes],
+        )
+
+    def points(self, x: Any) -> Array:
+        """`x` checked, as (m, d) numbers."""
+        inputs = self.layout.inputs
+        if not inputs.names:
+            if x is not None and np.size(x):
+                raise InputError("This study has no inputs, so predict takes no points.")
+            return np.empty((1, 0))
+        if x is None:
+            raise InputError(f"Give the points to predict at, with columns {list(inputs.names)}.")
+        points = as_matrix(x, inputs.names, inputs.texts)
+        if not is_table(x) and np.shape(x) == (len(inputs.names),):
+            points = points.reshape(1, -1)
+        if points.shape[1:] != (len(inputs.names),):
+            raise InputError(
+                f"The points have shape {points.shape}; expected (m, {len(inputs.names)}), with "
+                f"the columns {list(inputs.names)}."
+            )
+        for v, column in zip(inputs.variables, points.T, strict=True):
+            bad = ~np.isin(column, v.levels) if len(v.levels) > 1 else ~np.isfinite(column)
+            if bad.any():
+                wanted = f"one of {list(v.labels or v.levels)}" if v.levels else "a finite number"
+                raise InputError(
+                    f"Point {bad.argmax() + 1} has {v.name} = {column[bad][0]:g}; it must be "
+                    f"{wanted}. Correct or remove it."
+                )
+        return points
+
+    def _beyond(self, points: Array, target: str) -> list[str]:
+        inputs, messages = self.layout.inputs, []
+        measured = np.vstack([self.layout.split(c.x)[0] for c in self.corrections])
+        for v, column, seen in zip(inputs.variables, points.T, measured.T, strict=True):
+            slack = 1e-9 * (v.high - v.low)
+            low, high, what = v.low - slack, v.high + slack, f"its bounds, {v.low:g} to {v.high:g}"
+            if target != "simulator" and not np.any((column < low) | (column > high)):
+                low, high = seen.min() - BEYOND * np.ptp(seen), seen.max() + BEYOND * np.ptp(seen)
+                what = f"the measurements, {seen.min():g} to {seen.max():g}"
+            if (outside := (column < low) | (column > high)).any():
+                messages.append(
+                    f"{outside.sum()} of {len(column)} points have {v.name} beyond {what}, the "
+                    f"first in row {outside.argmax() + 1}. The bands there rest on assumptions "
+                    "alone: measure there before relying on them."
+                )
+        return messages
+
+    @cached_property
+    def _errors(self) -> list[Array]:
+        """For each response, the measurements less the simulator (draws, n)."""
+        x, y = (np.concatenate([getattr(c, key) for c in self.corrections]) for key in "xy")
+        ends = np.cumsum([len(c.y) for c in self.corrections])[:-1]
+        return np.hsplit(y - self.model.at(x).mean(self.thetas), ends)
+
+    def _moments(self, x: Array, means: Array, response: int, target: str) -> tuple[Array, Array]:
+        """The mean and variance (draws, m) of the target, from the simulator's `means` at `x`."""
+        correction, inputs = self.corrections[response], self.layout.inputs
+        if target != "simulator":
+            shifts, variances = correction.condition(
+                inputs, self.model, self.thetas, self._errors[response], x
+            )
+            means = means + shifts
+            return means, variances + (
+                correction.noise(inputs, x) if target == "observation" else 0
+            )
+        variances = np.zeros_like(means)
+        for rows in (
+            slice(i, i + 32) for i in range(0, len(x) * self.model.at(x[:1]).uncertain, 32)
+        ):
+            own = self.model.at(x[rows]).covariance(self.thetas[: None if self.posterior else 1])
+            variances[:, rows] = np.maximum(np.diagonal(own, axis1=1, axis2=2), 0)
+        return means, variances
+
+    def _summarise(self, means: Array, variances: Array, level: float) -> Array:
+        """The mean, sd and band (4, m) of an equal mixture of normal distributions."""
+        usable = np.isfinite(means).all(axis=1)
+        mean = means[0]
+        if usable.any():
+            means, variances = means[usable], variances[usable]
+        mean = means.mean(axis=0) if self.posterior else mean
+        sd = np.sqrt(np.mean(variances + (means - mean) ** 2, axis=0))
+        spreads, reach = np.sqrt(variances) + 1e-9 * sd + 1e-300, ndtri((1 + level) / 2)
+        ends = []
+        for sign in (-1, 1):
+            # The quantile of a mixture lies among those of its parts.
+            own = means + sign * reach * spreads
+            low, high = own.min(axis=0), own.max(axis=0)
+            for _ in range(24):
+                middle = (low + high) / 2
+                with np.errstate(over="ignore"):
+                    below = (
+                        ndtr((middle - means) / spreads).mean(axis=0)
+                        < (1 + sign * level) / 2 + 1e-9
+                    )
+                low, high = np.where(below, middle, low), np.where(below, high, middle)
+            ends.append((low + high) / 2)
+        return np.array([mean, sd, np.minimum(ends[0], mean), np.maximum(ends[1], mean)])

@@ -1,0 +1,1 @@
+"""What estimators and norms see."""

@@ -1,0 +1,43 @@
+"""The hooks through which plugins register components. Each returns {name: class}."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import pluggy
+
+if TYPE_CHECKING:
+    from calframe._problem.estimator import Estimator
+    from calframe._problem.norm import Norm
+    from calframe._simulation.executor import Executor
+    from calframe._simulation.simulator import Simulator
+    from calframe._surrogates.surrogate import Surrogate
+
+hookimpl = pluggy.HookimplMarker("calframe")
+_hookspec = pluggy.HookspecMarker("calframe")
+
+
+@_hookspec
+def calframe_simulators() -> Mapping[str, type[Simulator]] | None:
+    """Classes for the `simulator` group."""
+
+
+@_hookspec
+def calframe_surrogates() -> Mapping[str, type[Surrogate]] | None:
+    """Classes for the `surrogate` and `field_surrogate` groups."""
+
+
+@_hookspec
+def calframe_norms() -> Mapping[str, type[Norm]] | None:
+    """Classes for the `norm` group."""
+
+
+@_hookspec
+def calframe_estimators() -> Mapping[str, type[Estimator]] | None:
+    """Classes for the `estimator` group."""
+
+
+@_hookspec
+def calframe_executors() -> Mapping[str, type[Executor]] | None:
+    """Classes for the `executor` group."""

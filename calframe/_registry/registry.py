@@ -1,0 +1,155 @@
+"""Finds plugins, and builds components by name."""
+
+import os
+import sys
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import pluggy
+
+from calframe._base.errors import InputError, describe_exception, unknown
+from calframe._base.loading import load_file
+from calframe._base.options import build
+from calframe._problem.estimator import Estimator
+from calframe._problem.native import NativeNorm
+from calframe._problem.norm import Norm
+from calframe._problem.norms import L2Norm, LpNorm, SobolevNorm
+from calframe._registry import hooks
+from calframe._simulation.executor import Executor
+from calframe._simulation.simulator import Simulator
+from calframe._surrogates.surrogate import Surrogate
+
+GROUPS: dict[str, tuple[str, type]] = {
+    "simulator": ("calframe_simulators", Simulator),
+    "surrogate": ("calframe_surrogates", Surrogate),
+    "field_surrogate": ("calframe_surrogates", Surrogate),
+    "norm": ("calframe_norms", Norm),
+    "estimator": ("calframe_estimators", Estimator),
+    "executor": ("calframe_executors", Executor),
+}
+DEFAULTS = {
+    "simulator": "python",
+    "surrogate": "kernel",
+    "field_surrogate": "kernel",
+    "norm": "l2",
+    "estimator": "l2",
+    "executor": "serial",
+}
+# Choices of surrogate that the core makes itself.
+POLICIES = {"surrogate": ("auto", "none"), "field_surrogate": ("auto",)}
+
+
+@hooks.hookimpl
+def calframe_norms() -> dict[str, type[Norm]]:
+    return {"l2": L2Norm, "lp": LpNorm, "native": NativeNorm, "sobolev": SobolevNorm}
+
+
+class Entry(NamedTuple):
+    cls: type
+    plugin: str
+
+
+class Registry:
+    """The components of the installed plugins and of `files`, which lie relative to `folder`."""
+
+    def __init__(self, files: Iterable[str | Path] = (), folder: Path = Path()) -> None:
+        self.folder = folder
+        # Installing a package changes the time of its folder.
+        places = [place for place in sys.path if place and os.path.exists(place)]
+        installed = tuple((place, os.stat(place).st_mtime_ns) for place in places)
+        self.entries = _entries(tuple(load_file(folder / file) for file in files), installed)
+
+    def names(self, group: str) -> list[str]:
+        """Every name that `group` accepts."""
+        return [*POLICIES.get(group, ()), *self.entries[group]]
+
+    def create(self, group: str, choice: Any) -> tuple[str, Any]:
+        """The name and instance for a name, a mapping with `name`, or an instance."""
+        if isinstance(choice, GROUPS[group][1]):
+            known = {entry.cls: name for name, entry in self.entries[group].items()}
+            return known.get(type(choice), type(choice).__name__), choice
+        name, options = split_choice(group, choice)
+        name = name or implied_name(group, options) or DEFAULTS[group]
+        if name not in self.entries[group]:
+            raise unknown(group, name, self.names(group))
+        return name, build(self.entries[group][name].cls, options, group, self.folder)
+
+
+def split_choice(group: str, choice: object) -> tuple[str | None, dict[str, Any]]:
+    """The name, if one is given, and the options of a component."""
+    if choice is None or isinstance(choice, str):
+        return choice, {}
+    if not isinstance(choice, Mapping) or not isinstance(choice.get("name", ""), str):
+        raise InputError(
+            f"{group} must be a name, a mapping with `name`, or an instance, not {choice!r}."
+        )
+    options = dict(choice)
+    return options.pop("name", None), options
+
+
+def implied_name(group: str, options: Mapping[str, Any]) -> str | None:
+    """The component that options with no name call for: a simulator with a path is a table."""
+    implied = {"command": "command", "path": "table"} if group == "simulator" else {}
+    return next((name for key, name in implied.items() if key in options), None)
+
+
+@lru_cache(maxsize=4)
+def _entries(modules: tuple[ModuleType, ...], installed: object) -> dict[str, dict[str, Entry]]:
+    """Every group's components. They are looked for again when what is `installed` changes."""
+    from importlib.metadata import entry_points
+
+    manager = pluggy.PluginManager("calframe")
+    manager.add_hookspecs(hooks)
+    manager.register(sys.modules[__name__], "calframe")
+    try:
+        # By value: entry-point names need not be unique across distributions.
+        for entry in {entry.value: entry for entry in entry_points(group="calframe")}.values():
+            manager.register(entry.load(), entry.value)
+        for module in modules:
+            if not manager.is_registered(module):
+                manager.register(module, module.__file__)
+        manager.check_pending()
+    except Exception as error:
+        raise InputError(
+            f"A plugin failed to load with {describe_exception(error)}. Mend or remove it."
+        ) from error
+    for module in modules:
+        if not manager.get_hookcallers(module):
+            raise InputError(
+                f"The plugin {module.__file__} registers nothing. "
+                "Mark its hooks with @calframe.hookimpl."
+            )
+    return {group: _collect(manager, group) for group in GROUPS}
+
+
+def _collect(manager: pluggy.PluginManager, group: str) -> dict[str, Entry]:
+    hook, interface = GROUPS[group]
+    entries: dict[str, Entry] = {}
+    for implementation in getattr(manager.hook, hook).get_hookimpls():
+        plugin = implementation.plugin_name
+        try:
+            offered = implementation.function() or {}
+        except Exception as error:
+            raise InputError(
+                f"{hook} in {plugin} raised {describe_exception(error)}. Mend or remove it."
+            ) from error
+        if not isinstance(offered, Mapping):
+            raise InputError(f"{hook} in {plugin} must return {{name: class}}, not {offered!r}.")
+        for name, cls in offered.items():
+            if name in entries or (interface is Surrogate and name in POLICIES["surrogate"]):
+                other = entries[name].plugin if name in entries else "calframe"
+                raise InputError(
+                    f"The {group} {name!r} is registered by both {other} and {plugin}. Rename one."
+                )
+            if not (isinstance(cls, type) and issubclass(cls, interface)):
+                raise InputError(
+                    f"The {group} {name!r} of {plugin} must be a subclass of "
+                    f"calframe.{interface.__name__}, not {cls!r}."
+                )
+            if missing := sorted(getattr(cls, "__abstractmethods__", ())):
+                raise InputError(f"The {group} {name!r} of {plugin} must define {missing[0]}().")
+            entries[name] = Entry(cls, plugin)
+    return entries

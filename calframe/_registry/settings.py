@@ -1,0 +1,54 @@
+"""The keys that a study and `calibrate` share, and the components they choose."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from calframe._base.errors import InputError
+from calframe._registry.registry import Registry, split_choice
+from calframe._surrogates.choice import MOST_EXACT, Choice
+from calframe._surrogates.surrogate import Surrogate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Those keys, with their defaults."""
+
+    parameters: Any
+    simulator: Any
+    inputs: Any = None
+    domain: Any = "box"
+    estimator: Any = None
+    norm: Any = None
+    surrogate: Any = None
+    field_surrogate: Any = None
+    executor: Any = None
+    design: Any = None
+    store: Path | Literal[False] | None = None
+    plugins: tuple[Path, ...] = ()
+    threads: int = 1
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.seed < 0:
+            raise InputError(f"seed must not be negative, but is {self.seed}.")
+        if self.threads < 1:
+            raise InputError(f"threads must be at least 1, not {self.threads}.")
+
+
+def choose_surrogate(registry: Registry, group: str, given: Any) -> Choice:
+    """The surrogate for `group`, its options checked at once. `auto` goes by the data's size."""
+
+    def by_size(size: int, options: dict[str, Any]) -> tuple[str, Surrogate]:
+        name = "kernel" if size <= MOST_EXACT else "gpytorch_sparse"
+        return registry.create(group, {"name": name, **options})
+
+    name, options = (None, {}) if isinstance(given, Surrogate) else split_choice(group, given)
+    if isinstance(given, Surrogate) or name not in (None, "auto"):
+        made = registry.create(group, given)
+        return Choice(lambda _: made, lambda size: by_size(size, {}))
+    small = by_size(0, options)
+    return Choice(
+        lambda size: small if size <= MOST_EXACT else by_size(size, options),
+        lambda size: by_size(size, {}),
+    )

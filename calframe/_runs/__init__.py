@@ -1,1 +1,0 @@
-"""Makes expensive runs, and keeps them."""

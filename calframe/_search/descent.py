@@ -1,0 +1,278 @@
+"""Local minimisation of ‖r(u)‖_p on the unit cube by trust-region Gauss-Newton steps.
+
+SciPy's solvers are not used for this because one method has to serve every p, stay in the basin
+it starts in, step around NaN and difference a function of unknown precision.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import linprog, minimize
+
+from calframe._base.arrays import EPS, Array
+from calframe._search.discrete_norm import p_norm
+
+Residuals = Callable[[Array], Array]
+_FIRST_RADIUS = 0.03
+
+
+def precision(many: Residuals, u: Array) -> float:
+    """The rounding noise in the residuals near `u`, relative to their change across the cube.
+
+    High differences along a short line leave only noise (Moré and Wild, 2011). This is what
+    notices a simulator that computes in float32. `many` takes a row for each point.
+    """
+    inward = np.where(u < 0.5, 1.0, -1.0) * np.linspace(1, 0.4, len(u))
+    for spacing in (1.1e-6, 1.1e-4, 1.1e-2):
+        line = many(u + np.arange(8)[:, None] * spacing * inward)
+        if not np.isfinite(line).all():
+            break
+        if np.diff(line, axis=0).any(axis=1).all():
+            noise = np.linalg.norm(np.diff(line, n=6, axis=0)) / math.sqrt(2 * 924)
+            slope = np.linalg.norm(line[-1] - line[0]) / (7 * spacing)
+            return float(np.clip(noise / max(float(slope), 1e-300), EPS, 1e-5))
+    return EPS
+
+
+def jacobian(many: Residuals, u: Array, r: Array, steps: Array) -> Array:
+    """Second-order differences, one-sided beside a bound or a region of NaN."""
+    q, shifts = len(u), np.diag(steps)
+    around = np.concatenate([u + shifts, u - shifts])
+    if around.min() >= 0 and around.max() <= 1:
+        values = many(around)
+        if np.isfinite(values).all():
+            return (values[:q] - values[q:]).T / (2 * steps)
+
+    def residuals(point: Array) -> Array:
+        return many(point[None])[0]
+
+    columns = np.zeros((q, len(r)))
+    for j, (step, shift) in enumerate(zip(steps, shifts, strict=True)):
+        sides = {s: residuals(u + s * shift) for s in (1, -1) if 0 <= u[j] + s * step <= 1}
+        sides = {s: value for s, value in sides.items() if np.isfinite(value).all()}
+        if len(sides) == 2:
+            columns[j] = (sides[1] - sides[-1]) / (2 * step)
+        elif sides:
+            ((s, near),) = sides.items()
+            columns[j] = s * (near - r) / step
+            if 0 <= u[j] + 2 * s * step <= 1:
+                bend = residuals(u + 2 * s * shift) - 2 * near + r
+                columns[j] -= s * bend / (2 * step) if np.isfinite(bend).all() else 0
+    return columns.T
+
+
+class Descent(NamedTuple):
+    """Where a descent ended, whether its steps had settled, and the `bend` it learnt."""
+
+    u: Array
+    r: Array
+    settled: bool
+    bend: Array | None
+
+
+def descend(
+    residuals: Residuals,
+    jacobian_at: Callable[[Array, Array], Array],
+    u: Array,
+    *,
+    p: float,
+    smoothing: float,
+    rounding: float,
+    tolerance: float,
+    iterations: int,
+    bend: Array | None = None,
+) -> Descent:
+    """The minimum reached from `u` by steps longer than `tolerance`.
+
+    `smoothing` rounds the kink of |r| at zero over that share of the mean residual. `rounding` is
+    the error in the cost that comes from subtracting nearly equal values.
+
+    Gauss-Newton steps crawl where the residuals stay large. For p = 2, secant updates learn the
+    rest of the Hessian, as `bend` times ‖r‖², and it is used while it predicts better than they
+    do (Dennis, Gay and Welsch, 1981).
+    """
+    r = residuals(u)
+    if not np.isfinite(r).all():
+        return Descent(u, r, True, None)
+    delta = smoothing * float(np.abs(r).mean()) if smoothing else 0.0
+
+    def cost(vector: Array) -> float:
+        return p_norm(np.hypot(vector, delta) if delta else vector, p)
+
+    value, radius, last = cost(r), _FIRST_RADIUS, math.inf
+    trusted, before = bend is not None, None
+    for _ in range(iterations):
+        if not value:
+            break
+        slopes = jacobian_at(u, r)
+        if p == 2 and before is not None and last > max(10 * tolerance, 1e-7):
+            bend = _secant(bend, *before, slopes / value, r / value, value)
+        if p == math.inf:
+            propose = _minimax_model(slopes, r, u)
+        else:
+            propose = _newton_model(
+                slopes / value, r / value, u, p, delta / value, bend if trusted else None
+            )
+        flat = 1e-14 * value + rounding
+        while True:
+            trial = np.minimum(np.maximum(u + propose(radius), 0), 1)
+            step = trial - u
+            size = math.sqrt(step @ step)
+            if not size > tolerance:
+                return Descent(u, r, True, bend if trusted else None)
+            new = residuals(trial)
+            reached = cost(new)
+            gain = value - reached
+            # Near the minimum the cost is flat to rounding, yet shrinking steps gain digits.
+            if gain > 0 or (gain > -flat and size < 0.5 * min(last, radius, 1e-6)):
+                break
+            radius = min(size, radius) / 4
+        predicted = value - cost(r + slopes @ step)
+        if bend is not None:
+            bent = predicted - value * float(step @ bend @ step) / 2
+            usual, predicted = predicted, bent if trusted else predicted
+            if gain > 1e3 * flat:
+                trusted = abs(bent - gain) < abs(usual - gain)
+        elif p == 2:
+            trusted = gain < 0.2 * value
+        if gain > 0.6 * predicted:
+            radius = max(radius, 2 * size)
+        elif gain < 0.25 * predicted and predicted > flat:
+            radius = size / 2
+        before = (step, slopes, r)
+        u, r, value, last = trial, new, reached, size
+    return Descent(u, r, not value, None)
+
+
+def _secant(
+    bend: Array | None,
+    step: Array,
+    old_slopes: Array,
+    old_r: Array,
+    slopes: Array,
+    r: Array,
+    value: float,
+) -> Array | None:
+    """`bend` updated so that it explains how the Jacobian changed along `step`."""
+    old_slopes = old_slopes / value
+    gradient = r @ slopes
+    wanted, change = gradient - r @ old_slopes, gradient - old_r @ old_slopes / value
+    if not (along := change @ step) > 0:
+        return bend
+    if bend is None:
+        bend = np.zeros((len(step), len(step)))
+    elif (claimed := abs(step @ bend @ step)) > (seen := abs(step @ wanted)):
+        bend = bend * (seen / claimed)
+    miss, change = wanted - bend @ step, change / along
+    half = (miss - (miss @ step) / 2 * change)[:, None] * change
+    return bend + half + half.T
+
+
+def _newton_model(
+    slopes: Array, r: Array, u: Array, p: float, delta: float, bend: Array | None
+) -> Callable[[float], Array]:
+    if p != 2:
+        largest = np.abs(r).max()
+        slopes, r = slopes / largest, r / largest
+        rounding = max(delta / float(largest), 1e-12) ** 2
+        square = r * r + rounding
+        stiffness = np.sqrt(((p - 1) * r * r + rounding) / square)
+        root = square ** (p / 4 - 0.5)
+        slopes, r = slopes * (root * stiffness)[:, None], r * root / stiffness
+    gradient, free = r @ slopes, None
+    if u.min() <= 0 or u.max() >= 1:
+        free = ~(((u <= 0) & (gradient > 0)) | ((u >= 1) & (gradient < 0)))
+        slopes, gradient = slopes[:, free], gradient[free]
+        bend = None if bend is None else bend[free][:, free]
+    pull, curvature, axes = _principal(slopes, r, gradient, bend)
+
+    def propose(radius: float) -> Array:
+        damping = 0.0
+        for _ in range(30):
+            move = pull / (curvature + damping)
+            size = math.sqrt(move @ move)
+            if not size > 1.1 * radius:
+                break
+            damping += (size / radius - 1) * size**2 / float(move @ (move / (curvature + damping)))
+        if free is None:
+            return -move @ axes
+        step = np.zeros(len(u))
+        step[free] = -move @ axes
+        return step
+
+    return propose
+
+
+def _principal(
+    slopes: Array, r: Array, gradient: Array, bend: Array | None
+) -> tuple[Array, Array, Array]:
+    """The gradient and the curvature along the Hessian's axes, and those axes as rows."""
+    if len(gradient):
+        normal = slopes.T @ slopes
+        for hessian in [normal] if bend is None else [normal + bend, normal]:
+            curvature, axes, failed = lapack.dsyev(hessian)
+            if not failed and curvature[0] > 1e-9 * curvature[-1] > 0:
+                return gradient @ axes, curvature, axes.T
+    # The normal equations have lost too many digits.
+    left, singular, right = np.linalg.svd(slopes, full_matrices=False)
+    kept = singular > 1e-13 * singular.max(initial=0)
+    return (singular * (r @ left))[kept], singular[kept] ** 2, right[kept]
+
+
+def _minimax_model(slopes: Array, r: Array, u: Array) -> Callable[[float], Array]:
+    largest = np.abs(r).max()
+    slopes, r = slopes / largest, r / largest
+
+    def propose(radius: float) -> Array:
+        # A linear programme on the largest residuals, taking in those its step pushes higher.
+        box = list(zip(np.maximum(-u / radius, -1), np.minimum((1 - u) / radius, 1), strict=True))
+        rows, step, height = np.empty(0, dtype=int), np.zeros(len(u)), 0.0
+        for _ in range(30):
+            excess = np.abs(r + slopes @ step) - height
+            if excess.max() < 1e-7:
+                break
+            worst = np.argsort(-excess)[: max(int((excess > 0).sum()), 1)]
+            rows = np.union1d(rows, worst[:: len(worst) // 40 + 1])
+            a, b = radius * slopes[rows], r[rows]
+            solution = linprog(
+                np.append(np.zeros(len(u)), 1),
+                np.column_stack([np.vstack([a, -a]), -np.ones(2 * len(rows))]),
+                np.concatenate([-b, b]),
+                bounds=[*box, (0, None)],
+            )
+            if not solution.success:
+                break
+            step, height = radius * solution.x[:-1], solution.x[-1]
+        return step
+
+    return propose
+
+
+def descend_scalar(
+    distance: Callable[[Array], float], u: Array, tolerance: float, rounds: int = 2
+) -> tuple[Array, bool]:
+    """The minimum of a distance with no residual form, by Nelder-Mead with restarts."""
+    for _ in range(rounds):
+        edges = np.diag(np.where(u < 0.5, _FIRST_RADIUS, -_FIRST_RADIUS))
+        # Folding the line onto the cube keeps the simplex from collapsing against a bound.
+        found = minimize(
+            lambda v: distance(_fold(v)),
+            u,
+            method="Nelder-Mead",
+            options={
+                "initial_simplex": np.vstack([u, u + edges]),
+                "xatol": max(tolerance, 1e-10),
+                "fatol": math.inf,
+                "maxfev": 1000 * len(u),
+                "adaptive": len(u) > 2,
+            },
+        )
+        u = _fold(found.x)
+    return u, bool(found.success)
+
+
+def _fold(v: Array) -> Array:
+    return np.abs((v + 1) % 2 - 1)

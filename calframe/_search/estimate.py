@@ -1,0 +1,44 @@
+"""What an estimator returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from calframe._base.arrays import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Minimum:
+    """A local minimum of the distance: `theta` by name, and the `distance` there."""
+
+    theta: Mapping[str, float]
+    distance: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """What an estimator found.
+
+    Attributes
+    ----------
+    theta, distance, alternatives
+        The best θ by name, its distance, and the other local minima.
+    diagnostics : mapping
+        JSON values.
+    interval, standard_error : mappings
+        By name, the 95% interval (low, high) and the standard error; empty if there are none.
+    error_budget : mapping
+        By name, the standard error that comes from each source.
+    draws : (draws, q) array or None
+        Values of θ that represent its uncertainty; predictions carry them along.
+    """
+
+    theta: Mapping[str, float]
+    distance: float
+    alternatives: tuple[Minimum, ...] = ()
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    interval: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    standard_error: Mapping[str, float] = field(default_factory=dict)
+    error_budget: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    draws: Array | None = field(default=None, compare=False, repr=False)
+    _chains: Any = field(default=None, compare=False, repr=False)

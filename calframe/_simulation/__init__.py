@@ -1,0 +1,1 @@
+"""Calls the simulator, and records its runs."""

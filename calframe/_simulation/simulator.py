@@ -1,0 +1,99 @@
+"""The interface of simulators, and the values that they exchange with the core."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from calframe._base.arrays import Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Runs:
+    """Past simulator runs: `x` (n, d), `theta` (n, q) and `y` (n,), NaN where a run failed.
+
+    `noise_sd` is the scatter of `y` about a smooth function, such as a solver's mesh noise.
+
+    If each run is a curve, `grid` maps the inputs along it, in the study's order, to their rising
+    values. `x` then holds only the other inputs, and `y` is (n, points of the grid), the last
+    input varying fastest.
+    """
+
+    x: Array
+    theta: Array
+    y: Array
+    noise_sd: Literal["estimate"] | float = 0.0
+    grid: Mapping[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Signature:
+    """What a study calls the simulator's arguments and outputs.
+
+    Attributes
+    ----------
+    inputs, parameters, responses : tuple of str
+        The names, in the order of the columns of x, of θ and of the output.
+    levels : mapping
+        The text levels of each variable that has them. Its value is a place in that list, from 0.
+    folder : Path or None
+        Where runs may keep files; it may not exist yet. None if the study keeps none.
+    """
+
+    inputs: tuple[str, ...]
+    parameters: tuple[str, ...]
+    responses: tuple[str, ...]
+    levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    folder: Path | None = None
+
+
+class Simulator(ABC):
+    """The computer model y_s(x, θ).
+
+    Attributes
+    ----------
+    expensive : bool
+        Whether it gets a budget of runs and a surrogate even if the study has no `design`.
+    by_name : bool
+        Whether it reads its arguments by name, so that stored runs outlast a change of order.
+    retry_failed : bool
+        Whether runs that the store records as failed are made again.
+    limits : str
+        Settings such as a timeout. A recorded failure stands only while they are the same.
+    """
+
+    expensive = False
+    by_name = False
+    retry_failed = False
+    limits = ""
+
+    @abstractmethod
+    def evaluate(self, x: Array, theta: Array) -> ArrayLike:
+        """The output at the rows of `x` (n, d) for one `theta` (q,).
+
+        The shape is (n,), or (n, k) for k responses. On failure, return NaN, or raise `RunFailed`
+        to give the cause.
+        """
+
+    def evaluate_many(self, x: Array, thetas: Array) -> ArrayLike | None:
+        """The output (m, n) or (m, n, k) for `thetas` (m, q); None if that is no faster."""
+        return None
+
+    def for_study(self, signature: Signature) -> Simulator:
+        """This simulator, told the study's names. The core calls it before anything else."""
+        return self
+
+    def fingerprint(self) -> str | None:
+        """Text that changes whenever the outputs may. By default, its code and state tell."""
+        return None
+
+    def stored_runs(
+        self, inputs: Sequence[str], parameters: Sequence[str], response: str
+    ) -> Runs | None:
+        """Past runs, columns in the order named. If there are any, `evaluate` is never called."""
+        return None

@@ -1,0 +1,59 @@
+"""Finds the simulator of a stored result again, if it is still there and unchanged."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from calframe._base.errors import CalframeError, InputError
+from calframe._registry.registry import Registry, split_choice
+from calframe._simulation.simulator import Signature, Simulator
+
+if TYPE_CHECKING:
+    from calframe._calibration.preparation import Assembly
+
+
+def _reference(function: Any) -> Any:
+    """ "file.py:name" for a function at the top of a module other than the running script."""
+    module = sys.modules.get(getattr(function, "__module__", None) or "__main__")
+    name = getattr(function, "__qualname__", "")
+    if module is None or module.__name__ == "__main__" or vars(module).get(name) is not function:
+        return function
+    if module.__package__ or not getattr(module, "__file__", None):
+        return f"{module.__name__}:{name}"
+    return f"{module.__file__}:{name}"
+
+
+def write_recipe(assembly: Assembly) -> dict[str, Any] | None:
+    """The simulator's options and fingerprint as JSON values; None if they cannot name it."""
+    choice = assembly.settings.simulator
+    if isinstance(choice, Simulator):
+        return None
+    options = {"function": choice} if callable(choice) else split_choice("simulator", choice)[1]
+    if callable(options.get("function")):
+        options["function"] = _reference(options["function"])
+    try:
+        json.dumps(options)
+    except TypeError:
+        return None
+    return {
+        "simulator": {"name": assembly.names["simulator"], **options},
+        "folder": str(assembly.folder.absolute()),
+        "plugins": [str(path.absolute()) for path in assembly.settings.plugins],
+        "fingerprint": assembly.cheap.simulator.fingerprint(),
+    }
+
+
+def read_recipe(recipe: Mapping[str, Any], signature: Signature) -> Simulator:
+    """The simulator. Raises InputError if it is gone or has changed."""
+    try:
+        registry = Registry(recipe["plugins"], Path(recipe["folder"]))
+        simulator = registry.create("simulator", recipe["simulator"])[1].for_study(signature)
+        if simulator.fingerprint() == recipe["fingerprint"]:
+            return simulator
+    except CalframeError as error:
+        raise InputError(f"cannot be loaded ({error})") from None
+    raise InputError("has changed since the calibration")

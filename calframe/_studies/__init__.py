@@ -1,0 +1,1 @@
+"""Study files, composed by Hydra, and the analyses that run on them."""

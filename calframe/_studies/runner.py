@@ -1,0 +1,147 @@
+"""Runs study files into run folders, singly or as a multirun."""
+
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from calframe._base.errors import InputError, describe_exception, explain
+from calframe._base.files import new_folder, write_new
+from calframe._calibration.assembly import assemble
+from calframe._calibration.calibrate import conclude
+from calframe._calibration.result import FORMAT_VERSION, Result
+from calframe._studies.composition import Composer, config_errors
+from calframe._studies.study import Study, Written, open_study, output_parent, resolve
+
+_log = logging.getLogger("calframe")
+
+
+def run(study: str | Path, overrides: Sequence[str] = ()) -> Result:
+    """Run a study file and write a new run folder, which is the result's `folder`.
+
+    Parameters
+    ----------
+    study : path
+    overrides : list of str
+        Hydra overrides, such as "surrogate=kernel" or "norm.p=1".
+    """
+    opened, config = open_study(study, overrides)
+    return run_study(opened, choose_folder(config, "run", opened.folder))
+
+
+def choose_folder(config: DictConfig, mode: str, study_folder: Path) -> Path:
+    """A new folder under `output_dir`, unless hydra.run.dir or hydra.sweep.dir names one."""
+    with config_errors(f"hydra.{mode}.dir"):
+        named = config.hydra[mode].dir
+    if not named:
+        return new_folder(output_parent(config, study_folder))
+    folder = Path(named).absolute()
+    if folder.is_file() or (folder.is_dir() and any(folder.iterdir())):
+        raise InputError(f"hydra.{mode}.dir, {folder}, is not empty. Name a new folder.")
+    return folder
+
+
+def run_study(study: Study, folder: Path) -> Result:
+    """Calibrate, leaving the resolved config, the log, the result and the report in `folder`."""
+    text = yaml.safe_dump(study.config, sort_keys=False, allow_unicode=True)
+    heading = f"# format_version: {FORMAT_VERSION}\n# Paths are relative to {str(study.folder)!r}\n"
+    write_new(folder / "config.yaml", heading + text)
+    with _logging_to(folder / "run.log"):
+        start = time.perf_counter()
+        assembly = assemble(study.keys, study.read_data(), study.folder)
+        result = conclude(assembly, time.perf_counter() - start)
+        for warning in result.warnings:
+            _log.debug("%(code)s: %(message)s", warning)
+        _log.debug("theta = %s, distance = %r", result.theta, result.distance)
+        _log.info("Saving the calibrated model")
+        record, packed, drawn = {**result.to_dict(), "study": list(study.arguments)}, None, None
+        try:
+            packed = result._pack(study.keys.report)
+            if study.keys.report:
+                drawn = _draw(result)
+        finally:
+            # Both steps call the simulator, and no fault in them may cost the result.
+            record["simulator_calls"] = assembly.cheap.calls
+            evidence = result._evidence if packed else None
+            result = Result._from_record(record, folder=folder, _evidence=evidence, _packed=packed)
+            result.save(folder)
+        if drawn is not None:
+            from calframe._report.page import report_page
+
+            write_new(folder / "report.html", report_page(result, drawn))
+    return result
+
+
+def _draw(result: Result) -> dict[str, Any] | None:
+    _log.info("Drawing the report")
+    try:
+        return result.figures()
+    except Exception as error:
+        _log.warning("There is no report: drawing it raised %s.", describe_exception(error))
+        return None
+
+
+@contextmanager
+def _logging_to(path: Path) -> Iterator[None]:
+    handler, level = logging.FileHandler(path, encoding="utf-8"), _log.level
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+    _log.addHandler(handler)
+    _log.setLevel(logging.DEBUG)
+    try:
+        yield
+    except Exception:
+        _log.debug("The run failed", exc_info=True)
+        raise
+    finally:
+        _log.setLevel(level)
+        _log.removeHandler(handler)
+        handler.close()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One job of a multirun: its result, or its error and exit code."""
+
+    overrides: list[str]
+    result: Result | None = None
+    error: str = ""
+    code: int = 0
+
+
+@dataclass(frozen=True)
+class _Job:
+    """Hydra's task. Failures are returned, because Hydra would show only the first one raised."""
+
+    path: Path
+    written: Written
+
+    def __call__(self, config: DictConfig) -> Outcome:
+        hydra = HydraConfig.get()
+        overrides = [text.removeprefix("++") for text in hydra.overrides.task]
+        _log.info("Job %s: %s", hydra.job.num, " ".join(overrides))
+        try:
+            study = resolve(config, self.path, self.written, overrides)
+            return Outcome(
+                overrides, run_study(study, Path(hydra.sweep.dir, str(hydra.sweep.subdir)))
+            )
+        except Exception as error:
+            return Outcome(overrides, None, *explain(error))
+
+
+def multirun(path: str | Path, overrides: Sequence[str]) -> tuple[Path, list[Outcome]]:
+    """Run every combination of the overrides, each into a numbered folder of the one returned."""
+    composer = Composer(Path(path), overrides)
+    folder = choose_folder(composer.compose(multirun=True), "sweep", composer.folder)
+    outcomes = composer.sweep(folder, _Job(composer.path.absolute(), composer.written))
+    if any(folder.rglob("report.html")):
+        from calframe._report.page import comparison_page
+
+        write_new(folder / "report.html", comparison_page(outcomes))
+    return folder, outcomes

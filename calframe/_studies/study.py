@@ -1,0 +1,156 @@
+"""A composed study, checked and with its measurements read."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from omegaconf import DictConfig, OmegaConf
+
+from calframe._base.errors import InputError, unknown
+from calframe._base.options import build, option_names
+from calframe._data.measurements import NOISE_WORDS, Data, by_response
+from calframe._data.variables import named, text_levels
+from calframe._registry.registry import DEFAULTS, GROUPS, Registry
+from calframe._registry.settings import Settings
+from calframe._studies.composition import Composer, config_errors
+from calframe._tables.reader import read_columns, read_header
+
+_log = logging.getLogger("calframe")
+Written = Mapping[str, tuple[str | None, Mapping[str, Any]]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataKeys:
+    path: Path
+    response: str | tuple[str, ...]
+    noise_sd: float | str | tuple[float | str, ...] | Mapping[str, Any] = "estimate"
+    noise_power: float = 0.0
+    weight: tuple[float, ...] | Mapping[str, Any] | None = None
+    columns: Mapping[str, str] | None = None
+    sheet: int | str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyKeys(Settings):
+    data: Any = None
+    truth: Callable[..., Any] | None = None
+    output_dir: Path | None = None
+    report: bool = True
+
+
+@dataclass(frozen=True)
+class Study:
+    """The checked `keys`, the resolved `config`, its `folder`, and the file and overrides given."""
+
+    keys: StudyKeys
+    config: dict[str, Any]
+    folder: Path
+    arguments: tuple[str, ...] = ()
+
+    def read_data(self) -> Data:
+        """The measurements in `data.path`."""
+        keys = build(DataKeys, self.keys.data or {}, "data", self.folder)
+        responses = (keys.response,) if isinstance(keys.response, str) else keys.response
+        given = self.keys.inputs or {}
+        entries = given and named(
+            "inputs", dict.fromkeys(given) if isinstance(given, list) else given
+        )
+        inputs = [name for name, _ in entries]
+        if not responses:
+            raise InputError("data.response is empty. Name the column that was measured.")
+        if shared := set(responses) & set(inputs):
+            raise InputError(f"{min(shared)!r} is both the response and an input. Keep it as one.")
+        for name in keys.columns or {}:
+            if name not in (*inputs, *responses):
+                raise unknown("input or response in data.columns:", name, (*inputs, *responses))
+        noises = by_response(keys.noise_sd, responses, "data.noise_sd")
+        source = {name: str((keys.columns or {}).get(name, name)) for name in (*inputs, *responses)}
+        options: dict[str, Any] = {"encoding": keys.encoding, "sheet": keys.sheet}
+        words = set(NOISE_WORDS)
+        if "replicates" in noises:
+            # A column of that name takes the place of the word.
+            words -= {"replicates"} & set(read_header(keys.path, [*source.values()], **options))
+        source |= {n: n for n in noises if isinstance(n, str) and n not in (*words, *source)}
+        names = list(dict.fromkeys(source.values()))
+        levels = {source[name]: own for name, own in text_levels("inputs", entries or []).items()}
+        table = read_columns(keys.path, names, decimal=keys.decimal, levels=levels, **options)
+        columns = {name: table[:, names.index(column)] for name, column in source.items()}
+        return Data(
+            x=table[:, [names.index(source[name]) for name in inputs]] if inputs else None,
+            y={name: columns[name] for name in responses},
+            noise_sd={
+                name: columns[noise] if isinstance(noise, str) and noise not in words else noise
+                for name, noise in zip(responses, noises, strict=True)
+            },
+            noise_power=keys.noise_power,
+            weight=keys.weight,
+            responses=responses,
+            source=str(keys.path),
+        )
+
+
+def output_parent(config: DictConfig, folder: Path) -> Path:
+    """Where run folders go: `output_dir` relative to the study, or ./outputs."""
+    with config_errors("output_dir"):
+        given = config.get("output_dir")
+    return Path("outputs").absolute() if given is None else folder / Path(str(given)).expanduser()
+
+
+def resolve(config: DictConfig, path: Path, written: Written, overrides: Sequence[str]) -> Study:
+    """The study in a composed config, which `overrides` were applied to."""
+    with config_errors(path):
+        keys = [str(key) for key in config if key != "hydra"]
+        plain: Any = OmegaConf.to_container(
+            OmegaConf.masked_copy(config, keys), resolve=True, throw_on_missing=True
+        )
+    folder = path.resolve().parent
+    swaps = dict(text.lstrip("+").partition("=")[::2] for text in overrides)
+    if swapped := [group for group in GROUPS if group in swaps and plain.get(group)]:
+        registry = Registry(plain.get("plugins") or (), folder)
+        for group in swapped:
+            if swaps[group] in registry.names(group):
+                plain[group] = (
+                    {"name": plain[group]} if isinstance(plain[group], str) else plain[group]
+                )
+                plain[group]["name"] = swaps[group]
+            _leave_behind(registry, group, plain[group], written, swaps)
+    checked = build(StudyKeys, plain, "", folder)
+    if checked.store is None:
+        # Beside the study, so that it is found from any working directory.
+        checked = replace(checked, store=(checked.output_dir or folder / "outputs") / "runs.sqlite")
+    return Study(checked, plain, folder, (str(path.absolute()), *overrides))
+
+
+def _leave_behind(
+    registry: Registry,
+    group: str,
+    choice: dict[str, Any],
+    written: Written,
+    swaps: Mapping[str, str],
+) -> None:
+    """Drop the options that belonged to the component an override replaced."""
+
+    def accepted(name: str | None) -> list[str]:
+        entry = registry.entries[group].get(DEFAULTS[group] if name == "auto" else str(name))
+        return option_names(entry.cls) if entry else []
+
+    name, options = written[group]
+    former = accepted(name or DEFAULTS[group])
+    for key in options:
+        typed = any(f"{swap}.".startswith(f"{group}.{key}.") for swap in swaps)
+        if key in former and key not in accepted(choice.get("name")) and not typed:
+            _log.warning("%s.%s is not used: %s has no such option.", group, key, choice["name"])
+            choice.pop(key, None)
+
+
+def open_study(path: str | Path, overrides: Sequence[str] = ()) -> tuple[Study, DictConfig]:
+    """The study in a file, and its composed config."""
+    if isinstance(overrides, str):
+        raise InputError(f"overrides must be a list, as in [{overrides!r}].")
+    composer = Composer(Path(path), overrides)
+    config = composer.compose()
+    return resolve(config, composer.path, composer.written, overrides), config

@@ -1,0 +1,1 @@
+"""Stand-ins for reality and for expensive simulators."""

@@ -1,0 +1,263 @@
+"""The surrogate of the simulator's runs.
+
+Each response is a mean curve plus a sum of terms: a basis curve along the inputs of the grid,
+times a surrogate over the other inputs and θ. Runs at single points have no grid and one term.
+"""
+
+import logging
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calframe._base.arrays import Array, Indices, Mask
+from calframe._base.errors import InputError
+from calframe._data.curves import Curves
+from calframe._data.observations import Observations, distinct_rows
+from calframe._data.responses import Layout
+from calframe._data.variables import Space
+from calframe._simulation.model import Section, Sums
+from calframe._simulation.simulator import Runs
+from calframe._surrogates.choice import Choice
+from calframe._surrogates.slices import Slice, make_slice
+from calframe._surrogates.surrogate import FittedSurrogate
+
+_log = logging.getLogger("calframe")
+_MOST_TERMS = 40
+_MANY_RUNS = 300
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Part:
+    """The emulator of one response.
+
+    Attributes
+    ----------
+    along : (d,) boolean array
+        Which inputs are those of the grid.
+    curves : Curves
+        The mean, then the basis curve of each term.
+    terms : list of FittedSurrogate
+    remainder : float
+        The variance that the basis leaves out.
+    """
+
+    along: Mask
+    curves: Curves
+    terms: list[FittedSurrogate]
+    remainder: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Training:
+    """What one response's emulator was fitted to.
+
+    Attributes
+    ----------
+    runs : Runs
+        The finished runs.
+    failed : (failed runs, q) array
+        The θ of the others.
+    data : Observations
+        What the first term was fitted to.
+    values, errors : arrays
+        The pooled outputs, and each minus its prediction from the other runs, if that is known.
+    """
+
+    runs: Runs
+    failed: Array
+    data: Observations
+    values: Array
+    errors: Array | None
+
+
+class Emulator:
+    """The emulators of all responses, as one function on the stacked domain."""
+
+    def __init__(self, parts: list[Part], space: Space, layout: Layout) -> None:
+        self.parts, self.space, self.layout = parts, space, layout
+
+    def at(self, x: Array) -> "EmulatorSection":
+        return EmulatorSection(self, x)
+
+    @property
+    def smoothness(self) -> float:
+        return min((t.smoothness for part in self.parts for t in part.terms), default=math.inf)
+
+
+def train(
+    runs: Sequence[Runs], space: Space, layout: Layout, choice: Choice, rng: np.random.Generator
+) -> tuple[Emulator, list[Training]]:
+    """Fit an emulator to each response's `runs`."""
+    _log.info("Fitting the surrogate to %d runs", len(runs[0].y))
+    fits = [_train(own, space, layout.inputs, choice, rng) for own in runs]
+    return Emulator([part for part, _ in fits], space, layout), [record for _, record in fits]
+
+
+def _across(inputs: Space, along: Mask) -> Space:
+    """The inputs that are not those of the grid."""
+    return Space([v for v, gridded in zip(inputs.variables, along, strict=True) if not gridded])
+
+
+def _train(
+    runs: Runs, space: Space, inputs: Space, choice: Choice, rng: np.random.Generator
+) -> tuple[Part, Training]:
+    y, grid = runs.y.reshape(len(runs.y), -1), dict(runs.grid)
+    if len(grid) == 1 and 2 <= (known := np.isfinite(y).any(axis=0)).sum() < y.shape[1]:
+        y, grid = y[:, known], {name: axis[known] for name, axis in grid.items()}
+    whole = np.column_stack([runs.x, runs.theta, y])
+    finished = np.isfinite(whole).all(axis=1)
+    rows = np.flatnonzero(finished)
+    rows = rows[np.lexsort(whole[rows, : whole.shape[1] - y.shape[1] + 1].T[::-1])]
+    kept = replace(runs, x=runs.x[rows], theta=runs.theta[rows], y=y[rows], grid=grid)
+    _check(kept, len(y), space)
+    along = np.isin(np.array(inputs.names, dtype=str), list(grid))
+    features = np.hstack([_across(inputs, along).features(kept.x), space.features(kept.theta)])
+
+    def fit(values: Array) -> tuple[Observations, FittedSurrogate]:
+        data = Observations.pool(features, values, runs.noise_sd)
+        return data, choice.fit(data, rng)
+
+    if not grid:
+        data, term = fit(kept.y[:, 0])
+        part = Part(along=along, curves=Curves((), np.eye(2)[1:]), terms=[term], remainder=0.0)
+        values, errors = data.y, term.leave_one_out()
+    else:
+        mean = kept.y.mean(axis=0)
+        basis, fits, remainder = _reduce(kept.y - mean, fit)
+        curves = Curves(tuple(grid.values()), np.column_stack([mean, basis.T]))
+        part = Part(along=along, curves=curves, terms=[t for _, t in fits], remainder=remainder)
+        data, left_out = fits[0][0], [term.leave_one_out() for _, term in fits]
+        values = mean + np.array([own.y for own, _ in fits]).T @ basis
+        errors = None if left_out[0] is None else np.array(left_out).T @ basis
+    failed = runs.theta[~finished]
+    return part, Training(runs=kept, failed=failed, data=data, values=values, errors=errors)
+
+
+def _reduce(
+    centred: Array, fit: Callable[[Array], tuple[Observations, FittedSurrogate]]
+) -> tuple[Array, list[tuple[Observations, FittedSurrogate]], float]:
+    """Principal curves, until what is left is small beside the error of those taken."""
+    left, singular, right = np.linalg.svd(centred, full_matrices=False)
+    signs = np.sign(right[np.arange(len(right)), np.abs(right).round(6).argmax(axis=1)])
+    rest = np.append(np.cumsum(singular[::-1] ** 2)[::-1], 0) / len(centred)
+    fits, error = [], 0.0
+    for j in range(min(len(singular), _MOST_TERMS)):
+        fits.append(fit(signs[j] * singular[j] * left[:, j]))
+        if (errors := fits[-1][1].leave_one_out()) is not None:
+            # Where runs crowd together the emulator is at its best, and that is where θ̂ lies.
+            error += float(np.quantile(errors**2, 0.1))
+        if rest[j + 1] <= max(0.1 * error, 1e-14 * rest[0]):
+            break
+    count = len(fits)
+    return signs[:count, None] * right[:count], fits, float(rest[count]) / centred.shape[1]
+
+
+def _check(runs: Runs, total: int, space: Space) -> None:
+    needed = runs.x.shape[1] + runs.theta.shape[1] + 2
+    if len(runs.x) < needed:
+        raise InputError(
+            f"Only {len(runs.x)} of {total} simulator runs have an output; a surrogate "
+            f"needs at least {needed}, and about ten per variable to be good. Add runs."
+        )
+    for variable, column in zip(space.variables, runs.theta.T, strict=True):
+        if variable.log and column.min() <= 0:
+            raise InputError(
+                f"A run has {variable.name}={column.min():g}, but its scale is log. "
+                "Remove that run, or use the linear scale."
+            )
+        if absent := set(variable.levels) - set(column.tolist()):
+            raise InputError(
+                f"No finished run has {Space([variable]).format(np.array([min(absent)]))}. "
+                "Add runs there, or remove that level."
+            )
+        if not variable.levels and not np.ptp(column):
+            raise InputError(
+                f"Every run has {variable.name}={column[0]:g}, so it cannot be calibrated. "
+                "Add runs that vary it, or remove it from parameters."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One term at fixed points: `rows` of them take the `slice` at `places`, times `basis`."""
+
+    slice: Slice
+    rows: Indices
+    places: Indices
+    basis: Array
+
+    def gather(self, weights: Array) -> Array:
+        """Weights (l, n) on the points as weights on the slice's own."""
+        own = np.zeros((len(self.slice.x), len(weights)))
+        np.add.at(own, self.places, (weights[:, self.rows] * self.basis).T)
+        return own.T
+
+
+class EmulatorSection(Section):
+    uncertain = True
+
+    def __init__(self, emulator: Emulator, x: Array) -> None:
+        self.space, layout = emulator.space, emulator.layout
+        own, index = layout.split(x)
+        self.offset, self.remainder = np.zeros(len(x)), np.zeros(len(x))
+        self.terms: list[Term] = []
+        for j, (part, factor) in enumerate(zip(emulator.parts, layout.factors, strict=True)):
+            if not len(rows := np.flatnonzero(index == j)):
+                continue
+            curves = factor * part.curves(own[rows][:, part.along])
+            across, places = distinct_rows(own[rows][:, ~part.along])
+            features = _across(layout.inputs, part.along).features(across)
+            self.offset[rows], self.remainder[rows] = curves[:, 0], factor**2 * part.remainder
+            for fitted, basis in zip(part.terms, curves.T[1:], strict=True):
+                self.terms.append(Term(make_slice(fitted, features), rows, places, basis))
+        self.dear = any(len(getattr(t.slice.fitted, "points", ())) > _MANY_RUNS for t in self.terms)
+
+    def mean(self, thetas: Array) -> Array:
+        features = self.space.features(thetas)
+        values = np.tile(self.offset, (len(thetas), 1))
+        for term in self.terms:
+            values[:, term.rows] += term.slice.mean(features)[:, term.places] * term.basis
+        return values
+
+    def slopes(self, thetas: Array) -> Array | None:
+        space, features = self.space, self.space.features(thetas)
+        columns = space.continuous[space.sources]
+        total = np.zeros((len(thetas), len(self.offset), len(columns)))
+        for term in self.terms:
+            if (slopes := term.slice.slopes(features)) is None:
+                return None
+            total[:, term.rows] += slopes[:, term.places] * term.basis[:, None]
+        return total[..., columns] * space._span
+
+    def covariance(self, thetas: Array) -> Array:
+        features = self.space.features(thetas)
+        total = np.tile(np.diag(self.remainder), (len(thetas), 1, 1))
+        for term in self.terms:
+            own = term.slice.covariance(features)[:, term.places[:, None], term.places]
+            total[:, term.rows[:, None], term.rows] += own * np.outer(term.basis, term.basis)
+        return total
+
+    def project(self, sums: Sequence[Sums], rough: bool) -> Array:
+        features = self.space.features(np.array([theta for theta, _ in sums]))
+        first, size = sums[0][1], sum(len(weights) for _, weights in sums)
+        total, head = np.zeros((size, size)), slice(len(first))
+        for term in self.terms:
+            own = [term.gather(weights) for _, weights in sums]
+            total += term.slice.project(features, own)
+            if rough:
+                total[head, head] += term.slice.noise * own[0] @ own[0].T
+        if rough:
+            total[head, head] += first * self.remainder @ first.T
+        return total
+
+    def jackknife(self, sums: Sequence[Sums]) -> Array | None:
+        features, changes = self.space.features(np.array([theta for theta, _ in sums])), []
+        for term in self.terms:
+            own = term.slice.jackknife(features, [term.gather(weights) for _, weights in sums])
+            if own is None:
+                return None
+            changes.append(own)
+        stacked = np.hstack(changes)
+        return stacked @ stacked.T

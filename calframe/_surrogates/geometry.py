@@ -1,0 +1,67 @@
+"""Points of the domain as the discrepancy's kernel sees them."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from calframe._base.arrays import Array
+from calframe._data.variables import Space
+from calframe._surrogates.kernels import Kernel
+
+# A squared distance at which every kernel is zero; responses lie this far apart.
+_APART = 1e12
+
+
+class Geometry:
+    """Maps points to features between 0 and 1, over the range of the observed points `x`."""
+
+    def __init__(self, inputs: Space, x: Array) -> None:
+        self.inputs, self.x = inputs, x
+        features = inputs.features(x[:, : len(inputs.names)])
+        span = np.ptp(features, axis=0)
+        self.origin, self.span = features.min(axis=0), np.where(span > 0, span, 1.0)
+        self.unit, self.response = self.locate(x)
+
+    @cached_property
+    def apart(self) -> Array | float:
+        """What is added to the observed points' squared distances to make responses independent."""
+        return _APART * (self.response[:, None] != self.response) if np.ptp(self.response) else 0.0
+
+    def locate(self, x: Array) -> tuple[Array, Array]:
+        """The features (n, f) of any points, and the response that each is for."""
+        d = len(self.inputs.names)
+        unit = (self.inputs.features(x[:, :d]) - self.origin) / self.span
+        return unit, (x[:, d] if x.shape[1] > d else np.zeros(len(x))).astype(np.intp)
+
+    def scales(self, kernel: Kernel) -> Array:
+        """The factor on each feature for a kernel whose φ is given, by input or by feature."""
+        size = np.size(kernel.phi)
+        if size == len(self.span) > len(self.inputs.names):
+            return kernel.scales(size) * self.span
+        width = self.x.shape[1] if size == self.x.shape[1] else len(self.inputs.names)
+        return kernel.scales(width)[self.inputs.sources] * self.span
+
+    def squared(self, scales: Array) -> Array:
+        """The squared distances among the observed points."""
+        return squared_distances(self.unit * scales, self.unit * scales) + self.apart
+
+    def basis(self, x: Array, trend: str) -> Array:
+        """Each response's own zero, constant or linear trend at `x`."""
+        unit, response = self.locate(x)
+        blocks = [np.empty((len(x), 0))]
+        for j in np.unique(self.response) if trend != "zero" else ():
+            own, terms = self.unit[self.response == j], np.ones((len(x), 1))
+            if trend == "linear" and own.shape[1]:
+                # Inputs that move together span fewer directions than they have columns.
+                _, singular, directions = np.linalg.svd(own - own.mean(0), full_matrices=False)
+                slopes = (unit - own.mean(0)) @ directions[singular > 1e-9 * singular[0]].T
+                terms = np.hstack([terms, slopes])
+            blocks.append(terms * (response == j)[:, None])
+        return np.hstack(blocks)
+
+
+def squared_distances(left: Array, right: Array) -> Array:
+    if not left.shape[1]:
+        return np.zeros((len(left), len(right)))
+    return cdist(left, right, "sqeuclidean")

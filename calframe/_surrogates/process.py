@@ -1,0 +1,241 @@
+"""A fitted Gaussian process, exact or on inducing points, as plain arrays."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.spatial.distance import cdist
+
+from calframe._base.arrays import EPS, Array, as_points
+from calframe._base.errors import InputError
+from calframe._data.observations import Observations
+from calframe._surrogates.kernels import Kernel, cholesky
+from calframe._surrogates.surrogate import FittedSurrogate
+
+# Kernel values held at once while predicting; a block this size stays in the cache.
+_BLOCK = 2**15
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Process(FittedSurrogate):
+    """A Gaussian process after conditioning.
+
+    A surrogate that returns one is stored in run folders, and evaluated at many θ at once.
+    With k(x) the correlations between x and `points`, h(x) = (1, x − `origin`), LLᵀ the
+    correlations among `points` plus `diagonal`, and a(x) = L⁻¹k(x):
+
+        mean(x)   = h(x)ᵀ`trend` + k(x)ᵀ`weights`
+        cov(s, t) = `signal` · (Φ(s, t) − a(s)ᵀa(t) + b(s)ᵀb(t)),  b = `spread` · (a, h)
+
+    Attributes
+    ----------
+    kernel : Kernel
+        Gives the family and ν.
+    origin, scales : (d,) arrays
+        Φ is `kernel.correlation` of the squared distances between (x − origin) · scales.
+    points : (n, d) array
+    diagonal, weights : (n,) arrays
+    trend : (d + 1,) array
+    spread : (r, n + d + 1) array
+        The uncertainty of the trend and, on inducing points, of the values there.
+    signal : float
+        The process variance.
+    noise_sd : float
+        The noise of one row of the data.
+    residuals : array or None
+        What `leave_one_out` returns.
+    settings : mapping
+        What `describe` returns.
+    known_factor : (n, n) array, optional
+        L, to save computing it again.
+    """
+
+    kernel: Kernel
+    origin: Array
+    scales: Array
+    points: Array
+    diagonal: Array
+    weights: Array
+    trend: Array
+    spread: Array
+    signal: float
+    noise_sd: float = 0.0
+    residuals: Array | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    known_factor: Array | None = field(default=None, repr=False)
+
+    @staticmethod
+    def trend_basis(x: Array, mean: str) -> tuple[Array, Array]:
+        """An `origin` (d,), and B (d + 1, p) such that h(x)ᵀB are the terms of a `mean`.
+
+        `mean` is "zero", "constant" or "linear". The terms are free of units, and independent
+        at the rows of `x` (n, d).
+        """
+        origin = x.mean(axis=0)
+        basis = np.eye(x.shape[1] + 1, int(mean != "zero"))
+        if mean == "linear":
+            span = np.ptp(x, axis=0)
+            shrink = np.divide(1.0, span, out=np.zeros_like(span), where=span > 0)
+            # Inputs that move together, as one-hot levels do, span fewer directions than columns.
+            _, singular, directions = np.linalg.svd((x - origin) * shrink, full_matrices=False)
+            slopes = (directions[singular > 1e-9 * singular[0]] * shrink).T
+            basis = np.column_stack([basis, np.pad(slopes, ((1, 0), (0, 0)))])
+        return origin, basis
+
+    @classmethod
+    def condition(
+        cls, data: Observations, kernel: Kernel, *, scales: Array, ratio: float, mean: str
+    ) -> "Process":
+        """The exact process given `data`, in O(n³) time and O(n²) memory.
+
+        The trend is found by generalised least squares. The process variance follows from
+        `ratio` if the noise is known, and is otherwise the most likely one.
+
+        Parameters
+        ----------
+        data : Observations
+        kernel : Kernel
+        scales : (d,) array
+            The factor on each input, in the user's units.
+        ratio : float
+            The mean noise variance of one row over the process variance; 0 for exact data.
+        mean : "zero", "constant" or "linear"
+        """
+        origin, basis = cls.trend_basis(data.x, mean)
+        shifted = data.x - origin
+        terms = cls._terms(shifted) @ basis
+        known = data.variance is not None and not data.exact
+        variance = 1 / data.counts if data.variance is None or data.exact else data.variance
+        noise = float(np.mean(variance * data.counts))
+        diagonal = ratio / noise * variance
+
+        scaled = shifted * scales
+        matrix = kernel.correlation(cdist(scaled, scaled, "sqeuclidean"))
+        matrix.flat[:: len(matrix) + 1] += diagonal
+        factor, jitter = cholesky(matrix.T)  # The same matrix, already in LAPACK's order.
+        del matrix
+
+        # Taking out a rough trend first keeps the digits of responses that lie far from zero.
+        rough = np.linalg.lstsq(terms, data.y)[0]
+        y = data.y - terms @ rough
+        if np.abs(y).max() <= 32 * EPS * np.abs(data.y).max():
+            y[:] = 0.0
+        white = lapack.dtrtrs(factor, np.column_stack([terms, y]), lower=1)[0]
+        orthogonal, triangle = np.linalg.qr(white[:, :-1])
+        unmix = basis @ np.linalg.inv(triangle)
+        explained = white[:, -1] @ orthogonal
+        left = white[:, -1] - orthogonal @ explained
+        weights = lapack.dtrtrs(factor, left, lower=1, trans=1)[0]
+
+        inverse = lapack.dtrtri(factor, lower=1)[0]
+        whole = np.einsum("ij,ij->j", inverse, inverse)
+        precision = whole - np.sum((orthogonal.T @ inverse) ** 2, axis=0)
+        # A point that alone fixes a coefficient of the trend cannot be left out.
+        residuals = weights / precision if np.all(precision > 1e-12 * whole) else None
+
+        if known:
+            signal = noise / ratio
+        elif data.exact:
+            signal = left @ left / len(y)
+        else:
+            signal = (left @ left + data.scatter / ratio) / data.counts.sum()
+        return cls(
+            kernel=kernel,
+            origin=origin,
+            scales=scales,
+            points=data.x,
+            diagonal=diagonal + jitter * (1 + diagonal.mean()),
+            weights=weights,
+            trend=basis @ rough + unmix @ explained,
+            spread=np.column_stack([-orthogonal.T, unmix.T]),
+            signal=float(signal),
+            noise_sd=math.sqrt(ratio * signal),
+            residuals=residuals,
+            known_factor=factor,
+        ).described(mean=mean, jitter=jitter)
+
+    def described(self, **more: Any) -> "Process":
+        """This process with its kernel, variance and noise in `settings`, and `more` besides."""
+        kernel = self.kernel
+        gaussian = kernel.family == "gaussian"
+        phi = kernel.phi if kernel.fixed else self.scales**2 if gaussian else self.scales
+        own = {
+            "kernel": {
+                "family": kernel.family,
+                "nu": None if gaussian else kernel.smoothness,
+                "phi": np.asarray(phi).tolist(),
+            },
+            "variance": self.signal,
+            "noise_sd": self.noise_sd,
+        }
+        return replace(self, settings={**self.settings, **own, **more})
+
+    def mean(self, x: Array) -> Array:
+        """The prediction at the rows of `x` (m, d), shape (m,)."""
+        shifted = self._shifted(x)
+        values = self.trend[0] + shifted @ self.trend[1:]
+        rows = max(_BLOCK // len(self.points), 64)
+        for start in range(0, len(shifted), rows):
+            block = slice(start, start + rows)
+            scaled = shifted[block] * self.scales
+            values[block] += self._correlate(scaled, self._scaled) @ self.weights
+        return values
+
+    def covariance(self, x: Array) -> Array:
+        """The covariance (m, m) of the noise-free function, with the trend's uncertainty."""
+        shifted = self._shifted(x)
+        scaled = shifted * self.scales
+        a, b = self._explain(self._correlate(scaled, self._scaled), self._terms(shifted))
+        matrix = self._correlate(scaled, scaled) - a @ a.T + b @ b.T
+        # Rounding can leave a variance just below zero at the data.
+        np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0.0))
+        return self.signal * matrix
+
+    def leave_one_out(self) -> Array | None:
+        """Each pooled response minus its prediction from the others, or None."""
+        return self.residuals
+
+    def describe(self) -> Mapping[str, Any]:
+        """The fitted settings in the user's units."""
+        return self.settings
+
+    @property
+    def smoothness(self) -> float:
+        """The Matérn ν, or infinity for the Gaussian kernel."""
+        return self.kernel.smoothness
+
+    @cached_property
+    def _scaled(self) -> Array:
+        return (self.points - self.origin) * self.scales
+
+    @cached_property
+    def _factor(self) -> Array:
+        if self.known_factor is not None:
+            return self.known_factor
+        return cholesky(self._correlate(self._scaled, self._scaled) + np.diag(self.diagonal))[0]
+
+    def _shifted(self, x: Array) -> Array:
+        points = as_points(x)
+        if points.shape[1:] != self.scales.shape:
+            raise InputError(
+                f"Expected points of shape (m, {len(self.scales)}), but got {np.shape(x)}. "
+                "Give one row per point and one column per input."
+            )
+        return points - self.origin
+
+    def _correlate(self, left: Array, right: Array) -> Array:
+        return self.kernel.correlation(cdist(left, right, "sqeuclidean"))
+
+    @staticmethod
+    def _terms(shifted: Array) -> Array:
+        return np.concatenate([np.ones((*shifted.shape[:-1], 1)), shifted], axis=-1)
+
+    def _explain(self, correlations: Array, terms: Array) -> tuple[Array, Array]:
+        """The rows a (m, n) and b (m, r), from rows of k and h or the same sums of both."""
+        a = lapack.dtrtrs(self._factor, correlations.T, lower=1)[0].T
+        n = len(self.points)
+        return a, a @ self.spread[:, :n].T + terms @ self.spread[:, n:].T

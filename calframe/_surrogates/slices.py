@@ -1,0 +1,177 @@
+"""A surrogate over (x, θ), held at fixed x and evaluated at many θ."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag, lapack
+
+from calframe._base.arrays import Array
+from calframe._surrogates.choice import covariance, project
+from calframe._surrogates.process import Process
+from calframe._surrogates.surrogate import FittedSurrogate
+
+# Entries of the largest array that is kept, and of the largest made in passing.
+_MOST_KEPT = 2**24
+_MOST_PASSING = 2**18
+
+
+class Slice:
+    """Any surrogate at the u rows of `x`. Both x and θ are given as its features."""
+
+    def __init__(self, fitted: FittedSurrogate, x: Array) -> None:
+        self.fitted, self.x = fitted, x
+        sd = fitted.noise_sd if isinstance(fitted, Process) else fitted.describe().get("noise_sd")
+        self.noise = float(sd or 0.0) ** 2
+
+    def points(self, thetas: Array) -> Array:
+        """Every pair of a θ and an x, as the surrogate's points (m·u, columns)."""
+        return np.hstack([np.tile(self.x, (len(thetas), 1)), np.repeat(thetas, len(self.x), 0)])
+
+    def mean(self, thetas: Array) -> Array:
+        """The values (m, u)."""
+        return self.fitted.mean(self.points(thetas)).reshape(len(thetas), -1)
+
+    def slopes(self, thetas: Array) -> Array | None:
+        """The derivatives (m, u, features of θ), if they are known exactly."""
+        return None
+
+    def covariance(self, thetas: Array) -> Array:
+        """For each θ, the covariance (m, u, u) of a run."""
+        each = [covariance(self.fitted, self.points(theta[None])) for theta in thetas]
+        return np.array(each) + self.noise * np.eye(len(self.x))
+
+    def project(self, thetas: Array, weights: Sequence[Array]) -> Array:
+        """The joint covariance of each `weights` (l, u) times the values at its θ."""
+        return project(self.fitted, self.points(thetas), block_diag(*weights))
+
+    def jackknife(self, thetas: Array, weights: Sequence[Array]) -> Array | None:
+        """How those sums change (sums, runs) when each run is left out, if that is known."""
+        return None
+
+
+def _chunks(count: int, width: int) -> Iterator[slice]:
+    step = max(_MOST_PASSING // width, 1)
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+class _ProcessSlice(Slice):
+    """A process, whose covariances for many θ take one triangular solve."""
+
+    def __init__(self, process: Process, x: Array) -> None:
+        super().__init__(process, x)
+        self.process, self.width = process, x.shape[1]
+        self.rounding = 8 * np.sqrt(len(process.points)) * np.finfo(float).eps
+        self.scaled = (x - process.origin[: self.width]) * process.scales[: self.width]
+
+    @cached_property
+    def own(self) -> Array:
+        """The correlations among the x."""
+        if not self.width:
+            return np.ones((1, 1))
+        return self.process._correlate(self.scaled, self.scaled)
+
+    def correlations(self, thetas: Array) -> Array:
+        shifted = self.points(thetas) - self.process.origin
+        return self.process._correlate(shifted * self.process.scales, self.process._scaled)
+
+    def jackknife(self, thetas: Array, weights: Sequence[Array]) -> Array | None:
+        process, n = self.process, len(self.process.points)
+        on_inducing_points = len(process.spread) > len(process.trend)
+        if process.residuals is None or on_inducing_points or len(self.x) * n > _MOST_KEPT:
+            return None
+        pairs = [(w, theta[None]) for w, theta in zip(weights, thetas, strict=True)]
+        a, b = process._explain(
+            np.vstack([w @ self.correlations(theta) for w, theta in pairs]),
+            np.vstack([w @ process._terms(self.points(t) - process.origin) for w, t in pairs]),
+        )
+        # The kriging weight of each run, times its error when predicted from the others.
+        shares = lapack.dtrtrs(process._factor, (a - b @ process.spread[:, :n]).T, lower=1, trans=1)
+        return shares[0].T * process.residuals
+
+    def covariance(self, thetas: Array) -> Array:
+        process, u, n = self.process, len(self.x), len(self.process.points)
+        result = np.empty((len(thetas), u, u))
+        for rows in _chunks(len(thetas), u * n):
+            terms = process._terms(self.points(thetas[rows]) - process.origin)
+            a, b = process._explain(self.correlations(thetas[rows]), terms)
+            a, b = (np.ascontiguousarray(c).reshape(len(a) // u, u, -1) for c in (a, b))
+            result[rows] = self.own - a @ a.mT + b @ b.mT
+        # The subtraction leaves rounding, which must not make the matrix indefinite.
+        rounding = self.rounding * np.sqrt(u) * process.signal
+        return process.signal * result + (self.noise + rounding) * np.eye(u)
+
+
+class _ProductSlice(_ProcessSlice):
+    """A Gaussian kernel is a product, so its part in x is computed once."""
+
+    def __init__(self, process: Process, x: Array) -> None:
+        super().__init__(process, x)
+        d = self.width
+        self.runs = np.ascontiguousarray(process._scaled[:, d:])
+        self.in_x = np.ones((1, len(self.runs)))
+        if d:
+            self.in_x = process._correlate(self.scaled, process._scaled[:, :d])
+        self.weighted = (self.in_x * process.weights).T
+        self.level = process.trend[0] + (x - process.origin[:d]) @ process.trend[1 : d + 1]
+        self.origin, self.scales = process.origin[d:], process.scales[d:]
+        self._last = (b"", np.empty((0, len(self.runs))))
+        self.tilt = process.trend[d + 1 :]
+
+    def in_theta(self, thetas: Array) -> Array:
+        """The correlations (m, runs). The last are kept, for slopes and covariances."""
+        if (key := thetas.tobytes()) != self._last[0]:
+            self._last = (
+                key,
+                self.process._correlate((thetas - self.origin) * self.scales, self.runs),
+            )
+        return self._last[1]
+
+    def correlations(self, thetas: Array) -> Array:
+        k = self.in_theta(thetas)
+        return (k[:, None] * self.in_x).reshape(-1, len(self.runs)) if self.width else k
+
+    def mean(self, thetas: Array) -> Array:
+        values = self.level + ((thetas - self.origin) @ self.tilt)[:, None]
+        for rows in _chunks(len(thetas), len(self.runs)):
+            values[rows] += self.in_theta(thetas[rows]) @ self.weighted
+        return values
+
+    def slopes(self, thetas: Array) -> Array:
+        u, q = len(self.x), thetas.shape[1]
+        result = np.empty((len(thetas), u, q))
+        for rows in _chunks(len(thetas), len(self.runs)):
+            k = self.in_theta(thetas[rows])
+            scaled = (thetas[rows] - self.origin) * self.scales
+            if u * len(k) * len(self.runs) <= _MOST_KEPT and u <= q:
+                moments = (k[:, None] * self.weighted.T).reshape(-1, len(self.runs)) @ self.runs
+                moments = moments.reshape(-1, u, q)
+            else:
+                moments = (k[:, None] * self.runs.T).reshape(-1, len(self.runs)) @ self.weighted
+                moments = moments.reshape(-1, q, u).mT
+            result[rows] = moments - (k @ self.weighted)[..., None] * scaled[:, None]
+        return 2 * self.scales * result + self.tilt
+
+    def project(self, thetas: Array, weights: Sequence[Array]) -> Array:
+        if len(self.x) ** 2 > _MOST_KEPT:
+            return super().project(thetas, weights)
+        process, stacked = self.process, np.vstack(weights)
+        owner = np.repeat(np.arange(len(thetas)), [len(w) for w in weights])
+        shifted, totals = (thetas - self.origin)[owner], stacked.sum(axis=1, keepdims=True)
+        in_x = stacked @ (self.x - process.origin[: self.width])
+        a, b = process._explain(
+            stacked @ self.in_x * self.in_theta(thetas)[owner],
+            np.hstack([totals, in_x, totals * shifted]),
+        )
+        between = process._correlate(shifted * self.scales, shifted * self.scales)
+        # The subtraction cannot resolve variances below its rounding, so none is taken for less.
+        between += self.rounding * (owner[:, None] == owner)
+        return process.signal * (stacked @ self.own @ stacked.T * between - a @ a.T + b @ b.T)
+
+
+def make_slice(fitted: FittedSurrogate, x: Array) -> Slice:
+    """The fastest slice that `fitted` allows."""
+    if not isinstance(fitted, Process):
+        return Slice(fitted, x)
+    product = fitted.kernel.family == "gaussian" and len(x) * len(fitted.points) <= _MOST_KEPT
+    return (_ProductSlice if product else _ProcessSlice)(fitted, x)

@@ -1,0 +1,44 @@
+"""The interface of surrogates, before and after fitting."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from calframe._base.arrays import Array
+from calframe._data.observations import Observations
+
+
+class FittedSurrogate(ABC):
+    """A surrogate after fitting. Points and values are in the user's units."""
+
+    @abstractmethod
+    def mean(self, x: Array) -> Array:
+        """The prediction at the rows of `x` (m, d), shape (m,)."""
+
+    def covariance(self, x: Array) -> Array | None:
+        """The covariance (m, m) of the noise-free function at `x`, or None if there is none."""
+        return None
+
+    def leave_one_out(self) -> Array | None:
+        """Each pooled response minus its prediction from the others, shape (n,), or None."""
+        return None
+
+    def describe(self) -> Mapping[str, Any]:
+        """Fitted settings for the result, as JSON values. A positive "jitter" is warned of."""
+        return {}
+
+    @property
+    def smoothness(self) -> float:
+        """The Matérn ν of the fit: derivatives of order below it exist."""
+        return math.inf
+
+
+class Surrogate(ABC):
+    """Stands in for a function known at some points: reality, or an expensive simulator."""
+
+    @abstractmethod
+    def fit(self, data: Observations, rng: np.random.Generator) -> FittedSurrogate:
+        """Fit to `data`, leaving `self` unchanged and taking all randomness from `rng`."""

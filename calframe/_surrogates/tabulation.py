@@ -1,0 +1,77 @@
+"""A table of the calibrated simulator, which stands in for it where it cannot be called."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from calframe._base.arrays import Array
+from calframe._base.errors import CalframeError
+from calframe._data.curves import Curves, grid_points
+from calframe._data.responses import Layout
+from calframe._simulation.model import Model, Section
+
+# Grid points along each continuous input, by the number of such inputs.
+_GRID = {1: 257, 2: 41, 3: 13, 4: 7, 5: 5, 6: 4}
+_MOST_POINTS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Basis `curves`, and their `scores` (responses, draws, curves) at the predictor's own θ.
+
+    `exact` holds the simulator's own values at the `measured` points, for the first θ.
+    """
+
+    layout: Layout
+    curves: Curves
+    scores: Array
+    measured: Array
+    exact: Array
+
+    @cached_property
+    def error(self) -> float:
+        """The largest miss at those points, as a share of the simulator's spread."""
+        miss = np.abs(self.at(self.measured).mean(self.scores[0, :1])[0] - self.exact).max()
+        return float(miss / (np.ptp(self.exact) or np.abs(self.exact).max() or 1.0))
+
+    def at(self, x: Array) -> Section:
+        own, response = self.layout.split(x)
+        basis, values = self.curves(own), np.empty((self.scores.shape[1], len(x)))
+        for j, scores in enumerate(self.scores):
+            values[:, response == j] = scores @ basis[response == j].T
+        return _Rows(values)
+
+
+class _Rows(Section):
+    def __init__(self, values: Array) -> None:
+        self.values = values
+
+    def mean(self, thetas: Array) -> Array:
+        return self.values[: len(thetas)].copy()
+
+
+def tabulate(model: Model, layout: Layout, thetas: Array, measured: Array) -> Table | None:
+    """`model` at `thetas` on a grid over the inputs; None if that is too large, or fails."""
+    inputs, count = layout.inputs, _GRID.get(len(layout.inputs.free), 3)
+    axes = tuple(np.array(v.levels or np.linspace(v.low, v.high, count)) for v in inputs.variables)
+    if math.prod(map(len, axes)) > _MOST_POINTS:
+        return None
+    grid, k = grid_points(axes), len(layout.responses)
+    # Measurements may lie on the grid, where the table cannot miss.
+    between = inputs.fill(np.random.default_rng(0).random((16, len(axes)))) if axes else grid
+    measured = np.vstack([measured, *(layout.join(between, j) for j in range(k))])
+    try:
+        values = model.at(np.vstack([layout.join(grid, j) for j in range(k)])).mean(thetas)
+        exact = model.at(measured).mean(thetas[:1])[0]
+    except CalframeError:
+        return None
+    usable = np.asarray(np.isfinite(values).all(axis=1))
+    if not usable[0]:
+        return None
+    values = values[np.where(usable, np.arange(len(thetas)), 0)].reshape(len(thetas), k, -1)
+    sizes = np.abs(values).max(axis=(0, 2), keepdims=True) + 1e-300
+    _, singular, right = np.linalg.svd((values / sizes).reshape(-1, len(grid)), full_matrices=False)
+    basis = right[: max(int(np.sum(singular > 1e-13 * singular[0])), 1)].T
+    return Table(layout, Curves(axes, basis), np.moveaxis(values @ basis, 1, 0), measured, exact)

@@ -12,7 +12,7 @@ from speed_timing import medians
 
 import problems
 from calframe import Kernel, Problem
-from calframe._calibration.assembly import assemble
+from calframe._calibration.budget import assemble
 from calframe._data.measurements import Data
 from calframe._inference.bayes.posterior import Posterior
 from calframe._registry.settings import Settings
@@ -30,7 +30,10 @@ def sample(make: Callable[[], Problem], seed: int, walkers: int, steps: int, cap
     larger of ArviZ's and emcee's own; on a short chain the latter errs in emcee's favour.
     """
     rng, start = np.random.default_rng(seed), time.perf_counter()
-    posterior = Posterior(make(), Kernel(family="matern"), "zero", {})
+    problem = make()
+    posterior = Posterior(
+        problem.setup, problem.field_fit.noise, Kernel(family="matern"), "zero", {}
+    )
     settings = [rng.normal(s.centre, s.spread, CANDIDATES) for s in posterior.settings]
     candidates = np.column_stack([rng.random(CANDIDATES), *settings])
     best = candidates[posterior(candidates).argmax()]
@@ -62,7 +65,7 @@ def experiment(case: str, size: int, seeds: int, **budget) -> dict:
     def make(seed: int) -> Problem:
         given = problems.experiment(case, seed, size)
         data = Data(x=given.pop("x"), y=given.pop("y"), noise_sd="estimate")
-        return assemble(Settings(**given, estimator="bayes_ko"), data, Path()).problem
+        return assemble(Settings(**given, estimator="bayes_ko"), data, Path()).problem()
 
     return _measure(make, seeds, **budget)
 
@@ -73,6 +76,6 @@ def spot_weld(seeds: int, **budget) -> dict:
 
     def make(seed: int) -> Problem:
         study = studies[seed]
-        return assemble(study.keys, study.read_data(), study.folder).problem
+        return assemble(study.keys, study.read_data(), study.folder).problem()
 
     return _measure(make, seeds, **budget)

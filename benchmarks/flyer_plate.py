@@ -14,9 +14,9 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import calframe
-from calframe._calibration.assembly import assemble
+from calframe._calibration.budget import assemble
 from calframe._calibration.calibrate import conclude
-from calframe._data.responses import Field
+from calframe._data.noise import row_noise
 from calframe._studies.study import open_study
 from calframe._tables.csv_writer import csv_text
 
@@ -39,18 +39,16 @@ def main(draws):
         keys = replace(study.keys, parameters=bounds, simulator={"path": Path(folder, "runs.csv")})
         base = assemble(keys, data, study.folder)
 
-    field, covered = base.problem._field, []
+    field, covered = base.setup.responses, []
     for number, run in enumerate(held, 1):
         theta, outputs = np.split(run, [len(parameters)])
         sd = 0.1 * np.sqrt(outputs)
         series = [
-            replace(own, y=np.array([value]), noise_sd=np.array([size]))
+            replace(own, y=np.array([value]), noise=row_noise(np.array([size]), 1))
             for own, value, size in zip(field.series, rng.normal(outputs, sd), sd, strict=True)
         ]
         # The emulator is fitted once; only the measurement changes.
-        measured = Field(replace(field.given, series=series), field.layout)
-        problem = replace(base.problem, _field=measured, _warnings=[])
-        result = conclude(replace(base, problem=problem), 0.0)
+        result = conclude(base.with_series(series), 0.0).record
         low, high = np.transpose(list(result.interval.values()))
         covered.append((low <= theta) & (theta <= high))
         least = min(result.diagnostics["ess_bulk"].values())

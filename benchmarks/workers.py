@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from calframe import Executor, Signature
+from calframe._registry.registry import Registry
 from calframe._simulation.runner import Runner
 from calframe_executors import DaskExecutor, LocalExecutor
 from calframe_simulators import PythonSimulator
@@ -33,7 +34,8 @@ def elapsed(executor: Executor, runs: int, seconds: float) -> float:
     signature = Signature(inputs=("t",), parameters=("k",), responses=("y",))
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
-        with Runner(simulator, signature, executor, Path(folder, "runs.sqlite")) as runner:
+        store = Path(folder, "runs.sqlite")
+        with Runner(simulator, signature, executor, store, Registry().fingerprint) as runner:
             outcomes = runner.run([(np.ones((1, 1)), np.array([k])) for k in range(runs)])
         taken = time.perf_counter() - start
     assert [outcome.y.item() for outcome in outcomes] == list(range(runs))

@@ -5,10 +5,12 @@ from ._base.errors import ComputationError as ComputationError
 from ._base.errors import InputError as InputError
 from ._base.errors import RunFailed as RunFailed
 from ._base.memory import require_memory as require_memory
+from ._base.processes import end_process_trees as end_process_trees
 from ._calibration.calibrate import calibrate as calibrate
 from ._calibration.result import Result as Result
 from ._calibration.result import load as load
 from ._data.domain import Domain as Domain
+from ._data.noise import Noise as Noise
 from ._data.observations import Observations as Observations
 from ._inference.prediction import Prediction as Prediction
 from ._problem.estimator import Estimator as Estimator

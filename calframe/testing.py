@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calframe._base.arrays import Array, as_points
-from calframe._calibration.assembly import assemble
+from calframe._calibration.budget import assemble
 from calframe._calibration.calibrate import calibrate
 from calframe._data.domain import Domain
 from calframe._data.measurements import Data
@@ -47,7 +47,7 @@ def check_simulator(
 ) -> None:
     """Check shapes, repeatability and independence of rows, inside the given bounds."""
     domain, space = Domain(inputs), parse_parameters(parameters)
-    levels = domain._space.texts | space.texts
+    levels = domain.space.texts | space.texts
     names = Signature(
         inputs=domain.names, parameters=space.names, responses=(response,), levels=levels
     )
@@ -63,7 +63,7 @@ def check_simulator(
         _require(np.isfinite(runs.y).any(), simulator, "must store a finished run")
         return
     rng = np.random.default_rng(0)
-    x = domain._space.fill(rng.random((7, len(domain.names))))
+    x = domain.space.fill(rng.random((7, len(domain.names))))
     theta = space.fill(rng.random((1, len(space.names))))[0]
 
     def at(rows: Array) -> Array:
@@ -119,7 +119,7 @@ def check_norm(norm: Norm) -> None:
     """Check the axioms of a norm on [0, 1], and that it calibrates a nearly exact model."""
     x = np.linspace(0, 1, 9)
     settings = Settings(simulator=_line, parameters={"slope": (1, 6)})
-    problem = assemble(settings, Data(x=x, y=3 * x + np.sin(9 * x), noise_sd=0), Path()).problem
+    problem = assemble(settings, Data(x=x, y=3 * x + np.sin(9 * x), noise_sd=0), Path()).problem()
     adapted = norm.adapt(problem)
     for level in (0, 1):
         discrete = adapted.discretize(problem.domain, level)

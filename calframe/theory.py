@@ -116,7 +116,7 @@ def native_projection(
         axis = (1 - np.cos(np.linspace(0, np.pi, sides + 1))) / 2
         unit = np.array(np.meshgrid(*[axis] * count)).reshape(count, -1).T
         unit = unit[:, : int(region.continuous.sum())]
-        space = region._space
+        space = region.space
         x = np.vstack([space.from_unit(unit, levels) for levels in space.combinations()])
         if len(x) > 3 * _MOST_POINTS:
             raise InputError("native_projection needs a grid, and so at most about five inputs.")

@@ -10,11 +10,13 @@ import numpy as np
 import psutil
 
 from calframe import Signature, Simulator
+from calframe._registry.registry import Registry
 from calframe._simulation.runner import Runner
 from calframe_executors import SerialExecutor
 from calframe_simulators import PythonSimulator
 
 SIGNATURE = Signature(inputs=("t",), parameters=("k",), responses=("y",))
+FALLBACK = Registry().fingerprint
 X = np.array([[1.0], [2.0]])
 
 
@@ -27,7 +29,7 @@ def run(simulator, values, store=None, executor=None, signature=SIGNATURE):
     if not isinstance(simulator, Simulator):
         simulator = PythonSimulator(function=simulator)
     simulator = simulator.for_study(signature)
-    with Runner(simulator, signature, executor or SerialExecutor(), store) as runner:
+    with Runner(simulator, signature, executor or SerialExecutor(), store, FALLBACK) as runner:
         asked = values if values and isinstance(values[0], tuple) else requests(values)
         return runner.run(asked), (runner.made, runner.reused)
 

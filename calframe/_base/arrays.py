@@ -15,3 +15,10 @@ def as_points(x: ArrayLike) -> Array:
     """`x` as float64 rows; a one-dimensional array is one input."""
     points = np.asarray(x, dtype=float)
     return points.reshape(-1, 1) if points.ndim < 2 else points
+
+
+def line_through(point: Array, column: int, along: Array) -> Array:
+    """Copies of `point` whose `column` takes the values `along`."""
+    points = np.tile(point, (len(along), 1))
+    points[:, column] = along
+    return points

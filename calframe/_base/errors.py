@@ -1,9 +1,12 @@
 """The exceptions calframe raises, and the wording they share."""
 
 import traceback
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from pathlib import Path
+
+# Adds a warning, given its code and its message, to a result.
+Warn = Callable[[str, str], None]
 
 
 class CalframeError(Exception):

@@ -41,3 +41,12 @@ def write_new(path: Path, contents: str | bytes) -> None:
         raise InputError(f"{path} exists and is never overwritten. Use a new folder.") from None
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Use another folder.") from None
+
+
+def require_version(path: Path, version: int, newest: int) -> None:
+    """Refuse a stored file whose format is newer than this calframe's."""
+    if version > newest:
+        raise InputError(
+            f"{path} has format version {version}, and this calframe reads up to {newest}. "
+            "Upgrade calframe."
+        )

@@ -1,4 +1,8 @@
-"""Checks a mapping of options against a constructor's annotations, and builds the object."""
+"""Checks a mapping of options against a constructor's annotations, and builds the object.
+
+`Path` options are resolved against the study's folder, and `Callable` options are loaded from
+"file.py:name". An argument named `study_folder` is no option: it receives that folder.
+"""
 
 import collections.abc
 import inspect
@@ -14,7 +18,6 @@ import numpy as np
 
 from calframe._base.errors import InputError, unknown
 from calframe._base.loading import load_function
-from calframe._surrogates.kernels import Kernel
 
 T = TypeVar("T")
 _WORDS = {
@@ -24,11 +27,14 @@ _WORDS = {
     str: "text",
     tuple: "a list of numbers",
     Path: "a path",
-    Kernel: "a mapping of family, nu and phi",
     type(None): "null",
     collections.abc.Callable: "a function, written file.py:name or package.module:name",
     collections.abc.Mapping: "a mapping",
 }
+
+
+class Nested:
+    """The base of a dataclass that, as another's option, is given as a mapping of its own."""
 
 
 class _Mismatch(Exception):
@@ -111,13 +117,18 @@ def _convert(value: Any, hint: Any, where: str, folder: Path) -> Any:
     elif kind is Path:
         if isinstance(value, str | os.PathLike):
             return folder / Path(value).expanduser()
-    elif kind is Kernel and isinstance(value, Mapping):
-        return build(Kernel, value, where, folder)
+    elif _is_nested(kind):
+        if isinstance(value, Mapping | kind):
+            return value if isinstance(value, kind) else build(kind, value, where, folder)
     elif kind is collections.abc.Callable and isinstance(value, str):
         return load_function(value, folder, where)
     elif kind not in _WORDS or isinstance(value, kind):
         return value
     raise _Mismatch
+
+
+def _is_nested(kind: Any) -> bool:
+    return isinstance(kind, type) and issubclass(kind, Nested)
 
 
 def _describe(hint: Any) -> str:
@@ -130,4 +141,7 @@ def _describe(hint: Any) -> str:
         return "a pair [low, high]"
     if kind is tuple and get_args(hint)[:1] == (str,):
         return "a list of names"
+    if _is_nested(kind):
+        *others, last = option_names(kind)
+        return f"a mapping of {', '.join(others)} and {last}"
     return _WORDS.get(kind, str(hint))

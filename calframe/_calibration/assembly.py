@@ -1,111 +1,113 @@
-"""Completes a prepared problem: spends its budget of runs, and fits the emulator."""
+"""The parts of one calibration, checked and put together."""
 
-import logging
-from dataclasses import replace
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from calframe._base.arrays import Array
 from calframe._base.errors import InputError
 from calframe._base.threads import limited
-from calframe._calibration.preparation import Assembly, prepare
-from calframe._data.measurements import Data
-from calframe._problem.native import NativeNorm, require_dense
+from calframe._data.domain import Domain
+from calframe._data.measurements import Series
+from calframe._data.responses import Responses
+from calframe._inference.field_fit import FieldFit
+from calframe._inference.setup import Setup
+from calframe._problem.estimator import Estimator
+from calframe._problem.norm import Norm
+from calframe._problem.norms import L2Norm
+from calframe._problem.problem import Problem
+from calframe._registry.registry import Registry
 from calframe._registry.settings import Settings
-from calframe._simulation.design import Plan
-from calframe._simulation.simulator import Runs
-from calframe._surrogates.choice import MOST_EXACT, Choice
-from calframe._surrogates.emulator import train
-
-_log = logging.getLogger("calframe")
-_BATCH = 5
-
-
-def assemble(settings: Settings, data: Data, folder: Path) -> Assembly:
-    """Check everything, and only then run the simulator and fit its emulator."""
-    base = prepare(settings, data, folder)
-    if base.surrogate is None:
-        return base
-    if base.tabled is None:
-        return _spend(base)
-    if settings.design is not None:
-        _log.warning("The simulator is a table, so only `calframe design` uses design.runs.")
-    return emulate(base, base.tabled, base.surrogate)
+from calframe._simulation.design import Design
+from calframe._simulation.executor import Executor
+from calframe._simulation.model import DirectModel
+from calframe._simulation.simulator import Runs, Signature
+from calframe._surrogates.choice import SurrogateChoice
+from calframe._surrogates.emulator import Emulator, Training, train
 
 
-def emulate(base: Assembly, runs: list[Runs], choice: Choice) -> Assembly:
-    """`base` with an emulator of each response's `runs` in place of the simulator."""
-    cheap, rng = base.cheap, np.random.default_rng([base.settings.seed, 1])
-    with limited(base.settings.threads):
-        emulator, training = train(runs, cheap.space, cheap.layout, choice, rng)
-    problem = replace(base.problem, _simulator=emulator, _warnings=[*base.problem._warnings])
-    if "_reality" in vars(base.problem):
-        problem._reality = base.problem._reality
-    names = {**base.names, "surrogate": choice.make(max(len(t.data.y) for t in training))[0]}
-    return replace(base, problem=problem, names=names, emulator=emulator, training=training)
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Assembly:
+    """All that a problem is made from, and what the result reports about it.
 
+    Attributes
+    ----------
+    names : dict
+        The name of each group's component, or None if it is not used.
+    direct : DirectModel
+        The simulator itself, with its count of calls.
+    surrogate : SurrogateChoice or None
+        None if the simulator is called directly, and not through an emulator.
+    tabled : list of Runs or None
+        Each response's runs, if the simulator is a table.
+    causes : list of str
+        Why budgeted runs failed.
+    """
 
-def next_points(base: Assembly, plan: Plan, runs: list[Runs], count: int) -> Array:
-    """The points of `plan` to run next, by the default surrogates."""
-    from calframe._problem.sequential import propose
+    settings: Settings
+    registry: Registry
+    names: dict[str, str | None]
+    field_fit: FieldFit
+    domain: Domain
+    norm: Norm
+    estimator: Estimator
+    direct: DirectModel
+    signature: Signature
+    executor: Executor
+    design: Design | None
+    surrogate: SurrogateChoice | None
+    tabled: list[Runs] | None
+    emulator: Emulator | None = None
+    training: list[Training] = field(default_factory=list)
+    reused: int = 0
+    causes: list[str] = field(default_factory=list)
 
-    default = base.problem._field_surrogate.default
-    done = np.hstack([runs[0].x, runs[0].theta])
-    failed = np.any([~np.isfinite(r.y.reshape(len(done), -1)).all(axis=1) for r in runs], axis=0)
-    placed = np.isfinite(done).all(axis=1)
-    if (~failed).sum() < 2 * len(plan.joint.names) + 2:
-        points = plan.start(len(done) + count, base.settings.seed)
-        return points[len(done) :]
-    problem = emulate(base, runs, Choice(default, default)).problem
-    problem = replace(
-        problem, _field_surrogate=Choice(default, default), _rho=False, _space=plan.space
-    )
-    with limited(1):
-        return propose(problem, plan, done[placed], failed[placed], count)
+    @property
+    def setup(self) -> Setup:
+        """The simulator's own parameters, with no multiplier."""
+        return Setup(self.field_fit.responses, self.direct.space, self.emulator or self.direct)
 
+    def problem(self, *, intervals: bool = True) -> Problem:
+        """A new problem for the estimator."""
+        return Problem(
+            domain=self.domain,
+            norm=self.norm,
+            seed=self.settings.seed,
+            setup=self.setup.with_multiplier(self.estimator.rho),
+            field_fit=self.field_fit,
+            intervals=intervals,
+        )
 
-def _check_size(base: Assembly) -> None:
-    """Whatever refuses the measurements should do so before any run is spent."""
-    problem, n = base.problem, len(base.problem.observations.y)
-    with limited(base.settings.threads):
-        if base.estimator.takes_norm and not isinstance(problem.norm, NativeNorm):
-            if n > MOST_EXACT:
-                problem._reality  # noqa: B018
-        elif hasattr(base.estimator, "kernel") or base.estimator.takes_norm:
-            require_dense(n)
+    def checked(self) -> "Assembly":
+        """Itself, if the measurements are enough for the estimator's parameters."""
+        setup = self.problem().setup
+        points, count = len(setup.responses.pooled.y), len(setup.parameters.free)
+        # Priors make up for missing measurements.
+        if points < count and not self.estimator.takes_priors:
+            raise InputError(
+                f"{setup.responses.given.source} has {points} distinct points, too few for {count} "
+                "parameters. Add measurements, fix some parameters, or use estimator=bayes_ko."
+            )
+        return self
 
+    def with_emulator(self, runs: list[Runs], choice: SurrogateChoice) -> "Assembly":
+        """With an emulator of each response's `runs` in place of the simulator."""
+        direct, rng = self.direct, np.random.default_rng([self.settings.seed, 1])
+        with limited(self.settings.threads):
+            emulator, training = train(runs, direct.space, direct.layout, choice, rng)
+        names = {**self.names, "surrogate": choice.make(max(len(t.data.y) for t in training))[0]}
+        return replace(self, names=names, emulator=emulator, training=training)
 
-def _spend(base: Assembly) -> Assembly:
-    """Make the budget's runs, and fit the emulator."""
-    from calframe._simulation.runner import Runner
+    def with_estimator(self, name: str, estimator: Estimator) -> "Assembly":
+        """With another estimator. Only one that takes a norm shares it and the field surrogate."""
+        own = replace(self, estimator=estimator, names=self.names | {"estimator": name}).checked()
+        if estimator.takes_norm:
+            return own
+        names = own.names | {"norm": None}
+        return replace(own, names=names, norm=L2Norm(), field_fit=self.field_fit.unfitted())
 
-    design, cheap, settings = base.design, base.cheap, base.settings
-    assert design is not None and base.surrogate is not None
-    plan = Plan.of(design, cheap.layout.inputs, cheap.space)
-    _check_size(base)
-    budget, noise_sd = plan.budget(design), design.noise_sd
-    if noise_sd is None:
-        # Programs print few digits, and their solvers have tolerances.
-        noise_sd = "estimate" if cheap.simulator.expensive else 0.0
-    # Neither the start nor the batches depend on the budget, so a larger one keeps every run.
-    points = plan.start(
-        min(budget, 5 * plan.size + 5) if design.sequential else budget, settings.seed
-    )
-    with Runner(cheap.simulator, base.signature, base.executor, settings.store or None) as runner:
-        outcomes = runner.run([plan.request(point) for point in points])
-        while design.sequential and len(points) < budget:
-            _log.info("Choosing the runs after %d of %d", len(points), budget)
-            runs = plan.runs(points, [outcome.y for outcome in outcomes], noise_sd)
-            batch = next_points(base, plan, runs, design.batch or _BATCH)[: budget - len(points)]
-            if not len(batch):
-                break
-            outcomes += runner.run([plan.request(point) for point in batch])
-            points = np.vstack([points, batch])
-    cheap.calls += runner.made
-    runs = plan.runs(points, [outcome.y for outcome in outcomes], noise_sd)
-    causes = [outcome.cause for outcome in outcomes if outcome.cause]
-    try:
-        return replace(emulate(base, runs, base.surrogate), reused=runner.reused, causes=causes)
-    except InputError as error:
-        raise InputError(f"{error} First failure: {causes[0]}") if causes else error from None
+    def with_series(self, series: list[Series]) -> "Assembly":
+        """With other measurements of the same responses, which keep their weights."""
+        before = self.field_fit.responses
+        responses = Responses(replace(before.given, series=series), before.layout)
+        domain = responses.domain(self.domain.kind, self.settings.seed)
+        return replace(self, field_fit=self.field_fit.unfitted(responses), domain=domain)

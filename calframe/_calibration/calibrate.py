@@ -14,17 +14,27 @@ from numpy.typing import ArrayLike
 from calframe import __version__
 from calframe._base.arrays import Array
 from calframe._base.options import build
+from calframe._base.text import plain_json
 from calframe._base.threads import limited
-from calframe._calibration.assembly import assemble
-from calframe._calibration.diagnosis import diagnose
-from calframe._calibration.preparation import Assembly
-from calframe._calibration.result import Result
+from calframe._calibration.assembly import Assembly
+from calframe._calibration.budget import assemble
+from calframe._calibration.diagnosis import diagnose, warn_of_unused
+from calframe._calibration.result import Result, as_result
 from calframe._data.measurements import Data
 from calframe._data.variables import Space
+from calframe._inference.discrepancy import PosteriorEstimate
+from calframe._inference.prediction import make_predictor
+from calframe._problem.problem import Problem
 from calframe._registry.settings import Settings
 from calframe._search.estimate import Estimate
+from calframe._search.profiles import profiles
 from calframe._simulation.simulator import Simulator
-from calframe._storage.fitted_model import gather
+from calframe._storage.fitted_model import FittedModel
+from calframe._storage.recipe import write_recipe
+from calframe._storage.record import FORMAT_VERSION
+from calframe._storage.run_folder import ResultData
+
+_MOST_CHECKS = 2000
 
 
 def calibrate(
@@ -78,16 +88,17 @@ def calibrate(
     )
     start = time.perf_counter()
     assembly = assemble(build(Settings, given, "", Path()), data, Path())
-    return conclude(assembly, time.perf_counter() - start)
+    return as_result(conclude(assembly, time.perf_counter() - start))
 
 
-def conclude(assembly: Assembly, setup_seconds: float) -> Result:
+def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True) -> ResultData:
     """Run the estimator of an assembled problem."""
-    problem, start = assembly.problem, time.perf_counter()
+    problem, start = assembly.problem(intervals=intervals), time.perf_counter()
+    warn_of_unused(problem, assembly.estimator)
     with limited(assembly.settings.threads):
         estimate = assembly.estimator.estimate(problem)
-        diagnostics = {**estimate.diagnostics, **diagnose(assembly, estimate)}
-    layout, space = problem._field.layout, problem._space
+        diagnostics = {**estimate.diagnostics, **diagnose(assembly, problem, estimate)}
+    layout, space = problem.setup.responses.layout, problem.setup.parameters
     if len(layout.responses) > 1:
         diagnostics["weights"] = dict(zip(layout.responses, layout.factors**2, strict=True))
     seconds = time.perf_counter() - start
@@ -96,38 +107,60 @@ def conclude(assembly: Assembly, setup_seconds: float) -> Result:
         outputs = [np.column_stack([t.data.x, t.values]) for t in assembly.training]
         checksums["runs"] = _checksum(np.concatenate([table.ravel() for table in outputs]))
     names = dict(assembly.names)
-    if "_reality" not in vars(problem):
+    if problem.field_fit.fitted is None:
         names["field_surrogate"] = None
-    return Result._from_record(
-        {
-            **names,
-            "domain": problem.domain.kind,
-            "theta": space.show(estimate.theta),
-            **_uncertainty(estimate, space),
-            "interval_for": assembly.estimator.interval_for if estimate.interval else None,
-            "distance": estimate.distance,
-            "alternatives": [
-                {"theta": space.show(other.theta), "distance": other.distance}
-                for other in estimate.alternatives
-            ],
-            "warnings": problem._warnings,
-            "simulator_calls": assembly.cheap.calls,
-            "diagnostics": diagnostics,
-            "timing": {
-                "setup": setup_seconds,
-                "estimate": seconds,
-                "total": setup_seconds + seconds,
-            },
-            "versions": {
-                "calframe": __version__,
-                "python": platform.python_version(),
-                "numpy": np.__version__,
-                "scipy": scipy.__version__,
-            },
-            "seed": problem.seed,
-            "checksums": checksums,
+    contents = {
+        "format_version": FORMAT_VERSION,
+        **names,
+        "domain": problem.domain.kind,
+        "theta": space.show(estimate.theta),
+        **_uncertainty(estimate, space),
+        "interval_for": assembly.estimator.interval_for if estimate.interval else None,
+        "distance": estimate.distance,
+        "alternatives": [
+            {"theta": space.show(other.theta), "distance": other.distance}
+            for other in estimate.alternatives
+        ],
+        "warnings": problem.warnings,
+        "simulator_calls": assembly.direct.calls,
+        "diagnostics": diagnostics,
+        "timing": {
+            "setup": setup_seconds,
+            "estimate": seconds,
+            "total": setup_seconds + seconds,
         },
-        _evidence=gather(assembly, estimate),
+        "versions": {
+            "calframe": __version__,
+            "python": platform.python_version(),
+            "numpy": np.__version__,
+            "scipy": scipy.__version__,
+        },
+        "seed": problem.seed,
+        "checksums": checksums,
+    }
+    return ResultData(plain_json(contents), _fitted_model(assembly, problem, estimate))
+
+
+def _fitted_model(assembly: Assembly, problem: Problem, estimate: Estimate) -> FittedModel:
+    """What the result keeps. Whatever costs simulator calls waits until it is asked for."""
+    setup, found, checks = problem.setup, problem.last_search, {}
+    for name, training in zip(assembly.signature.responses, assembly.training, strict=False):
+        if training.errors is not None:
+            pairs = np.array([training.values.ravel(), (training.values - training.errors).ravel()])
+            rows = np.linspace(0, pairs.shape[1] - 1, min(pairs.shape[1], _MOST_CHECKS))
+            checks[name] = pairs[:, rows.astype(int)]
+    origin = assembly.names["simulator"], assembly.direct.simulator, assembly.settings
+    return FittedModel(
+        space=setup.parameters,
+        rho=setup.rho,
+        series=setup.responses.series,
+        chains=estimate.chains if isinstance(estimate, PosteriorEstimate) else {},
+        checks=checks,
+        make_predictor=lambda: make_predictor(setup, problem.field_fit, estimate),
+        make_profiles=lambda: {} if found is None else profiles(found),
+        recipe=lambda: (
+            None if assembly.emulator else write_recipe(*origin, assembly.registry.folder)
+        ),
     )
 
 

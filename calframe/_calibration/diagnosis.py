@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from calframe._base.arrays import Array
-from calframe._calibration.preparation import Assembly
+from calframe._calibration.assembly import Assembly
 from calframe._data.curves import Curves
+from calframe._data.variables import Space
 from calframe._inference.prediction import BEYOND
+from calframe._problem.estimator import Estimator
 from calframe._problem.problem import Problem
 from calframe._search.estimate import Estimate
+from calframe._simulation.simulator import Runs
 
 # A surrogate is poor if its leave-one-out error exceeds this share of the response's spread.
 _POOR = 0.7
@@ -18,12 +21,37 @@ _POOR = 0.7
 _COARSE = 0.02
 
 
-def diagnose(assembly: Assembly, estimate: Estimate) -> dict[str, Any]:
+def warn_of_unused(problem: Problem, estimator: Estimator) -> None:
+    """Say what the user gave that the estimate leaves out."""
+    given = problem.setup.responses.given
+    if count := len(given.dropped):
+        listed = ", ".join(map(str, given.dropped[:10])) + ", …" * (count > 10)
+        rows = (
+            f"{count} rows with a missing value were"
+            if count > 1
+            else "1 row with a missing value was"
+        )
+        partly = " of the responses concerned" * (len(given.series) > 1)
+        problem.warn(
+            "dropped_rows",
+            f"{given.source}: {rows} left out{partly} (data row{'s' * (count > 1)} {listed}). "
+            "Fill in what is missing to use all the data.",
+        )
+    unused = [v.name for v in problem.setup.parameters.variables if v.prior]
+    if unused and not estimator.takes_priors:
+        problem.warn(
+            "unused_prior",
+            f"This estimator uses no priors, so those of {', '.join(unused)} were left out. "
+            "Use estimator=bayes_ko, or narrow the bounds.",
+        )
+
+
+def diagnose(assembly: Assembly, problem: Problem, estimate: Estimate) -> dict[str, Any]:
     """The surrogates' diagnostics. Warnings are added to the problem."""
-    problem, emulator, cheap = assembly.problem, assembly.emulator, assembly.cheap
+    emulator, direct = assembly.emulator, assembly.direct
     report: dict[str, Any] = {}
-    if "_reality" in vars(problem):
-        pairs = zip(problem._reality.parts, problem._field.parts, strict=True)
+    if reality := problem.field_fit.fitted:
+        pairs = zip(reality.parts, problem.setup.responses.parts, strict=True)
         fits = [(fitted.describe(), data.y, fitted.leave_one_out()) for fitted, data in pairs]
         report["field_surrogate"] = _judge(problem, "field_surrogate", fits)
         if problem.domain.kind == "box":
@@ -42,17 +70,17 @@ def diagnose(assembly: Assembly, estimate: Estimate) -> dict[str, Any]:
         counts = {"runs": len(worst.runs.y), "failed_runs": len(worst.failed)}
         report["surrogate"] = _judge(problem, "surrogate", fits) | counts
         report["surrogate"]["reused_runs"] = assembly.reused
-        _check_runs(assembly, worst.runs, worst.failed, estimate)
-    elif cheap.failures:
-        failed = np.array(cheap.failures)
-        ranges = zip(cheap.space.names, failed.min(axis=0), failed.max(axis=0), strict=True)
+        _check_runs(assembly, problem, worst.runs, worst.failed, estimate)
+    elif direct.failures:
+        failed = np.array(direct.failures)
+        cause = f" Last cause: {direct.cause}" if direct.cause else ""
+        ranges = zip(direct.space.names, failed.min(axis=0), failed.max(axis=0), strict=True)
         region = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ranges)
         problem.warn(
             "failed_runs",
-            f"The simulator returned NaN or infinity in {len(failed)} of {cheap.calls} calls "
+            f"The simulator returned NaN or infinity in {len(failed)} of {direct.calls} calls "
             f"({region}). The search stepped around them; check that the best θ is not there."
-            + f" Last cause: {cheap.cause}"
-            * bool(cheap.cause),
+            f"{cause}",
         )
     for role, settings in {**estimate.diagnostics, **report}.items():
         if jitter := max(_jitters(settings), default=0):
@@ -79,7 +107,7 @@ def _jitters(settings: Any) -> Iterator[float]:
 def _judge(
     problem: Problem, role: str, fits: list[tuple[Mapping[str, Any], Array, Array | None]]
 ) -> dict[str, Any]:
-    reports, names = [], problem._field.layout.responses
+    reports, names = [], problem.setup.responses.layout.responses
     for name, (settings, values, errors) in zip(names, fits, strict=True):
         reports.append(dict(settings))
         if errors is None:
@@ -114,11 +142,13 @@ def _check_inputs(problem: Problem, covered: Mapping[str, Array], what: str, way
                 )
 
 
-def _check_runs(assembly: Assembly, runs: Any, failed: Array, estimate: Estimate) -> None:
-    problem, space = assembly.problem, assembly.cheap.space
+def _check_runs(
+    assembly: Assembly, problem: Problem, runs: Runs, failed: Array, estimate: Estimate
+) -> None:
+    space = assembly.direct.space
     theta = np.array([estimate.theta[name] for name in space.names])
     if len(failed):
-        near = _nearness(assembly, runs.theta, failed, theta)
+        near = _nearness(space, runs.theta, failed, theta)
         cause = f" The first: {assembly.causes[0]}" if assembly.causes else ""
         problem.warn(
             "failed_runs",
@@ -129,7 +159,7 @@ def _check_runs(assembly: Assembly, runs: Any, failed: Array, estimate: Estimate
     covered = dict(zip(across, runs.x.T, strict=True)) | dict(runs.grid)
     _check_inputs(problem, covered, "simulator runs", "add runs there")
     continuous = [
-        not v.levels for v in assembly.cheap.layout.inputs.variables if v.name in runs.grid
+        not v.levels for v in assembly.direct.layout.inputs.variables if v.name in runs.grid
     ]
     if any(continuous):
         sample = runs.y[:: len(runs.y) // 50 + 1]
@@ -152,9 +182,8 @@ def _check_runs(assembly: Assembly, runs: Any, failed: Array, estimate: Estimate
             )
 
 
-def _nearness(assembly: Assembly, finished: Array, failed: Array, theta: Array) -> str:
+def _nearness(space: Space, finished: Array, failed: Array, theta: Array) -> str:
     """A sentence on how many of the runs nearest to θ̂ failed."""
-    space = assembly.cheap.space
     failed = failed[np.isfinite(failed).all(axis=1)]
     with np.errstate(all="ignore"):
         features = space.features(np.vstack([theta, failed, finished]))

@@ -44,7 +44,7 @@ def _multirun(arguments: argparse.Namespace) -> int:
         jobs = [
             {
                 "overrides": job.overrides,
-                "result": job.result.to_dict() if job.result else None,
+                "result": job.record.to_dict() if job.record else None,
                 "error": job.error or None,
             }
             for job in outcomes
@@ -57,15 +57,17 @@ def _multirun(arguments: argparse.Namespace) -> int:
 
 
 def _convergence(arguments: argparse.Namespace) -> int:
-    from calframe._studies.convergence import convergence, show
+    from calframe._cli.analyses import show_convergence
+    from calframe._studies.convergence import convergence
 
-    return _analyse(arguments, partial(convergence, sizes=arguments.sizes), show)
+    return _analyse(arguments, partial(convergence, sizes=arguments.sizes), show_convergence)
 
 
 def _compare(arguments: argparse.Namespace) -> int:
-    from calframe._studies.comparison import compare, show
+    from calframe._cli.analyses import show_comparison
+    from calframe._studies.comparison import compare
 
-    return _analyse(arguments, compare, show)
+    return _analyse(arguments, compare, show_comparison)
 
 
 def _analyse(
@@ -86,25 +88,30 @@ def _analyse(
 
 
 def _validate(arguments: argparse.Namespace) -> int:
+    from calframe._cli.analyses import show_validation
     from calframe._cli.terminal import progress
-    from calframe._studies.validation import show, validate
+    from calframe._studies.validation import validate
 
     with progress():
         record = validate(arguments.study, arguments.overrides, folds=arguments.folds)
-    print(json.dumps(record, indent=2)) if arguments.json else show(record)
+    print(json.dumps(record, indent=2)) if arguments.json else show_validation(record)
     return 0
 
 
 def _predict(arguments: argparse.Namespace) -> int:
-    from calframe._cli.predict import forecast
+    from calframe._cli.predict import write_predictions
 
-    return forecast(arguments)
+    return write_predictions(arguments, _reading(arguments))
 
 
 def _design(arguments: argparse.Namespace) -> int:
     from calframe._cli.design import write_batch
 
     return write_batch(arguments)
+
+
+def _reading(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {"decimal": arguments.decimal, "encoding": arguments.encoding, "sheet": arguments.sheet}
 
 
 def _sheet(text: str) -> str | int:
@@ -147,7 +154,7 @@ def _example(arguments: argparse.Namespace) -> int:
 def _init(arguments: argparse.Namespace) -> int:
     from calframe._cli.examples import copy_files, example_files
 
-    options = {key: getattr(arguments, key) for key in ("response", "decimal", "encoding", "sheet")}
+    options = {"response": arguments.response, **_reading(arguments)}
     if arguments.data:
         from calframe._cli.init import write_starter
 

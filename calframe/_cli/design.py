@@ -8,11 +8,10 @@ from typing import Any
 
 from calframe._base.errors import InputError
 from calframe._base.options import build
-from calframe._calibration.assembly import next_points
+from calframe._calibration.budget import default_fit, next_points
 from calframe._calibration.preparation import prepare
-from calframe._cli.predict import deliver
-from calframe._cli.terminal import progress
-from calframe._registry.registry import split_choice
+from calframe._cli.terminal import deliver, progress
+from calframe._registry.registry import Registry, split_choice
 from calframe._simulation.design import Design, Plan
 from calframe._studies.study import open_study
 from calframe._tables.csv_writer import csv_text
@@ -23,7 +22,8 @@ def write_batch(arguments: argparse.Namespace) -> int:
     with progress():
         study = open_study(arguments.study, arguments.overrides)[0]
         name, options = split_choice("simulator", study.keys.simulator)
-        options = options if name == "table" else {}
+        reader = Registry(study.keys.plugins, study.folder).default("simulator", {"path": ""})
+        options = options if name == reader else {}
         if arguments.table:
             options["path"] = arguments.table.absolute()
         filled = bool(
@@ -32,10 +32,10 @@ def write_batch(arguments: argparse.Namespace) -> int:
         design = build(Design, study.keys.design or {}, "design", study.folder)
         if arguments.runs is not None and arguments.runs < 1:
             raise InputError(f"--runs must be positive, not {arguments.runs}.")
-        table = {"path": "", **options, "name": "table"}
+        table = {"path": "", **options, "name": reader}
         keys = replace(study.keys, simulator=table, design=study.keys.design or {}, executor=None)
         base = prepare(keys, study.read_data(), study.folder, tables=filled)
-        inputs, space = base.cheap.layout.inputs, base.cheap.space
+        inputs, space = base.direct.layout.inputs, base.direct.space
         columns = options.get("columns") or {}
         # Each run of a wide table is one row, whatever its grid.
         along = [n for n in inputs.names if any(f"{{{n}}}" in str(c) for c in columns.values())]
@@ -43,7 +43,8 @@ def write_batch(arguments: argparse.Namespace) -> int:
             if not any(value == value for value in base.tabled[0].y.flat):
                 raise InputError(f"{table['path']} has no outputs yet. Fill in the finished runs.")
             plan = Plan(inputs, space, base.tabled[0].grid)
-            points = next_points(base, plan, base.tabled, arguments.runs or design.batch or 10)
+            count = arguments.runs or design.batch or 10
+            points = next_points(base, default_fit(base), plan, base.tabled, count)
         else:
             plan = Plan.of(design, inputs, space)
             if along:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from calframe._base.errors import InputError
 from calframe._tables.cells import as_text, could_be_unit, is_missing, is_number, to_numbers
-from calframe._tables.names import Levels, check_matches, level_key, match_names
+from calframe._tables.names import TextLevels, check_matches, level_key, match_names
 from calframe._tables.reader import Table
 
 MAX_LEVELS = 12
@@ -60,7 +60,7 @@ def survey(table: Table, source: str, response: str | None, decimal: str | None)
     names = [name for name in header if name not in left_out]
     if not names:
         raise InputError(f"{source} has no column with a name of its own. Name the columns.")
-    raw = table.cells(names, {name: Levels(name, ()) for name in names}).columns
+    raw = table.cells(names, {name: TextLevels(name, ()) for name in names}).columns
     texts = {n: [t for t in map(as_text, raw[n]) if not is_missing(t)] for n in names}
     fullest = max(map(len, texts.values()))
     levels: dict[str, list[str]] = {}
@@ -73,7 +73,7 @@ def survey(table: Table, source: str, response: str | None, decimal: str | None)
             levels[name] = _distinct(texts[name])
 
     def read(wanted: Sequence[str]) -> dict[str, NDArray[np.float64]]:
-        listed = {name: Levels(name, levels[name]) for name in wanted if name in levels}
+        listed = {name: TextLevels(name, levels[name]) for name in wanted if name in levels}
         return to_numbers(table.cells(wanted, listed), listed, decimal) if wanted else {}
 
     values = read([name for name in names if name not in left_out])

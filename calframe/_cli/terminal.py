@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import logging
-import math
 import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from calframe._base.files import write_new
+from calframe._base.text import COMPONENTS, format_interval, format_theta, format_value
+
 if TYPE_CHECKING:
-    from calframe._calibration.result import Result
-    from calframe._studies.runner import Outcome
+    from calframe._storage.record import Job, Record
 
 # Off a terminal, steps are printed only once the work has taken this long.
 _PATIENCE_SECONDS = 3
@@ -30,27 +32,7 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     Console(width=None if sys.stdout.isatty() else 400).print(table)
 
 
-def format_value(value: float | str | None, digits: int = 7) -> str:
-    return "" if value is None else value if isinstance(value, str) else f"{value:.{digits}g}"
-
-
-def format_theta(theta: Mapping[str, float | str]) -> str:
-    return ", ".join(f"{name}={format_value(value)}" for name, value in theta.items())
-
-
-def format_interval(ends: Sequence[Any]) -> str:
-    """An interval with digits enough to show its width, or the plausible levels."""
-    if not ends or isinstance(ends[0], str):
-        return " or ".join(ends)
-    low, high = ends
-    if low == high:
-        return f"{low:.8g}"
-    share = (high - low) / max(abs(low), abs(high))
-    digits = min(3 - math.floor(math.log10(share)), 12)
-    return " to ".join(f"{end:#.{digits}g}".rstrip(".") for end in ends)
-
-
-def _parameter_table(result: Result) -> None:
+def _parameter_table(result: Record) -> None:
     columns = {
         "parameter": list(result.theta),
         "estimate": [format_value(v, 8) for v in result.theta.values()],
@@ -73,11 +55,10 @@ def _parameter_table(result: Result) -> None:
     show_table(list(columns), zip(*columns.values(), strict=True))
 
 
-def show_result(result: Result) -> None:
+def show_result(result: Record) -> None:
     """Print the summary of one calibration."""
     record = result.to_dict()
-    parts = ("estimator", "norm", "simulator", "surrogate", "field_surrogate", "domain")
-    print(", ".join(f"{part} {record[part]}" for part in parts if record[part]), end="\n\n")
+    print(", ".join(f"{part} {record[part]}" for part in COMPONENTS if record[part]), end="\n\n")
     _parameter_table(result)
     if record.get("interval_for"):
         print(f"\nThe intervals are for {record['interval_for']}.")
@@ -95,13 +76,13 @@ def show_result(result: Result) -> None:
         print(f"Report: {report}")
 
 
-def show_outcomes(outcomes: Sequence[Outcome]) -> None:
+def show_outcomes(outcomes: Sequence[Job]) -> None:
     """Print one row for each job of a multirun."""
     rows = []
     for number, outcome in enumerate(outcomes):
         varied = [o for o in outcome.overrides if any(o not in j.overrides for j in outcomes)]
         cells = ["failed", "", ""]
-        if result := outcome.result:
+        if result := outcome.record:
             codes = ", ".join(dict.fromkeys(warning["code"] for warning in result.warnings))
             cells = [format_theta(result.theta), f"{result.distance:.6g}", codes]
         rows.append([str(number), " ".join(varied), *cells])
@@ -139,3 +120,12 @@ def progress() -> Iterator[None]:
         os.close(saved)
         log.setLevel(level)
         log.removeHandler(handler)
+
+
+def deliver(text: str, output: Path | None) -> None:
+    """Write `text` to a new file, or print it."""
+    if output is None:
+        print(text, end="")
+    else:
+        write_new(output, text)
+        print(f"Wrote {output}", file=sys.stderr)

@@ -41,6 +41,8 @@ class Domain:
     points : (n, d) array
     finite : bool
         Whether Ω is a finite set, so that no quadrature needs refining.
+
+    Other attributes are the core's own, and may change.
     """
 
     def __init__(
@@ -62,25 +64,25 @@ class Domain:
             )
         if kind != "box" and not len(self.points):
             raise InputError(f"The domain {kind!r} needs the observed points.")
-        self._space = Space(
+        self.space = Space(
             [
                 parse_variable("inputs", name, given, column if len(column) else None)
                 for (name, given), column in zip(entries, self.points.T, strict=True)
             ]
         )
         self.kind, self._seed = kind, seed
-        self._stacked = self._space.names[-1] == RESPONSE
-        self._inputs = Space(self._space.variables[: len(entries) - self._stacked])
-        self.names, self.continuous = self._space.names, self._space.continuous
-        self.lower, self.upper = self._space.lower, self._space.upper
+        self._stacked = self.space.names[-1] == RESPONSE
+        self.inputs = Space(self.space.variables[: len(entries) - self._stacked])
+        self.names, self.continuous = self.space.names, self.space.continuous
+        self.lower, self.upper = self.space.lower, self.space.upper
         self.finite = kind == "points" or not self.continuous.any()
-        self._hulls = self._triangulate() if kind == "hull" and not self.finite else {}
+        self.hulls = self._triangulate() if kind == "hull" and not self.finite else {}
 
     def _triangulate(self) -> dict[tuple[float, ...], Array]:
         hulls = {}
         choices = self.points[:, ~self.continuous]
         for levels in np.unique(choices, axis=0):
-            unit = self._space.to_unit(self.points[(choices == levels).all(axis=1)])
+            unit = self.space.to_unit(self.points[(choices == levels).all(axis=1)])
             try:
                 if np.linalg.matrix_rank(unit - unit[0], tol=1e-9) < unit.shape[1]:
                     raise QhullError
@@ -98,25 +100,25 @@ class Domain:
         """Nodes (m, d) and weights (m,) in the user's units; m grows about fourfold a level."""
         if self.finite and self.kind != "box":
             return self.points, np.ones(len(self.points))
-        if self._hulls:
-            parts = {k: rules.hull_rule(s, level, self._seed) for k, s in self._hulls.items()}
+        if self.hulls:
+            parts = {k: rules.hull_rule(s, level, self._seed) for k, s in self.hulls.items()}
         else:
-            rule = rules.cube_rule(len(self._space.free), level, self._seed)
-            parts = dict.fromkeys(self._space.combinations(), rule)
+            rule = rules.cube_rule(len(self.space.free), level, self._seed)
+            parts = dict.fromkeys(self.space.combinations(), rule)
         volume = np.prod((self.upper - self.lower)[self.continuous])
-        nodes = [self._space.from_unit(unit, levels) for levels, (unit, _) in parts.items()]
+        nodes = [self.space.from_unit(unit, levels) for levels, (unit, _) in parts.items()]
         return np.vstack(nodes), volume * np.concatenate([w for _, w in parts.values()])
 
     def grid(self, level: int) -> Array:
         """Points (m, d) that cover Ω and reach its boundary, for taking a maximum."""
         if self.finite:
             return self.quadrature(level)[0]
-        if self._hulls:
-            parts = {k: rules.hull_grid(s, level, self._seed) for k, s in self._hulls.items()}
+        if self.hulls:
+            parts = {k: rules.hull_grid(s, level, self._seed) for k, s in self.hulls.items()}
         else:
-            grid = rules.cube_grid(len(self._space.free), level, self._seed)
-            parts = dict.fromkeys(self._space.combinations(), grid)
-        return np.vstack([self._space.from_unit(unit, levels) for levels, unit in parts.items()])
+            grid = rules.cube_grid(len(self.space.free), level, self._seed)
+            parts = dict.fromkeys(self.space.combinations(), grid)
+        return np.vstack([self.space.from_unit(unit, levels) for levels, unit in parts.items()])
 
     def fill_distance(self, *, relative: bool = False) -> float:
         """The largest distance from Ω to the nearest of `points`.
@@ -132,5 +134,5 @@ class Domain:
             ends, line = self.grid(0), np.sort(self.points, axis=0)
             probes = np.clip(np.vstack([ends, (line[1:] + line[:-1]) / 2]), ends.min(), ends.max())
         else:
-            probes = self.grid({1: 5, 2: 4}.get(len(self._space.free), 3))
+            probes = self.grid({1: 5, 2: 4}.get(len(self.space.free), 3))
         return float(KDTree(self.points / unit).query(probes / unit)[0].max())

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from calframe._base.arrays import Array, Mask
+from calframe._base.arrays import Array, Indices, Mask
 from calframe._base.errors import InputError, unknown
+from calframe._data.noise import Noise, row_noise
 from calframe._data.variables import Space, named, parse_variable, text_levels
 
 NOISE_WORDS = ("estimate", "replicates")
@@ -30,23 +31,31 @@ class Data:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """One response's complete rows, sorted. `noise_sd` is one per row, or a word."""
+    """One response's complete rows, sorted."""
 
     name: str
     x: Array
     y: Array
-    noise_sd: Array | str
+    noise: Noise
+
+    def take(self, rows: Indices | Mask) -> "Series":
+        return Series(self.name, self.x[rows], self.y[rows], self.noise.take(rows))
 
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """The checked data. `dropped` has the places (from 1) of rows with a missing value."""
+    """The checked data.
+
+    `dropped` has the places (from 1) of rows with a missing value. `replicated` names the responses
+    whose noise is to be learnt from their replicates.
+    """
 
     inputs: Space
     series: list[Series]
     weights: list[float] | None
     dropped: list[int]
     source: str
+    replicated: list[str]
 
 
 def is_table(x: Any) -> bool:
@@ -270,10 +279,13 @@ def measurements(data: Data, inputs: Any) -> Measurements:
         [parse_variable("inputs", *e, c) for e, c in zip(entries.items(), x[used].T, strict=True)]
     )
     _check_inside(space, x, used, data.source)
-    series = []
+    series, replicated = [], []
     for name, whole, rows, sd in zip(responses, wholes, complete, noises, strict=True):
         kept = whole[rows][np.lexsort(whole[rows].T[::-1])]
         points = np.clip(kept[:, :-2], space.lower, space.upper)
-        series.append(Series(name, points, kept[:, -2], sd if isinstance(sd, str) else kept[:, -1]))
+        noise = row_noise(None if isinstance(sd, str) else kept[:, -1], len(kept))
+        series.append(Series(name, points, kept[:, -2], noise))
+        replicated += [name] if isinstance(sd, str) and sd == "replicates" else []
     dropped = (np.flatnonzero(~complete.all(axis=0)) + 1).tolist()
-    return Measurements(space, series, _weights(data.weight, responses), dropped, data.source)
+    weights = _weights(data.weight, responses)
+    return Measurements(space, series, weights, dropped, data.source, replicated)

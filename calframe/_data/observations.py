@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from calframe._base.arrays import Array, Indices, as_points
 from calframe._base.errors import InputError
+from calframe._data.noise import Noise
 
 # Points closer than this share of every input's range are one point to any kernel.
 _SAME_POINT = 1e-9
@@ -46,6 +47,15 @@ class Observations:
     def exact(self) -> bool:
         """Whether the data are declared free of noise."""
         return self.variance is not None and not self.variance.any()
+
+    @property
+    def noise(self) -> Noise:
+        """The noise of the means."""
+        if self.variance is not None:
+            return Noise(variance=self.variance, known=True, counts=self.counts)
+        return Noise(
+            variance=1 / self.counts, known=False, counts=self.counts, scatter=self.scatter
+        )
 
     @classmethod
     def pool(

@@ -10,13 +10,14 @@ from calframe._base.arrays import Array, Indices
 from calframe._base.errors import InputError
 from calframe._data.domain import RESPONSE, Domain
 from calframe._data.measurements import Measurements, Series
+from calframe._data.noise import Noise, known_sd
 from calframe._data.observations import Observations
 from calframe._data.replicates import learn_noise
 from calframe._data.variables import Space
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ResponseLayout:
     """How responses are stacked: each is multiplied by its factor, the root of its weight."""
 
     inputs: Space
@@ -43,57 +44,34 @@ class Layout:
         return self.inputs.features(x) if x.shape[1] else np.zeros((len(x), 1))
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Noise:
-    """The noise of the pooled, stacked measurements, as multiples of one variance.
-
-    Attributes
-    ----------
-    relative : (n,) array
-        The variance of each mean; zeros for exact data.
-    level : float or None
-        The variance that those multiply, if it is known.
-    repeats, scatter : float
-        If it is not, the replicates' degrees of freedom, and their weighted sum of squares.
-    """
-
-    relative: Array
-    level: float | None
-    repeats: float = 0.0
-    scatter: float = 0.0
-
-
-class Field:
+class Responses:
     """The measurements: `series` and pooled `parts` in the user's units, and both stacked."""
 
-    def __init__(self, given: Measurements, layout: Layout | None = None) -> None:
-        self.given, self.freedom = given, math.inf
-        names = tuple(series.name for series in given.series)
-        self.layout = layout or Layout(given.inputs, names, np.ones(len(names)))
+    def __init__(self, given: Measurements, layout: ResponseLayout | None = None) -> None:
+        self.given, names = given, tuple(series.name for series in given.series)
+        self.layout = layout or ResponseLayout(given.inputs, names, np.ones(len(names)))
         self.series = [self._learnt(series) for series in given.series]
         self.parts = [self._pooled(series) for series in self.series]
         if len(names) > 1 and layout is None:
             sizes = np.array([_size(series) for series in self.series])
             factors = np.sqrt(given.weights) if given.weights else 1 / sizes
             self.layout = replace(self.layout, factors=factors)
-        join, factors = self.layout.join, self.layout.factors
+        self.degrees_of_freedom = min(s.noise.degrees_of_freedom for s in self.series)
+        join, width = self.layout.join, len(given.inputs.names)
+        rows = list(zip(self.layout.factors, self.series, strict=True))
+        means = list(zip(self.layout.factors, self.parts, strict=True))
         self.x = np.vstack([join(s.x, j) for j, s in enumerate(self.series)])
-        self.y = np.concatenate([f * s.y for f, s in zip(factors, self.series, strict=True)])
-        self.known = all(part.variance is not None for part in self.parts)
-        self.noise_sd = None
-        if self.known:
-            pairs = zip(factors, self.series, strict=True)
-            self.noise_sd = np.concatenate([f * s.noise_sd for f, s in pairs])
-        scaled = list(zip(factors, self.parts, strict=True))
-        width = len(given.inputs.names)
+        self.y = np.concatenate([f * s.y for f, s in rows])
+        self.noise_sd, variance = None, None
+        if all(series.noise.known for series in self.series):
+            self.noise_sd = np.concatenate([f * known_sd(s.noise) for f, s in rows])
+            variance = np.concatenate([f * f * part.variance for f, part in means])
         self.pooled = Observations(
             x=np.vstack([join(part.x[:, :width], j) for j, part in enumerate(self.parts)]),
-            y=np.concatenate([f * part.y for f, part in scaled]),
+            y=np.concatenate([f * part.y for f, part in means]),
             counts=np.concatenate([part.counts for part in self.parts]),
-            variance=np.concatenate([f * f * p.variance for f, p in scaled])
-            if self.known
-            else None,
-            scatter=sum(f * f * part.scatter for f, part in scaled),
+            variance=variance,
+            scatter=sum(f * f * part.scatter for f, part in means),
         )
 
     def domain(self, kind: str, seed: int) -> Domain:
@@ -103,58 +81,48 @@ class Field:
             extents[RESPONSE] = {"levels": range(len(self.parts))}
         return Domain(extents, self.pooled.x, kind=kind, seed=seed)  # type: ignore[arg-type]
 
-    def noise(self, estimated: Callable[[int], float | None]) -> Noise:
-        """The noise. With several responses, `estimated` gives a pilot sd for one of them."""
-        data = self.pooled
-        if data.variance is not None:
-            level = float(np.mean(data.variance * data.counts))
-            return Noise(relative=data.variance / (level or 1.0), level=level)
-        if len(self.parts) == 1:
-            repeats = data.counts.sum() - len(data.y)
-            return Noise(
-                relative=1 / data.counts, level=None, repeats=repeats, scatter=data.scatter
-            )
+    def noise(self, pilot_sd: Callable[[int], float | None]) -> Noise:
+        """The noise of `pooled`. Responses of unknown noise are compared by their `pilot_sd`."""
+        noise = replace(self.pooled.noise, degrees_of_freedom=self.degrees_of_freedom)
+        if noise.known or len(self.parts) == 1:
+            return noise
         variances, scatter = [], 0.0
         for j, (factor, part) in enumerate(zip(self.layout.factors, self.parts, strict=True)):
-            if part.variance is not None:
-                variances.append(factor**2 * part.variance)
+            if (own := part.noise).known:
+                variances.append(factor**2 * own.variance)
                 continue
-            repeats, size = part.counts.sum() - len(part.y), _size(self.series[j])
-            sd = math.sqrt(part.scatter / repeats) if repeats >= 5 else estimated(j)
+            sd = math.sqrt(own.scatter / own.repeats) if own.repeats >= 5 else pilot_sd(j)
+            size = _size(self.series[j])
             sd = size if sd is None else max(sd, 1e-4 * size)
-            variances.append((factor * sd) ** 2 / part.counts)
-            scatter += part.scatter / sd**2
+            variances.append((factor * sd) ** 2 / own.counts)
+            scatter += own.scatter / sd**2
         variance = np.concatenate(variances)
-        level = float(np.mean(variance * data.counts))
-        if any(part.variance is not None for part in self.parts):
-            return Noise(relative=variance / level, level=level)
-        repeats = data.counts.sum() - len(data.y)
-        return Noise(
-            relative=variance / level, level=None, repeats=repeats, scatter=scatter * level
-        )
+        if any(series.noise.known for series in self.series):
+            return replace(noise, variance=variance, known=True, scatter=0.0)
+        level = float(np.mean(variance * noise.counts))
+        return replace(noise, variance=variance / level, scatter=scatter * level)
 
     def _where(self, series: Series) -> str:
         return self.given.source + f", response {series.name!r}" * (len(self.given.series) > 1)
 
     def _learnt(self, series: Series) -> Series:
-        if not (isinstance(series.noise_sd, str) and series.noise_sd == "replicates"):
+        if series.name not in self.given.replicated:
             return series
         x = self.layout.features(series.x)
-        sd, freedom = learn_noise(x, series.y, self._where(series))
-        self.freedom = min(self.freedom, freedom)
-        return replace(series, noise_sd=sd)
+        return replace(series, noise=learn_noise(x, series.y, self._where(series)))
 
     def _pooled(self, series: Series) -> Observations:
         x = series.x if series.x.shape[1] else np.zeros((len(series.x), 1))
         try:
-            return Observations.pool(x, series.y, series.noise_sd)  # type: ignore[arg-type]
+            sd = known_sd(series.noise)
+            return Observations.pool(x, series.y, "estimate" if sd is None else sd)
         except InputError as error:
             raise InputError(f"{self._where(series)}: {error}") from None
 
 
 def _size(series: Series) -> float:
     """The unit in which a response is weighed by default, so that its own cannot matter."""
-    if not isinstance(series.noise_sd, str) and series.noise_sd.any():
-        return float(np.sqrt(np.mean(series.noise_sd**2)))
+    if level := series.noise.level:
+        return math.sqrt(level)
     spread, size = float(np.std(series.y)), float(np.abs(series.y).max())
     return spread if spread > 1e-12 * size else size or 1.0

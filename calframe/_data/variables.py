@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import product
+from itertools import compress, product
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from calframe._base.arrays import Array
+from calframe._base.arrays import Array, Mask
 from calframe._base.distributions import distribution
 from calframe._base.errors import InputError
 from calframe._base.options import build
@@ -57,9 +57,9 @@ def parse_variable(section: str, name: str, given: object, seen: Array | None = 
     if not isinstance(name, str):
         raise InputError(f"The name {name!r} under {section} must be text. Put it in quotes.")
     keys = _keys(section, name, given)
-    log, initial = getattr(keys, "scale", None) == "log", getattr(keys, "initial", None)
+    log, initial = keys.scale == "log", keys.initial
     if keys.levels is not None:
-        return _with_levels(section, name, keys, initial)
+        return _with_levels(section, name, keys)
     if isinstance(initial, str):
         raise InputError(f"{where}.initial must be a number, not {initial!r}.")
     if keys.bounds is not None:
@@ -84,12 +84,11 @@ def parse_variable(section: str, name: str, given: object, seen: Array | None = 
             f"{where}.initial is {initial:g}, outside [{low:g}, {high:g}]. "
             "Move it, or widen the bounds."
         )
-    prior = getattr(keys, "prior", None)
-    prior = None if prior is None else _prior(prior, f"{where}.prior", low, high)
+    prior = None if keys.prior is None else _prior(keys.prior, f"{where}.prior", low, high)
     return Variable(name, low, high, log=log, initial=initial, prior=prior)
 
 
-def _keys(section: str, name: str, given: object) -> _InputKeys:
+def _keys(section: str, name: str, given: object) -> _ParameterKeys:
     if not isinstance(given, Mapping):
         given = {} if given is None else {"bounds": given}
     levels = given.get("levels")
@@ -98,15 +97,16 @@ def _keys(section: str, name: str, given: object) -> _InputKeys:
             f"{section}.{name}.levels mixes text with other values: {list(levels)}. "
             "Put each level in quotes."
         )
-    kind = _InputKeys if section == "inputs" else _ParameterKeys
-    return build(kind, given, f"{section}.{name}", Path())
+    if section == "inputs":
+        build(_InputKeys, given, f"{section}.{name}", Path())  # refuses the keys that it lacks
+    return build(_ParameterKeys, given, f"{section}.{name}", Path())
 
 
-def _with_levels(section: str, name: str, keys: Any, initial: Any) -> Variable:
-    where, given = f"{section}.{name}", keys.levels
-    if keys.bounds is not None or getattr(keys, "scale", None) == "log":
+def _with_levels(section: str, name: str, keys: Any) -> Variable:
+    where, given, initial = f"{section}.{name}", keys.levels, keys.initial
+    if keys.bounds is not None or keys.scale == "log":
         raise InputError(f"{where} has levels, so it takes neither bounds nor scale: log.")
-    if getattr(keys, "prior", None) is not None:
+    if keys.prior is not None:
         raise InputError(f"{where} has levels, which are equally likely. Remove its prior.")
     labels = given if given and isinstance(given[0], str) else ()
     levels = tuple(map(float, range(len(labels)))) or tuple(sorted(given))
@@ -165,7 +165,7 @@ class Space:
         self._log = np.array([v.log for v in self.free], dtype=bool)
         self._low, self._high = self.lower[self.continuous], self.upper[self.continuous]
         self._start = self._warp(self._low)
-        self._span = self._warp(self._high) - self._start
+        self.span = self._warp(self._high) - self._start
         self._plain = bool(self.continuous.all() and not self._log.any())
         # For each column of `features`, the variable it comes from.
         widths = [len(v.levels) if v.one_hot else 1 for v in variables]
@@ -180,7 +180,7 @@ class Space:
 
     def from_unit(self, unit: Array, levels: Sequence[float] | Array = ()) -> Array:
         """Values (..., all variables) from unit coordinates (..., continuous) and levels."""
-        free = self._start + unit * self._span
+        free = self._start + unit * self.span
         if not self._plain:
             np.exp(free, where=self._log, out=free)
         free = np.where(unit >= 1, self._high, np.minimum(np.maximum(free, self._low), self._high))
@@ -193,11 +193,11 @@ class Space:
 
     def to_unit(self, values: Array) -> Array:
         """The unit coordinates of the continuous variables."""
-        return (self._warp(values[..., self.continuous]) - self._start) / self._span
+        return (self._warp(values[..., self.continuous]) - self._start) / self.span
 
     def stretch(self, values: Array) -> Array:
         """The derivative of each continuous variable by its unit coordinate, at `values`."""
-        return self._span * np.where(self._log, values[..., self.continuous], 1.0)
+        return self.span * np.where(self._log, values[..., self.continuous], 1.0)
 
     def features(self, values: Array) -> Array:
         """`values` (m, all variables) as kernels see them: logarithms taken, levels one-hot."""
@@ -217,6 +217,22 @@ class Space:
             if v.levels
         ]
         return self.from_unit(unit[:, self.continuous], np.reshape(levels, (-1, len(unit))).T)
+
+    def centre(self, points: Array) -> Array:
+        """The mean of each continuous variable over `points`, and the mode of the others."""
+        return self.with_modes(np.clip(points.mean(axis=0), self.lower, self.upper), points)
+
+    def with_modes(self, values: Array, points: Array) -> Array:
+        """`values`, with each variable that has levels at its commonest among `points`."""
+        values = values.copy()
+        for j in np.flatnonzero(~self.continuous):
+            levels, counts = np.unique(points[:, j], return_counts=True)
+            values[j] = levels[counts.argmax()]
+        return values
+
+    def without(self, dropped: Mask) -> "Space":
+        """The space of the other variables."""
+        return Space(list(compress(self.variables, ~dropped)))
 
     def extents(self) -> dict[str, Any]:
         """Each variable's bounds or levels, as a study gives them."""

@@ -1,26 +1,25 @@
 """The discrepancy and noise of one response, which turn the simulator into a view of reality."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.linalg import lapack
 
 from calframe._base.arrays import Array, Indices
 from calframe._base.errors import CalframeError
+from calframe._base.memory import require_memory
+from calframe._data.noise import Noise
 from calframe._data.observations import Observations, distinct_rows
 from calframe._data.variables import Space
+from calframe._inference.field_fit import FieldFit
+from calframe._inference.setup import Setup
+from calframe._search.estimate import Estimate
 from calframe._simulation.model import Model, Section
-from calframe._surrogates.geometry import Geometry, squared_distances
-from calframe._surrogates.kernels import Kernel, cholesky
+from calframe._surrogates.geometry import Geometry
+from calframe._surrogates.kernels import Kernel, cholesky, correlate, squared_distances
+from calframe._surrogates.kriging import Kriging
 from calframe._surrogates.process import Process
-
-if TYPE_CHECKING:
-    from calframe._problem.problem import Problem
 
 # More measurements than this are averaged in cells, to keep the matrices small.
 _MOST_POINTS = 1500
@@ -28,18 +27,27 @@ _MOST_POINTS = 1500
 _BLOCK = 48
 
 
+def require_dense(n: int) -> None:
+    """Refuse a discrepancy on `n` distinct points if its matrices would not fit in memory."""
+    require_memory(
+        64.0 * n**2,
+        f"A Gaussian-process discrepancy on {n:,} distinct points",
+        "Use estimator=l2 with norm=l2, or estimator=ols.",
+    )
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Correction:
+class FittedDiscrepancy:
     """A Gaussian process for the measurements less the simulator.
 
     Its settings have one row for each draw of θ, or one row for all.
 
     Attributes
     ----------
-    x, y, counts : arrays
+    x, y : arrays
         The pooled measurements, stacked.
-    relative : (n,) array
-        Their noise variances, over `level`.
+    noise : Noise
+        Their noise, whose `variance` is multiplied by `level`.
     scales : (rows, features) array
         The kernel's factor on each feature, in the user's units.
     signal, level : (rows,) arrays
@@ -50,8 +58,7 @@ class Correction:
 
     x: Array
     y: Array
-    relative: Array
-    counts: Array
+    noise: Noise
     kernel: Kernel
     trend: str
     scales: Array
@@ -59,10 +66,10 @@ class Correction:
     level: Array
     emulated: bool = False
 
-    def noise(self, inputs: Space, x: Array) -> Array:
+    def noise_at(self, inputs: Space, x: Array) -> Array:
         """The variance (rows, m) of a new measurement's noise: that of the nearest old one."""
         geometry = Geometry(inputs, self.x)
-        rows = self.relative * self.counts
+        rows = self.noise.variance * self.noise.counts
         if np.ptp(rows) <= 1e-9 * rows.max():
             return np.outer(self.level, np.full(len(x), rows[0]))
         nearest = squared_distances(geometry.locate(x)[0], geometry.unit).argmin(axis=1)
@@ -83,12 +90,13 @@ class Correction:
                 own = slice(None) if len(self.signal) == 1 else slice(i, i + 1)
                 prior, variance = np.zeros((1, 1)), np.full(len(both) - n, signal)
                 if signal:
-                    squared = squared_distances(unit[:n] * scales, unit * scales)
-                    prior = signal * self.kernel.correlation(squared)
+                    prior = signal * correlate(self.kernel, unit[:n] * scales, unit * scales)
                 if emulated is not None:
                     joint = next(emulated)
                     prior, variance = prior + joint[:n], variance + joint.diagonal()[n:]
-                shift, explained = _krige(prior, self.level[i] * self.relative, basis, errors[own])
+                shift, explained = _krige(
+                    prior, self.level[i] * self.noise.variance, basis, errors[own]
+                )
                 means[own, block] = shift
                 variances[own, block] = np.maximum(variance - explained, 0)
         return means, variances
@@ -102,19 +110,15 @@ def _covariances(section: Section, thetas: Array, size: int) -> Iterator[Array]:
 
 def _krige(prior: Array, noise: Array, basis: Array, errors: Array) -> tuple[Array, Array]:
     """The predictions from each row of `errors`, and the variance that the data explain."""
-    n, terms = len(noise), basis.shape[1]
+    n = len(noise)
     if prior.any():
-        columns = np.hstack([basis[:n], errors.T, prior[:, n:]])
-        white = lapack.dtrtrs(cholesky(prior[:, :n] + np.diag(noise))[0], columns, lower=1)[0]
+        factor, cross = cholesky(prior[:, :n] + np.diag(noise))[0], prior[:, n:].T
     else:
-        # One column of zeros serves every new point, so no matrix grows with both counts.
-        columns = np.hstack([basis[:n], errors.T, np.zeros((n, 1))])
-        white = columns / np.sqrt(noise if noise.all() else np.full(n, 1e-100))[:, None]
-    trend, data, cross = np.hsplit(white, [terms, terms + len(errors)])
-    axes, triangle = np.linalg.qr(trend)
-    unexplained = np.linalg.solve(triangle.T, basis[n:].T) - axes.T @ cross
-    shift = data.T @ cross + data.T @ axes @ unexplained
-    return shift, np.sum(cross**2, axis=0) - np.sum(unexplained**2, axis=0)
+        # One row of zeros serves every new point, so no matrix grows with both counts.
+        factor, cross = np.sqrt(noise if noise.all() else np.full(n, 1e-100)), np.zeros((1, n))
+    kriging, coefficients, white = Kriging.fit(factor, basis[:n], errors.T)
+    a, b = kriging.explain(cross, basis[n:])
+    return (a @ white + basis[n:] @ coefficients).T, np.sum(a**2, axis=1) - np.sum(b**2, axis=1)
 
 
 def _cells(inputs: Space, x: Array) -> Indices:
@@ -135,7 +139,7 @@ def _cells(inputs: Space, x: Array) -> Indices:
 
 def _averaged(inputs: Space, data: Observations) -> Observations:
     cell = _cells(inputs, data.x)
-    weight = data.counts if data.variance is None or data.exact else 1 / data.variance
+    weight = 1 / data.noise.variance if data.noise.level else data.counts
     total, first = np.bincount(cell, weight), np.unique(cell, return_index=True)[1]
     x = data.x[first].copy()
     for j in np.flatnonzero(inputs.continuous):
@@ -149,16 +153,16 @@ def _averaged(inputs: Space, data: Observations) -> Observations:
     return Observations(x=x, y=y, counts=counts, variance=variance, scatter=scatter)
 
 
-def fit_corrections(problem: Problem, theta: Array) -> list[Correction]:
+def fit_discrepancies(setup: Setup, fit: FieldFit, theta: Array) -> list[FittedDiscrepancy]:
     """For each response, the field surrogate's model of the residuals at `theta`."""
-    field, layout = problem._field, problem._field.layout
-    residuals = field.pooled.y - problem.simulate(field.pooled.x, theta)
-    response, corrections = layout.split(field.pooled.x)[1], []
+    responses, layout = setup.responses, setup.responses.layout
+    residuals = responses.pooled.y - setup.simulate(responses.pooled.x, theta)
+    response, discrepancies = layout.split(responses.pooled.x)[1], []
     # The fit of θ has taken this share of the residuals' degrees of freedom.
-    left = max(1 - len(problem._space.free) / len(field.y), 0.25)
-    for j, (part, factor) in enumerate(zip(field.parts, layout.factors, strict=True)):
+    left = max(1 - len(setup.parameters.free) / len(responses.y), 0.25)
+    for j, (part, factor) in enumerate(zip(responses.parts, layout.factors, strict=True)):
         data = Observations(
-            x=field.pooled.x[response == j],
+            x=responses.pooled.x[response == j],
             y=residuals[response == j],
             counts=part.counts,
             variance=None if part.variance is None else factor**2 * part.variance,
@@ -166,39 +170,44 @@ def fit_corrections(problem: Problem, theta: Array) -> list[Correction]:
         )
         if len(data.y) > _MOST_POINTS:
             data = _averaged(layout.inputs, data)
-        relative = 1 / data.counts if data.variance is None else data.variance
         width = len(layout.inputs.sources)
-        if (process := _smooth(problem, data)) is not None:
+        if (process := _smooth(fit, data)) is not None:
             kernel, scales, signal = process.kernel, process.scales, process.signal / left
             trend, noise = str(process.settings.get("mean", "constant")), process.noise_sd**2 / left
         else:
             # Too few settings for a shape: the misfit of all responses gives the size.
             kernel, trend, scales = Kernel(), "zero", 1 / Geometry(layout.inputs, data.x).span
-            signal, repeats = float(np.mean(residuals**2)) / left, data.counts.sum() - len(data.y)
+            signal, repeats = float(np.mean(residuals**2)) / left, data.noise.repeats
             noise = data.scatter / repeats if repeats else signal / 2
-        corrections.append(
-            Correction(
+        discrepancies.append(
+            FittedDiscrepancy(
                 x=data.x,
-                y=data.y + problem.simulate(data.x, theta),
-                relative=relative,
-                counts=data.counts,
+                y=data.y + setup.simulate(data.x, theta),
+                noise=data.noise,
                 kernel=kernel,
                 trend=trend,
                 scales=scales.reshape(1, width),
                 signal=np.array([signal]),
-                level=np.array([noise if data.variance is None else 1.0]),
+                level=np.array([1.0 if data.noise.known else noise]),
             )
         )
-    return corrections
+    return discrepancies
 
 
-def _smooth(problem: Problem, data: Observations) -> Process | None:
-    layout, choice = problem._field.layout, problem._field_surrogate
-    features = layout.features(layout.split(data.x)[0])
-    own = Observations(**{**vars(data), "x": features})
+def _smooth(fit: FieldFit, data: Observations) -> Process | None:
+    layout, choice = fit.responses.layout, fit.choice
+    own = replace(data, x=layout.features(layout.split(data.x)[0]))
     for make in (choice.make, choice.default) if len(data.y) >= 3 else ():
         with contextlib.suppress(CalframeError):
-            fitted = make(len(data.y))[1].fit(own, np.random.default_rng([problem.seed, 5]))
+            fitted = make(len(data.y))[1].fit(own, np.random.default_rng([fit.seed, 5]))
             if isinstance(fitted, Process):
                 return fitted
     return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class PosteriorEstimate(Estimate):
+    """A sampler's estimate: its draws (chains, draws) by name, and the discrepancy at `draws`."""
+
+    chains: dict[str, Array] = field(compare=False, repr=False)
+    discrepancies: list[FittedDiscrepancy] = field(compare=False, repr=False)

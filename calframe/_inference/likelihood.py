@@ -7,6 +7,9 @@ over the kernel alone and its gradient need not follow θ.
 
 import logging
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from itertools import compress, product
 
 import numpy as np
@@ -16,27 +19,37 @@ from scipy.optimize import minimize
 
 from calframe._base.arrays import EPS, Array
 from calframe._base.errors import InputError
-from calframe._problem.problem import Problem
+from calframe._inference.field_fit import FieldFit
+from calframe._inference.setup import Setup
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.objective import Basin, Objective
 from calframe._search.search import explore, scan_points
 from calframe._simulation.model import Section
 from calframe._surrogates.geometry import Geometry
 from calframe._surrogates.kernels import Kernel, cholesky
+from calframe._surrogates.kriging import whiten
 
 _log = logging.getLogger("calframe")
 # Scales are searched as multiples of 1 / (the input's range).
 _LEAST_SCALE = 0.05
 
 
+@dataclass(frozen=True, eq=False)
+class KernelFit:
+    """A discrepancy's `kernel`, its noise `ratio` η, the `diagonal` ηD, and the minima of θ."""
+
+    kernel: Kernel
+    ratio: float = 0.0
+    diagonal: Array | float = 0.0
+    basins: Sequence[Basin] = ()
+
+
 def whitening(x: Array, factor: Array) -> DiscreteNorm:
     """The norm ‖L⁻¹f‖ at `x`."""
-    return DiscreteNorm(
-        points=x, residuals=lambda f: lapack.dtrtrs(factor, f, lower=1)[0], exact=True
-    )
+    return DiscreteNorm(points=x, residuals=partial(whiten, factor), exact=True)
 
 
-class _Remembering(Section):
+class _CachedSection(Section):
     """A section that keeps its scans of Θ, which are asked for again under each kernel."""
 
     def __init__(self, inner: Section) -> None:
@@ -54,18 +67,25 @@ class _Remembering(Section):
         return self.inner.slopes(thetas)
 
 
-class _Likelihood:
+class _KOLikelihood:
     """The negative log-likelihood in h = (log scales if estimated, log η if there is noise)."""
 
-    def __init__(self, problem: Problem, geometry: Geometry, kernel: Kernel, noisy: bool) -> None:
-        self.problem, self.geometry, self.kernel, self.noisy = problem, geometry, kernel, noisy
-        data, self.noise = problem.observations, problem._noise
+    def __init__(
+        self, setup: Setup, fit: FieldFit, geometry: Geometry, kernel: Kernel, noisy: bool
+    ) -> None:
+        self.space, self.geometry, self.kernel, self.noisy = (
+            setup.parameters,
+            geometry,
+            kernel,
+            noisy,
+        )
+        data, self.noise = setup.responses.pooled, fit.noise
         self.n, self.d = geometry.unit.shape
-        self.unit, self.section = geometry.unit, _Remembering(problem._model.at(data.x))
+        self.unit, self.section = geometry.unit, _CachedSection(setup.model.at(data.x))
         self.known = noisy and self.noise.level is not None
         self.relative = self.noise.relative
         self.repeats = self.noise.repeats if noisy else 0.0
-        self.target = data.y if noisy or data.exact else problem._reality.mean(data.x)
+        self.target = data.y if noisy or data.exact else fit.reality.mean(data.x)
         # Keeps the likelihood smooth where Φ is singular to rounding; the final fit omits it.
         self.ridge = 4 * self.n * EPS
         self.tiny = (EPS * float(np.linalg.norm(self.target))) ** 2 + 1e-300
@@ -97,12 +117,12 @@ class _Likelihood:
 
     def objective(self, factor: Array) -> Objective:
         norm = whitening(self.geometry.x, factor)
-        return Objective(self.problem._space, norm, self.target, self.section, batches=True)
+        return Objective(self.space, norm, self.target, self.section, batches=True)
 
     def gradient(self, h: Array, factor: Array, squared: Array, white: Array) -> Array:
         squares = float(white @ white)
         variance = self.variance(h, squares)
-        alpha = lapack.dtrtrs(factor, white, lower=1, trans=1)[0]
+        alpha = whiten(factor, white, transposed=True)
         inverse = lapack.dpotri(factor, lower=1)[0]
         # Only one triangle is filled; the slopes' matrices are symmetric, with a zero diagonal.
         diagonal = inverse.diagonal() - alpha**2 / variance
@@ -148,10 +168,11 @@ class _Likelihood:
         return best
 
 
-def _starts(model: _Likelihood, axes: list[list[list[float]]]) -> list[tuple[Array, Basin]]:
+def _starts(
+    model: _KOLikelihood, axes: list[list[list[float]]], seed: int
+) -> list[tuple[Array, Basin]]:
     """The peaks of the likelihood on a grid of h, each with its best θ."""
-    space, seed = model.problem._space, model.problem.seed
-    scan = scan_points(space, seed)
+    space, scan = model.space, scan_points(model.space, seed)
     pool = [Basin(u, levels) for levels in space.combinations() for u in scan]
     thetas = np.vstack([space.from_unit(scan, levels) for levels in space.combinations()])
     differences = model.target - model.section.mean(thetas)
@@ -166,7 +187,7 @@ def _starts(model: _Likelihood, axes: list[list[list[float]]]) -> list[tuple[Arr
     for i, h in enumerate(grid):
         factor = model.factorise(h)[0]
         # Many θ against one factorisation.
-        squares = (lapack.dtrtrs(factor, differences.T, lower=1)[0] ** 2).sum(axis=0)
+        squares = (whiten(factor, differences.T) ** 2).sum(axis=0)
         basin, least = pool[squares.argmin()], float(squares.min())
         # The scan alone places one parameter well enough, unless the fit is very close.
         if len(basin.u) > 1 or np.partition(squares, min(2, len(pool) - 1))[:3].max() > 1.2 * least:
@@ -184,11 +205,11 @@ def _starts(model: _Likelihood, axes: list[list[list[float]]]) -> list[tuple[Arr
     return [(grid[i], basins[i]) for i in ranked]
 
 
-def fit_discrepancy(
-    problem: Problem, geometry: Geometry, kernel: Kernel, noisy: bool
-) -> tuple[Kernel, Array | None, list[Basin]]:
-    """The most likely kernel, the diagonal ηD if `noisy`, and the minima of θ under them."""
-    model = _Likelihood(problem, geometry, kernel, noisy)
+def fit_kernel(
+    setup: Setup, fit: FieldFit, geometry: Geometry, kernel: Kernel, noisy: bool, seed: int
+) -> "KernelFit":
+    """The discrepancy's most likely kernel, with a noise ratio if `noisy`."""
+    model = _KOLikelihood(setup, fit, geometry, kernel, noisy)
     if model.n < 3 and model.d:
         raise InputError(
             f"Estimating a kernel needs at least 3 distinct points, not {model.n}. "
@@ -203,11 +224,13 @@ def fit_discrepancy(
     if noisy:
         axes.append([[math.log(eta)] for eta in (1e-6, 1e-3, 0.1, 10)])
         bounds.append((math.log(1e-14), math.log(1e6)))
-    peaks = [model.climb(h, basin, bounds) for h, basin in _starts(model, axes)]
+    peaks = [model.climb(h, basin, bounds) for h, basin in _starts(model, axes, seed)]
     _, h, basin = min(peaks, key=lambda c: c[0])
     # Under the fitted kernel another basin of θ may be lower, and then has its own best kernel.
-    basins = explore(model.objective(model.factorise(h)[0]), problem.seed, rough=True)
+    basins = explore(model.objective(model.factorise(h)[0]), seed, rough=True)
     if basins[0].distance < basin.distance * (1 - 1e-6):
         h, basins = model.climb(h, basins[0], bounds)[1], []
     fitted = kernel if kernel.fixed else kernel.with_scales(model.scales(h) / geometry.span)
-    return fitted, model.eta(h) * model.relative if noisy else None, basins
+    # The minima are not reused if rounding shapes the norm, or if an initial value may tie.
+    steady = noisy and all(v.initial is None for v in setup.parameters.variables)
+    return KernelFit(fitted, model.eta(h), model.eta(h) * model.relative, basins if steady else [])

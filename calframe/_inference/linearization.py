@@ -18,7 +18,7 @@ from calframe._simulation.model import Sums
 _EMULATOR_STEP = 0.02
 
 
-class Sensitivity:
+class Linearization:
     """The minimum `basin` of an objective whose residuals are linear.
 
     With `curved`, the Hessian includes the simulator's curvature, which matters as soon as the
@@ -49,7 +49,7 @@ class Sensitivity:
         return root, left[:, kept], right[kept].T / singular[kept] / lengths[:, None]
 
     @cached_property
-    def bend(self) -> Array:
+    def hessian_correction(self) -> Array:
         """The Hessian less JᵀWJ; zero if the sum would not be positive, as at a bound."""
         u, q = self.basin.u, len(self.basin.u)
         if not self.curved or not q:
@@ -60,18 +60,22 @@ class Sensitivity:
         i, j = np.triu_indices(q)
         corners = [a * moves[i] + b * moves[j] for a in (1, -1) for b in (1, -1)]
         values = self.objective.many(self.basin.levels, centre + np.vstack(corners)) @ self.psi
-        bend = np.zeros((q, q))
-        bend[i, j] = bend[j, i] = [1, -1, -1, 1] @ values.reshape(4, -1) / (4 * steps[i] * steps[j])
+        hessian_correction = np.zeros((q, q))
+        hessian_correction[i, j] = hessian_correction[j, i] = (
+            [1, -1, -1, 1] @ values.reshape(4, -1) / (4 * steps[i] * steps[j])
+        )
         basis = self._scaled[2]
-        if not np.isfinite(bend).all():
+        if not np.isfinite(hessian_correction).all():
             return np.zeros((q, q))
-        least = np.linalg.eigvalsh(basis.T @ bend @ basis).min(initial=0)
-        return bend if least > -0.98 else np.zeros((q, q))
+        least = np.linalg.eigvalsh(basis.T @ hessian_correction @ basis).min(initial=0)
+        return hessian_correction if least > -0.98 else np.zeros((q, q))
 
     @cached_property
     def _mixed(self) -> Array:
         basis = self._scaled[2]
-        return basis @ np.linalg.inv(np.eye(basis.shape[1]) + basis.T @ self.bend @ basis)
+        return basis @ np.linalg.inv(
+            np.eye(basis.shape[1]) + basis.T @ self.hessian_correction @ basis
+        )
 
     @cached_property
     def inverse(self) -> Array:

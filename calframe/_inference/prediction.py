@@ -7,14 +7,18 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
 
-from calframe._base.arrays import Array
+from calframe._base.arrays import Array, Indices
 from calframe._base.errors import InputError, unknown
 from calframe._base.threads import limited
 from calframe._data.measurements import as_matrix, is_table
-from calframe._data.responses import Layout
-from calframe._inference.discrepancy import Correction
+from calframe._data.responses import ResponseLayout
+from calframe._inference.discrepancy import FittedDiscrepancy, PosteriorEstimate, fit_discrepancies
+from calframe._inference.field_fit import FieldFit
+from calframe._inference.setup import Setup
+from calframe._search.estimate import Estimate
 from calframe._simulation.model import Model
 
 TARGETS = ("reality", "simulator", "observation")
@@ -54,18 +58,18 @@ class Predictor:
     ----------
     thetas : (draws, q) array
         Posterior draws; or θ̂ followed by draws of its error, if not `posterior`.
-    corrections : list of Correction
+    discrepancies : list of FittedDiscrepancy
         One for each response.
     caveat : str
         If the model is a stored table, what to say where that matters: beyond the bounds, and
         everywhere if it is `doubtful`.
     """
 
-    layout: Layout
+    layout: ResponseLayout
     model: Model
     thetas: Array
     posterior: bool
-    corrections: list[Correction]
+    discrepancies: list[FittedDiscrepancy]
     caveat: str = ""
     doubtful: bool = False
 
@@ -82,10 +86,10 @@ class Predictor:
         notes += [("tabulated", self.caveat)] if self.caveat and (self.doubtful or outside) else []
         if not self.posterior and len(self.thetas) == 1:
             notes.append(("no_interval", "θ has no interval, so the bands leave its error out."))
-        summary = np.empty((4, len(points), len(self.corrections)))
+        summary = np.empty((4, len(points), len(self.discrepancies)))
         with limited(1):
             for rows in (slice(i, i + _BLOCK) for i in range(0, len(points), _BLOCK)):
-                own = [self.layout.join(points[rows], j) for j in range(len(self.corrections))]
+                own = [self.layout.join(points[rows], j) for j in range(len(self.discrepancies))]
                 # One call of the simulator serves all responses.
                 simulated = np.hsplit(self.model.at(np.vstack(own)).mean(self.thetas), len(own))
                 for j, factor in enumerate(self.layout.factors):
@@ -101,7 +105,7 @@ class Predictor:
             )
         for code, message in notes if aloud else ():
             warnings.warn(f"[{code}] {message}", stacklevel=3)
-        mean, sd, lower, upper = summary if len(self.corrections) > 1 else summary[..., 0]
+        mean, sd, lower, upper = summary if len(self.discrepancies) > 1 else summary[..., 0]
         return Prediction(
             mean=mean,
             sd=sd,
@@ -140,7 +144,7 @@ class Predictor:
 
     def _beyond(self, points: Array, target: str) -> list[str]:
         inputs, messages = self.layout.inputs, []
-        measured = np.vstack([self.layout.split(c.x)[0] for c in self.corrections])
+        measured = np.vstack([self.layout.split(c.x)[0] for c in self.discrepancies])
         for v, column, seen in zip(inputs.variables, points.T, measured.T, strict=True):
             slack = 1e-9 * (v.high - v.low)
             low, high, what = v.low - slack, v.high + slack, f"its bounds, {v.low:g} to {v.high:g}"
@@ -158,25 +162,24 @@ class Predictor:
     @cached_property
     def _errors(self) -> list[Array]:
         """For each response, the measurements less the simulator (draws, n)."""
-        x, y = (np.concatenate([getattr(c, key) for c in self.corrections]) for key in "xy")
-        ends = np.cumsum([len(c.y) for c in self.corrections])[:-1]
+        x = np.vstack([own.x for own in self.discrepancies])
+        y = np.concatenate([own.y for own in self.discrepancies])
+        ends = np.cumsum([len(c.y) for c in self.discrepancies])[:-1]
         return np.hsplit(y - self.model.at(x).mean(self.thetas), ends)
 
     def _moments(self, x: Array, means: Array, response: int, target: str) -> tuple[Array, Array]:
         """The mean and variance (draws, m) of the target, from the simulator's `means` at `x`."""
-        correction, inputs = self.corrections[response], self.layout.inputs
+        discrepancy, inputs = self.discrepancies[response], self.layout.inputs
         if target != "simulator":
-            shifts, variances = correction.condition(
+            shifts, variances = discrepancy.condition(
                 inputs, self.model, self.thetas, self._errors[response], x
             )
             means = means + shifts
-            return means, variances + (
-                correction.noise(inputs, x) if target == "observation" else 0
-            )
+            noise = discrepancy.noise_at(inputs, x) if target == "observation" else 0
+            return means, variances + noise
         variances = np.zeros_like(means)
-        for rows in (
-            slice(i, i + 32) for i in range(0, len(x) * self.model.at(x[:1]).uncertain, 32)
-        ):
+        for start in range(0, len(x), 32) if self.model.at(x[:1]).uncertain else ():
+            rows = slice(start, start + 32)
             own = self.model.at(x[rows]).covariance(self.thetas[: None if self.posterior else 1])
             variances[:, rows] = np.maximum(np.diagonal(own, axis1=1, axis2=2), 0)
         return means, variances
@@ -189,19 +192,39 @@ class Predictor:
             means, variances = means[usable], variances[usable]
         mean = means.mean(axis=0) if self.posterior else mean
         sd = np.sqrt(np.mean(variances + (means - mean) ** 2, axis=0))
-        spreads, reach = np.sqrt(variances) + 1e-9 * sd + 1e-300, ndtri((1 + level) / 2)
-        ends = []
-        for sign in (-1, 1):
-            # The quantile of a mixture lies among those of its parts.
-            own = means + sign * reach * spreads
-            low, high = own.min(axis=0), own.max(axis=0)
-            for _ in range(24):
-                middle = (low + high) / 2
-                with np.errstate(over="ignore"):
-                    below = (
-                        ndtr((middle - means) / spreads).mean(axis=0)
-                        < (1 + sign * level) / 2 + 1e-9
-                    )
-                low, high = np.where(below, middle, low), np.where(below, high, middle)
-            ends.append((low + high) / 2)
-        return np.array([mean, sd, np.minimum(ends[0], mean), np.maximum(ends[1], mean)])
+        spreads = np.sqrt(variances) + 1e-9 * sd + 1e-300
+        lower, upper = (_quantile(means, spreads, (1 + sign * level) / 2) for sign in (-1, 1))
+        return np.array([mean, sd, np.minimum(lower, mean), np.maximum(upper, mean)])
+
+
+def _quantile(means: Array, sds: Array, probability: float) -> Array:
+    """That quantile (m,) of each column's equal mixture of normal distributions."""
+    # It lies among the quantiles of the components.
+    own = means + ndtri(probability) * sds
+    low, width = own.min(axis=0), np.ptp(own, axis=0)
+
+    def excess(share: Array, columns: Indices) -> Array:
+        with np.errstate(over="ignore"):
+            z = (low[columns] + share * width[columns] - means[:, columns]) / sds[:, columns]
+        # The offset settles a quantile that falls exactly between two point masses.
+        return ndtr(z).mean(axis=0) - probability - 1e-9
+
+    found = find_root(excess, (0.0, 1.0), args=(np.arange(len(low)),), tolerances={"xatol": 3e-8})
+    return low + width * np.where(found.success, found.x, found.f_bracket[1] < 0)
+
+
+def make_predictor(setup: Setup, fit: FieldFit, estimate: Estimate) -> Predictor:
+    """The calibrated model of an estimate."""
+    if isinstance(estimate, PosteriorEstimate):
+        thetas, discrepancies = np.asarray(estimate.draws), estimate.discrepancies
+    else:
+        theta = np.array([[estimate.theta[name] for name in setup.parameters.names]])
+        thetas = theta if estimate.draws is None else np.vstack([theta, estimate.draws])
+        discrepancies = fit_discrepancies(setup, fit, thetas[0])
+    return Predictor(
+        layout=setup.responses.layout,
+        model=setup.model,
+        thetas=thetas,
+        posterior=isinstance(estimate, PosteriorEstimate),
+        discrepancies=discrepancies,
+    )

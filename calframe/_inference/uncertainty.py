@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,12 +10,12 @@ from scipy.linalg import lapack
 from scipy.special import gammaincinv, ndtri, stdtrit
 
 from calframe._base.arrays import Array, Indices
-from calframe._inference.linearization import Sensitivity
+from calframe._inference.linearization import Linearization
+from calframe._inference.target_error import TargetError
 from calframe._search.batch_descent import Cost, descend_each, descend_many
 from calframe._search.estimate import Estimate
 from calframe._search.objective import Basin
-from calframe._search.search import Found
-from calframe._surrogates.choice import Reality
+from calframe._search.search import SearchResult
 
 _log = logging.getLogger("calframe")
 _DRAWS = 200
@@ -25,25 +25,6 @@ _LEAD = 3.0
 _MOST_RIVALS = 4
 # Draws need a dense covariance at the norm's points.
 _MOST_POINTS = 2500
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Errors:
-    """The error in the target.
-
-    Attributes
-    ----------
-    reality : Reality or None
-        The target is its mean.
-    residual_sd : (R,) array or None
-        Or the target is measured, and the residuals have independent noise of this size.
-    freedom : float
-        The degrees of freedom of the noise's estimate.
-    """
-
-    reality: Reality | None = None
-    residual_sd: Array | None = None
-    freedom: float = math.inf
 
 
 def root(covariance: Array) -> Array:
@@ -70,21 +51,21 @@ def _even_normals(count: int, width: int, rng: np.random.Generator) -> Array:
     return ndtri((ranks + 0.5) / count)
 
 
-class _Study:
+class _Propagation:
     """The uncertainty of one search's result."""
 
-    def __init__(self, found: Found, errors: Errors, seed: int) -> None:
+    def __init__(self, found: SearchResult, errors: TargetError, seed: int) -> None:
         self.found, self.errors, self.objective = found, errors, found.coarse
         self.rng = np.random.default_rng([seed, 3])
         self.best, self.points = found.basins[0], self.objective.norm.points
         r = self.objective.residuals(self.best.levels, self.best.u)
         self.cost = Cost(self.objective.norm.p, r)
         self.inflation = 1.0
-        self.multiplier = float(stdtrit(min(errors.freedom, 1e9), 0.975))
+        self.multiplier = float(stdtrit(min(errors.degrees_of_freedom, 1e9), 0.975))
 
-    def local(self, basin: Basin) -> Sensitivity:
+    def local(self, basin: Basin) -> Linearization:
         # Classical standard errors, as NIST certifies them, leave the curvature out.
-        return Sensitivity(self.objective, self.cost, basin, self.errors.residual_sd is None)
+        return Linearization(self.objective, self.cost, basin, self.errors.residual_sd is None)
 
     def field_covariance(self, on_residuals: Array, on_differences: Array) -> Array:
         """The covariance of sums of the target's error, weighed in both ways."""
@@ -95,7 +76,7 @@ class _Study:
             return np.zeros((len(on_residuals),) * 2)
         return errors.reality.project(self.points, on_differences)
 
-    def rivals(self, best: Sensitivity) -> list[Sensitivity]:
+    def rivals(self, best: Linearization) -> list[Linearization]:
         """The other minima that the errors could make the lowest."""
         others = [self.local(basin) for basin in self.found.basins[1:]]
         others = [other for other in others if np.isfinite(other.value)]
@@ -114,7 +95,7 @@ class _Study:
             + 1e-9 * best.value
         ][:_MOST_RIVALS]
 
-    def sound(self, best: Sensitivity, covariance: Array) -> bool:
+    def sound(self, best: Linearization, covariance: Array) -> bool:
         """Whether one linearisation describes the minimum as far as the errors reach."""
         u, sd = self.best.u, np.sqrt(np.maximum(covariance.diagonal(), 0))
         if np.any((np.minimum(u, 1 - u) < 1.3 * self.multiplier * sd) & (sd > 0)):
@@ -126,14 +107,16 @@ class _Study:
         # Each parameter's two standard errors, with the others following it.
         moves = 2 * covariance[sd > 0] / sd[sd > 0, None]
         linear = moves @ best.slopes.T
-        expected = (linear**2 @ best.weights + np.sum(moves @ best.bend * moves, axis=1)) / 2
+        expected = (
+            linear**2 @ best.weights + np.sum(moves @ best.hessian_correction * moves, axis=1)
+        ) / 2
         around = np.clip(u + np.vstack([moves, -moves]), 0, 1)
         rise = self.cost(self.objective.many(self.best.levels, around)) - best.value
         return bool(np.all(np.abs(rise - np.tile(expected, 2)) <= 0.3 * np.tile(expected, 2)))
 
     def stretches(self, count: int) -> Array:
         """Factors that turn normal draws into Student's."""
-        half = min(self.errors.freedom, 1e6) / 2
+        half = min(self.errors.degrees_of_freedom, 1e6) / 2
         shares = (self.rng.permutation(count) + 0.5) / count
         return np.sqrt(half / gammaincinv(half, shares))[:, None]
 
@@ -141,7 +124,7 @@ class _Study:
         reality = self.errors.reality
         return None if reality is None else root(reality.covariance(self.points))
 
-    def field_shifts(self, best: Sensitivity) -> Array:
+    def field_shifts(self, best: Linearization) -> Array:
         """Draws (draws, R) of the target's error in the residuals."""
         sd, factor = self.errors.residual_sd, self.field_root()
         if sd is not None:
@@ -159,7 +142,7 @@ class _Study:
         z *= self.stretches(_DRAWS)
         return z * np.asarray(sd) if factor is None else self.objective.apply(z @ factor)
 
-    def emulator_errors(self, local: Sensitivity) -> tuple[Array, Array]:
+    def emulator_errors(self, local: Linearization) -> tuple[Array, Array]:
         """Draws of the emulator's error: in the residuals, and in the slope of the cost."""
         objective, n, q = self.objective, len(self.points), len(local.basin.u)
         if not objective.section.uncertain:
@@ -172,7 +155,7 @@ class _Study:
         errors = np.vstack([half, -half]) * math.sqrt(self.inflation)
         return -objective.apply(errors[:, :n]), errors[:, n:]
 
-    def project(self, minima: list[Sensitivity]) -> Array:
+    def project(self, minima: list[Linearization]) -> Array:
         """θ (draws, all parameters) that minimises each drawn distance."""
         _log.info("Projecting %d draws onto %d minima", _DRAWS, len(minima))
         field, outcomes, resumes = self.field_shifts(minima[0]), [], []
@@ -181,7 +164,11 @@ class _Study:
             # The first row is unperturbed, and shows the bias of this coarser, smoother cost.
             shifts, tilts = (np.pad(rows, ((1, 0), (0, 0))) for rows in (field + shifts, tilts))
             descend = partial(
-                descend_many, self.objective, self.cost, local.basin.levels, bend=local.bend
+                descend_many,
+                self.objective,
+                self.cost,
+                local.basin.levels,
+                hessian_correction=local.hessian_correction,
             )
             starts = np.tile(local.basin.u, (_DRAWS + 1, 1))
             steps = _FIRST_STEPS if len(minima) > 1 else _STEPS
@@ -229,35 +216,39 @@ class _Study:
 
 
 def quantify(
-    estimate: Estimate, found: Found, errors: Errors, flat: list[str], seed: int
+    estimate: Estimate, found: SearchResult, errors: TargetError, flat: list[str], seed: int
 ) -> Estimate:
     """`estimate` with intervals, standard errors, their budget and draws.
 
     The `flat` parameters are not identifiable, so their interval is their range.
     """
-    study, space, best = _Study(found, errors, seed), found.objective.space, found.basins[0]
+    propagation, space, best = (
+        _Propagation(found, errors, seed),
+        found.objective.space,
+        found.basins[0],
+    )
     theta, free = space.from_unit(best.u, best.levels), space.continuous
     stretch, q = space.stretch(theta), len(best.u)
     drawn, rivals, draws = False, [], None
-    if study.objective.linear:
-        local = study.local(best)
+    if propagation.objective.linear:
+        local = propagation.local(best)
         influence = local.gain if errors.reality is None else local.influence
-        study.inflation = local.overconfidence()
-        emulated = study.inflation * local.emulator_covariance
-        parts = [study.field_covariance(local.gain, influence), emulated]
-        covariance, rivals = parts[0] + parts[1], study.rivals(local)
+        propagation.inflation = local.overconfidence()
+        emulated = propagation.inflation * local.emulator_covariance
+        parts = [propagation.field_covariance(local.gain, influence), emulated]
+        covariance, rivals = parts[0] + parts[1], propagation.rivals(local)
         variances = np.maximum([part.diagonal() for part in parts], 0) * stretch**2
-        dense = errors.reality is not None or study.objective.section.uncertain
-        drawn = len(study.points) <= _MOST_POINTS * (1 if dense else 8) and (
-            bool(rivals) or not study.sound(local, covariance)
+        dense = errors.reality is not None or propagation.objective.section.uncertain
+        drawn = len(propagation.points) <= _MOST_POINTS * (1 if dense else 8) and (
+            bool(rivals) or not propagation.sound(local, covariance)
         )
         if drawn:
-            draws = study.project([local, *rivals])
-    elif errors.residual_sd is None and len(study.points) <= _MOST_POINTS:
-        drawn, draws = True, study.project_each(True, True)
+            draws = propagation.project([local, *rivals])
+    elif errors.residual_sd is None and len(propagation.points) <= _MOST_POINTS:
+        drawn, draws = True, propagation.project_each(True, True)
         alone = [draws, draws[:1]]
-        if study.objective.section.uncertain:
-            alone = [study.project_each(True, False), study.project_each(False, True)]
+        if propagation.objective.section.uncertain:
+            alone = [propagation.project_each(True, False), propagation.project_each(False, True)]
         variances = np.array([own[:, free].var(axis=0) for own in alone])
     else:
         return estimate
@@ -265,16 +256,16 @@ def quantify(
     low, high, budget = theta.copy(), theta.copy(), np.zeros((3, len(theta)))
     budget[:2, free], budget[2, free] = variances, (found.shift * stretch) ** 2
     if draws is None:
-        reach = study.multiplier * np.sqrt(budget[:, free].sum(axis=0)) / stretch
+        reach = propagation.multiplier * np.sqrt(budget[:, free].sum(axis=0)) / stretch
         low, high = space.from_unit(np.clip([best.u - reach, best.u + reach], 0, 1), best.levels)
         for rival in rivals:
             low, high = np.minimum(low, rival.theta), np.maximum(high, rival.theta)
-        z = _even_normals(_DRAWS, q, study.rng) * study.multiplier / 1.96
+        z = _even_normals(_DRAWS, q, propagation.rng) * propagation.multiplier / 1.96
         draws = space.from_unit(np.clip(best.u + z @ _scaled_root(covariance), 0, 1), best.levels)
     else:
         smooth = np.quantile(draws, [0.025, 0.975], axis=0, method="hazen")
         ends = np.where(free, smooth, np.quantile(draws, [0.025, 0.975], axis=0, method="nearest"))
-        reach = study.multiplier * np.sqrt(budget[2])
+        reach = propagation.multiplier * np.sqrt(budget[2])
         low = np.maximum(np.minimum(ends[0], theta - reach), space.lower)
         high = np.minimum(np.maximum(ends[1], theta + reach), space.upper)
         if errors.residual_sd is None:
@@ -285,7 +276,10 @@ def quantify(
     low, high = np.where(unknown, space.lower, low), np.where(unknown, space.upper, high)
     budget[:, unknown] = np.nan
     sources = ("field", "emulator", "quadrature")
-    method = {"method": "draws" if drawn else "linearised", "degrees_of_freedom": errors.freedom}
+    method = {
+        "method": "draws" if drawn else "linearised",
+        "degrees_of_freedom": errors.degrees_of_freedom,
+    }
     return replace(
         estimate,
         interval=dict(zip(space.names, zip(low.tolist(), high.tolist(), strict=True), strict=True)),

@@ -1,6 +1,8 @@
 """The interface of estimators."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
 
 from calframe._problem.problem import Problem
 from calframe._search.estimate import Estimate
@@ -20,9 +22,16 @@ class Estimator(ABC):
         Whether it uses the parameters' priors. If not, the result says that they were left out.
     interval_for : str
         What its intervals are intervals for, completing "The 95% intervals are for …".
+    needs_dense_matrix : bool
+        Whether it factorises a matrix of all distinct measurements. If so, data too large for
+        that are refused before any run is spent.
+    asymptotics : str
+        What is known of its error on ever finer exact data, for `calframe convergence`.
     """
 
     takes_norm = False
+    needs_dense_matrix = False
+    asymptotics = ""
     takes_priors = False
     interval_for = "the θ that this estimator would give without noise or emulator error"
     rho: bool | tuple[float, float] = False
@@ -30,3 +39,8 @@ class Estimator(ABC):
     @abstractmethod
     def estimate(self, problem: Problem) -> Estimate:
         """Estimate θ, most simply through `problem.minimize`."""
+
+    @classmethod
+    def shared_options(cls, options: Mapping[str, Any]) -> Mapping[str, Any]:
+        """What it takes of the `options` of a study's own estimator, when the two are compared."""
+        return {key: options[key] for key in ("kernel", "rho") if key in options}

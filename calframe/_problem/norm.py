@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 
 
 class Norm(ABC):
-    """The distance between two functions of x."""
+    """The distance between two functions of x. For `needs_dense_matrix`, see `Estimator`."""
+
+    needs_dense_matrix = False
 
     @abstractmethod
     def discretize(self, domain: Domain, level: int) -> DiscreteNorm:

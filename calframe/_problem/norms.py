@@ -32,7 +32,7 @@ class _Weighted(Norm):
     def _weights(self, domain: Domain, x: Array) -> Array:
         weights = np.ones(len(x))
         if self.weight is not None:
-            weights = call_checked(self.weight, "norm.weight", x[:, : len(domain._inputs.names)])
+            weights = call_checked(self.weight, "norm.weight", x[:, : len(domain.inputs.names)])
         for name, given in (self.density or {}).items():
             if name not in domain.names:
                 raise unknown("input in norm.density:", name, domain.names)
@@ -88,11 +88,11 @@ class SobolevNorm(_Weighted):
             raise InputError(f"norm.order must be 1 or 2, not {self.order!r}.")
 
     def discretize(self, domain: Domain, level: int) -> DiscreteNorm:
-        return self._differenced(domain, level, _STEPS[self.order])
+        return self.differenced(domain, level, _STEPS[self.order])
 
     def adapt(self, problem: Problem) -> Norm:
         """Second differences amplify the simulator's rounding, so they lengthen to match it."""
-        inputs, space = problem.domain._space, problem._space
+        inputs, space = problem.domain.space, problem.setup.parameters
         if self.order == 1 or not inputs.free:
             return self
         theta = space.from_unit(np.full(len(space.free), 0.45), space.combinations()[0])
@@ -112,7 +112,7 @@ class SobolevNorm(_Weighted):
         )
         return _Lengthened(self, step)
 
-    def _differenced(self, domain: Domain, level: int, share: float) -> DiscreteNorm:
+    def differenced(self, domain: Domain, level: int, share: float) -> DiscreteNorm:
         if not domain.continuous.any():
             raise InputError("A Sobolev norm needs an input with bounds. Use norm=l2.")
         x, weights = domain.quadrature(level)
@@ -153,7 +153,7 @@ class _Lengthened(Norm):
     step: float
 
     def discretize(self, domain: Domain, level: int) -> DiscreteNorm:
-        return self.norm._differenced(domain, level, self.step)
+        return self.norm.differenced(domain, level, self.step)
 
 
 def _stencil(at: Array, low: float, high: float, step: float, size: int) -> tuple[Array, Array]:

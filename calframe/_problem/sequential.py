@@ -18,15 +18,17 @@ from scipy.special import ndtr
 
 from calframe._base.arrays import Array
 from calframe._base.errors import CalframeError
-from calframe._inference.linearization import Sensitivity
+from calframe._data.domain import Domain
+from calframe._inference.field_fit import FieldFit
+from calframe._inference.linearization import Linearization
+from calframe._inference.setup import Setup
 from calframe._problem.norms import L2Norm
-from calframe._problem.problem import Problem
 from calframe._search.batch_descent import Cost
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.objective import Basin, Objective
 from calframe._search.search import explore, scan_points
 from calframe._simulation.design import Plan, lean
-from calframe._surrogates.choice import covariance
+from calframe._surrogates.covariance import covariance
 from calframe._surrogates.emulator import EmulatorSection
 
 # Candidates lie on a lattice, so that rounding cannot change a run's key in the store.
@@ -46,15 +48,15 @@ class _Window:
     stake: float
 
 
-def _objective(problem: Problem) -> Objective:
+def _objective(setup: Setup, fit: FieldFit, domain: Domain) -> Objective:
     """The L2 distance, or least squares if the measurements are too few for a surface."""
-    data = problem.observations
+    data = setup.responses.pooled
     norm = DiscreteNorm(points=data.x, residuals=lambda f: np.sqrt(data.counts) * f, exact=True)
     target = data.y
     with contextlib.suppress(CalframeError):
-        integral = L2Norm().discretize(problem.domain, 0)
-        target, norm = problem._target(integral), integral
-    return Objective(problem._space, norm, target, problem._model.at(norm.points))
+        integral = L2Norm().discretize(domain, 0)
+        target, norm = fit.target(integral, setup.simulator), integral
+    return Objective(setup.parameters, norm, target, setup.model.at(norm.points))
 
 
 def _windows(objective: Objective, seed: int) -> list[_Window]:
@@ -62,9 +64,9 @@ def _windows(objective: Objective, seed: int) -> list[_Window]:
     space, basins = objective.space, explore(objective, seed, rough=True)
     cost, scan = Cost(2, objective.target), scan_points(space, seed)[:256:4]
     probes = [Basin(u, levels) for levels in space.combinations() for u in scan]
-    best, *others = (Sensitivity(objective, cost, basin, True) for basin in [*basins, *probes])
+    best, *others = (Linearization(objective, cost, basin, True) for basin in [*basins, *probes])
 
-    def distance(local: Sensitivity) -> tuple[float, float]:
+    def distance(local: Linearization) -> tuple[float, float]:
         size = math.sqrt(2 * local.value) + 1e-300
         return size, math.sqrt(local.emulator_cost_variance()) / size
 
@@ -97,14 +99,16 @@ def _candidates(plan: Plan, window: _Window | None, rng: np.random.Generator) ->
     return joint.from_unit(snapped, points[:, ~joint.continuous])
 
 
-def propose(problem: Problem, plan: Plan, done: Array, failed: Array, count: int) -> Array:
+def propose(
+    setup: Setup, fit: FieldFit, domain: Domain, plan: Plan, done: Array, failed: Array, count: int
+) -> Array:
     """`count` new points of `plan`, given the points `done`, of which some `failed`.
 
     The choice ignores the study's estimator and norm, so that changing those wastes no run.
     """
-    objective, rng = _objective(problem), np.random.default_rng([problem.seed, 6, len(done)])
+    objective, rng = _objective(setup, fit, domain), np.random.default_rng([fit.seed, 6, len(done)])
     assert isinstance(objective.section, EmulatorSection)
-    windows = _windows(objective, problem.seed)
+    windows = _windows(objective, fit.seed)
     regions = [*windows, None] * math.ceil(1.2 * count / _CANDIDATES)
     points = np.vstack([_candidates(plan, region, rng) for region in regions])
     owner = np.repeat(np.arange(len(regions)) % (len(windows) + 1), _CANDIDATES)
@@ -117,9 +121,7 @@ def propose(problem: Problem, plan: Plan, done: Array, failed: Array, count: int
     terms = objective.section.terms
     among = [np.mean(term.basis**2) * covariance(term.slice.fitted, features) for term in terms]
     floors = [
-        np.mean(t.basis**2) * (t.slice.noise + 1e-13 * t.slice.fitted.describe()["variance"])
-        + 1e-300
-        for t in terms
+        np.mean(t.basis**2) * (t.slice.noise + 1e-13 * t.slice.signal) + 1e-300 for t in terms
     ]
 
     # The rows of a pivoted Cholesky factor of each, one for each run chosen.

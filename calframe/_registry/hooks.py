@@ -1,9 +1,9 @@
-"""The hooks through which plugins register components. Each returns {name: class}."""
+"""The hooks through which plugins register components, and say which to use by default."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pluggy
 
@@ -41,3 +41,11 @@ def calframe_estimators() -> Mapping[str, type[Estimator]] | None:
 @_hookspec
 def calframe_executors() -> Mapping[str, type[Executor]] | None:
     """Classes for the `executor` group."""
+
+
+@_hookspec(firstresult=True)
+def calframe_default(group: str, options: Mapping[str, Any], size: int) -> str | None:
+    """The component of `group` for `options` that come with no name, or None to pass.
+
+    `size` is the number of distinct points that a surrogate is fitted to.
+    """

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
 from types import ModuleType
@@ -30,14 +30,6 @@ GROUPS: dict[str, tuple[str, type]] = {
     "estimator": ("calframe_estimators", Estimator),
     "executor": ("calframe_executors", Executor),
 }
-DEFAULTS = {
-    "simulator": "python",
-    "surrogate": "kernel",
-    "field_surrogate": "kernel",
-    "norm": "l2",
-    "estimator": "l2",
-    "executor": "serial",
-}
 # Choices of surrogate that the core makes itself.
 POLICIES = {"surrogate": ("auto", "none"), "field_surrogate": ("auto",)}
 
@@ -47,8 +39,13 @@ def calframe_norms() -> dict[str, type[Norm]]:
     return {"l2": L2Norm, "lp": LpNorm, "native": NativeNorm, "sobolev": SobolevNorm}
 
 
-class Entry(NamedTuple):
-    cls: type
+@hooks.hookimpl
+def calframe_default(group: str) -> str | None:
+    return "l2" if group == "norm" else None
+
+
+class Component(NamedTuple):
+    cls: Any
     plugin: str
 
 
@@ -60,19 +57,32 @@ class Registry:
         # Installing a package changes the time of its folder.
         places = [place for place in sys.path if place and os.path.exists(place)]
         installed = tuple((place, os.stat(place).st_mtime_ns) for place in places)
-        self.entries = _entries(tuple(load_file(folder / file) for file in files), installed)
+        modules = tuple(load_file(folder / file) for file in files)
+        self.entries, self._default = _entries(modules, installed)
 
     def names(self, group: str) -> list[str]:
         """Every name that `group` accepts."""
         return [*POLICIES.get(group, ()), *self.entries[group]]
 
+    def default(self, group: str, options: Mapping[str, Any] | None = None, size: int = 0) -> str:
+        """The name that the plugins choose for `options`, and for a surrogate of `size` points."""
+        if not (name := self._default(group=group, options=options or {}, size=size)):
+            raise InputError(
+                f"No plugin offers a default {group}. Name one, or reinstall calframe."
+            )
+        return name
+
+    def fingerprint(self, function: Callable[..., Any]) -> str | None:
+        """The fingerprint that any callable would have as a simulator."""
+        return self.create("simulator", function)[1].fingerprint()
+
     def create(self, group: str, choice: Any) -> tuple[str, Any]:
-        """The name and instance for a name, a mapping with `name`, or an instance."""
+        """The name and instance for a name, a mapping with `name`, an instance or a function."""
         if isinstance(choice, GROUPS[group][1]):
             known = {entry.cls: name for name, entry in self.entries[group].items()}
             return known.get(type(choice), type(choice).__name__), choice
         name, options = split_choice(group, choice)
-        name = name or implied_name(group, options) or DEFAULTS[group]
+        name = name or self.default(group, options)
         if name not in self.entries[group]:
             raise unknown(group, name, self.names(group))
         return name, build(self.entries[group][name].cls, options, group, self.folder)
@@ -82,6 +92,8 @@ def split_choice(group: str, choice: object) -> tuple[str | None, dict[str, Any]
     """The name, if one is given, and the options of a component."""
     if choice is None or isinstance(choice, str):
         return choice, {}
+    if group == "simulator" and callable(choice):
+        return None, {"function": choice}
     if not isinstance(choice, Mapping) or not isinstance(choice.get("name", ""), str):
         raise InputError(
             f"{group} must be a name, a mapping with `name`, or an instance, not {choice!r}."
@@ -90,15 +102,11 @@ def split_choice(group: str, choice: object) -> tuple[str | None, dict[str, Any]
     return options.pop("name", None), options
 
 
-def implied_name(group: str, options: Mapping[str, Any]) -> str | None:
-    """The component that options with no name call for: a simulator with a path is a table."""
-    implied = {"command": "command", "path": "table"} if group == "simulator" else {}
-    return next((name for key, name in implied.items() if key in options), None)
-
-
 @lru_cache(maxsize=4)
-def _entries(modules: tuple[ModuleType, ...], installed: object) -> dict[str, dict[str, Entry]]:
-    """Every group's components. They are looked for again when what is `installed` changes."""
+def _entries(
+    modules: tuple[ModuleType, ...], installed: object
+) -> tuple[dict[str, dict[str, Component]], Callable[..., str | None]]:
+    """Every group's components and the hook of defaults, until what is `installed` changes."""
     from importlib.metadata import entry_points
 
     manager = pluggy.PluginManager("calframe")
@@ -122,12 +130,12 @@ def _entries(modules: tuple[ModuleType, ...], installed: object) -> dict[str, di
                 f"The plugin {module.__file__} registers nothing. "
                 "Mark its hooks with @calframe.hookimpl."
             )
-    return {group: _collect(manager, group) for group in GROUPS}
+    return {group: _collect(manager, group) for group in GROUPS}, manager.hook.calframe_default
 
 
-def _collect(manager: pluggy.PluginManager, group: str) -> dict[str, Entry]:
+def _collect(manager: pluggy.PluginManager, group: str) -> dict[str, Component]:
     hook, interface = GROUPS[group]
-    entries: dict[str, Entry] = {}
+    entries: dict[str, Component] = {}
     for implementation in getattr(manager.hook, hook).get_hookimpls():
         plugin = implementation.plugin_name
         try:
@@ -151,5 +159,5 @@ def _collect(manager: pluggy.PluginManager, group: str) -> dict[str, Entry]:
                 )
             if missing := sorted(getattr(cls, "__abstractmethods__", ())):
                 raise InputError(f"The {group} {name!r} of {plugin} must define {missing[0]}().")
-            entries[name] = Entry(cls, plugin)
+            entries[name] = Component(cls, plugin)
     return entries

@@ -1,12 +1,14 @@
 """The keys that a study and `calibrate` share, and the components they choose."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 from calframe._base.errors import InputError
 from calframe._registry.registry import Registry, split_choice
-from calframe._surrogates.choice import MOST_EXACT, Choice
+from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.surrogate import Surrogate
 
 
@@ -36,19 +38,15 @@ class Settings:
             raise InputError(f"threads must be at least 1, not {self.threads}.")
 
 
-def choose_surrogate(registry: Registry, group: str, given: Any) -> Choice:
+def choose_surrogate(registry: Registry, group: str, given: Any) -> SurrogateChoice:
     """The surrogate for `group`, its options checked at once. `auto` goes by the data's size."""
 
-    def by_size(size: int, options: dict[str, Any]) -> tuple[str, Surrogate]:
-        name = "kernel" if size <= MOST_EXACT else "gpytorch_sparse"
-        return registry.create(group, {"name": name, **options})
+    def by_size(options: Mapping[str, Any], size: int) -> tuple[str, Surrogate]:
+        return registry.create(group, {"name": registry.default(group, options, size), **options})
 
-    name, options = (None, {}) if isinstance(given, Surrogate) else split_choice(group, given)
-    if isinstance(given, Surrogate) or name not in (None, "auto"):
-        made = registry.create(group, given)
-        return Choice(lambda _: made, lambda size: by_size(size, {}))
-    small = by_size(0, options)
-    return Choice(
-        lambda size: small if size <= MOST_EXACT else by_size(size, options),
-        lambda size: by_size(size, {}),
-    )
+    name, options = ("own", {}) if isinstance(given, Surrogate) else split_choice(group, given)
+    if name in (None, "auto"):
+        by_size(options, 0)
+        return SurrogateChoice(partial(by_size, options), partial(by_size, {}))
+    made = registry.create(group, given)
+    return SurrogateChoice(lambda _: made, partial(by_size, {}))

@@ -1,35 +1,29 @@
 """The pictures of `compare` and `convergence`."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from calframe._base.arrays import Array
-from calframe._base.errors import InputError
-from calframe._report.style import COLOURS, add_legend, name_axes, styled
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from calframe._data.variables import Variable
+from calframe._report.sheet import Sheet, name_levels
+from calframe._report.style import COLOURS, INK, styled
+from calframe._report.words import series_label
 
 # Dashes and markers keep curves that coincide visible.
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "osD^vP"
-_BELOW = "outside lower center"
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Slice:
+@dataclass(frozen=True, eq=False)
+class Transect:
     """Reality and the `fits` at the values `along` one input, with the measurements `x`, `y`."""
 
-    name: str
-    discrete: bool
+    variable: Variable
     along: Array
     reality: Array
     fits: Mapping[str, Array]
@@ -37,115 +31,79 @@ class Slice:
     y: Array
 
 
-@contextmanager
-def _picture(path: Path, width: float, height: float) -> Iterator[Figure]:
-    from matplotlib.figure import Figure
-
-    with styled():
-        figure = Figure(figsize=(width, height), layout="constrained")
-        yield figure
-        try:
-            with path.open("xb") as file:
-                figure.savefig(file, format="png", dpi=140)
-        except OSError as error:
-            raise InputError(f"Cannot write {path}: {error.strerror}. Use a new folder.") from None
+def _pen(index: int, marked: bool = True) -> dict[str, Any]:
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "linestyle": _DASHES[index % len(_DASHES)],
+        "marker": _MARKERS[index % len(_MARKERS)] * marked,
+    }
 
 
-def _pen(index: int) -> dict[str, Any]:
-    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
-
-
-def _marker(index: int) -> str:
-    return _MARKERS[index % len(_MARKERS)]
-
-
-def draw_convergence(record: Mapping[str, Any], labels: Sequence[str], path: Path) -> None:
+@styled()
+def draw_convergence(record: Mapping[str, Any]) -> Sheet:
     """Error against fill distance on logarithmic axes, with the theorems' slopes."""
-    fill = np.array([design["fill_distance"] for design in record["designs"]])
-    with _picture(path, 7.5, 5.8) as figure:
-        axes = figure.subplots()
-        handles, texts, guide, hollow = [], [], [], False
-        for i, (line, label) in enumerate(zip(record["series"], labels, strict=True)):
-            error = np.array([row["error"] or np.nan for row in line["rows"]])
-            floor = np.array([row["at_floor"] for row in line["rows"]])
-            style = {**_pen(i), "marker": _marker(i)}
-            handles += axes.plot(fill, error, **style)
-            axes.plot(fill[floor], error[floor], **style | {"linestyle": "", "mfc": "white"})
-            hollow |= bool(np.isfinite(error[floor]).any())
-            if line["order"] is not None:
-                label += f", order {line['order']:.2f}"
-            elif all(row["error"] == 0 for row in line["rows"]):
-                label += ", no error"
-            texts.append(label)
-            if (order := line["theorem"]["order"]) and np.isfinite(error[0]):
-                bound = error[0] * (fill / fill[0]) ** order
-                axes.plot(fill, bound, color=style["color"], linewidth=0.8, alpha=0.6)
-                axes.annotate(f"slope {order}", (fill[-1], bound[-1]), (0, -12), "data", **_note(i))
-                guide.append(order)
-        drawn = any(row["error"] for line in record["series"] for row in line["rows"])
-        axes.set(xscale="log", yscale="log" if drawn else "linear")
-        axes.set_xticks(fill, [f"{h:.3g}" for h in fill])
-        axes.set_xticks([], minor=True)
-        name_axes(axes, "fill distance h", "error in θ")
-        keys = ["thin lines: the paper's order"] * bool(guide) + ["hollow: at the floor"] * hollow
-        axes.set_title("Error on exact data" + (f" ({'; '.join(keys)})" if keys else ""))
-        add_legend(figure, handles, texts, loc=_BELOW, ncols=2)
+    fill, series = np.array([row["fill_distance"] for row in record["designs"]]), record["series"]
+    title = "Error on exact data (thin lines: the paper's order; hollow: at the floor)"
+    sheet = Sheet.of(1, "Convergence", title, title=len(title), key=math.ceil(len(series) / 2))
+    axes, key = sheet.panel("fill distance h", "error in θ", title, title), {}
+    for i, line in enumerate(series):
+        error = np.array([row["error"] or np.nan for row in line["rows"]])
+        floor, label = np.array([row["at_floor"] for row in line["rows"]]), series_label(line)
+        if line["order"] is not None:
+            label += f", order {line['order']:.2f}"
+        elif all(row["error"] == 0 for row in line["rows"]):
+            label += ", no error"
+        key[label], colour = axes.plot(fill, error, **_pen(i))[0], _pen(i)["color"]
+        axes.plot(fill[floor], error[floor], **_pen(i) | {"linestyle": "", "mfc": "white"})
+        if (order := line["theorem"]["order"]) and np.isfinite(error[0]):
+            bound = error[0] * (fill / fill[0]) ** order
+            axes.plot(fill, bound, color=colour, linewidth=0.8, alpha=0.6)
+            axes.text(fill[-1], bound[-1], f"slope {order}", va="top", size="small", color=colour)
+    drawn = any(row["error"] for line in series for row in line["rows"])
+    axes.set(xscale="log", yscale="log" if drawn else "linear")
+    axes.set_xticks(fill, [f"{h:.3g}" for h in fill])
+    axes.set_xticks([], minor=True)
+    sheet.key(key, columns=2)
+    return sheet
 
 
-def _note(index: int) -> dict[str, Any]:
-    return {"textcoords": "offset points", "fontsize": "small", "color": _pen(index)["color"]}
-
-
+@styled()
 def draw_comparison(
-    slices: Sequence[Slice],
+    transects: Sequence[Transect],
     measured: Array,
     at_data: Mapping[str, Array],
     distances: Mapping[str, float],
     response: str,
-    path: Path,
-) -> None:
+) -> Sheet:
     """A panel of curves for each input, and one of what each fit leaves unexplained."""
-    count = len(slices) + 1
-    columns = 2 if count in (2, 4) else 3 if count <= 9 else 4
-    rows = -(-count // columns)
-    with _picture(path, 4.8 * columns, 3.5 * rows + 1.1) as figure:
-        *panels, last = (figure.add_subplot(rows, columns, i + 1) for i in range(count))
-        for axes, piece in zip(panels, slices, strict=True):
-            handles = _draw_slice(axes, piece)
-            name_axes(axes, piece.name, response)
-        last.axhline(0, color="0.3", linewidth=0.8)
-        if len(slices) == 1:
-            piece = slices[0]
-            for i, curve in enumerate(piece.fits.values()):
-                marker = _marker(i) if piece.discrete else ""
-                last.plot(piece.along, piece.reality - curve, marker=marker, **_pen(i))
-            name_axes(last, piece.name, "field surrogate − simulator")
-            panels[0].set_title("Calibrated simulators")
-            last.set_title("Discrepancy")
-        else:
-            for i, fitted in enumerate(at_data.values()):
-                style = {"color": _pen(i)["color"], "mfc": "none", "markersize": 4}
-                last.plot(measured, measured - fitted, _marker(i), **style)
-            name_axes(last, f"measured {response}", "measured − simulator")
-            figure.suptitle(
-                "Each input varied with the others held central; "
-                "measurements are moved onto each slice",
-                fontsize="medium",
-            )
-        labels = [f"{name}, L2 distance {distance:.4g}" for name, distance in distances.items()]
-        add_legend(
-            figure, handles, ["measurements", "field surrogate", *labels], loc=_BELOW, ncols=3
-        )
+    labels = ["measurements", "field surrogate"]
+    labels += [f"{name}, L2 distance {distance:.4g}" for name, distance in distances.items()]
+    title = "Other inputs held central, with the measurements moved onto that slice"
+    title = title if len(transects) > 1 else "Calibrated simulators"
+    lines = math.ceil(len(labels) / 3)
+    sheet = Sheet.of(len(transects) + 1, "Comparison", title, title=len(title), key=lines)
+    for own in transects:
+        handles = _draw_transect(sheet.panel(own.variable.name, response, title, title), own)
+    if len(transects) == 1:
+        axes = sheet.panel(own.variable.name, "field surrogate − simulator", "", "Discrepancy")
+        for i, curve in enumerate(own.fits.values()):
+            axes.plot(own.along, own.reality - curve, **_pen(i, bool(own.variable.levels)))
+    else:
+        axes = sheet.panel(f"measured {response}", "measured − simulator", "", "Residuals")
+        for i, fitted in enumerate(at_data.values()):
+            axes.plot(measured, measured - fitted, **_pen(i) | {"linestyle": ""}, mfc="none", ms=4)
+    axes.axhline(0, color="0.3", linewidth=0.8)
+    sheet.key(dict(zip(labels, handles, strict=True)), columns=3)
+    return sheet
 
 
-def _draw_slice(axes: Axes, piece: Slice) -> list[Any]:
-    handles = axes.plot(piece.x, piece.y, ".", color="0.15", markersize=5, zorder=3)
-    marker = "_" if piece.discrete else ""
-    wide: dict[str, Any] = {"linewidth": 4, "markersize": 18, "markeredgewidth": 4}
-    handles += axes.plot(piece.along, piece.reality, color="0.78", marker=marker, **wide)
-    for i, curve in enumerate(piece.fits.values()):
-        marker = _marker(i) if piece.discrete else ""
-        handles += axes.plot(piece.along, curve, marker=marker, **_pen(i))
-    if piece.discrete and len(piece.along) <= 10:
-        axes.set_xticks(piece.along)
+def _draw_transect(axes: Axes, own: Transect) -> list[Any]:
+    handles = axes.plot(own.x, own.y, ".", color=INK, markersize=5, zorder=3)
+    wide: dict[str, Any] = {"color": "0.78", "linewidth": 4, "markersize": 18, "mew": 4}
+    discrete = bool(own.variable.levels)
+    handles += axes.plot(own.along, own.reality, marker="_" * discrete, **wide)
+    for i, curve in enumerate(own.fits.values()):
+        handles += axes.plot(own.along, curve, **_pen(i, discrete))
+    if discrete:
+        name_levels(axes.xaxis, own.variable.levels, own.variable.labels)
     return handles

@@ -26,7 +26,7 @@ def draw_checks(checks: Mapping[str, Array]) -> Sheet | None:
     most = min(_MOST_DRAWN // len(names), 800)
     if any(usable[name].shape[1] > most for name in names):
         caption += " A sample is drawn, with the worst misses in it."
-    sheet = Sheet.of(len(names), "Emulator", caption, title=1, key=False)
+    sheet = Sheet.of(len(names), "Emulator", caption, title=1, key=0)
     for name in names:
         run, predicted = usable[name]
         misses = np.abs(run - predicted)

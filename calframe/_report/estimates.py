@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from calframe._report.sheet import Sheet, make_logarithmic, name_levels, name_rows
 from calframe._report.style import BLUE, GREEN, INK, ORANGE, RED, SKY
 from calframe._report.words import MOST_RIVALS, SOURCES, shares
+from calframe._storage.fitted_model import FittedModel
+from calframe._storage.record import Record
 
-if TYPE_CHECKING:
-    from calframe._calibration.result import Result
 
-
-def draw_profiles(result: Result) -> Sheet | None:
-    evidence = result._whole()
-    curves = {k: curve for k, curve in evidence.profiles.items() if np.isfinite(curve[1]).any()}
+def draw_profiles(result: Record, fitted: FittedModel) -> Sheet | None:
+    curves = {k: curve for k, curve in fitted.profiles.items() if np.isfinite(curve[1]).any()}
     if not curves:
         return None
     caption = (
@@ -25,7 +23,7 @@ def draw_profiles(result: Result) -> Sheet | None:
         + ", with the others refitted" * (len(curves) > 1)
         + ". One sharp dip pins it down; a flat curve, or a second dip as deep, does not."
     )
-    sheet, space = Sheet.of(len(curves), "Distance profiles", caption), evidence.space
+    sheet, space = Sheet.of(len(curves), "Distance profiles", caption), fitted.space
     rivals = [other for other in result.alternatives[:MOST_RIVALS] if other["distance"] is not None]
     thetas = np.array([space.parse(t) for t in [result.theta, *(r["theta"] for r in rivals)]])
     distances = np.array([result.distance, *(other["distance"] for other in rivals)], dtype=float)
@@ -54,7 +52,7 @@ def draw_profiles(result: Result) -> Sheet | None:
     return sheet
 
 
-def draw_budget(result: Result) -> Sheet | None:
+def draw_budget(result: Record) -> Sheet | None:
     parts = shares(result)
     if all(own["field"] > 0.995 for own in parts.values()):
         return None
@@ -81,14 +79,14 @@ def draw_budget(result: Result) -> Sheet | None:
     return sheet
 
 
-def draw_jobs(results: Mapping[str, Result]) -> Sheet:
+def draw_jobs(results: Mapping[str, Record]) -> Sheet:
     """A panel for each parameter, with a row for each of the named results."""
     names = list(dict.fromkeys(name for result in results.values() for name in result.theta))
     caption = (
         "Each job's estimate, with its 95% interval if it has one. Estimators aim at different "
         "values when the simulator is imperfect, so their intervals need not overlap."
     )
-    sheet = Sheet.of(len(names), "Estimates", caption, rows=list(results), key=False)
+    sheet = Sheet.of(len(names), "Estimates", caption, rows=list(results), key=0)
     for name in names:
         axes = sheet.panel(name, "", f"The estimates of {name}, job by job")
         found = {

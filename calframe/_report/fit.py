@@ -149,7 +149,7 @@ def _alike(views: Sequence[View]) -> list[list[int]]:
 
 def _rows(axes: Axes, views: Sequence[View], band: str) -> dict[str, Any]:
     rows = np.arange(len(views), dtype=float)
-    y, sd = (np.concatenate([getattr(view, name) for view in views]) for name in ("y", "sd"))
+    y, sd = np.hstack([[view.y, view.sd] for view in views])
     key = {"measurements": _dots(axes, np.repeat(rows, [len(v.y) for v in views]), y, sd, True)}
     simulator = np.hstack([view.simulator for view in views])
     key[_SIMULATOR] = _bars(axes, rows - 0.22, simulator, BLUE, True)

@@ -7,19 +7,16 @@ import shlex
 from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import quote
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from calframe._cli.terminal import format_value
+from calframe._base.text import COMPONENTS, format_value
+from calframe._data.variables import Space
 from calframe._report import words
-
-if TYPE_CHECKING:
-    from calframe._calibration.result import Result
-    from calframe._studies.runner import Outcome
-
-_PARTS = ("estimator", "norm", "simulator", "surrogate", "field_surrogate", "domain")
+from calframe._storage.fitted_model import FittedModel
+from calframe._storage.record import Job, Record
 
 
 @cache
@@ -41,11 +38,11 @@ def _render(template: str, **values: Any) -> str:
     return text.encode(errors="replace").decode()
 
 
-def _answer(result: Result) -> dict[str, Any]:
+def _answer(result: Record, parameters: Space | None) -> dict[str, Any]:
     return {
         "result": result,
         "record": result.to_dict(),
-        "rows": words.rows(result),
+        "rows": words.rows(result, parameters),
         "warnings": words.warnings(result),
     }
 
@@ -56,12 +53,10 @@ def _pictures(drawn: Mapping[str, Any]) -> dict[str, Any]:
     return {name: (sheet, *cut(sheet)) for name, sheet in drawn.items()}
 
 
-def report_page(result: Result, drawn: Mapping[str, Any] | None = None) -> str:
-    """The whole report. `drawn` is `result.figures()`, if those are made already."""
-    evidence, answer = result._evidence, _answer(result)
-    if drawn is None:
-        drawn = result.figures() if evidence else {}
-    record, series = answer["record"], evidence.series if evidence else []
+def report_page(result: Record, fitted: FittedModel | None, drawn: Mapping[str, Any]) -> str:
+    """The whole report. `drawn` holds its figures."""
+    answer = _answer(result, fitted.space if fitted else None)
+    record, series = answer["record"], fitted.series if fitted else []
     study = record.get("study")
     names = [own.name for own in series]
     return _render(
@@ -69,8 +64,8 @@ def report_page(result: Result, drawn: Mapping[str, Any] | None = None) -> str:
         **answer,
         subject=", ".join(names) if len(names) <= 3 else f"{len(names)} responses",
         measurements=sum(len(own.y) for own in series),
-        parts={part: record[part] for part in _PARTS if record.get(part)},
-        headline=words.headline(result),
+        parts={part: record[part] for part in COMPONENTS if record.get(part)},
+        headline=words.headline(result, answer["rows"]),
         advice=words.advice(result),
         rivals=result.alternatives[: words.MOST_RIVALS],
         budget={name: result.error_budget[name] for name in words.shares(result)},
@@ -80,12 +75,12 @@ def report_page(result: Result, drawn: Mapping[str, Any] | None = None) -> str:
     )
 
 
-def summary_html(result: Result) -> str:
+def summary_html(result: Record, fitted: FittedModel | None) -> str:
     """A table of the estimates and the warnings, to go inside another page."""
-    return _render("summary.html", **_answer(result))
+    return _render("summary.html", **_answer(result, fitted.space if fitted else None))
 
 
-def comparison_page(outcomes: Sequence[Outcome]) -> str:
+def comparison_page(outcomes: Sequence[Job]) -> str:
     """The page of a multirun, to go in the folder that holds its jobs' folders."""
     from calframe._report.estimates import draw_jobs
     from calframe._report.style import styled
@@ -95,10 +90,10 @@ def comparison_page(outcomes: Sequence[Outcome]) -> str:
     for number, outcome in enumerate(outcomes):
         varied = [override for override in outcome.overrides if override not in shared]
         job = {"number": number, "varied": varied, "error": outcome.error, "result": None}
-        if result := outcome.result:
+        if result := outcome.record:
             values = ", ".join(override.partition("=")[2] or override for override in varied)
             results[f"{number}: {values}" if values else str(number)] = result
-            job |= _answer(result) | {"link": _link(result.folder)}
+            job |= _answer(result, outcome.parameters) | {"link": _link(result.folder)}
         jobs.append(job)
     with styled():
         drawn = {"estimates": draw_jobs(results)} if results else {}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axis import Axis
@@ -12,18 +12,16 @@ from calframe._base.arrays import Array
 from calframe._data.variables import Variable
 from calframe._report.sheet import Sheet, make_logarithmic, name_levels, spread
 from calframe._report.style import BLUE, COLOURS, INK, SKY
-
-if TYPE_CHECKING:
-    from calframe._calibration.result import Result
+from calframe._storage.fitted_model import FittedModel
+from calframe._storage.record import Record
 
 _MOST_PAIRS, _MOST_DOTS, _MOST_STEPS, _MOST_CHAINS = 6, 800, 250, 4
 
 
-def _sampled(result: Result) -> list[tuple[Variable, Array]]:
+def _sampled(fitted: FittedModel) -> list[tuple[Variable, Array]]:
     """The parameters that are not fixed, with their draws (chains, draws)."""
-    evidence = result._whole()
-    variables = [v for v in evidence.space.variables if v.low < v.high]
-    return [(v, evidence.chains[v.name]) for v in variables if v.name in evidence.chains]
+    variables = [v for v in fitted.space.variables if v.low < v.high]
+    return [(v, fitted.chains[v.name]) for v in variables if v.name in fitted.chains]
 
 
 def _scale(axis: Axis, variable: Variable, draws: Array) -> None:
@@ -37,8 +35,8 @@ def _warped(variable: Variable, draws: Array) -> Array:
     return np.log(draws.ravel()) if variable.log else draws.ravel()
 
 
-def draw_posterior(result: Result) -> Sheet | None:
-    if not (sampled := _sampled(result)):
+def draw_posterior(result: Record, fitted: FittedModel) -> Sheet | None:
+    if not (sampled := _sampled(fitted)):
         return None
     caption = (
         "Where each parameter's draws fall. Draws that pile up at a bound, or fill the whole "
@@ -66,8 +64,8 @@ def draw_posterior(result: Result) -> Sheet | None:
     return sheet
 
 
-def draw_pairs(result: Result) -> Sheet | None:
-    sampled = [(v, draws) for v, draws in _sampled(result) if np.ptp(draws)]
+def draw_pairs(fitted: FittedModel) -> Sheet | None:
+    sampled = [(v, draws) for v, draws in _sampled(fitted) if np.ptp(draws)]
     if len(sampled) < 2:
         return None
     correlation = np.corrcoef([_warped(*own) for own in sampled])
@@ -79,7 +77,7 @@ def draw_pairs(result: Result) -> Sheet | None:
     if len(pairs) > _MOST_PAIRS:
         caption += f" These are the {_MOST_PAIRS} most correlated of {len(pairs)} pairs."
         pairs = sorted(pairs, key=lambda pair: -abs(correlation[pair]))[:_MOST_PAIRS]
-    sheet = Sheet.of(len(pairs), "Posterior pairs", caption, title=1, key=False)
+    sheet = Sheet.of(len(pairs), "Posterior pairs", caption, title=1, key=0)
     rows, rng = spread(sampled[0][1].size, _MOST_DOTS), np.random.default_rng(0)
     for pair in pairs:
         x, y = both = [sampled[i] for i in pair]
@@ -99,8 +97,8 @@ def draw_pairs(result: Result) -> Sheet | None:
     return sheet
 
 
-def draw_traces(result: Result) -> Sheet | None:
-    if not (sampled := _sampled(result)):
+def draw_traces(result: Record, fitted: FittedModel) -> Sheet | None:
+    if not (sampled := _sampled(fitted)):
         return None
     caption = (
         "The draws in order, with a colour for each chain. Chains that have converged overlap "
@@ -108,7 +106,7 @@ def draw_traces(result: Result) -> Sheet | None:
     )
     if (count := len(sampled[0][1])) > _MOST_CHAINS:
         caption += f" {_MOST_CHAINS} of the {count} chains are drawn."
-    sheet = Sheet.of(len(sampled), "Traces", caption, title=1, key=False)
+    sheet = Sheet.of(len(sampled), "Traces", caption, title=1, key=0)
     for variable, draws in sampled:
         r_hat = result.diagnostics.get("r_hat", {}).get(variable.name)
         title = "" if r_hat is None else f"R-hat {r_hat:.3f}"

@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from matplotlib.transforms import Bbox, ScaledTranslation
 
-from calframe._report.style import add_legend, name_axes, printable, styled
+from calframe._report.style import printable, styled
 
 # More panels than this are neither quick nor read.
 MOST_PANELS = 24
@@ -55,9 +55,9 @@ class Sheet(Figure):
         rows: Sequence[str] = (),
         row_height: float = 0.27,
         title: int = 0,
-        key: bool = True,
+        key: int = 1,
     ) -> Sheet:
-        """Room for `count` panels with `rows` of names, titles of `title` letters, and a key."""
+        """Room for `count` panels with `rows` of names, `title` letters, and `key` legend lines."""
         columns = 1 if count == 1 else 2 if count in (2, 4) or rows else 3
         width, height = {1: (6.4, 3.6), 2: (4.6, 2.9), 3: (3.05, 2.2)}[columns]
         left = _LEFT
@@ -67,7 +67,7 @@ class Sheet(Figure):
             height = _BOTTOM + _TOP + row_height * max(len(rows), 2.5)
         top = _TOP + 0.17 * min(math.ceil(title / _letters(width - left)), 3)
         height += top - _TOP
-        total = math.ceil(count / columns) * height + _KEY * key
+        total = math.ceil(count / columns) * height + (_KEY + 0.19 * (key - 1) if key else 0)
         sheet = cls(figsize=(columns * width, total))
         sheet.heading, sheet.caption, sheet.descriptions = heading, caption, []
         sheet._margins = left, top
@@ -88,7 +88,8 @@ class Sheet(Figure):
             ((cell.x0 + left) / across, (cell.y0 + _BOTTOM) / up, width / across, height / up)
         )
         self.descriptions.append(description)
-        name_axes(axes, printable(x, _letters(width)), printable(y, _letters(height + 0.4)))
+        axes.set_xlabel(printable(x, _letters(width)), parse_math=False)
+        axes.set_ylabel(printable(y, _letters(height + 0.4)), parse_math=False)
         # Places that are given spare matplotlib from measuring every tick label to find them.
         axes.xaxis.set_label_coords(0.5, -0.3 / height)
         axes.yaxis.set_label_coords((0.21 - left) / width, 0.5)
@@ -103,20 +104,37 @@ class Sheet(Figure):
         axes.xaxis.get_offset_text().set_fontsize(8)
         return axes
 
-    def key(self, entries: Mapping[str, Any]) -> None:
+    def key(self, entries: Mapping[str, Any], columns: int = 0) -> None:
         """One legend for all panels, from each label's artists."""
-        place = {"loc": "lower center", "ncols": len(entries), "borderaxespad": 0.2}
-        spacing = {"fontsize": 9, "columnspacing": 1.2, "handlelength": 1.6, "handletextpad": 0.5}
-        add_legend(self, list(entries.values()), list(entries), **place, **spacing)
+        place: dict[str, Any] = {
+            "loc": "lower center",
+            "ncols": columns or len(entries),
+            "borderaxespad": 0.2,
+        }
+        spacing: dict[str, Any] = {
+            "fontsize": 9,
+            "columnspacing": 1.2,
+            "handlelength": 1.6,
+            "handletextpad": 0.5,
+        }
+        # The labels are set afterwards, because a legend drops those that begin with an underscore.
+        legend = self.legend(
+            entries.values(), ["x"] * len(entries), frameon=False, **place, **spacing
+        )
+        for text, label in zip(legend.get_texts(), entries, strict=True):
+            text.set(text=printable(label), parse_math=False)
 
     def draw(self, renderer: Any) -> None:
         # Ticks are made as they are drawn, from the settings in force then.
         with styled():
             super().draw(renderer)
 
-    def _repr_png_(self) -> bytes:
-        self.savefig(file := io.BytesIO(), format="png", dpi=100)
+    def png(self, dpi: int = 140) -> bytes:
+        self.savefig(file := io.BytesIO(), format="png", dpi=dpi)
         return file.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.png(100)
 
 
 def _letters(inches: float) -> int:

@@ -6,13 +6,7 @@ Matplotlib is imported only to draw, and pyplot never, so no display or backend 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from typing import Any
 
 # Okabe and Ito's colours, which stay distinct for the colour-blind.
 COLOURS = BLUE, RED, GREEN, PINK, ORANGE, SKY = (
@@ -42,8 +36,8 @@ _OWN = ("axes.", "figure.", "font.", "grid.", "legend.", "lines.", "text.", "xti
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
-def styled() -> AbstractContextManager[None]:
-    """A context in which matplotlib has this style."""
+def styled() -> Any:
+    """A context, or a decorator, in which matplotlib has this style."""
     from matplotlib import rc_context, rcParamsDefault
 
     settings: Any = {key: rcParamsDefault[key] for key in rcParamsDefault if key.startswith(_OWN)}
@@ -54,15 +48,3 @@ def printable(text: str, most: int = 1000) -> str:
     """`text` on one line, its middle left out if it has over `most` characters."""
     text = _UNPRINTABLE.sub(" ", text)
     return text if len(text) <= most else f"{text[: most - most // 3 - 1]}…{text[-(most // 3) :]}"
-
-
-def name_axes(axes: Axes, x: str, y: str) -> None:
-    axes.set_xlabel(printable(x), parse_math=False)
-    axes.set_ylabel(printable(y), parse_math=False)
-
-
-def add_legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str], **place: Any) -> None:
-    # The labels are set afterwards, because a legend drops those that begin with an underscore.
-    legend = figure.legend(handles, ["x"] * len(labels), frameon=False, **place)
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=printable(label), parse_math=False)

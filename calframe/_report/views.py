@@ -7,14 +7,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from calframe._base.arrays import Array
-from calframe._cli.terminal import format_value
+from calframe._base.arrays import Array, line_through
+from calframe._base.text import format_value
 from calframe._data.measurements import Series
 from calframe._data.observations import distinct_rows
 from calframe._data.variables import Space, Variable
 from calframe._inference.prediction import Predictor
 from calframe._report.sheet import MOST_PANELS, spread
-from calframe._storage.fitted_model import Evidence
+from calframe._storage.fitted_model import FittedModel
 
 # Measurements drawn over all panels, and curves drawn for one response.
 _MOST_DRAWN, _MOST_CURVES = 1000, 12
@@ -62,10 +62,10 @@ class Views:
 
 
 @dataclass(eq=False)
-class _Order:
+class _Batch:
     """Gathers points, because a prediction costs as many simulator calls for one as for all."""
 
-    evidence: Evidence
+    predictor: Predictor
     blocks: list[Array] = field(default_factory=list)
     bands: dict[str, Array] = field(default_factory=dict)
 
@@ -75,7 +75,7 @@ class _Order:
         return slice(start, start + len(points))
 
     def predict(self) -> None:
-        predictor, points = self.evidence.predictor, np.vstack(self.blocks)
+        predictor, points = self.predictor, np.vstack(self.blocks)
         x, rows = distinct_rows(points) if points.size else (None, np.zeros(len(points), int))
         for target, own in (("simulator", predictor), ("reality", _lighter(predictor))):
             found = own.predict(x, target, 0.95)
@@ -88,38 +88,38 @@ class _Order:
 
 def _lighter(predictor: Predictor) -> Predictor:
     """With fewer draws, if each has settings of its own and so costs a factorisation."""
-    if any(len(own.signal) != len(predictor.thetas) for own in predictor.corrections):
+    if any(len(own.signal) != len(predictor.thetas) for own in predictor.discrepancies):
         return predictor
     rows = spread(len(predictor.thetas), _MOST_DRAWS)
-    corrections = [
+    discrepancies = [
         replace(own, scales=own.scales[rows], signal=own.signal[rows], level=own.level[rows])
-        for own in predictor.corrections
+        for own in predictor.discrepancies
     ]
-    return replace(predictor, thetas=predictor.thetas[rows], corrections=corrections)
+    return replace(predictor, thetas=predictor.thetas[rows], discrepancies=discrepancies)
 
 
-def choose_views(evidence: Evidence, domain: str) -> Views:
+def choose_views(fitted: FittedModel, domain: str) -> Views:
     """The views of a calibrated model over a `domain` of the given kind."""
-    inputs, series = evidence.predictor.layout.inputs, list(evidence.series)
+    inputs, series = fitted.predictor.layout.inputs, list(fitted.series)
     varying = [j for j, variable in enumerate(inputs.variables) if variable.low < variable.high]
-    notes = [evidence.predictor.caveat] if evidence.predictor.doubtful else []
+    notes = [fitted.predictor.caveat] if fitted.predictor.doubtful else []
     most = MOST_PANELS if varying else 4 * MOST_PANELS
     if len(series) > most:
         notes.append(f"The first {most} of {len(series)} responses are drawn.")
         series = series[:most]
-    order, measured = _Order(evidence), np.vstack([own.x for own in series])
+    batch, measured = _Batch(fitted.predictor), np.vstack([own.x for own in series])
     kind: Literal["values", "curves", "slices"]
     if not varying:
-        kind, views = "values", _values(order, [_thinned(own, len(series)) for own in series])
+        kind, views = "values", _values(batch, [_thinned(own, len(series)) for own in series])
     elif (column := _curve_input(inputs, varying, measured, len(series))) is not None:
-        kind, views = "curves", _curves(order, inputs, series, column, domain, notes)
+        kind, views = "curves", _curves(batch, inputs, series, column, domain, notes)
     else:
         thinned = [_thinned(own, 2 * len(series)) for own in series]
-        kind, views = "slices", _slices(order, inputs, thinned, varying, domain)
+        kind, views = "slices", _slices(batch, inputs, thinned, varying, domain)
     drawn = sum(len(view.y) for view in views if kind != "slices" or view.variable is None)
     if drawn < len(measured):
         notes.append(f"{drawn:,} of the {len(measured):,} measurements are drawn.")
-    if any(np.isnan(band).any() for band in order.bands.values()):
+    if any(np.isnan(band).any() for band in batch.bands.values()):
         notes.append("Gaps are where the simulator gives no number.")
     return Views(kind, views, notes)
 
@@ -130,20 +130,20 @@ def _thinned(series: Series, shares: int, rows: Any = None) -> Series:
     if len(rows) > (most := max(_MOST_DRAWN // shares, 50)):
         # At random: replicates are sorted by value, so even steps would draw patterns.
         rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
-    sd = np.zeros(len(rows)) if isinstance(series.noise_sd, str) else series.noise_sd[rows]
-    return Series(series.name, series.x[rows], series.y[rows], sd)
+    return series.take(rows)
 
 
 def _measured(series: Series) -> dict[str, Any]:
-    return {"response": series.name, "y": series.y, "sd": series.noise_sd}
+    sd = np.sqrt(series.noise.variance) * series.noise.known
+    return {"response": series.name, "y": series.y, "sd": sd}
 
 
-def _values(order: _Order, series: list[Series]) -> list[View]:
-    place = order.add(series[0].x[:1])
-    order.predict()
+def _values(batch: _Batch, series: list[Series]) -> list[View]:
+    place = batch.add(series[0].x[:1])
+    batch.predict()
     views = []
     for j, own in enumerate(series):
-        bands, x = order.at(place, j), np.zeros(len(own.y))
+        bands, x = batch.at(place, j), np.zeros(len(own.y))
         fitted = x + bands["simulator"][0]
         views.append(View(along=x[:1], x=x, fitted=fitted, **bands, **_measured(own)))
     return views
@@ -169,14 +169,8 @@ def _grid(variable: Variable, seen: Array, domain: str, count: int) -> Array:
     return np.linspace(ends[0], ends[1], count)
 
 
-def _line(through: Array, column: int, along: Array) -> Array:
-    points = np.tile(through, (len(along), 1))
-    points[:, column] = along
-    return points
-
-
 def _curves(
-    order: _Order, inputs: Space, series: list[Series], column: int, domain: str, notes: list[str]
+    batch: _Batch, inputs: Space, series: list[Series], column: int, domain: str, notes: list[str]
 ) -> list[View]:
     variable, others = inputs.variables[column], np.arange(len(inputs.names)) != column
     settings = distinct_rows(np.vstack([own.x for own in series]) * others)[0]
@@ -191,11 +185,11 @@ def _curves(
             own = _thinned(whole, len(series) * len(settings), rows)
             grid = _grid(variable, whole.x[rows, column], domain, max(120 // len(settings), 25))
             along = np.union1d(grid, own.x[:, column])
-            plans.append((j, own, setting, along, order.add(_line(setting, column, along))))
-    order.predict()
+            plans.append((j, own, setting, along, batch.add(line_through(setting, column, along))))
+    batch.predict()
     views = []
     for j, own, setting, along, place in plans:
-        bands, x = order.at(place, j), own.x[:, column]
+        bands, x = batch.at(place, j), own.x[:, column]
         held = [
             f"{v.name} = {format_value(v.show(value), 4)}"
             for v, value in zip(inputs.variables, setting, strict=True)
@@ -216,26 +210,22 @@ def _curves(
 
 
 def _slices(
-    order: _Order, inputs: Space, series: list[Series], varying: list[int], domain: str
+    batch: _Batch, inputs: Space, series: list[Series], varying: list[int], domain: str
 ) -> list[View]:
     measured = np.vstack([own.x for own in series])
-    centre = np.clip(measured.mean(axis=0), inputs.lower, inputs.upper)
-    for column in np.flatnonzero(~inputs.continuous).tolist():
-        levels, counts = np.unique(measured[:, column], return_counts=True)
-        centre[column] = levels[counts.argmax()]
-    lines = []
+    centre, lines = inputs.centre(measured), []
     for column in varying if len(series) * (len(varying) + 1) <= MOST_PANELS else ():
         along = _grid(inputs.variables[column], measured[:, column], domain, 41)
-        lines.append((column, along, order.add(_line(centre, column, along))))
-    places = [order.add(own.x) for own in series]
-    order.predict()
+        lines.append((column, along, batch.add(line_through(centre, column, along))))
+    places = [batch.add(own.x) for own in series]
+    batch.predict()
     views = []
     for j, (own, place) in enumerate(zip(series, places, strict=True)):
-        at_data = order.at(place, j)
+        at_data = batch.at(place, j)
         fitted, noise = at_data["simulator"][0], own.y - at_data["reality"][0]
         views.append(View(along=fitted, x=fitted, fitted=fitted, **at_data, **_measured(own)))
         for column, along, place in lines:
-            bands, x = order.at(place, j), own.x[:, column]
+            bands, x = batch.at(place, j), own.x[:, column]
             # Each measurement keeps its residual from reality as it moves onto the slice.
             moved = noise + np.interp(x, along, bands["reality"][0], np.nan, np.nan)
             views.append(

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from calframe._cli.terminal import format_interval, format_value
-from calframe._data.variables import Variable
-
-if TYPE_CHECKING:
-    from calframe._calibration.result import Result
+from calframe._base.text import format_interval, format_value
+from calframe._data.variables import Space, Variable
+from calframe._storage.record import Record
 
 MOST_RIVALS = 5
+LIMITS = {"theta_star": "θ*", "theta_prime": "θ′"}
 SOURCES = {"field": "measurements", "emulator": "emulator", "quadrature": "integration"}
 _ADVICE = {
     "field": "More measurements would help most with {}: they are the main source of uncertainty.",
@@ -25,7 +24,7 @@ _ADVICE = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Row:
+class ParameterRow:
     """One parameter as a table shows it. A cell that does not apply is empty.
 
     `places` are the interval's ends and the estimate, as percentages of the way between `bounds`.
@@ -40,8 +39,8 @@ class Row:
     places: tuple[float, ...]
 
 
-def rows(result: Result) -> list[Row]:
-    known = {v.name: v for v in result._evidence.space.variables} if result._evidence else {}
+def rows(result: Record, parameters: Space | None) -> list[ParameterRow]:
+    known = {v.name: v for v in parameters.variables} if parameters else {}
     table = []
     for name, value in result.theta.items():
         ends, variable = result.interval.get(name) or [], known.get(name)
@@ -54,7 +53,7 @@ def rows(result: Result) -> list[Row]:
             places = tuple(_place(variable, v) for v in (*(ends or [value, value]), value))
         one = len(ends) == 2 and ends[0] == ends[1]
         table.append(
-            Row(
+            ParameterRow(
                 name=name,
                 estimate=format_value(value, _digits(value, ends)),
                 interval="fixed"
@@ -88,15 +87,15 @@ def _listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
-def _range(row: Row, result: Result) -> str:
+def _range(row: ParameterRow, result: Record) -> str:
     if not isinstance(result.theta[row.name], str):
         return f" (95% interval {row.interval})" if row.interval else ""
     return f" (plausibly {row.interval})" if row.interval not in ("", row.estimate) else ""
 
 
-def headline(result: Result) -> str:
+def headline(result: Record, table: list[ParameterRow]) -> str:
     """The answer in a sentence or two."""
-    free = [row for row in rows(result) if not row.fixed]
+    free = [row for row in table if not row.fixed]
     if not free:
         said = "Every parameter is fixed, so there was nothing to estimate."
     elif len(free) > 3:
@@ -115,7 +114,7 @@ def headline(result: Result) -> str:
     return f"{said} Read {ending} before relying on it." if count else said
 
 
-def warnings(result: Result) -> dict[str, list[str]]:
+def warnings(result: Record) -> dict[str, list[str]]:
     """The warnings' messages, by code."""
     grouped: dict[str, list[str]] = {}
     for warning in result.warnings:
@@ -123,7 +122,7 @@ def warnings(result: Result) -> dict[str, list[str]]:
     return grouped
 
 
-def shares(result: Result) -> dict[str, dict[str, float]]:
+def shares(result: Record) -> dict[str, dict[str, float]]:
     """Each source's share of the variance, for the parameters that have one."""
     found = {}
     for name, budget in result.error_budget.items():
@@ -133,7 +132,7 @@ def shares(result: Result) -> dict[str, dict[str, float]]:
     return found
 
 
-def advice(result: Result) -> list[str]:
+def advice(result: Record) -> list[str]:
     """Whether more measurements or more runs would narrow the intervals."""
     parts, emulated = shares(result), "surrogate" in result.diagnostics
     said = []
@@ -149,3 +148,8 @@ def advice(result: Result) -> list[str]:
             "simulator runs. To see which to add, run the study with estimator=l2."
         )
     return said
+
+
+def series_label(line: Mapping[str, Any]) -> str:
+    """The name of one line of a study of convergence."""
+    return f"{line['estimator']} from {LIMITS[line['target']]}"

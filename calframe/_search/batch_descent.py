@@ -53,7 +53,7 @@ def descend_many(
     *,
     shifts: Array | None = None,
     tilts: Array | None = None,
-    bend: Array | None = None,
+    hessian_correction: Array | None = None,
     held: Array | None = None,
     iterations: int,
 ) -> tuple[Array, Array]:
@@ -92,7 +92,11 @@ def descend_many(
         gradient += tilts[active]
         free = ~(((here <= 0) & (gradient > 0)) | ((here >= 1) & (gradient < 0)))
         free &= True if held is None else ~held[active].astype(bool)
-        hessian = (hessian + (0 if bend is None else bend)) * free[..., None] * free[:, None]
+        hessian = (
+            (hessian + (0 if hessian_correction is None else hessian_correction))
+            * free[..., None]
+            * free[:, None]
+        )
         scale = np.abs(hessian).max(axis=(1, 2)) + 1e-300
         system = hessian / scale[:, None, None] + damping[active, None, None] * np.eye(q)
         step = -np.linalg.solve(system, (gradient * free / scale[:, None])[..., None])[..., 0]

@@ -59,18 +59,22 @@ def jacobian(many: Residuals, u: Array, r: Array, steps: Array) -> Array:
             ((s, near),) = sides.items()
             columns[j] = s * (near - r) / step
             if 0 <= u[j] + 2 * s * step <= 1:
-                bend = residuals(u + 2 * s * shift) - 2 * near + r
-                columns[j] -= s * bend / (2 * step) if np.isfinite(bend).all() else 0
+                hessian_correction = residuals(u + 2 * s * shift) - 2 * near + r
+                columns[j] -= (
+                    s * hessian_correction / (2 * step)
+                    if np.isfinite(hessian_correction).all()
+                    else 0
+                )
     return columns.T
 
 
 class Descent(NamedTuple):
-    """Where a descent ended, whether its steps had settled, and the `bend` it learnt."""
+    """Where a descent ended, whether its steps had settled, and the `hessian_correction` it learnt."""
 
     u: Array
     r: Array
     settled: bool
-    bend: Array | None
+    hessian_correction: Array | None
 
 
 def descend(
@@ -83,7 +87,7 @@ def descend(
     rounding: float,
     tolerance: float,
     iterations: int,
-    bend: Array | None = None,
+    hessian_correction: Array | None = None,
 ) -> Descent:
     """The minimum reached from `u` by steps longer than `tolerance`.
 
@@ -91,7 +95,7 @@ def descend(
     the error in the cost that comes from subtracting nearly equal values.
 
     Gauss-Newton steps crawl where the residuals stay large. For p = 2, secant updates learn the
-    rest of the Hessian, as `bend` times ‖r‖², and it is used while it predicts better than they
+    rest of the Hessian, as `hessian_correction` times ‖r‖², and it is used while it predicts better than they
     do (Dennis, Gay and Welsch, 1981).
     """
     r = residuals(u)
@@ -103,18 +107,25 @@ def descend(
         return p_norm(np.hypot(vector, delta) if delta else vector, p)
 
     value, radius, last = cost(r), _FIRST_RADIUS, math.inf
-    trusted, before = bend is not None, None
+    trusted, before = hessian_correction is not None, None
     for _ in range(iterations):
         if not value:
             break
         slopes = jacobian_at(u, r)
         if p == 2 and before is not None and last > max(10 * tolerance, 1e-7):
-            bend = _secant(bend, *before, slopes / value, r / value, value)
+            hessian_correction = _secant(
+                hessian_correction, *before, slopes / value, r / value, value
+            )
         if p == math.inf:
             propose = _minimax_model(slopes, r, u)
         else:
             propose = _newton_model(
-                slopes / value, r / value, u, p, delta / value, bend if trusted else None
+                slopes / value,
+                r / value,
+                u,
+                p,
+                delta / value,
+                hessian_correction if trusted else None,
             )
         flat = 1e-14 * value + rounding
         while True:
@@ -122,7 +133,7 @@ def descend(
             step = trial - u
             size = math.sqrt(step @ step)
             if not size > tolerance:
-                return Descent(u, r, True, bend if trusted else None)
+                return Descent(u, r, True, hessian_correction if trusted else None)
             new = residuals(trial)
             reached = cost(new)
             gain = value - reached
@@ -131,8 +142,8 @@ def descend(
                 break
             radius = min(size, radius) / 4
         predicted = value - cost(r + slopes @ step)
-        if bend is not None:
-            bent = predicted - value * float(step @ bend @ step) / 2
+        if hessian_correction is not None:
+            bent = predicted - value * float(step @ hessian_correction @ step) / 2
             usual, predicted = predicted, bent if trusted else predicted
             if gain > 1e3 * flat:
                 trusted = abs(bent - gain) < abs(usual - gain)
@@ -148,7 +159,7 @@ def descend(
 
 
 def _secant(
-    bend: Array | None,
+    hessian_correction: Array | None,
     step: Array,
     old_slopes: Array,
     old_r: Array,
@@ -156,23 +167,23 @@ def _secant(
     r: Array,
     value: float,
 ) -> Array | None:
-    """`bend` updated so that it explains how the Jacobian changed along `step`."""
+    """`hessian_correction` updated so that it explains how the Jacobian changed along `step`."""
     old_slopes = old_slopes / value
     gradient = r @ slopes
     wanted, change = gradient - r @ old_slopes, gradient - old_r @ old_slopes / value
     if not (along := change @ step) > 0:
-        return bend
-    if bend is None:
-        bend = np.zeros((len(step), len(step)))
-    elif (claimed := abs(step @ bend @ step)) > (seen := abs(step @ wanted)):
-        bend = bend * (seen / claimed)
-    miss, change = wanted - bend @ step, change / along
+        return hessian_correction
+    if hessian_correction is None:
+        hessian_correction = np.zeros((len(step), len(step)))
+    elif (claimed := abs(step @ hessian_correction @ step)) > (seen := abs(step @ wanted)):
+        hessian_correction = hessian_correction * (seen / claimed)
+    miss, change = wanted - hessian_correction @ step, change / along
     half = (miss - (miss @ step) / 2 * change)[:, None] * change
-    return bend + half + half.T
+    return hessian_correction + half + half.T
 
 
 def _newton_model(
-    slopes: Array, r: Array, u: Array, p: float, delta: float, bend: Array | None
+    slopes: Array, r: Array, u: Array, p: float, delta: float, hessian_correction: Array | None
 ) -> Callable[[float], Array]:
     if p != 2:
         largest = np.abs(r).max()
@@ -186,8 +197,10 @@ def _newton_model(
     if u.min() <= 0 or u.max() >= 1:
         free = ~(((u <= 0) & (gradient > 0)) | ((u >= 1) & (gradient < 0)))
         slopes, gradient = slopes[:, free], gradient[free]
-        bend = None if bend is None else bend[free][:, free]
-    pull, curvature, axes = _principal(slopes, r, gradient, bend)
+        hessian_correction = (
+            None if hessian_correction is None else hessian_correction[free][:, free]
+        )
+    pull, curvature, axes = _principal(slopes, r, gradient, hessian_correction)
 
     def propose(radius: float) -> Array:
         damping = 0.0
@@ -207,12 +220,14 @@ def _newton_model(
 
 
 def _principal(
-    slopes: Array, r: Array, gradient: Array, bend: Array | None
+    slopes: Array, r: Array, gradient: Array, hessian_correction: Array | None
 ) -> tuple[Array, Array, Array]:
     """The gradient and the curvature along the Hessian's axes, and those axes as rows."""
     if len(gradient):
         normal = slopes.T @ slopes
-        for hessian in [normal] if bend is None else [normal + bend, normal]:
+        for hessian in (
+            [normal] if hessian_correction is None else [normal + hessian_correction, normal]
+        ):
             curvature, axes, failed = lapack.dsyev(hessian)
             if not failed and curvature[0] > 1e-9 * curvature[-1] > 0:
                 return gradient @ axes, curvature, axes.T

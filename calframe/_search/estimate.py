@@ -41,4 +41,3 @@ class Estimate:
     standard_error: Mapping[str, float] = field(default_factory=dict)
     error_budget: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     draws: Array | None = field(default=None, compare=False, repr=False)
-    _chains: Any = field(default=None, compare=False, repr=False)

@@ -1,17 +1,22 @@
 """Warnings about the minima that a search found."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
+from calframe._data.variables import Space
+from calframe._search.estimate import Estimate
 from calframe._search.objective import Basin, Objective
-from calframe._search.search import Found
+from calframe._search.search import SearchResult
 
 # A minimum whose distance is within this factor of the best is a rival.
 _RIVAL = 1.5
+# An interval that covers this share of a parameter's range says that the data hardly bear on it.
+_LOOSE = 0.7
 
 
-def findings(found: Found, flat: Sequence[str]) -> Iterator[tuple[str, str]]:
+def findings(found: SearchResult, flat: Sequence[str]) -> Iterator[tuple[str, str]]:
     """The code and message of each warning, given the `unidentified` parameters."""
     objective, (best, *others) = found.objective, found.basins
     space = objective.space
@@ -52,6 +57,22 @@ def findings(found: Found, flat: Sequence[str]) -> Iterator[tuple[str, str]]:
             f"θ still moved by {found.movement:.1e} of its range at the finest quadrature. "
             "Trust no more digits than that, or use domain: points.",
         )
+
+
+def interval_findings(
+    estimate: Estimate, space: Space, flat: Sequence[str]
+) -> Iterator[tuple[str, str]]:
+    """The same for the intervals."""
+    if not estimate.interval:
+        yield (
+            "no_interval",
+            "There are no intervals: nothing is left over to show the size of the noise, or "
+            "the norm has no linear residuals. Give noise_sd, or add measurements.",
+        )
+        return
+    low, high = space.to_unit(np.array(list(estimate.interval.values())).T)
+    if names := [v.name for v in compress(space.free, high - low > _LOOSE) if v.name not in flat]:
+        yield loose(names, f"the interval spans over {_LOOSE:.0%} of the range")
 
 
 def confounded(names: Sequence[str]) -> tuple[str, str]:

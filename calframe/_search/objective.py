@@ -23,7 +23,7 @@ _BATCH = 2**20
 class Basin:
     """A local minimum: unit coordinates of the continuous parameters, and levels of the rest.
 
-    `bend` is what the last descent learnt of the curvature, which shortens the next.
+    `hessian_correction` is what the last descent learnt of the curvature, which shortens the next.
     """
 
     u: Array
@@ -31,7 +31,7 @@ class Basin:
     distance: float = math.inf
     settled: bool = True
     from_initial: bool = False
-    bend: Array | None = None
+    hessian_correction: Array | None = None
 
 
 class Objective:
@@ -159,7 +159,7 @@ class Objective:
                 first = 1 if self.norm.exact else 10
                 stages = [s for s in 10.0 ** -np.arange(first, 10) if s > least] + [least]
             for smoothing in stages[:1] if rough else stages:
-                u, r, settled, bend = descend(
+                u, r, settled, hessian_correction = descend(
                     partial(self.residuals, basin.levels),
                     partial(self.slopes, basin.levels),
                     u,
@@ -168,9 +168,11 @@ class Objective:
                     rounding=self.floor / 1000,
                     tolerance=tolerance,
                     iterations=60 if rough else 1000,
-                    bend=basin.bend,
+                    hessian_correction=basin.hessian_correction,
                 )
-            return Basin(u, basin.levels, p_norm(r, p), settled, basin.from_initial, bend)
+            return Basin(
+                u, basin.levels, p_norm(r, p), settled, basin.from_initial, hessian_correction
+            )
         return replace(basin, u=u, distance=self.distance(basin.levels, u), settled=settled)
 
     def distinct(self, basins: list[Basin], *, apart: bool = False) -> list[Basin]:

@@ -5,7 +5,7 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._search.batch_descent import Cost, descend_many
 from calframe._search.objective import Levels, Objective
-from calframe._search.search import Found
+from calframe._search.search import SearchResult
 
 
 def _relax(
@@ -29,7 +29,7 @@ def _relax(
     return units
 
 
-def profiles(found: Found) -> dict[str, Array]:
+def profiles(found: SearchResult) -> dict[str, Array]:
     """For each parameter that varies, rows (2, points) of its values and the distances there."""
     objective, space, basins = found.coarse, found.coarse.space, found.basins
     q, curves = len(space.free), {}

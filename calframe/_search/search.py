@@ -110,7 +110,7 @@ def _checked(
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class SearchResult:
     """The minima at the finest level.
 
     Attributes
@@ -147,7 +147,7 @@ class Found:
         )
 
 
-def search(objective_at: ObjectiveAt, seed: int, known: list[Basin] | None = None) -> Found:
+def search(objective_at: ObjectiveAt, seed: int, known: Sequence[Basin] = ()) -> SearchResult:
     """Minimise at level 0, then at finer levels until the best θ stops moving.
 
     `known` are the minima of a distance so nearly the same that no new scan is needed.
@@ -196,4 +196,4 @@ def search(objective_at: ObjectiveAt, seed: int, known: list[Basin] | None = Non
             break
         if level > 1 and nodes <= len(coarse.norm.points):
             break
-    return Found(objective, adequate or objective, basins, shift)
+    return SearchResult(objective, adequate or objective, basins, shift)

@@ -61,7 +61,7 @@ class Plan:
     def __init__(self, inputs: Space, space: Space, grid: Mapping[str, Array]) -> None:
         self.space, self.grid = space, dict(grid)
         self.along: Mask = np.array([name in grid for name in inputs.names], bool)
-        self.across = Space([v for v in inputs.variables if v.name not in grid])
+        self.across = inputs.without(self.along)
         self.joint = Space([*self.across.variables, *space.variables])
         self.size = max(sum(v.low < v.high for v in self.joint.variables), 1)
 

@@ -2,11 +2,15 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from calframe._base.arrays import Array
 from calframe._simulation.simulator import Signature, Simulator
+
+# Gives the fingerprint of any Python callable, for a simulator with none of its own.
+Fingerprinter = Callable[[Callable[..., Any]], str | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,25 +43,24 @@ class Request:
         return ", ".join(f"{k}={v}" if isinstance(v, str) else f"{k}={v:.6g}" for k, v in pairs)
 
 
-def identify(simulator: Simulator, signature: Signature) -> str | None:
+def identify(simulator: Simulator, signature: Signature, fallback: Fingerprinter) -> str | None:
     """The simulator's ID in a store, or None if nothing would show that it had changed."""
-    fingerprint = simulator.fingerprint()
-    if fingerprint is None:
-        from calframe._registry.registry import Registry
-
-        # A plugin's `evaluate` is a Python function like any other, with an object for state.
-        python: Any = Registry().entries["simulator"]["python"].cls
-        if not isinstance(simulator, python):
-            fingerprint = python(function=simulator.evaluate).fingerprint()
+    if (fingerprint := simulator.fingerprint()) is None:
+        fingerprint = fallback(simulator.evaluate)
     if fingerprint is None:
         return None
     names = [sorted(signature.inputs), sorted(signature.parameters), signature.responses]
     return _digest([fingerprint, *names])[:16]
 
 
+@runtime_checkable
+class _Labelled(Protocol):
+    label: Any
+
+
 def label(simulator: Simulator) -> str:
     """A few words by which to tell the simulators of a store apart."""
-    return str(getattr(simulator, "label", type(simulator).__name__))
+    return str(simulator.label) if isinstance(simulator, _Labelled) else type(simulator).__name__
 
 
 def _digest(value: Any) -> str:

@@ -1,10 +1,10 @@
 """The simulator as estimators see it: fixed at some points, and evaluated at many θ."""
 
 import logging
+import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Protocol
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from calframe._base.arrays import Array
 from calframe._base.calls import as_outputs, blame, call_guarded
 from calframe._base.errors import InputError, RunFailed
 from calframe._data.observations import distinct_rows
-from calframe._data.responses import Layout
+from calframe._data.responses import ResponseLayout
 from calframe._data.variables import Space
 from calframe._simulation.simulator import Simulator
 
@@ -29,11 +29,11 @@ class Section(ABC):
     ----------
     uncertain : bool
         Whether it is an emulator, and so has `covariance` and `project`.
-    dear : bool
+    expensive : bool
         Whether `covariance` costs several times as much as `mean`.
     """
 
-    uncertain = dear = False
+    uncertain = expensive = False
 
     @abstractmethod
     def mean(self, thetas: Array) -> Array:
@@ -56,8 +56,16 @@ class Section(ABC):
         return None
 
 
-class Model(Protocol):
-    def at(self, x: Array) -> Section: ...
+class Model(ABC):
+    """The simulator or a stand-in for it. Derivatives in x of order below `smoothness` exist."""
+
+    @property
+    def smoothness(self) -> float:
+        return math.inf
+
+    @abstractmethod
+    def at(self, x: Array) -> Section:
+        """The model at the rows of `x` (n, d)."""
 
 
 class FunctionSection(Section):
@@ -70,10 +78,10 @@ class FunctionSection(Section):
         return np.array([self.function(self.x, theta) for theta in thetas])
 
 
-class CheapModel:
+class DirectModel(Model):
     """Calls the simulator, counting calls and remembering where it failed."""
 
-    def __init__(self, simulator: Simulator, space: Space, layout: Layout) -> None:
+    def __init__(self, simulator: Simulator, space: Space, layout: ResponseLayout) -> None:
         self.simulator, self.space, self.layout = simulator, space, layout
         self.calls = 0
         self.failures: list[Array] = []
@@ -82,7 +90,7 @@ class CheapModel:
         self._reported = time.monotonic()
 
     def at(self, x: Array) -> Section:
-        return _CheapSection(self, x)
+        return _DirectSection(self, x)
 
     def outputs(self, x: Array, thetas: Array) -> Array:
         """The simulator's outputs (m, n, responses) at the user's own inputs `x`."""
@@ -148,8 +156,8 @@ class CheapModel:
         return as_outputs(flat, "The simulator", np.empty((len(flat), 1)), shape[2]).reshape(shape)
 
 
-class _CheapSection(Section):
-    def __init__(self, model: CheapModel, x: Array) -> None:
+class _DirectSection(Section):
+    def __init__(self, model: DirectModel, x: Array) -> None:
         self.model, self.stacked = model, model.layout.stacked
         self.x, self.index = model.layout.split(x)
         if self.stacked:
@@ -161,11 +169,11 @@ class _CheapSection(Section):
         return values[:, self.rows, self.index] * self.factors if self.stacked else values[..., 0]
 
 
-class Multiplied:
-    """ρ·y_s, with ρ as the last entry of θ; `span` is the width of its bounds."""
+class Multiplied(Model):
+    """ρ·y_s, with ρ as the last of the `parameters`."""
 
-    def __init__(self, model: Model, span: float) -> None:
-        self.model, self.span = model, span
+    def __init__(self, model: Model, parameters: Space) -> None:
+        self.model, self.span = model, parameters.upper[-1] - parameters.lower[-1]
 
     def at(self, x: Array) -> Section:
         return _MultipliedSection(self.model.at(x), self.span)
@@ -174,7 +182,7 @@ class Multiplied:
 class _MultipliedSection(Section):
     def __init__(self, inner: Section, span: float) -> None:
         self.inner, self.span, self.uncertain = inner, span, inner.uncertain
-        self.dear = inner.dear
+        self.expensive = inner.expensive
 
     def mean(self, thetas: Array) -> Array:
         return thetas[:, -1:] * self.inner.mean(thetas[:, :-1])

@@ -10,7 +10,6 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,12 +17,10 @@ from calframe._base.arrays import Array
 from calframe._base.errors import CalframeError, InputError
 from calframe._simulation.attempt import Attempt, Failure
 from calframe._simulation.executor import Executor
-from calframe._simulation.identity import Request, identify, label
+from calframe._simulation.identity import Fingerprinter, Request, identify, label
 from calframe._simulation.serialization import Parcel
 from calframe._simulation.simulator import Signature, Simulator
-
-if TYPE_CHECKING:
-    from calframe._simulation.store import Store
+from calframe._simulation.store import Store
 
 _log = logging.getLogger("calframe")
 # If this many runs fail from the start, the fault is not in θ.
@@ -35,7 +32,7 @@ _REPORT_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RunOutcome:
     """A run's outputs `y` (n, k), NaN where it failed, and the `cause` if it failed as a whole."""
 
     y: Array
@@ -52,7 +49,12 @@ class Runner:
     """
 
     def __init__(
-        self, simulator: Simulator, signature: Signature, executor: Executor, store: Path | None
+        self,
+        simulator: Simulator,
+        signature: Signature,
+        executor: Executor,
+        store: Path | None,
+        fallback: Fingerprinter,
     ) -> None:
         self.made = self.reused = 0
         self._simulator, self._signature, self._executor = simulator, signature, executor
@@ -61,7 +63,7 @@ class Runner:
         self._running: dict[Future[Array | Failure], Request] = {}
         self._losses: Counter[str] = Counter()
         self._first: list[Request] = []
-        self._store = None if store is None else _open_store(Path(store), simulator, signature)
+        self._store = None if store is None else self._open_store(Path(store), fallback)
         self._has_worked = self._store is not None and self._store.has_worked
 
     def __enter__(self) -> Runner:
@@ -74,7 +76,7 @@ class Runner:
             if self._store is not None:
                 self._store.close()
 
-    def run(self, requests: Sequence[tuple[Array, Array]]) -> list[Outcome]:
+    def run(self, requests: Sequence[tuple[Array, Array]]) -> list[RunOutcome]:
         """The outcome of each (x (n, d), theta (q,)), in the order asked."""
         by_name = self._simulator.by_name
         asked = [
@@ -96,6 +98,18 @@ class Runner:
         if self._is_hopeless():
             raise self._give_up()
         return [self._outcome(request) for request in asked]
+
+    def _open_store(self, path: Path, fallback: Fingerprinter) -> Store | None:
+        if (identity := identify(self._simulator, self._signature, fallback)) is None:
+            _log.warning(
+                "Runs are not kept in %s: the simulator holds something that cannot be compared "
+                "between studies. Create that inside the function, or write a `fingerprint` "
+                "method.",
+                path,
+            )
+            return None
+        rules = self._simulator.limits, self._simulator.retry_failed
+        return Store(path, identity, label(self._simulator), self._signature, *rules)
 
     def _make(self, requests: list[Request]) -> None:
         queue = deque(requests)
@@ -203,30 +217,9 @@ class Runner:
             "to where it works; these runs will be tried again."
         )
 
-    def _outcome(self, request: Request) -> Outcome:
+    def _outcome(self, request: Request) -> RunOutcome:
         result = self._known[request.key]
         if isinstance(result, Failure):
             shape = len(request.x), len(self._signature.responses)
-            return Outcome(np.full(shape, np.nan), result.cause)
-        return Outcome(result.copy(), None)
-
-
-def _open_store(path: Path, simulator: Simulator, signature: Signature) -> Store | None:
-    from calframe._simulation.store import Store
-
-    identity = identify(simulator, signature)
-    if identity is None:
-        _log.warning(
-            "Runs are not kept in %s: the simulator holds something that cannot be compared "
-            "between studies. Create that inside the function, or write a `fingerprint` method.",
-            path,
-        )
-        return None
-    return Store(
-        path,
-        identity,
-        label(simulator),
-        signature,
-        limits=simulator.limits,
-        retry_failed=simulator.retry_failed,
-    )
+            return RunOutcome(np.full(shape, np.nan), result.cause)
+        return RunOutcome(result.copy(), None)

@@ -37,7 +37,6 @@ class Store:
         simulator: str,
         label: str,
         signature: Signature,
-        *,
         limits: str = "",
         retry_failed: bool = False,
     ) -> None:

@@ -10,7 +10,7 @@ from calframe._simulation.database import Database
 
 
 @dataclass(frozen=True)
-class Entry:
+class StoredSimulator:
     """A simulator in a store. `runs` includes the `failed`."""
 
     id: str
@@ -20,17 +20,17 @@ class Entry:
     failed: int
 
 
-def simulators(database: Database) -> list[Entry]:
+def simulators(database: Database) -> list[StoredSimulator]:
     """The most recently used first."""
     with database.transaction() as sql:
         rows = sql.execute(
             "SELECT id, label, last_used, count(key), count(cause) FROM simulators "
             "LEFT JOIN runs ON simulator = id GROUP BY id ORDER BY last_used DESC"
         )
-        return [Entry(*row) for row in rows]
+        return [StoredSimulator(*row) for row in rows]
 
 
-def listing(entries: list[Entry]) -> str:
+def listing(entries: list[StoredSimulator]) -> str:
     lines = [f"{'ID':16}  {'last used':16}  {'runs':>6}  failed  simulator"]
     for entry in entries:
         used = time.strftime("%Y-%m-%d %H:%M", time.localtime(entry.last_used))
@@ -38,7 +38,7 @@ def listing(entries: list[Entry]) -> str:
     return "\n".join(lines)
 
 
-def choose(database: Database, prefix: str | None) -> Entry:
+def choose(database: Database, prefix: str | None) -> StoredSimulator:
     """The simulator whose ID starts with `prefix`, or else the last used that has runs."""
     entries = simulators(database)
     if prefix is None:
@@ -52,7 +52,7 @@ def choose(database: Database, prefix: str | None) -> Entry:
     return matches[0]
 
 
-def long_table(database: Database, entry: Entry) -> tuple[list[str], list[list[Any]]]:
+def long_table(database: Database, entry: StoredSimulator) -> tuple[list[str], list[list[Any]]]:
     """The header, and a row for each x of each run, in the order in which the runs ended."""
     with database.transaction() as sql:
         names = sql.execute(

@@ -1,49 +1,78 @@
-"""model.npz: a result's evidence as arrays and one JSON tree, with nothing pickled."""
+"""model.npz: a result's fitted model as arrays and one JSON tree, with nothing pickled."""
 
 import io
 import json
 import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from calframe._base.arrays import Array
 from calframe._base.errors import InputError
+from calframe._base.files import require_version
 from calframe._data.curves import Curves
 from calframe._data.measurements import Series
-from calframe._data.responses import Layout
+from calframe._data.noise import Noise, known_sd, row_noise
+from calframe._data.responses import ResponseLayout
 from calframe._data.variables import Space, Variable
-from calframe._inference.discrepancy import Correction
+from calframe._inference.discrepancy import FittedDiscrepancy
 from calframe._inference.prediction import Predictor
 from calframe._registry.registry import Registry
-from calframe._simulation.model import CheapModel, Model, Multiplied
+from calframe._simulation.model import DirectModel, Model, Multiplied
 from calframe._simulation.simulator import Signature
-from calframe._storage.fitted_model import Evidence
+from calframe._storage.fitted_model import FittedModel
 from calframe._storage.recipe import read_recipe
-from calframe._surrogates.emulator import Emulator, Part
+from calframe._surrogates.emulator import Emulator, ResponseEmulator
 from calframe._surrogates.kernels import Kernel
 from calframe._surrogates.process import Process
-from calframe._surrogates.tabulation import Table, tabulate
+from calframe._surrogates.tabulation import TabulatedModel, tabulate
 
 FORMAT_VERSION = 1
+
+
+def _noise_sd(series: Series) -> Array | str:
+    return "estimate" if (sd := known_sd(series.noise)) is None else sd
+
+
+def _series(name: str, x: Array, y: Array, noise_sd: Array | str) -> Series:
+    return Series(name, x, y, row_noise(None if isinstance(noise_sd, str) else noise_sd, len(y)))
+
+
+def _discrepancy(relative: Array, counts: Array, **rest: Any) -> FittedDiscrepancy:
+    return FittedDiscrepancy(noise=Noise(variance=relative, known=False, counts=counts), **rest)
+
+
 # The stored format: each kind of object, and its fields. Changing one needs a new version.
 _KINDS: dict[str, tuple[Any, str]] = {
-    "correction": (Correction, "x y relative counts kernel trend scales signal level emulated"),
+    "correction": (
+        FittedDiscrepancy,
+        "x y relative counts kernel trend scales signal level emulated",
+    ),
     "curves": (Curves, "axes values"),
     "kernel": (Kernel, "family nu phi"),
-    "layout": (Layout, "inputs responses factors"),
-    "part": (Part, "along curves terms remainder"),
+    "layout": (ResponseLayout, "inputs responses factors"),
+    "part": (ResponseEmulator, "along curves terms remainder"),
     "process": (
         Process,
         "kernel origin scales points diagonal weights trend spread signal noise_sd",
     ),
     "series": (Series, "name x y noise_sd"),
     "space": (Space, "variables"),
-    "table": (Table, "layout curves scores measured exact"),
+    "table": (TabulatedModel, "layout curves scores measured exact"),
     "variable": (Variable, "name low high levels log labels one_hot"),
 }
+# Stored fields that are not attributes of the same name, and how their objects are made again.
+_GETTERS: dict[tuple[str, str], Callable[[Any], Any]] = {
+    ("correction", "relative"): attrgetter("noise.variance"),
+    ("correction", "counts"): attrgetter("noise.counts"),
+    ("series", "noise_sd"): _noise_sd,
+}
+_MAKERS: dict[str, Any] = {"correction": _discrepancy, "series": _series}
+_SHARED = ("space", "rho", "series", "chains", "checks")
 # A table that misses the simulator by more than this share of its spread is warned of.
 _TABLE_ERROR = 1e-4
 
@@ -58,7 +87,8 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         return {"items": {key: _encode(item, arrays) for key, item in value.items()}}
     for kind, (cls, fields) in _KINDS.items():
         if isinstance(value, cls):
-            return {kind: {key: _encode(getattr(value, key), arrays) for key in fields.split()}}
+            getters = {key: _GETTERS.get((kind, key), attrgetter(key)) for key in fields.split()}
+            return {kind: {key: _encode(get(value), arrays) for key, get in getters.items()}}
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -71,38 +101,38 @@ def _decode(node: Any, arrays: Mapping[str, Any]) -> Any:
     if kind == "array":
         return arrays[body]
     fields = {key: _decode(item, arrays) for key, item in body.items()}
-    return fields if kind == "items" else _KINDS[kind][0](**fields)
+    return fields if kind == "items" else _MAKERS.get(kind, _KINDS[kind][0])(**fields)
 
 
-def pack(evidence: Evidence, owner: str, *, profiles: bool) -> bytes:
+def pack(fitted: FittedModel, owner: str, *, profiles: bool) -> bytes:
     """The contents of model.npz. Profiles cost simulator calls, so they can be left out.
 
     `owner` identifies the result that it belongs to.
     """
-    predictor = evidence.predictor
+    predictor = fitted.predictor
     inner = predictor.model.model if isinstance(predictor.model, Multiplied) else predictor.model
     parts = inner.parts if isinstance(inner, Emulator) else None
     if parts and not all(type(term) is Process for part in parts for term in part.terms):
         parts = None
-    measured = np.vstack([correction.x for correction in predictor.corrections])
+    measured = np.vstack([discrepancy.x for discrepancy in predictor.discrepancies])
     tree = {
         "layout": predictor.layout,
         "thetas": predictor.thetas,
         "posterior": predictor.posterior,
-        "corrections": predictor.corrections,
+        "corrections": predictor.discrepancies,
         "emulator": parts,
         "table": None
         if parts
         else tabulate(predictor.model, predictor.layout, predictor.thetas, measured),
-        "profiles": evidence.profiles if profiles else {},
-        **{key: getattr(evidence, key) for key in ("space", "rho", "series", "chains", "checks")},
+        "profiles": fitted.profiles if profiles else {},
+        **dict(zip(_SHARED, attrgetter(*_SHARED)(fitted), strict=True)),
     }
     arrays: dict[str, Any] = {}
     index = {
         "format_version": FORMAT_VERSION,
         "owner": owner,
         "tree": _encode(tree, arrays),
-        "simulator": evidence.recipe(),
+        "simulator": fitted.recipe(),
     }
     np.savez(
         file := io.BytesIO(), index=np.frombuffer(json.dumps(index).encode(), np.uint8), **arrays
@@ -112,24 +142,20 @@ def pack(evidence: Evidence, owner: str, *, profiles: bool) -> bytes:
 
 def unpack(
     path: Path, contents: bytes, owner: str, simulator: Callable[..., Any] | None
-) -> Evidence:
-    """The evidence in the `contents` of `path`. `simulator` replaces the one that it names."""
+) -> FittedModel:
+    """The fitted model in the `contents` of `path`. `simulator` replaces the one that it names."""
     try:
         with np.load(io.BytesIO(contents), allow_pickle=False) as arrays:
             index = json.loads(arrays["index"].tobytes())
-            if (version := index["format_version"]) > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format version {version}, and this calframe reads up to "
-                    f"{FORMAT_VERSION}. Upgrade calframe."
-                )
+            require_version(path, index["format_version"], FORMAT_VERSION)
             if index["owner"] != owner:
                 raise InputError(
                     f"{path} belongs to another run than the result.json beside it. "
                     "Restore the one that was saved with it, or remove it."
                 )
             tree = _decode(index["tree"], arrays)
-        return Evidence(
-            **{key: tree[key] for key in ("space", "rho", "series", "chains", "checks")},
+        return FittedModel(
+            **{key: tree[key] for key in _SHARED},
             make_predictor=lambda: _predictor(tree, index["simulator"], simulator),
             make_profiles=lambda: tree["profiles"],
         )
@@ -162,19 +188,18 @@ def _predictor(tree: Mapping[str, Any], recipe: Any, given: Any) -> Predictor:
     if tree["emulator"]:
         model = Emulator(tree["emulator"], space, layout)
     elif given is not None:
-        simulator = Registry().create(
-            "simulator", {"function": given} if callable(given) else given
-        )[1]
-        model = CheapModel(simulator.for_study(signature), space, layout)
+        simulator = Registry().create("simulator", given)[1]
+        model = DirectModel(simulator.for_study(signature), space, layout)
     elif recipe:
         try:
-            model = CheapModel(read_recipe(recipe, signature), space, layout)
+            model = DirectModel(read_recipe(recipe, signature), space, layout)
         except InputError as error:
             fate = str(error)
-    own = {key: tree[key] for key in ("layout", "thetas", "posterior", "corrections")}
+    own = {key: tree[key] for key in ("layout", "thetas", "posterior")}
+    discrepancies = tree["corrections"]
     if model is not None:
-        span = searched.upper[-1] - searched.lower[-1]
-        return Predictor(model=Multiplied(model, span) if rho else model, **own)
+        model = Multiplied(model, searched) if rho else model
+        return Predictor(model=model, discrepancies=discrepancies, **own)
     said = f"The simulator {fate or 'has no file of its own'}"
     way_out = "To call it, pass it as calframe.load(folder, simulator=f)."
     if (table := tree["table"]) is None:
@@ -184,7 +209,7 @@ def _predictor(tree: Mapping[str, Any], recipe: Any, given: Any) -> Predictor:
         f"to {table.error:.0e} of its spread inside the bounds, and by any amount beyond. "
         f"{way_out}"
     )
-    own["corrections"] = [replace(correction, emulated=False) for correction in own["corrections"]]
+    own["discrepancies"] = [replace(each, emulated=False) for each in discrepancies]
     return Predictor(
         model=table, caveat=note, doubtful=bool(fate) or table.error > _TABLE_ERROR, **own
     )

@@ -6,14 +6,12 @@ import json
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from calframe._base.errors import CalframeError, InputError
 from calframe._registry.registry import Registry, split_choice
+from calframe._registry.settings import Settings
 from calframe._simulation.simulator import Signature, Simulator
-
-if TYPE_CHECKING:
-    from calframe._calibration.preparation import Assembly
 
 
 def _reference(function: Any) -> Any:
@@ -27,12 +25,13 @@ def _reference(function: Any) -> Any:
     return f"{module.__file__}:{name}"
 
 
-def write_recipe(assembly: Assembly) -> dict[str, Any] | None:
+def write_recipe(
+    name: str | None, simulator: Simulator, settings: Settings, folder: Path
+) -> dict[str, Any] | None:
     """The simulator's options and fingerprint as JSON values; None if they cannot name it."""
-    choice = assembly.settings.simulator
-    if isinstance(choice, Simulator):
+    if isinstance(settings.simulator, Simulator):
         return None
-    options = {"function": choice} if callable(choice) else split_choice("simulator", choice)[1]
+    options = split_choice("simulator", settings.simulator)[1]
     if callable(options.get("function")):
         options["function"] = _reference(options["function"])
     try:
@@ -40,10 +39,10 @@ def write_recipe(assembly: Assembly) -> dict[str, Any] | None:
     except TypeError:
         return None
     return {
-        "simulator": {"name": assembly.names["simulator"], **options},
-        "folder": str(assembly.folder.absolute()),
-        "plugins": [str(path.absolute()) for path in assembly.settings.plugins],
-        "fingerprint": assembly.cheap.simulator.fingerprint(),
+        "simulator": {"name": name, **options},
+        "folder": str(folder.absolute()),
+        "plugins": [str(path.absolute()) for path in settings.plugins],
+        "fingerprint": simulator.fingerprint(),
     }
 
 

@@ -21,7 +21,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from calframe._base.errors import InputError, unknown
-from calframe._registry.registry import GROUPS, Registry, implied_name, split_choice
+from calframe._registry.registry import GROUPS, Registry, split_choice
 from calframe._studies.study_file import read_study
 
 # The study is stored under this name, so no packaged file can hide it whatever it is called.
@@ -107,7 +107,9 @@ class Composer:
                 others.append(entry)
         for group in GROUPS:
             name, options = split_choice(group, body.pop(group, None))
-            name = name or chosen.get(group) or implied_name(group, options)
+            name, implied = name or chosen.get(group), self._registry.default(group, options)
+            if not name and implied != self._registry.default(group):
+                name = implied
             self._check_name(group, name)
             self.written[group] = (name, options)
             if name:

@@ -1,10 +1,9 @@
 """Measures how fast each estimator nears its limit, for a study whose truth is known."""
 
-import json
 import logging
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,26 +15,24 @@ from calframe._base.calls import call_checked
 from calframe._base.errors import CalframeError, InputError
 from calframe._base.files import write_new
 from calframe._base.options import build
-from calframe._calibration.preparation import Assembly, rho_bounds
-from calframe._calibration.result import FORMAT_VERSION, Result, _plain
-from calframe._cli.terminal import format_theta, show_table
+from calframe._base.text import json_text, plain_json
+from calframe._calibration.assembly import Assembly
 from calframe._data.domain import Domain
 from calframe._data.measurements import Data, measurements
 from calframe._data.variables import named, parse_parameters, text_levels
 from calframe._problem.estimator import Estimator
 from calframe._problem.native import NativeNorm
 from calframe._registry.registry import Registry
-from calframe._report.analyses import draw_convergence
 from calframe._search.estimate import Estimate
 from calframe._simulation.design import Design, Plan
+from calframe._storage.record import FORMAT_VERSION, Record
 from calframe._studies.lineup import assemble_once, choose_estimators, estimate_all
 from calframe._studies.refinement import designs
 from calframe._studies.runner import choose_folder
 from calframe._studies.study import Study, open_study
-from calframe._surrogates.kernels import Kernel
+from calframe._surrogates.kernels import Kernel, fixed_kernel
 
 _log = logging.getLogger("calframe")
-_SYMBOLS = {"theta_star": "θ*", "theta_prime": "θ′"}
 # Errors below this share of a parameter's range are rounding, and tell nothing of the order.
 _FLOOR = 1e-9
 # Once a kernel matrix has needed jitter, errors that stall below this share are rounding too.
@@ -47,7 +44,7 @@ class _Step:
     """One design: its row of the table, and what each estimator made of it."""
 
     design: dict[str, Any]
-    outcomes: dict[str, Result | CalframeError]
+    outcomes: dict[str, Record | CalframeError]
     smoothness: dict[str, float]
 
 
@@ -73,7 +70,7 @@ def convergence(
     for data in exact:
         growth = math.sqrt(len(data.x) / len(points[0]))
         design = budget and {**keys.design, "runs": round((budget.runs or 30) * growth)}
-        base = assemble_once(opened, data, inputs=domain._space.extents(), design=design)
+        base = assemble_once(opened, data, inputs=domain.space.extents(), design=design)
         steps.append(_step(base, chosen))
 
     limits = _Limits(opened, keys.truth, domain, base)
@@ -83,9 +80,8 @@ def convergence(
         for target, limit in limits.of(name, estimator).items()
     ]
     for line in series:
-        name = line["estimator"]
-        line["theorem"] = _theorem(name, chosen[name], line["target"], steps[-1].smoothness)
-    record = _plain(
+        line["theorem"] = _theorem(chosen[line["estimator"]], line["target"], steps[-1].smoothness)
+    record = plain_json(
         {
             "format_version": FORMAT_VERSION,
             "norm": base.names["norm"],
@@ -96,8 +92,10 @@ def convergence(
             "config": opened.config,
         }
     )
-    write_new(folder / "convergence.json", json.dumps(record, indent=2) + "\n")
-    draw_convergence(record, [_label(line) for line in series], folder / "convergence.png")
+    write_new(folder / "convergence.json", json_text(record))
+    from calframe._report.analyses import draw_convergence
+
+    write_new(folder / "convergence.png", draw_convergence(record).png())
     return record, folder
 
 
@@ -128,7 +126,10 @@ def _check_components(study: Study, domain: Domain) -> None:
     texts = text_levels("parameters", named("parameters", keys.parameters))
     if texts or (isinstance(response, list) and len(response) > 1):
         raise InputError("A study of convergence takes one response, and no text parameters.")
-    if name == "table" or simulator.stored_runs(domain.names, labels, response) is not None:
+    if (
+        name == registry.default("simulator", {"path": ""})
+        or simulator.stored_runs(domain.names, labels, response) is not None
+    ):
         raise InputError(
             "A study of convergence calls the simulator at new points, which a table of runs "
             "cannot answer. Give simulator.function, or use `calframe compare`."
@@ -151,16 +152,16 @@ def _exact_data(truth: Callable[..., Any], x: Array) -> Data:
 
 
 def _step(base: Assembly, estimators: Mapping[str, Estimator]) -> _Step:
-    problem, emulator = base.problem, base.emulator
+    problem, emulator = base.problem(), base.emulator
     design = {"points": len(problem.y), "fill_distance": problem.domain.fill_distance()}
     smoothness = {}
     if any(estimator.takes_norm for estimator in estimators.values()):
-        smoothness["field_surrogate"] = problem._reality.smoothness
+        smoothness["field_surrogate"] = base.field_fit.reality.smoothness
     if emulator:
         smoothness["surrogate"] = emulator.smoothness
         # Inputs and parameters have no common unit, so each is measured in its range.
         made = base.training[0].runs
-        joint = Plan(problem.domain._space, emulator.space, made.grid).joint
+        joint = Plan(problem.domain.space, emulator.space, made.grid).joint
         runs = np.hstack([made.x, made.theta])
         runs[:, joint.continuous] = joint.to_unit(runs)
         cube = Domain(joint.extents() | {v.name: (0, 1) for v in joint.free}, runs)
@@ -179,8 +180,8 @@ class _Limits:
         self._stars: dict[object, Estimate] = {}
 
     def _parameters(self, estimator: Estimator) -> dict[str, Any]:
-        rho = rho_bounds(estimator.rho)
-        return {**self.keys.parameters, **({"rho": rho} if rho else {})}
+        extents = self.base.setup.with_multiplier(estimator.rho).parameters.extents()
+        return extents | dict(self.keys.parameters)
 
     def spans(self, estimator: Estimator) -> Array:
         """The range of each parameter."""
@@ -190,13 +191,15 @@ class _Limits:
     def of(self, name: str, estimator: Estimator) -> dict[str, Estimate]:
         """The points that this estimator's errors are measured from."""
 
-        def simulator(x: Array, theta: Array) -> Array:
-            values = self.base.cheap.outputs(x, theta[None, : len(theta) - bool(estimator.rho)])
-            return values.ravel() * (theta[-1] if estimator.rho else 1)
+        simulator = (
+            replace(self.base.setup, simulator=self.base.direct)
+            .with_multiplier(estimator.rho)
+            .simulate
+        )
 
         setting: dict[str, Any] = {
             "parameters": self._parameters(estimator),
-            "inputs": self.domain._space.extents(),
+            "inputs": self.domain.space.extents(),
             "seed": self.keys.seed,
         }
         if estimator.rho not in self._stars:
@@ -204,7 +207,7 @@ class _Limits:
             self._stars[estimator.rho] = star = theory.l2_projection(
                 self.truth,
                 simulator,
-                norm=self.base.problem.norm,
+                norm=self.base.norm,
                 domain=self.domain.kind,
                 points=self.domain.points,
                 **setting,
@@ -212,7 +215,7 @@ class _Limits:
             if any(m.distance <= star.distance * (1 + 1e-6) for m in star.alternatives):
                 self.notes.append("θ* is not unique, so an estimate may tend to its twin.")
         found = {"theta_star": self._stars[estimator.rho]}
-        kernel = _fixed_kernel(name, estimator)
+        kernel = _native_kernel(estimator)
         if kernel and self.domain.kind != "box":
             self.notes.append(f"{name}: θ′ is computed only for domain: box.")
         elif kernel:
@@ -226,10 +229,9 @@ class _Limits:
         return found
 
 
-def _fixed_kernel(name: str, estimator: Estimator) -> Kernel | None:
-    kernel = getattr(estimator, "kernel", None)
-    kennedy_ohagan = name in ("ko", "modified_ko") and isinstance(kernel, Kernel)
-    return kernel if kennedy_ohagan and kernel and kernel.fixed else None
+def _native_kernel(estimator: Estimator) -> Kernel | None:
+    """The fixed kernel whose native projection θ′ the estimator tends to, if there is one."""
+    return fixed_kernel(estimator) if estimator.asymptotics else None
 
 
 def _series(
@@ -243,13 +245,8 @@ def _series(
     for step in steps:
         outcome = step.outcomes[name]
         if isinstance(outcome, CalframeError):
-            blank: dict[str, Any] = {
-                "theta": None,
-                "error": None,
-                "at_floor": False,
-                "warnings": [],
-            }
-            rows.append({**blank, "failure": str(outcome)})
+            blank = {"theta": None, "error": None, "at_floor": False}
+            rows.append({**blank, "warnings": [], "failure": str(outcome)})
             continue
         gap = np.array([outcome.theta[key] - value for key, value in limit.theta.items()])
         share = float(np.max(np.abs(gap) / np.where(spans > 0, spans, 1.0)))
@@ -286,13 +283,11 @@ def _half_derivatives(smoothness: float) -> float:
     return math.ceil(smoothness) - 1 if math.isfinite(smoothness) else math.inf
 
 
-def _theorem(
-    name: str, estimator: Estimator, target: str, smoothness: Mapping[str, float]
-) -> dict[str, Any]:
+def _theorem(estimator: Estimator, target: str, smoothness: Mapping[str, float]) -> dict[str, Any]:
     """What the paper promises: a least `order` in h where it gives one, and its `statement`."""
     faster = "faster than any power"
-    order, kernel = None, _fixed_kernel(name, estimator)
-    if name == "l2":
+    order, kernel = None, _native_kernel(estimator)
+    if estimator.asymptotics and estimator.takes_norm:
         k = _half_derivatives(smoothness["field_surrogate"])
         order = k if 0 < k < math.inf else None
         statement = f"at least {k}; {2 * k} if y_p = κv" if order else faster if k else "none"
@@ -309,64 +304,5 @@ def _theorem(
     elif kernel:
         statement = "tends to θ′, not θ*"
     else:
-        statement = {
-            "ko": "none for an estimated φ",
-            "modified_ko": "tends to θ* in L2, no order given",
-            "ols": "tends to θ* in L2, slower than l2",
-        }.get(name, "none")
+        statement = estimator.asymptotics or "none"
     return {"order": order, "statement": statement}
-
-
-def _label(line: Mapping[str, Any]) -> str:
-    return f"{line['estimator']} from {_SYMBOLS[line['target']]}"
-
-
-def _cell(row: Mapping[str, Any]) -> str:
-    return "failed" if row["failure"] else f"{row['error']:.2e}" + " ~" * row["at_floor"]
-
-
-def _fitted(line: Mapping[str, Any]) -> str:
-    if line["order"] is None:
-        return "at the floor" if any(row["at_floor"] for row in line["rows"]) else "none"
-    runs = line.get("runs_order")
-    return f"{line['order']:.2f}" + ("" if runs is None else f" ({runs:.2f} in h of runs)")
-
-
-def show(record: dict[str, Any]) -> None:
-    """Print the limits, the errors and the orders."""
-    series, made = record["series"], record["designs"]
-    print(f"norm {record['norm']}, domain {record['domain']}, exact data")
-    for text in dict.fromkeys(
-        f"{_SYMBOLS[line['target']]}: {format_theta(line['limit'])}" for line in series
-    ):
-        print(text)
-    print()
-    titles = {"points": "points", "fill_distance": "h"}
-    if "runs" in made[0]:
-        titles |= {"runs": "runs", "runs_fill_distance": "h of runs"}
-    show_table(
-        [*titles.values(), *map(_label, series)],
-        (
-            [f"{design[key]:.4g}" for key in titles] + [_cell(line["rows"][i]) for line in series]
-            for i, design in enumerate(made)
-        ),
-    )
-    if any(row["at_floor"] for line in series for row in line["rows"]):
-        print("\n~ at the floor set by rounding or by the limit's accuracy; left out of the order")
-    print()
-    show_table(
-        ["error", "fitted order", "the paper's order"],
-        ([_label(line), _fitted(line), line["theorem"]["statement"]] for line in series),
-    )
-    remarks: dict[str, tuple[str, list[int]]] = {}
-    for line in (line for line in series if line["target"] == "theta_star"):
-        for design, row in zip(made, line["rows"], strict=True):
-            said = {f"Warning [{w['code']}]": w["message"] for w in row["warnings"]}
-            for kind, message in (said | {"Failed:": row["failure"]}).items():
-                if message:
-                    key = f"{kind} {line['estimator']}"
-                    remarks[key] = (message, [*remarks.get(key, ("", []))[1], design["points"]])
-    for key, (message, sizes) in remarks.items():
-        print(f"\n{key} at {', '.join(map(str, sizes))} points. {message}")
-    for note in record["notes"]:
-        print(f"\nNote: {note}")

@@ -25,8 +25,8 @@ def designs(domain: Domain, sizes: Sequence[int] | None, seed: int) -> list[Arra
             "This domain is a finite set, so no design can be made finer. "
             "Use domain: box or hull, with at least one input that has bounds."
         )
-    space, dimension = domain._space, len(domain._space.free)
-    choices = list(domain._hulls) or space.combinations()
+    space, dimension = domain.space, len(domain.space.free)
+    choices = list(domain.hulls) or space.combinations()
     if sizes is None:
         shares = list(_USUAL_SIZES.get(dimension, (32, 64, 128, 256)))
         shares = shares[:2] + [share for share in shares[2:] if share * len(choices) <= 1000]
@@ -37,8 +37,8 @@ def designs(domain: Domain, sizes: Sequence[int] | None, seed: int) -> list[Arra
     for size in sorted(sizes):
         share = max(round(size / len(choices)), 2)
         parts = [
-            _in_hull(domain._hulls[levels], share, seed)
-            if domain._hulls
+            _in_hull(domain.hulls[levels], share, seed)
+            if domain.hulls
             else _in_cube(dimension, share, seed)
             for levels in choices
         ]
@@ -55,7 +55,7 @@ def designs(domain: Domain, sizes: Sequence[int] | None, seed: int) -> list[Arra
 def _in_cube(dimension: int, count: int, seed: int) -> Array:
     if dimension <= _GRID_DIMENSIONS:
         side = max(round(count ** (1 / dimension)), 2)
-        return rules._tensor(np.linspace(0, 1, side), dimension)
+        return rules.tensor_grid(np.linspace(0, 1, side), dimension)
     from scipy.stats import qmc
 
     return qmc.Halton(dimension, rng=np.random.default_rng(seed)).random(count)

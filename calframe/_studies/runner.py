@@ -14,9 +14,11 @@ from omegaconf import DictConfig
 
 from calframe._base.errors import InputError, describe_exception, explain
 from calframe._base.files import new_folder, write_new
-from calframe._calibration.assembly import assemble
+from calframe._calibration.budget import assemble
 from calframe._calibration.calibrate import conclude
-from calframe._calibration.result import FORMAT_VERSION, Result
+from calframe._calibration.result import Result, as_result
+from calframe._storage.record import FORMAT_VERSION, Job
+from calframe._storage.run_folder import ResultData
 from calframe._studies.composition import Composer, config_errors
 from calframe._studies.study import Study, Written, open_study, output_parent, resolve
 
@@ -33,7 +35,7 @@ def run(study: str | Path, overrides: Sequence[str] = ()) -> Result:
         Hydra overrides, such as "surrogate=kernel" or "norm.p=1".
     """
     opened, config = open_study(study, overrides)
-    return run_study(opened, choose_folder(config, "run", opened.folder))
+    return as_result(run_study(opened, choose_folder(config, "run", opened.folder)))
 
 
 def choose_folder(config: DictConfig, mode: str, study_folder: Path) -> Path:
@@ -48,7 +50,7 @@ def choose_folder(config: DictConfig, mode: str, study_folder: Path) -> Path:
     return folder
 
 
-def run_study(study: Study, folder: Path) -> Result:
+def run_study(study: Study, folder: Path) -> ResultData:
     """Calibrate, leaving the resolved config, the log, the result and the report in `folder`."""
     text = yaml.safe_dump(study.config, sort_keys=False, allow_unicode=True)
     heading = f"# format_version: {FORMAT_VERSION}\n# Paths are relative to {str(study.folder)!r}\n"
@@ -56,33 +58,36 @@ def run_study(study: Study, folder: Path) -> Result:
     with _logging_to(folder / "run.log"):
         start = time.perf_counter()
         assembly = assemble(study.keys, study.read_data(), study.folder)
-        result = conclude(assembly, time.perf_counter() - start)
-        for warning in result.warnings:
+        data = conclude(assembly, time.perf_counter() - start)
+        for warning in data.contents["warnings"]:
             _log.debug("%(code)s: %(message)s", warning)
-        _log.debug("theta = %s, distance = %r", result.theta, result.distance)
+        _log.debug("theta = %(theta)s, distance = %(distance)r", data.contents)
         _log.info("Saving the calibrated model")
-        record, packed, drawn = {**result.to_dict(), "study": list(study.arguments)}, None, None
+        packed, drawn = None, None
         try:
-            packed = result._pack(study.keys.report)
+            packed = data.pack(study.keys.report)
             if study.keys.report:
-                drawn = _draw(result)
+                drawn = _draw(data)
         finally:
             # Both steps call the simulator, and no fault in them may cost the result.
-            record["simulator_calls"] = assembly.cheap.calls
-            evidence = result._evidence if packed else None
-            result = Result._from_record(record, folder=folder, _evidence=evidence, _packed=packed)
-            result.save(folder)
+            added = {"study": list(study.arguments), "simulator_calls": assembly.direct.calls}
+            data = ResultData(
+                data.contents | added, data.fitted if packed else None, packed, folder
+            )
+            data.save(folder)
         if drawn is not None:
             from calframe._report.page import report_page
 
-            write_new(folder / "report.html", report_page(result, drawn))
-    return result
+            write_new(folder / "report.html", report_page(data.record, data.fitted, drawn))
+    return data
 
 
-def _draw(result: Result) -> dict[str, Any] | None:
+def _draw(data: ResultData) -> dict[str, Any] | None:
     _log.info("Drawing the report")
     try:
-        return result.figures()
+        from calframe._report.figures import figures
+
+        return figures(data.record, data.require_fitted())
     except Exception as error:
         _log.warning("There is no report: drawing it raised %s.", describe_exception(error))
         return None
@@ -106,40 +111,29 @@ def _logging_to(path: Path) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """One job of a multirun: its result, or its error and exit code."""
-
-    overrides: list[str]
-    result: Result | None = None
-    error: str = ""
-    code: int = 0
-
-
-@dataclass(frozen=True)
-class _Job:
+class _Task:
     """Hydra's task. Failures are returned, because Hydra would show only the first one raised."""
 
     path: Path
     written: Written
 
-    def __call__(self, config: DictConfig) -> Outcome:
+    def __call__(self, config: DictConfig) -> Job:
         hydra = HydraConfig.get()
         overrides = [text.removeprefix("++") for text in hydra.overrides.task]
         _log.info("Job %s: %s", hydra.job.num, " ".join(overrides))
         try:
             study = resolve(config, self.path, self.written, overrides)
-            return Outcome(
-                overrides, run_study(study, Path(hydra.sweep.dir, str(hydra.sweep.subdir)))
-            )
+            data = run_study(study, Path(hydra.sweep.dir, str(hydra.sweep.subdir)))
+            return Job(overrides, data.record, data.require_fitted().space)
         except Exception as error:
-            return Outcome(overrides, None, *explain(error))
+            return Job(overrides, None, None, *explain(error))
 
 
-def multirun(path: str | Path, overrides: Sequence[str]) -> tuple[Path, list[Outcome]]:
+def multirun(path: str | Path, overrides: Sequence[str]) -> tuple[Path, list[Job]]:
     """Run every combination of the overrides, each into a numbered folder of the one returned."""
     composer = Composer(Path(path), overrides)
     folder = choose_folder(composer.compose(multirun=True), "sweep", composer.folder)
-    outcomes = composer.sweep(folder, _Job(composer.path.absolute(), composer.written))
+    outcomes = composer.sweep(folder, _Task(composer.path.absolute(), composer.written))
     if any(folder.rglob("report.html")):
         from calframe._report.page import comparison_page
 

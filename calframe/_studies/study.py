@@ -12,7 +12,7 @@ from calframe._base.errors import InputError, unknown
 from calframe._base.options import build, option_names
 from calframe._data.measurements import NOISE_WORDS, Data, by_response
 from calframe._data.variables import named, text_levels
-from calframe._registry.registry import DEFAULTS, GROUPS, Registry
+from calframe._registry.registry import GROUPS, Registry
 from calframe._registry.settings import Settings
 from calframe._studies.composition import Composer, config_errors
 from calframe._tables.reader import read_columns, read_header
@@ -135,11 +135,13 @@ def _leave_behind(
     """Drop the options that belonged to the component an override replaced."""
 
     def accepted(name: str | None) -> list[str]:
-        entry = registry.entries[group].get(DEFAULTS[group] if name == "auto" else str(name))
+        entry = registry.entries[group].get(
+            registry.default(group) if name == "auto" else str(name)
+        )
         return option_names(entry.cls) if entry else []
 
     name, options = written[group]
-    former = accepted(name or DEFAULTS[group])
+    former = accepted(name or registry.default(group))
     for key in options:
         typed = any(f"{swap}.".startswith(f"{group}.{key}.") for swap in swaps)
         if key in former and key not in accepted(choice.get("name")) and not typed:

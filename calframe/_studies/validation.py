@@ -1,9 +1,7 @@
 """Cross-validation that leaves whole settings out, beside regressions without the simulator."""
 
-import json
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,30 +11,24 @@ from scipy.special import stdtrit
 from calframe._base.arrays import Array
 from calframe._base.errors import CalframeError, InputError
 from calframe._base.files import write_new
+from calframe._base.text import json_text, plain_json
 from calframe._base.threads import limited
-from calframe._calibration.assembly import assemble
-from calframe._calibration.preparation import Assembly
-from calframe._calibration.result import _plain
-from calframe._cli.terminal import format_value, show_table
-from calframe._data.measurements import Series
+from calframe._calibration.assembly import Assembly
+from calframe._calibration.budget import assemble
 from calframe._data.observations import groups
-from calframe._data.responses import Field
+from calframe._data.responses import Responses
+from calframe._inference.field_fit import FieldFit
+from calframe._inference.prediction import make_predictor
 from calframe._problem.problem import Problem
-from calframe._storage.fitted_model import make_predictor
 from calframe._studies.runner import choose_folder
 from calframe._studies.study import open_study
-from calframe._surrogates.choice import covariance
+from calframe._surrogates.covariance import covariance
 from calframe._surrogates.geometry import Geometry
 
 _log = logging.getLogger("calframe")
 FORMAT_VERSION = 1
 _LEVEL = 0.95
-_METHODS = {
-    "calibrated": "calibrated, with discrepancy",
-    "simulator": "calibrated simulator alone",
-    "linear_regression": "linear regression, no simulator",
-    "field_surrogate": "field surrogate, no simulator",
-}
+_METHODS = ("calibrated", "simulator", "linear_regression", "field_surrogate")
 
 
 def validate(
@@ -61,20 +53,20 @@ def validate(
     with limited(opened.keys.threads):
         record = cross_validate(assembly, folds)
     folder = choose_folder(config, "run", opened.folder)
-    record = _plain({**record, "config": opened.config, "folder": str(folder)})
-    write_new(folder / "validation.json", json.dumps(record, indent=2) + "\n")
+    record = plain_json({**record, "config": opened.config, "folder": str(folder)})
+    write_new(folder / "validation.json", json_text(record))
     return record
 
 
 def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
     """Each method's errors and coverage. Every fold calibrates anew; the runs are shared."""
-    field = assembly.problem._field
-    series, ends = field.series, np.cumsum([len(own.y) for own in field.series])[:-1]
+    responses = assembly.setup.responses
+    series, ends = responses.series, np.cumsum([len(own.y) for own in responses.series])[:-1]
     setting = groups(np.vstack([own.x for own in series]))
     if (count := int(setting.max()) + 1) < 4:
         raise InputError(f"Validation needs at least 4 distinct settings, not {count}. Add some.")
     folds = min(folds or (count if count <= 20 else 10), count)
-    fold = (np.random.default_rng([assembly.problem.seed, 7]).permutation(count) % folds)[setting]
+    fold = (np.random.default_rng([assembly.settings.seed, 7]).permutation(count) % folds)[setting]
     held = np.split(fold, ends)
     found = [{name: np.full((3, len(own.y)), np.nan) for name in _METHODS} for own in series]
     thetas = []
@@ -82,13 +74,13 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
     for number in range(folds):
         _log.info("Fold %d of %d", number + 1, folds)
         try:
-            problem = _without(assembly.problem, [own == number for own in held])
+            problem = _without(assembly, [own == number for own in held])
             estimate = assembly.estimator.estimate(problem)
         except InputError as error:
             raise InputError(f"With fold {number + 1} of {folds} left out: {error}") from None
-        predictor = make_predictor(problem, estimate)
-        thetas.append(problem._space.show(estimate.theta))
-        codes += {warning["code"] for warning in problem._warnings}
+        predictor = make_predictor(problem.setup, problem.field_fit, estimate)
+        thetas.append(problem.setup.parameters.show(estimate.theta))
+        codes += {warning["code"] for warning in problem.warnings}
         for j, (own, rows) in enumerate(zip(series, (own == number for own in held), strict=True)):
             if not rows.any():
                 continue
@@ -98,8 +90,8 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
                 [new.mean, new.lower, new.upper], (3, len(x), -1)
             )[..., j]
             bands["simulator"][0, rows] = alone.mean.reshape(len(x), -1)[:, j]
-            bands["linear_regression"][:, rows] = _regress(problem, problem._field.series[j], x)
-            bands["field_surrogate"][:, rows] = _smooth(problem, j, x)
+            bands["linear_regression"][:, rows] = _regress(problem.setup.responses, j, x)
+            bands["field_surrogate"][:, rows] = _smooth(problem.field_fit, j, x)
     scores = {
         own.name: {name: _score(own.y, where, bands) for name, bands in methods.items()}
         for own, where, methods in zip(series, np.split(setting, ends), found, strict=True)
@@ -116,40 +108,35 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
     }
 
 
-def _without(problem: Problem, held: list[Any]) -> Problem:
-    field, series = problem._field, []
-    for own, rows in zip(field.given.series, held, strict=True):
+def _without(assembly: Assembly, held: list[Any]) -> Problem:
+    series = []
+    for own, rows in zip(assembly.setup.responses.given.series, held, strict=True):
         if rows.all():
             raise InputError(f"{own.name} has no measurement left. Use more folds.")
-        sd = own.noise_sd if isinstance(own.noise_sd, str) else own.noise_sd[~rows]
-        series.append(Series(own.name, own.x[~rows], own.y[~rows], sd))
-    rest = Field(replace(field.given, series=series), field.layout)
-    domain = rest.domain(problem.domain.kind, problem.seed)
-    return replace(problem, _field=rest, domain=domain, _warnings=[])
+        series.append(own.take(~rows))
+    return assembly.with_series(series).problem()
 
 
-def _regress(problem: Problem, kept: Series, x: Array) -> Array:
+def _regress(responses: Responses, response: int, x: Array) -> Array:
     """Ordinary linear regression's prediction and band (3, m) for new measurements."""
-    geometry = Geometry(problem._field.layout.inputs, kept.x)
+    kept = responses.series[response]
+    geometry = Geometry(responses.layout.inputs, kept.x)
     old, new = geometry.basis(kept.x, "linear"), geometry.basis(x, "linear")
-    inverse, freedom = np.linalg.pinv(old), len(old) - old.shape[1]
+    inverse, df = np.linalg.pinv(old), len(old) - old.shape[1]
     mean, squares = new @ inverse @ kept.y, np.sum((kept.y - old @ (inverse @ kept.y)) ** 2)
     leverage = np.sum(new @ (inverse @ inverse.T) * new, axis=1)
-    reach = stdtrit(freedom, (1 + _LEVEL) / 2) * np.sqrt(squares / max(freedom, 1) * (1 + leverage))
+    reach = stdtrit(df, (1 + _LEVEL) / 2) * np.sqrt(squares / max(df, 1) * (1 + leverage))
     return np.array([mean, mean - reach, mean + reach])
 
 
-def _smooth(problem: Problem, response: int, x: Array) -> Array | float:
+def _smooth(fit: FieldFit, response: int, x: Array) -> Array | float:
     try:
-        fitted, points = problem._reality.parts[response], problem._field.layout.features(x)
+        fitted, points = fit.reality.parts[response], fit.responses.layout.features(x)
     except CalframeError:  # too few points for a surface
         return np.nan
     blocks = np.array_split(points, len(points) // 256 + 1)
     variance = np.concatenate([covariance(fitted, block).diagonal() for block in blocks])
-    mean, reach = (
-        fitted.mean(points),
-        1.96 * np.sqrt(variance + (fitted.describe().get("noise_sd") or 0) ** 2),
-    )
+    mean, reach = fitted.mean(points), 1.96 * np.sqrt(variance + (fitted.fitted_noise() or 0) ** 2)
     return np.array([mean, mean - reach, mean + reach])
 
 
@@ -164,40 +151,3 @@ def _score(y: Array, setting: Any, bands: Array) -> dict[str, float]:
         "coverage": float(np.mean((lower <= y) & (y <= upper))) if banded else np.nan,
         "width": float(np.mean(upper - lower)),
     }
-
-
-def show(record: dict[str, Any]) -> None:
-    """Print each response's table, and say whether the simulator helps."""
-    print(
-        f"estimator {record['estimator']}, {record['settings']} settings in {record['folds']} folds"
-    )
-    for response, scores in record["responses"].items():
-        print(f"\n{response}")
-        show_table(
-            ["prediction", "RMSE, setting means", "RMSE, rows", "inside 95% band", "band width"],
-            (
-                [
-                    _METHODS[name],
-                    *(format_value(score[key], 3) for key in ("rmse", "rmse_rows")),
-                    "" if score["coverage"] is None else f"{score['coverage']:.1%}",
-                    format_value(score["width"], 3),
-                ]
-                for name, score in scores.items()
-            ),
-        )
-        own = scores["calibrated"]["rmse"]
-        rival = min(filter(None, (scores[name]["rmse"] for name in list(_METHODS)[2:])), default=0)
-        if own is not None and rival:
-            verdict = (
-                "helps"
-                if own < 0.8 * rival
-                else "hurts"
-                if own > 1.25 * rival
-                else "makes little difference"
-            )
-            print(f"The simulator {verdict} here: RMSE {own:.3g} with it, {rival:.3g} without.")
-    for code, count in record["fold_warnings"].items():
-        print(
-            f"\nWarning [{code}] in {count} of {record['folds']} folds; `calframe run` explains it."
-        )
-    print(f"\nFolder: {record['folder']}")

@@ -15,21 +15,20 @@ from calframe._base.arrays import Array, Indices, Mask
 from calframe._base.errors import InputError
 from calframe._data.curves import Curves
 from calframe._data.observations import Observations, distinct_rows
-from calframe._data.responses import Layout
+from calframe._data.responses import ResponseLayout
 from calframe._data.variables import Space
-from calframe._simulation.model import Section, Sums
+from calframe._simulation.model import Model, Section, Sums
 from calframe._simulation.simulator import Runs
-from calframe._surrogates.choice import Choice
+from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.slices import Slice, make_slice
 from calframe._surrogates.surrogate import FittedSurrogate
 
 _log = logging.getLogger("calframe")
 _MOST_TERMS = 40
-_MANY_RUNS = 300
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Part:
+class ResponseEmulator:
     """The emulator of one response.
 
     Attributes
@@ -72,10 +71,10 @@ class Training:
     errors: Array | None
 
 
-class Emulator:
+class Emulator(Model):
     """The emulators of all responses, as one function on the stacked domain."""
 
-    def __init__(self, parts: list[Part], space: Space, layout: Layout) -> None:
+    def __init__(self, parts: list[ResponseEmulator], space: Space, layout: ResponseLayout) -> None:
         self.parts, self.space, self.layout = parts, space, layout
 
     def at(self, x: Array) -> "EmulatorSection":
@@ -87,7 +86,11 @@ class Emulator:
 
 
 def train(
-    runs: Sequence[Runs], space: Space, layout: Layout, choice: Choice, rng: np.random.Generator
+    runs: Sequence[Runs],
+    space: Space,
+    layout: ResponseLayout,
+    choice: SurrogateChoice,
+    rng: np.random.Generator,
 ) -> tuple[Emulator, list[Training]]:
     """Fit an emulator to each response's `runs`."""
     _log.info("Fitting the surrogate to %d runs", len(runs[0].y))
@@ -95,14 +98,9 @@ def train(
     return Emulator([part for part, _ in fits], space, layout), [record for _, record in fits]
 
 
-def _across(inputs: Space, along: Mask) -> Space:
-    """The inputs that are not those of the grid."""
-    return Space([v for v, gridded in zip(inputs.variables, along, strict=True) if not gridded])
-
-
 def _train(
-    runs: Runs, space: Space, inputs: Space, choice: Choice, rng: np.random.Generator
-) -> tuple[Part, Training]:
+    runs: Runs, space: Space, inputs: Space, choice: SurrogateChoice, rng: np.random.Generator
+) -> tuple[ResponseEmulator, Training]:
     y, grid = runs.y.reshape(len(runs.y), -1), dict(runs.grid)
     if len(grid) == 1 and 2 <= (known := np.isfinite(y).any(axis=0)).sum() < y.shape[1]:
         y, grid = y[:, known], {name: axis[known] for name, axis in grid.items()}
@@ -113,7 +111,7 @@ def _train(
     kept = replace(runs, x=runs.x[rows], theta=runs.theta[rows], y=y[rows], grid=grid)
     _check(kept, len(y), space)
     along = np.isin(np.array(inputs.names, dtype=str), list(grid))
-    features = np.hstack([_across(inputs, along).features(kept.x), space.features(kept.theta)])
+    features = np.hstack([inputs.without(along).features(kept.x), space.features(kept.theta)])
 
     def fit(values: Array) -> tuple[Observations, FittedSurrogate]:
         data = Observations.pool(features, values, runs.noise_sd)
@@ -121,13 +119,17 @@ def _train(
 
     if not grid:
         data, term = fit(kept.y[:, 0])
-        part = Part(along=along, curves=Curves((), np.eye(2)[1:]), terms=[term], remainder=0.0)
+        part = ResponseEmulator(
+            along=along, curves=Curves((), np.eye(2)[1:]), terms=[term], remainder=0.0
+        )
         values, errors = data.y, term.leave_one_out()
     else:
         mean = kept.y.mean(axis=0)
         basis, fits, remainder = _reduce(kept.y - mean, fit)
         curves = Curves(tuple(grid.values()), np.column_stack([mean, basis.T]))
-        part = Part(along=along, curves=curves, terms=[t for _, t in fits], remainder=remainder)
+        part = ResponseEmulator(
+            along=along, curves=curves, terms=[t for _, t in fits], remainder=remainder
+        )
         data, left_out = fits[0][0], [term.leave_one_out() for _, term in fits]
         values = mean + np.array([own.y for own, _ in fits]).T @ basis
         errors = None if left_out[0] is None else np.array(left_out).T @ basis
@@ -180,7 +182,7 @@ def _check(runs: Runs, total: int, space: Space) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class EmulatorTerm:
     """One term at fixed points: `rows` of them take the `slice` at `places`, times `basis`."""
 
     slice: Slice
@@ -202,17 +204,17 @@ class EmulatorSection(Section):
         self.space, layout = emulator.space, emulator.layout
         own, index = layout.split(x)
         self.offset, self.remainder = np.zeros(len(x)), np.zeros(len(x))
-        self.terms: list[Term] = []
+        self.terms: list[EmulatorTerm] = []
         for j, (part, factor) in enumerate(zip(emulator.parts, layout.factors, strict=True)):
             if not len(rows := np.flatnonzero(index == j)):
                 continue
             curves = factor * part.curves(own[rows][:, part.along])
             across, places = distinct_rows(own[rows][:, ~part.along])
-            features = _across(layout.inputs, part.along).features(across)
+            features = layout.inputs.without(part.along).features(across)
             self.offset[rows], self.remainder[rows] = curves[:, 0], factor**2 * part.remainder
             for fitted, basis in zip(part.terms, curves.T[1:], strict=True):
-                self.terms.append(Term(make_slice(fitted, features), rows, places, basis))
-        self.dear = any(len(getattr(t.slice.fitted, "points", ())) > _MANY_RUNS for t in self.terms)
+                self.terms.append(EmulatorTerm(make_slice(fitted, features), rows, places, basis))
+        self.expensive = any(term.slice.expensive for term in self.terms)
 
     def mean(self, thetas: Array) -> Array:
         features = self.space.features(thetas)
@@ -229,7 +231,7 @@ class EmulatorSection(Section):
             if (slopes := term.slice.slopes(features)) is None:
                 return None
             total[:, term.rows] += slopes[:, term.places] * term.basis[:, None]
-        return total[..., columns] * space._span
+        return total[..., columns] * space.span
 
     def covariance(self, thetas: Array) -> Array:
         features = self.space.features(thetas)

@@ -3,11 +3,11 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from calframe._base.arrays import Array
 from calframe._data.variables import Space
-from calframe._surrogates.kernels import Kernel
+from calframe._surrogates.kernels import Kernel, squared_distances
+from calframe._surrogates.kriging import affine_terms, trend_basis
 
 # A squared distance at which every kernel is zero; responses lie this far apart.
 _APART = 1e12
@@ -51,17 +51,6 @@ class Geometry:
         unit, response = self.locate(x)
         blocks = [np.empty((len(x), 0))]
         for j in np.unique(self.response) if trend != "zero" else ():
-            own, terms = self.unit[self.response == j], np.ones((len(x), 1))
-            if trend == "linear" and own.shape[1]:
-                # Inputs that move together span fewer directions than they have columns.
-                _, singular, directions = np.linalg.svd(own - own.mean(0), full_matrices=False)
-                slopes = (unit - own.mean(0)) @ directions[singular > 1e-9 * singular[0]].T
-                terms = np.hstack([terms, slopes])
-            blocks.append(terms * (response == j)[:, None])
+            origin, basis = trend_basis(self.unit[self.response == j], trend)
+            blocks.append(affine_terms(unit - origin) @ basis * (response == j)[:, None])
         return np.hstack(blocks)
-
-
-def squared_distances(left: Array, right: Array) -> Array:
-    if not left.shape[1]:
-        return np.zeros((len(left), len(right)))
-    return cdist(left, right, "sqeuclidean")

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from scipy.special import gammaln, kve
 
 from calframe._base.arrays import EPS, Array, as_points
 from calframe._base.errors import ComputationError, InputError, unknown
+from calframe._base.options import Nested
 
 _DEFAULT_NU = 2.5
 # Gaussian correlations stop at 1e-100: exp and LAPACK are several times slower near underflow.
@@ -19,7 +20,7 @@ _FAR = 230.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Kernel:
+class Kernel(Nested):
     """A stationary correlation function.
 
     With r = ‖s − t‖, the Gaussian kernel is exp(−φr²) and the Matérn kernel is
@@ -89,9 +90,7 @@ class Kernel:
         scales = self.scales(left.shape[1])
         # Shifting first keeps the digits of inputs that lie far from zero.
         origin = right[:1]
-        return self.correlation(
-            cdist((left - origin) * scales, (right - origin) * scales, "sqeuclidean")
-        )
+        return correlate(self, (left - origin) * scales, (right - origin) * scales)
 
     def correlation(self, squared: Array) -> Array:
         """The correlation at squared distances between inputs multiplied by `scales`."""
@@ -110,6 +109,28 @@ class Kernel:
         safe = np.where(z > 0, z, 1.0)
         factor = 2 * nu * math.exp((1 - nu) * math.log(2) - gammaln(nu))
         return np.where(z > 0, -factor * safe ** (nu - 1) * kve(nu - 1, safe) * np.exp(-safe), 0.0)
+
+
+@runtime_checkable
+class _HasKernel(Protocol):
+    kernel: Any
+
+
+def fixed_kernel(component: object) -> Kernel | None:
+    """The `kernel` option of a surrogate or an estimator, if it has one whose φ is given."""
+    kernel = component.kernel if isinstance(component, _HasKernel) else None
+    return kernel if isinstance(kernel, Kernel) and kernel.fixed else None
+
+
+def correlate(kernel: Kernel, left: Array, right: Array) -> Array:
+    """The correlations (n, m) between rows that are already multiplied by the scales."""
+    return kernel.correlation(squared_distances(left, right))
+
+
+def squared_distances(left: Array, right: Array) -> Array:
+    if not left.shape[1]:
+        return np.zeros((len(left), len(right)))
+    return cdist(left, right, "sqeuclidean")
 
 
 def _gaussian(squared: Array) -> Array:

@@ -7,13 +7,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
-from scipy.spatial.distance import cdist
 
 from calframe._base.arrays import EPS, Array, as_points
 from calframe._base.errors import InputError
 from calframe._data.observations import Observations
-from calframe._surrogates.kernels import Kernel, cholesky
+from calframe._surrogates.kernels import Kernel, cholesky, correlate
+from calframe._surrogates.kriging import Kriging, affine_terms, trend_basis, whiten
 from calframe._surrogates.surrogate import FittedSurrogate
 
 # Kernel values held at once while predicting; a block this size stays in the cache.
@@ -75,16 +74,7 @@ class Process(FittedSurrogate):
         `mean` is "zero", "constant" or "linear". The terms are free of units, and independent
         at the rows of `x` (n, d).
         """
-        origin = x.mean(axis=0)
-        basis = np.eye(x.shape[1] + 1, int(mean != "zero"))
-        if mean == "linear":
-            span = np.ptp(x, axis=0)
-            shrink = np.divide(1.0, span, out=np.zeros_like(span), where=span > 0)
-            # Inputs that move together, as one-hot levels do, span fewer directions than columns.
-            _, singular, directions = np.linalg.svd((x - origin) * shrink, full_matrices=False)
-            slopes = (directions[singular > 1e-9 * singular[0]] * shrink).T
-            basis = np.column_stack([basis, np.pad(slopes, ((1, 0), (0, 0)))])
-        return origin, basis
+        return trend_basis(x, mean)
 
     @classmethod
     def condition(
@@ -105,17 +95,11 @@ class Process(FittedSurrogate):
             The mean noise variance of one row over the process variance; 0 for exact data.
         mean : "zero", "constant" or "linear"
         """
-        origin, basis = cls.trend_basis(data.x, mean)
+        (origin, basis), noise, n = trend_basis(data.x, mean), data.noise, len(data.y)
         shifted = data.x - origin
-        terms = cls._terms(shifted) @ basis
-        known = data.variance is not None and not data.exact
-        variance = 1 / data.counts if data.variance is None or data.exact else data.variance
-        noise = float(np.mean(variance * data.counts))
-        diagonal = ratio / noise * variance
-
-        scaled = shifted * scales
-        matrix = kernel.correlation(cdist(scaled, scaled, "sqeuclidean"))
-        matrix.flat[:: len(matrix) + 1] += diagonal
+        terms, diagonal = affine_terms(shifted) @ basis, ratio * noise.relative
+        matrix = correlate(kernel, shifted * scales, shifted * scales)
+        matrix.flat[:: n + 1] += diagonal
         factor, jitter = cholesky(matrix.T)  # The same matrix, already in LAPACK's order.
         del matrix
 
@@ -124,25 +108,13 @@ class Process(FittedSurrogate):
         y = data.y - terms @ rough
         if np.abs(y).max() <= 32 * EPS * np.abs(data.y).max():
             y[:] = 0.0
-        white = lapack.dtrtrs(factor, np.column_stack([terms, y]), lower=1)[0]
-        orthogonal, triangle = np.linalg.qr(white[:, :-1])
-        unmix = basis @ np.linalg.inv(triangle)
-        explained = white[:, -1] @ orthogonal
-        left = white[:, -1] - orthogonal @ explained
-        weights = lapack.dtrtrs(factor, left, lower=1, trans=1)[0]
-
-        inverse = lapack.dtrtri(factor, lower=1)[0]
-        whole = np.einsum("ij,ij->j", inverse, inverse)
-        precision = whole - np.sum((orthogonal.T @ inverse) ** 2, axis=0)
-        # A point that alone fixes a coefficient of the trend cannot be left out.
-        residuals = weights / precision if np.all(precision > 1e-12 * whole) else None
-
-        if known:
-            signal = noise / ratio
-        elif data.exact:
-            signal = left @ left / len(y)
+        kriging, coefficients, white = Kriging.fit(factor, terms, y)
+        weights, precisions = whiten(factor, white, transposed=True), kriging.precisions()
+        if noise.level:
+            signal = noise.level / ratio
         else:
-            signal = (left @ left + data.scatter / ratio) / data.counts.sum()
+            within = noise.scatter and noise.scatter / ratio
+            signal = float(white @ white + within) / (n + noise.repeats)
         return cls(
             kernel=kernel,
             origin=origin,
@@ -150,11 +122,11 @@ class Process(FittedSurrogate):
             points=data.x,
             diagonal=diagonal + jitter * (1 + diagonal.mean()),
             weights=weights,
-            trend=basis @ rough + unmix @ explained,
-            spread=np.column_stack([-orthogonal.T, unmix.T]),
-            signal=float(signal),
+            trend=basis @ (rough + coefficients),
+            spread=np.column_stack([kriging.spread[:, :n], kriging.spread[:, n:] @ basis.T]),
+            signal=signal,
             noise_sd=math.sqrt(ratio * signal),
-            residuals=residuals,
+            residuals=None if precisions is None else weights / precisions,
             known_factor=factor,
         ).described(mean=mean, jitter=jitter)
 
@@ -182,15 +154,15 @@ class Process(FittedSurrogate):
         for start in range(0, len(shifted), rows):
             block = slice(start, start + rows)
             scaled = shifted[block] * self.scales
-            values[block] += self._correlate(scaled, self._scaled) @ self.weights
+            values[block] += correlate(self.kernel, scaled, self._scaled) @ self.weights
         return values
 
     def covariance(self, x: Array) -> Array:
         """The covariance (m, m) of the noise-free function, with the trend's uncertainty."""
         shifted = self._shifted(x)
         scaled = shifted * self.scales
-        a, b = self._explain(self._correlate(scaled, self._scaled), self._terms(shifted))
-        matrix = self._correlate(scaled, scaled) - a @ a.T + b @ b.T
+        prior, cross = (correlate(self.kernel, scaled, own) for own in (scaled, self._scaled))
+        matrix = self.kriging.posterior(prior, cross, affine_terms(shifted))
         # Rounding can leave a variance just below zero at the data.
         np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0.0))
         return self.signal * matrix
@@ -203,6 +175,10 @@ class Process(FittedSurrogate):
         """The fitted settings in the user's units."""
         return self.settings
 
+    def fitted_noise(self) -> float:
+        """`noise_sd`."""
+        return self.noise_sd
+
     @property
     def smoothness(self) -> float:
         """The Matérn ν, or infinity for the Gaussian kernel."""
@@ -213,10 +189,18 @@ class Process(FittedSurrogate):
         return (self.points - self.origin) * self.scales
 
     @cached_property
-    def _factor(self) -> Array:
-        if self.known_factor is not None:
-            return self.known_factor
-        return cholesky(self._correlate(self._scaled, self._scaled) + np.diag(self.diagonal))[0]
+    def kriging(self) -> Kriging:
+        """The linear algebra behind `covariance`. It is the core's own, and may change."""
+        if (factor := self.known_factor) is None:
+            matrix = correlate(self.kernel, self._scaled, self._scaled)
+            factor = cholesky(matrix + np.diag(self.diagonal))[0]
+        return Kriging(factor, self.spread)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Without the caches, a simulator that holds a process keeps its fingerprint as it runs.
+        return {
+            key: item for key, item in self.__dict__.items() if key in self.__dataclass_fields__
+        }
 
     def _shifted(self, x: Array) -> Array:
         points = as_points(x)
@@ -226,16 +210,3 @@ class Process(FittedSurrogate):
                 "Give one row per point and one column per input."
             )
         return points - self.origin
-
-    def _correlate(self, left: Array, right: Array) -> Array:
-        return self.kernel.correlation(cdist(left, right, "sqeuclidean"))
-
-    @staticmethod
-    def _terms(shifted: Array) -> Array:
-        return np.concatenate([np.ones((*shifted.shape[:-1], 1)), shifted], axis=-1)
-
-    def _explain(self, correlations: Array, terms: Array) -> tuple[Array, Array]:
-        """The rows a (m, n) and b (m, r), from rows of k and h or the same sums of both."""
-        a = lapack.dtrtrs(self._factor, correlations.T, lower=1)[0].T
-        n = len(self.points)
-        return a, a @ self.spread[:, :n].T + terms @ self.spread[:, n:].T

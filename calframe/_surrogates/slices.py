@@ -1,28 +1,36 @@
 """A surrogate over (x, θ), held at fixed x and evaluated at many θ."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import block_diag
 
 from calframe._base.arrays import Array
-from calframe._surrogates.choice import covariance, project
+from calframe._surrogates.covariance import covariance, project
+from calframe._surrogates.kernels import correlate
+from calframe._surrogates.kriging import affine_terms
 from calframe._surrogates.process import Process
 from calframe._surrogates.surrogate import FittedSurrogate
 
 # Entries of the largest array that is kept, and of the largest made in passing.
 _MOST_KEPT = 2**24
 _MOST_PASSING = 2**18
+_MANY_RUNS = 300
 
 
 class Slice:
-    """Any surrogate at the u rows of `x`. Both x and θ are given as its features."""
+    """Any surrogate at the u rows of `x`. Both x and θ are given as its features.
+
+    `noise` is the variance of the runs' noise, and `signal` the prior variance if it is known.
+    `expensive` says that `covariance` costs several times as much as `mean`.
+    """
+
+    signal, expensive = 0.0, False
 
     def __init__(self, fitted: FittedSurrogate, x: Array) -> None:
         self.fitted, self.x = fitted, x
-        sd = fitted.noise_sd if isinstance(fitted, Process) else fitted.describe().get("noise_sd")
-        self.noise = float(sd or 0.0) ** 2
+        self.noise = float(fitted.fitted_noise() or 0.0) ** 2
 
     def points(self, thetas: Array) -> Array:
         """Every pair of a θ and an x, as the surrogate's points (m·u, columns)."""
@@ -63,17 +71,21 @@ class _ProcessSlice(Slice):
         self.process, self.width = process, x.shape[1]
         self.rounding = 8 * np.sqrt(len(process.points)) * np.finfo(float).eps
         self.scaled = (x - process.origin[: self.width]) * process.scales[: self.width]
+        self.signal, self.expensive = process.signal, len(process.points) > _MANY_RUNS
+        self.correlate = partial(correlate, process.kernel)
+        self.scaled_runs = (process.points - process.origin) * process.scales
 
     @cached_property
     def own(self) -> Array:
         """The correlations among the x."""
-        if not self.width:
-            return np.ones((1, 1))
-        return self.process._correlate(self.scaled, self.scaled)
+        return self.correlate(self.scaled, self.scaled)
+
+    def terms(self, thetas: Array) -> Array:
+        return affine_terms(self.points(thetas) - self.process.origin)
 
     def correlations(self, thetas: Array) -> Array:
         shifted = self.points(thetas) - self.process.origin
-        return self.process._correlate(shifted * self.process.scales, self.process._scaled)
+        return self.correlate(shifted * self.process.scales, self.scaled_runs)
 
     def jackknife(self, thetas: Array, weights: Sequence[Array]) -> Array | None:
         process, n = self.process, len(self.process.points)
@@ -81,22 +93,18 @@ class _ProcessSlice(Slice):
         if process.residuals is None or on_inducing_points or len(self.x) * n > _MOST_KEPT:
             return None
         pairs = [(w, theta[None]) for w, theta in zip(weights, thetas, strict=True)]
-        a, b = process._explain(
-            np.vstack([w @ self.correlations(theta) for w, theta in pairs]),
-            np.vstack([w @ process._terms(self.points(t) - process.origin) for w, t in pairs]),
-        )
         # The kriging weight of each run, times its error when predicted from the others.
-        shares = lapack.dtrtrs(process._factor, (a - b @ process.spread[:, :n]).T, lower=1, trans=1)
-        return shares[0].T * process.residuals
+        return process.residuals * process.kriging.weights(
+            np.vstack([w @ self.correlations(theta) for w, theta in pairs]),
+            np.vstack([w @ self.terms(theta) for w, theta in pairs]),
+        )
 
     def covariance(self, thetas: Array) -> Array:
         process, u, n = self.process, len(self.x), len(self.process.points)
-        result = np.empty((len(thetas), u, u))
+        result = np.tile(self.own, (len(thetas), 1, 1))
         for rows in _chunks(len(thetas), u * n):
-            terms = process._terms(self.points(thetas[rows]) - process.origin)
-            a, b = process._explain(self.correlations(thetas[rows]), terms)
-            a, b = (np.ascontiguousarray(c).reshape(len(a) // u, u, -1) for c in (a, b))
-            result[rows] = self.own - a @ a.mT + b @ b.mT
+            cross, terms = self.correlations(thetas[rows]), self.terms(thetas[rows])
+            result[rows] = process.kriging.posterior(result[rows], cross, terms)
         # The subtraction leaves rounding, which must not make the matrix indefinite.
         rounding = self.rounding * np.sqrt(u) * process.signal
         return process.signal * result + (self.noise + rounding) * np.eye(u)
@@ -108,10 +116,8 @@ class _ProductSlice(_ProcessSlice):
     def __init__(self, process: Process, x: Array) -> None:
         super().__init__(process, x)
         d = self.width
-        self.runs = np.ascontiguousarray(process._scaled[:, d:])
-        self.in_x = np.ones((1, len(self.runs)))
-        if d:
-            self.in_x = process._correlate(self.scaled, process._scaled[:, :d])
+        self.runs = np.ascontiguousarray(self.scaled_runs[:, d:])
+        self.in_x = self.correlate(self.scaled, self.scaled_runs[:, :d])
         self.weighted = (self.in_x * process.weights).T
         self.level = process.trend[0] + (x - process.origin[:d]) @ process.trend[1 : d + 1]
         self.origin, self.scales = process.origin[d:], process.scales[d:]
@@ -121,10 +127,7 @@ class _ProductSlice(_ProcessSlice):
     def in_theta(self, thetas: Array) -> Array:
         """The correlations (m, runs). The last are kept, for slopes and covariances."""
         if (key := thetas.tobytes()) != self._last[0]:
-            self._last = (
-                key,
-                self.process._correlate((thetas - self.origin) * self.scales, self.runs),
-            )
+            self._last = key, self.correlate((thetas - self.origin) * self.scales, self.runs)
         return self._last[1]
 
     def correlations(self, thetas: Array) -> Array:
@@ -159,14 +162,14 @@ class _ProductSlice(_ProcessSlice):
         owner = np.repeat(np.arange(len(thetas)), [len(w) for w in weights])
         shifted, totals = (thetas - self.origin)[owner], stacked.sum(axis=1, keepdims=True)
         in_x = stacked @ (self.x - process.origin[: self.width])
-        a, b = process._explain(
+        between = self.correlate(shifted * self.scales, shifted * self.scales)
+        # The subtraction cannot resolve variances below its rounding, so that is their floor.
+        between += self.rounding * (owner[:, None] == owner)
+        return process.signal * process.kriging.posterior(
+            stacked @ self.own @ stacked.T * between,
             stacked @ self.in_x * self.in_theta(thetas)[owner],
             np.hstack([totals, in_x, totals * shifted]),
         )
-        between = process._correlate(shifted * self.scales, shifted * self.scales)
-        # The subtraction cannot resolve variances below its rounding, so none is taken for less.
-        between += self.rounding * (owner[:, None] == owner)
-        return process.signal * (stacked @ self.own @ stacked.T * between - a @ a.T + b @ b.T)
 
 
 def make_slice(fitted: FittedSurrogate, x: Array) -> Slice:

@@ -30,6 +30,10 @@ class FittedSurrogate(ABC):
         """Fitted settings for the result, as JSON values. A positive "jitter" is warned of."""
         return {}
 
+    def fitted_noise(self) -> float | None:
+        """The sd of one row's noise under this fit; by default the "noise_sd" of `describe`."""
+        return self.describe().get("noise_sd")
+
     @property
     def smoothness(self) -> float:
         """The Matérn ν of the fit: derivatives of order below it exist."""

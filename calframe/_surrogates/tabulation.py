@@ -9,7 +9,7 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._base.errors import CalframeError
 from calframe._data.curves import Curves, grid_points
-from calframe._data.responses import Layout
+from calframe._data.responses import ResponseLayout
 from calframe._simulation.model import Model, Section
 
 # Grid points along each continuous input, by the number of such inputs.
@@ -18,13 +18,13 @@ _MOST_POINTS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class TabulatedModel(Model):
     """Basis `curves`, and their `scores` (responses, draws, curves) at the predictor's own θ.
 
     `exact` holds the simulator's own values at the `measured` points, for the first θ.
     """
 
-    layout: Layout
+    layout: ResponseLayout
     curves: Curves
     scores: Array
     measured: Array
@@ -52,7 +52,9 @@ class _Rows(Section):
         return self.values[: len(thetas)].copy()
 
 
-def tabulate(model: Model, layout: Layout, thetas: Array, measured: Array) -> Table | None:
+def tabulate(
+    model: Model, layout: ResponseLayout, thetas: Array, measured: Array
+) -> TabulatedModel | None:
     """`model` at `thetas` on a grid over the inputs; None if that is too large, or fails."""
     inputs, count = layout.inputs, _GRID.get(len(layout.inputs.free), 3)
     axes = tuple(np.array(v.levels or np.linspace(v.low, v.high, count)) for v in inputs.variables)
@@ -74,4 +76,6 @@ def tabulate(model: Model, layout: Layout, thetas: Array, measured: Array) -> Ta
     sizes = np.abs(values).max(axis=(0, 2), keepdims=True) + 1e-300
     _, singular, right = np.linalg.svd((values / sizes).reshape(-1, len(grid)), full_matrices=False)
     basis = right[: max(int(np.sum(singular > 1e-13 * singular[0])), 1)].T
-    return Table(layout, Curves(axes, basis), np.moveaxis(values @ basis, 1, 0), measured, exact)
+    return TabulatedModel(
+        layout, Curves(axes, basis), np.moveaxis(values @ basis, 1, 0), measured, exact
+    )

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from calframe._base.errors import InputError
 from calframe._tables.cells import Cells, Column
 from calframe._tables.decoding import check_expansion, unpacked
-from calframe._tables.names import Levels, check_matches, match_names
+from calframe._tables.names import TextLevels, check_matches, match_names
 
 
 class _Arrays(ABC):
@@ -32,7 +32,7 @@ class _Arrays(ABC):
     def header(self, known: Sequence[str]) -> list[str]:
         return self._names
 
-    def cells(self, names: Sequence[str], levels: Mapping[str, Levels]) -> Cells:
+    def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         matches = match_names(names, [name.strip() for name in self._names])
         check_matches(str(self._path), matches, self._names)
         with self._reading():

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from calframe._base.errors import InputError
 from calframe._tables.decoding import set_option
-from calframe._tables.names import Levels, shortened
+from calframe._tables.names import TextLevels, shortened
 
 # Stripped text, or a number that the file stores as one and so has no decimal mark.
 Cell = str | float
@@ -85,7 +85,7 @@ def as_text(cell: Cell) -> str:
 
 
 def to_numbers(
-    cells: Cells, levels: Mapping[str, Levels], decimal: str | None
+    cells: Cells, levels: Mapping[str, TextLevels], decimal: str | None
 ) -> dict[str, NDArray[np.float64]]:
     """Each column's values, NaN where one is missing.
 
@@ -111,7 +111,7 @@ def to_numbers(
     return values
 
 
-def _places(cells: Cells, name: str, levels: Levels) -> NDArray[np.float64]:
+def _places(cells: Cells, name: str, levels: TextLevels) -> NDArray[np.float64]:
     texts = list(map(as_text, cells.columns[name]))
     places: dict[str, float] = {}
     for text in dict.fromkeys(texts):

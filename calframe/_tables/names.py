@@ -63,7 +63,7 @@ def _unknown(what: str, name: str, known: Sequence[str]) -> str:
     return message if len(known) <= _MOST_LISTED else shortened(message, 600)
 
 
-class Levels:
+class TextLevels:
     """The texts that a column may hold, in order."""
 
     def __init__(self, column: str, listed: Sequence[str]) -> None:

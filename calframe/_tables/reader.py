@@ -13,7 +13,7 @@ from calframe._base.errors import InputError
 from calframe._tables.array_tables import NumpyTable, ParquetTable
 from calframe._tables.cells import Cells, to_numbers
 from calframe._tables.decoding import check_expansion, read_bytes
-from calframe._tables.names import Levels
+from calframe._tables.names import TextLevels
 from calframe._tables.text_table import TextTable
 
 
@@ -23,7 +23,7 @@ class Table(Protocol):
     def header(self, known: Sequence[str]) -> list[str]:
         """The cells of the header that holds the most of `known`."""
 
-    def cells(self, names: Sequence[str], levels: Mapping[str, Levels]) -> Cells:
+    def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         """The columns `names`, of which those in `levels` hold text."""
 
 
@@ -70,7 +70,9 @@ def read_columns(
     if isinstance(names, str) or len(names) == 0:
         raise InputError(f"Give a list of one or more columns to read from {path}, not {names!r}.")
     check_decimal(decimal)
-    listed = {name: Levels(name, texts) for name, texts in (levels or {}).items() if name in names}
+    listed = {
+        name: TextLevels(name, texts) for name, texts in (levels or {}).items() if name in names
+    }
     cells = open_table(Path(path), encoding, sheet).cells(names, listed)
     values = to_numbers(cells, listed, decimal)
     return np.column_stack([values[name] for name in names])

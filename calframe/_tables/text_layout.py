@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from calframe._base.errors import InputError
 from calframe._tables.cells import could_be_unit, is_missing, is_number
 from calframe._tables.csv_writer import unguarded
-from calframe._tables.names import Levels, check_matches, loose, match_names
+from calframe._tables.names import TextLevels, check_matches, loose, match_names
 
 if TYPE_CHECKING:
     from _csv import Reader
@@ -51,7 +51,7 @@ class Header:
 def best_header(
     lines: Sequence[str],
     names: Sequence[str],
-    levels: Mapping[str, Levels],
+    levels: Mapping[str, TextLevels],
     separators: Sequence[str] = SEPARATORS,
 ) -> Header | None:
     """The row that holds the most of `names`, if any row could be a header."""
@@ -98,7 +98,7 @@ def uncommented(lines: Sequence[str]) -> list[str]:
 
 
 def data_columns(
-    source: str, lines: Sequence[str], header: Header, levels: Mapping[str, Levels]
+    source: str, lines: Sequence[str], header: Header, levels: Mapping[str, TextLevels]
 ) -> tuple[Sequence[int], dict[str, list[str]]]:
     """The line of each row of values under `header`, and the cells of each wanted column."""
     width = len(header.cells)
@@ -111,7 +111,7 @@ def data_columns(
 
 
 def _regular_rows(
-    lines: Sequence[str], header: Header, levels: Mapping[str, Levels]
+    lines: Sequence[str], header: Header, levels: Mapping[str, TextLevels]
 ) -> tuple[list[int], list[str]] | None:
     """The fast way to `_any_rows`; None unless each row is one line as wide as the header."""
     body, width = lines[header.end :], len(header.cells)
@@ -142,7 +142,7 @@ def _regular_rows(
 
 
 def _any_rows(
-    source: str, lines: Sequence[str], header: Header, levels: Mapping[str, Levels]
+    source: str, lines: Sequence[str], header: Header, levels: Mapping[str, TextLevels]
 ) -> tuple[list[int], list[str]]:
     """The line of each row of values, and all their cells, as many to a row as in the header."""
     rows = _without_comments(source, lines, list(_body(source, lines, header)), header, levels)
@@ -215,7 +215,9 @@ def _candidates(
         return
 
 
-def _rank(header: Header, lines: Sequence[str], levels: Mapping[str, Levels]) -> tuple[int, ...]:
+def _rank(
+    header: Header, lines: Sequence[str], levels: Mapping[str, TextLevels]
+) -> tuple[int, ...]:
     """Tells the header from a title or note that mentions the same names."""
     below = (x for x in islice(lines, header.end, None) if x.strip() and not COMMENT.match(x))
     try:
@@ -242,7 +244,7 @@ def _rank(header: Header, lines: Sequence[str], levels: Mapping[str, Levels]) ->
     )
 
 
-def _holds_level(cells: Sequence[str], header: Header, levels: Mapping[str, Levels]) -> bool:
+def _holds_level(cells: Sequence[str], header: Header, levels: Mapping[str, TextLevels]) -> bool:
     return any(
         listed.matches(cells[index].strip())
         for name, listed in levels.items()
@@ -290,7 +292,11 @@ def _is_wrapped_text(row: Row, end: int, header: Header) -> bool:
 
 
 def _without_comments(
-    source: str, lines: Sequence[str], rows: list[Row], header: Header, levels: Mapping[str, Levels]
+    source: str,
+    lines: Sequence[str],
+    rows: list[Row],
+    header: Header,
+    levels: Mapping[str, TextLevels],
 ) -> list[Row]:
     first = next((name for name, matches in header.columns.items() if matches == [0]), None)
     plain, doubtful = [], []
@@ -315,7 +321,7 @@ def _without_comments(
 
 
 def _starts_with_units(
-    rows: Sequence[Sequence[str]], header: Header, levels: Mapping[str, Levels]
+    rows: Sequence[Sequence[str]], header: Header, levels: Mapping[str, TextLevels]
 ) -> bool:
     first = [cell.strip() for cell in rows[0]]
     if any(map(is_number, first)):

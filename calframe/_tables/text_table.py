@@ -8,7 +8,7 @@ from calframe._base.errors import InputError
 from calframe._tables.cells import Cells
 from calframe._tables.decoding import NotTextError, decode
 from calframe._tables.header_guess import guess_header
-from calframe._tables.names import Levels
+from calframe._tables.names import TextLevels
 from calframe._tables.text_layout import (
     SEPARATORS,
     Header,
@@ -32,7 +32,7 @@ class TextTable:
     def header(self, known: Sequence[str]) -> list[str]:
         return required(self._source, locate_header(self._lines, known, {}), known).cells
 
-    def cells(self, names: Sequence[str], levels: Mapping[str, Levels]) -> Cells:
+    def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         header = checked(self._source, locate_header(self._lines, names, levels), names)
         rows, columns = data_columns(self._source, self._lines, header, levels)
         return Cells(self._source, rows, columns, point_in_doubt=header.separator == ";")
@@ -41,7 +41,7 @@ class TextTable:
 def locate_header(
     lines: Sequence[str],
     names: Sequence[str],
-    levels: Mapping[str, Levels],
+    levels: Mapping[str, TextLevels],
     separators: Sequence[str] = SEPARATORS,
 ) -> Header | None:
     """The row with the most of `names`, or failing that the one that looks like a header."""

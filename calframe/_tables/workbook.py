@@ -17,7 +17,7 @@ import openpyxl
 from calframe._base.errors import InputError, unknown
 from calframe._tables.cells import Cell, Cells, Column, as_text, is_number
 from calframe._tables.decoding import SHRINK, check_expansion, set_option, unpacked
-from calframe._tables.names import Levels
+from calframe._tables.names import TextLevels
 from calframe._tables.text_layout import MAX_HEADER_ROW, Header, checked, data_columns, required
 from calframe._tables.text_table import locate_header
 
@@ -28,7 +28,7 @@ _NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
 
 
 @dataclass(frozen=True)
-class _Sheet:
+class _Worksheet:
     """A sheet's cells, and the same as lines of tab-separated text."""
 
     name: str
@@ -55,7 +55,7 @@ class Workbook:
         sheet = self._find(known, {})
         return required(self._source(sheet.name), sheet.header, known).cells
 
-    def cells(self, names: Sequence[str], levels: Mapping[str, Levels]) -> Cells:
+    def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         sheet = self._find(names, levels)
         source = self._source(sheet.name)
         header = checked(source, sheet.header, names)
@@ -123,14 +123,14 @@ class Workbook:
             return found
         raise InputError(f"{self._path}: {unknown('sheet', sheet, names)}")
 
-    def _find(self, names: Sequence[str], levels: Mapping[str, Levels]) -> _Sheet:
+    def _find(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> _Worksheet:
         """The top of the sheet with the best header."""
         sheets = []
         for name in self._choices:
             top = self._read(name, MAX_HEADER_ROW + 1)
             sheets.append(replace(top, header=locate_header(top.lines, names, levels, ["\t"])))
 
-        def merit(sheet: _Sheet) -> tuple[int, bool]:
+        def merit(sheet: _Worksheet) -> tuple[int, bool]:
             if sheet.header is None:
                 return -1, False
             below = sheet.grid[sheet.header.end :]
@@ -149,7 +149,7 @@ class Workbook:
             )
         return best[0]
 
-    def _read(self, name: str, limit: int) -> _Sheet:
+    def _read(self, name: str, limit: int) -> _Worksheet:
         """At most `limit` rows, less any blank ones at the end, which formatting leaves behind."""
         filled: dict[int, list[Cell]] = {}
         source, width, height, size, seen = self._source(name), 0, 0, 0, 0
@@ -168,7 +168,7 @@ class Workbook:
         grid = [filled.get(number, []) for number in range(1, height + 1)]
         for row in filled.values():
             row.extend([""] * (width - len(row)))
-        return _Sheet(name, grid, ["\t".join(map(_field, row)) for row in grid], seen < limit)
+        return _Worksheet(name, grid, ["\t".join(map(_field, row)) for row in grid], seen < limit)
 
     def _rows(self, name: str) -> Iterator[list[Cell]]:
         values = self._values[name]

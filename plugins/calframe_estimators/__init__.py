@@ -23,3 +23,8 @@ def calframe_estimators() -> dict[str, type[Estimator]]:
         "ols": LeastSquares,
         "bayes_ko": BayesianKennedyOHagan,
     }
+
+
+@hookimpl
+def calframe_default(group: str) -> str | None:
+    return "l2" if group == "estimator" else None

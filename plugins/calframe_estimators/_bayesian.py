@@ -28,6 +28,7 @@ class BayesianKennedyOHagan(Estimator):
     """
 
     takes_priors = True
+    needs_dense_matrix = True
     interval_for = (
         "the θ of the Kennedy-O'Hagan model, given its priors (credible intervals); they need "
         "not hold the best-fitting θ*"

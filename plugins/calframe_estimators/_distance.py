@@ -13,6 +13,7 @@ class LeastDistance(Estimator):
     """L2 calibration: the least distance from the field surrogate, in the study's norm."""
 
     takes_norm = True
+    asymptotics = "tends to θ* as fast as the surrogates converge"
     interval_for = (
         "θ*, the value that brings the simulator closest to reality over the domain, in the "
         "chosen norm"
@@ -37,6 +38,7 @@ class _SumOfSquares(Norm):
 class LeastSquares(Estimator):
     """Least squares at the measurements, weighted where their noise is known to differ."""
 
+    asymptotics = "tends to θ* in L2, slower than l2"
     interval_for = (
         "the true θ, if the simulator is right and the misfit is independent noise; they are too "
         "narrow if it is not"

@@ -1,7 +1,9 @@
 """Kennedy-O'Hagan calibration by maximum likelihood, and Tuo and Wu's modification of it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,8 @@ class KennedyOHagan(Estimator):
     It minimises εᵀΦ⁻¹ε, and so tends to the native projection θ′ and not to θ*.
     """
 
+    needs_dense_matrix = True
+    asymptotics = "none for an estimated φ"
     interval_for = (
         "the θ of a model whose discrepancy is a draw from the fitted zero-mean process; they "
         "need not hold the best-fitting θ*"
@@ -37,6 +41,8 @@ class ModifiedKennedyOHagan(Estimator):
     `kernel.phi` takes the place of the schedule.
     """
 
+    needs_dense_matrix = True
+    asymptotics = "tends to θ* in L2, no order given"
     interval_for = (
         "the θ of a model whose discrepancy is a draw from the narrowed zero-mean process; they "
         "close in on the best-fitting θ* only as the design fills in"
@@ -56,6 +62,14 @@ class ModifiedKennedyOHagan(Estimator):
             raise InputError(f"estimator.exponent must lie between 0 and 1, not {self.exponent:g}.")
         if self.constant is not None and not 0 < self.constant < math.inf:
             raise InputError(f"estimator.constant must be positive, not {self.constant:g}.")
+
+    @classmethod
+    def shared_options(cls, options: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Another estimator's fixed phi would replace the schedule, leaving plain KO."""
+        shared = dict(super().shared_options(options))
+        if isinstance(kernel := shared.get("kernel"), Mapping):
+            shared["kernel"] = {key: value for key, value in kernel.items() if key != "phi"}
+        return shared
 
     def estimate(self, problem: Problem) -> Estimate:
         kernel, domain = self.kernel, problem.domain

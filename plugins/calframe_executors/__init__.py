@@ -12,3 +12,8 @@ __all__ = ["DaskExecutor", "LocalExecutor", "SerialExecutor"]
 def calframe_executors() -> dict[str, type[Executor]]:
     """The executors by the names that studies use."""
     return {"serial": SerialExecutor, "local": LocalExecutor, "dask": DaskExecutor}
+
+
+@hookimpl
+def calframe_default(group: str) -> str | None:
+    return "serial" if group == "executor" else None

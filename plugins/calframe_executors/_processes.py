@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from calframe import ComputationError, InputError
+from calframe import ComputationError, InputError, end_process_trees
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -105,34 +105,11 @@ def _guard(incoming: Any, scratch: str | None) -> None:
 
 def end(processes: list[subprocess.Popen[bytes]]) -> None:
     """End helpers, and return once all that they started is gone too."""
-    import psutil
-
-    def signal_groups(name: str) -> None:
-        for process in running:
-            with suppress(OSError):
-                if os.name == "posix":
-                    os.killpg(process.pid, getattr(signal, name))
-                else:
-                    process.kill()
-
     running = [process for process in processes if process.returncode is None]
-    family = []
-    for process in running:
-        with suppress(psutil.Error):
-            head = psutil.Process(process.pid)
-            family += [head, *head.children(recursive=True)]
     try:
-        signal_groups("SIGTERM")
-        deadline = time.monotonic() + _PATIENCE
-        for member in family:
-            with suppress(psutil.Error):
-                while member.is_running() and member.status() != psutil.STATUS_ZOMBIE:
-                    if time.monotonic() > deadline:
-                        member.kill()
-                        break
-                    time.sleep(0.01)
+        # A command's supervisor asks its own program, and MPI aborts if it is asked twice.
+        end_process_trees([process.pid for process in running], grace=_PATIENCE, ask_all=False)
     finally:
-        signal_groups("SIGKILL")
         for process in running:
             process.wait()
 

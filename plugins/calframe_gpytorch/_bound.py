@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from calframe import Kernel
+from calframe_gpytorch._data import Array, TrainingData
 from calframe_gpytorch._inducing import Inducing
 from calframe_gpytorch._likelihood import Loss
-from calframe_gpytorch._model import InducingModel
-from calframe_gpytorch._sample import Array, Sample
+from calframe_gpytorch._model import InducingUnitGP
 
 # GPyTorch's low-rank solve subtracts terms of the order of one over the ratio.
 LEAST_RATIO = 1e-9
@@ -23,10 +23,10 @@ class Bound(Loss):
     """
 
     def __init__(
-        self, sample: Sample, kernel: Kernel, inducing: Inducing, device: torch.device
+        self, sample: TrainingData, kernel: Kernel, inducing: Inducing, device: torch.device
     ) -> None:
         self.sample, self._varies = sample, inducing.scales > 0
-        self.model = model = InducingModel(sample, kernel, device, inducing.rows)
+        self.model = model = InducingUnitGP(sample, kernel, device, inducing.rows)
         self._placement = model.tensor(np.eye(len(self._varies))[:, self._varies])
         self._relative = model.tensor(sample.relative_with(inducing.gap / inducing.ratio))
         self._columns = model.tensor(np.column_stack([sample.basis, sample.y]))
@@ -56,10 +56,10 @@ class Bound(Loss):
         squares, determinant = covariance.inv_quad_logdet(
             columns[:, -1:] - columns[:, :-1] @ coefficients, logdet=True
         )
-        rows = len(sample.y) + sample.repeats
-        if sample.repeats:
-            squares = squares + sample.scatter / ratio
-            determinant = determinant + sample.repeats * point[-1]
+        rows = len(sample.y) + sample.noise.repeats
+        if sample.noise.repeats:
+            squares = squares + sample.noise.scatter / ratio
+            determinant = determinant + sample.noise.repeats * point[-1]
         value = (rows * squares.log() + determinant) / 2 + penalty
         if self._first is None:
             self._first = value.item()

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from calframe import Kernel
-from calframe_gpytorch._sample import EPS, Array, Rows, Sample
+from calframe_gpytorch._data import EPS, Array, Rows, TrainingData
 
 # A prior variance below this is rounding error.
 _FLOOR = 40 * EPS
@@ -48,7 +48,7 @@ class Inducing:
     @classmethod
     def choose(
         cls,
-        sample: Sample,
+        sample: TrainingData,
         kernel: Kernel,
         scales: Array,
         ratio: float,
@@ -58,7 +58,7 @@ class Inducing:
         """Take the least explained point, again and again, until the noise hides the rest."""
         x = sample.x * scales
         # With m coefficients to learn, the data leave a variance of about m times this.
-        unit = _SHARE * ratio / np.sum(1 / sample.relative)
+        unit = _SHARE * ratio / np.sum(1 / sample.noise.relative)
         size = min(_FIRST_CANDIDATES, 4 * most)
         while True:
             candidates = _spread_out(x, size, rng)

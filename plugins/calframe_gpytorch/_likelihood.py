@@ -10,14 +10,14 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from numpy.typing import NDArray
 
 from calframe import Kernel
-from calframe_gpytorch._model import ExactModel, Model
-from calframe_gpytorch._sample import EPS, Array, Sample
+from calframe_gpytorch._data import EPS, Array, TrainingData
+from calframe_gpytorch._model import ExactUnitGP, UnitGP
 
 
 class Loss(ABC):
     """A function of a vector that `model` computes, to be minimised inside `bounds` (k, 2)."""
 
-    model: Model
+    model: UnitGP
     bounds: Array
 
     def value(self, point: Array) -> float:
@@ -46,7 +46,7 @@ class Loss(ABC):
     def _loss(self, point: torch.Tensor) -> torch.Tensor: ...
 
 
-class Likelihood(Loss):
+class MarginalLikelihood(Loss):
     """Minus the log-likelihood per row, over a vector of logarithms.
 
     The vector holds the scale of each input that varies, if φ is estimated. For noisy data it
@@ -54,36 +54,34 @@ class Likelihood(Loss):
     with the reciprocal of the process variance.
     """
 
-    model: ExactModel
+    model: ExactUnitGP
 
     def __init__(
-        self, sample: Sample, kernel: Kernel, device: torch.device, varies: NDArray[np.bool_]
+        self, sample: TrainingData, kernel: Kernel, device: torch.device, varies: NDArray[np.bool_]
     ) -> None:
         self.sample = sample
-        self.model = model = ExactModel(sample, kernel, device)
+        self.model = model = ExactUnitGP(sample, kernel, device)
         size, dimension = sample.x.shape
         free = varies & (not kernel.fixed)
         self.free = int(free.sum())
         self._placement = model.tensor(np.eye(dimension)[:, free])
         self._fixed = model.tensor(
-            kernel.scales(dimension) * sample.frame.span if kernel.fixed else np.zeros(dimension)
+            kernel.scales(dimension) * sample.span if kernel.fixed else np.zeros(dimension)
         )
-        self._noise = model.tensor(
-            1 / sample.counts if sample.variance is None else sample.variance
-        )
+        self._noise = model.tensor(sample.noise.variance)
         self._basis = model.tensor(sample.basis)
         self._marginal = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
         # Eigenvalues below this are rounding error, and a search that saw them would chase it.
         self.resolution = 10 * size * EPS
         bounds = [(1e-3, 100.0 * size)] * self.free
-        if not sample.exact:
-            bounds.append((self.resolution if sample.variance is None else 1e-12, 1e6))
+        if not sample.noise.exact:
+            bounds.append((1e-12 if sample.noise.known else self.resolution, 1e6))
         self.bounds = np.log(bounds).reshape(-1, 2)
 
     def settings(self, point: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """The scales (d,), and the noise (n,) as a multiple of the process variance."""
         scales = self._fixed + self._placement @ point[: self.free].exp()
-        return scales, self._noise if self.sample.exact else self._noise * point[-1].exp()
+        return scales, self._noise if self.sample.noise.exact else self._noise * point[-1].exp()
 
     def _loss(self, point: torch.Tensor) -> torch.Tensor:
         sample, y = self.sample, self.model.train_targets
@@ -99,14 +97,16 @@ class Likelihood(Loss):
 
         size = rows = len(y)
         replicates = 0.0
-        if sample.variance is None:
-            rows = int(sample.counts.sum())
+        if not sample.noise.known:
+            rows = int(sample.noise.counts.sum())
             ratio = point[-1].exp()
-            variance = (squares + sample.scatter / ratio.detach()) / rows
+            variance = (squares + sample.noise.scatter / ratio.detach()) / rows
             noise_variance = variance * ratio
-            replicates = (rows - size) * noise_variance.log() + sample.scatter / noise_variance
+            replicates = (
+                rows - size
+            ) * noise_variance.log() + sample.noise.scatter / noise_variance
         else:
-            variance = squares / size if sample.exact else (-point[-1]).exp()
+            variance = squares / size if sample.noise.exact else (-point[-1]).exp()
         targets = (y - self._basis @ coefficients) / variance.sqrt()
         marginal = size * self._marginal(prior, targets)
         return ((size * variance.log() + replicates) / 2 - marginal) / rows

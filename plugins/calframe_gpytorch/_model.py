@@ -12,7 +12,7 @@ from linear_operator import LinearOperator
 from threadpoolctl import threadpool_info
 
 from calframe import InputError, Kernel
-from calframe_gpytorch._sample import EPS, Array, Rows, Sample
+from calframe_gpytorch._data import EPS, Array, Rows, TrainingData
 
 
 @contextmanager
@@ -85,14 +85,14 @@ class _Matern(_DirectDistance, gpytorch.kernels.MaternKernel):
     pass
 
 
-class Model(gpytorch.models.ExactGP):
+class UnitGP(gpytorch.models.ExactGP):
     """A process of zero mean and unit variance at the points of a sample.
 
     The mean's coefficients and the variance have closed forms, so they are applied to the
     targets instead of being searched for.
     """
 
-    def __init__(self, sample: Sample, kernel: Kernel, device: torch.device) -> None:
+    def __init__(self, sample: TrainingData, kernel: Kernel, device: torch.device) -> None:
         x, y = (torch.tensor(a, dtype=torch.float64, device=device) for a in (sample.x, sample.y))
         super().__init__(x, y, gpytorch.likelihoods.FixedNoiseGaussianLikelihood(0 * y))
         self.mean_module = gpytorch.means.ZeroMean()
@@ -117,7 +117,7 @@ class Model(gpytorch.models.ExactGP):
         )
 
 
-class ExactModel(Model):
+class ExactUnitGP(UnitGP):
     """The process with its whole covariance."""
 
     def prior(
@@ -140,10 +140,12 @@ class _InducingKernel(gpytorch.kernels.InducingPointKernel):
         return matrix + ridge * torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
 
 
-class InducingModel(Model):
+class InducingUnitGP(UnitGP):
     """The process seen through its values at some `rows` of the sample (SGPR)."""
 
-    def __init__(self, sample: Sample, kernel: Kernel, device: torch.device, rows: Rows) -> None:
+    def __init__(
+        self, sample: TrainingData, kernel: Kernel, device: torch.device, rows: Rows
+    ) -> None:
         super().__init__(sample, kernel, device)
         self._points = self.tensor(sample.x[rows])
         self.covar_module = _InducingKernel(self.covar_module, self._points, self.likelihood)

@@ -13,8 +13,8 @@ from scipy.optimize import minimize_scalar
 from scipy.spatial.distance import cdist
 
 from calframe import Kernel, Observations, Process, cholesky
+from calframe_gpytorch._data import EPS, Array, TrainingData
 from calframe_gpytorch._inducing import Inducing
-from calframe_gpytorch._sample import EPS, Array, Sample
 
 _BLOCK = 1024
 _RATIOS = (EPS, 1e6)
@@ -36,7 +36,7 @@ class Projection:
         Minus the variational bound on the log-likelihood, up to a constant.
     """
 
-    def __init__(self, sample: Sample, kernel: Kernel, inducing: Inducing) -> None:
+    def __init__(self, sample: TrainingData, kernel: Kernel, inducing: Inducing) -> None:
         self.sample, self.kernel, self.inducing = sample, kernel, inducing
         self._x = sample.x * inducing.scales
         self._points = self._x[inducing.rows]
@@ -91,20 +91,20 @@ class Projection:
 
     def process(self, data: Observations) -> Process:
         """The posterior in the units of `data`, from which the sample was made."""
-        sample, frame, m = self.sample, self.sample.frame, len(self._points)
+        sample, m = self.sample, len(self._points)
         weights, trend = self._coefficients
-        terms = np.diag(1 / np.append(1.0, frame.span))[:, frame.terms]
-        noise = self.ratio * self.variance if sample.noise is None else sample.noise
+        terms = sample.terms / np.append(1.0, sample.span)[:, None]
+        noise = self.ratio * self.variance if sample.noise.level is None else sample.noise.level
         signal = self.variance
-        if self.inducing.capped and sample.variance is not None:
+        if self.inducing.capped and sample.noise.known:
             # What the inducing points miss is not noise here, so the remainder must account for it.
-            missed = np.mean(self.residuals**2 - sample.variance)
+            missed = np.mean(self.residuals**2 - sample.noise.variance)
             signal = max(signal, float(missed / max(self._gaps.mean(), EPS)))
         spread = self._spread * math.sqrt(self.ratio * self.variance / signal)
         return Process(
             kernel=self.kernel,
-            origin=frame.center,
-            scales=self.inducing.scales / frame.span,
+            origin=sample.center,
+            scales=self.inducing.scales / sample.span,
             points=data.x[self.inducing.rows],
             diagonal=np.full(m, self._jitter),
             weights=sample.spread * weights,
@@ -114,7 +114,7 @@ class Projection:
             noise_sd=math.sqrt(noise) * sample.spread,
             residuals=sample.spread * self.residuals,
             known_factor=self._factor,
-        ).described(mean=frame.mean, jitter=self._jitter)
+        ).described(mean=sample.mean, jitter=self._jitter)
 
     def _blocks(self) -> Iterator[tuple[slice, Array]]:
         for start in range(0, len(self._x), _BLOCK):
@@ -135,11 +135,11 @@ class Projection:
         if failed:
             # Too small a ratio for rounding: lead the search upwards.
             return 1e30 * (100 - math.log(ratio)), math.nan, root
-        rows = n + sample.repeats
-        squares = root[-1, -1] ** 2 + (sample.scatter if sample.noise is None else 0.0)
+        rows = n + sample.noise.repeats
+        squares = root[-1, -1] ** 2 + sample.noise.scatter
         noise = squares / rows
-        if sample.noise:
-            noise = max(noise, sample.noise) if self.inducing.limited else sample.noise
+        if sample.noise.level:
+            noise = max(noise, sample.noise.level) if self.inducing.limited else sample.noise.level
         determinant = 2 * np.log(root.diagonal()[:m]).sum() - m * math.log(ratio)
         determinant += np.log(self._relative).sum()
         remainder = np.sum(self._gaps / self._relative) / ratio

@@ -10,9 +10,9 @@ from scipy.spatial import KDTree
 
 from calframe import Kernel, Observations, Process
 from calframe_gpytorch._bound import LEAST_RATIO, Bound
+from calframe_gpytorch._data import EPS, Array, Rows, TrainingData
 from calframe_gpytorch._inducing import Inducing
 from calframe_gpytorch._projection import Projection
-from calframe_gpytorch._sample import EPS, Array, Rows, Sample
 from calframe_gpytorch._training import LARGEST_MISS, condition, descend, most_likely
 
 # An exact model of this many points gives the first settings.
@@ -29,7 +29,7 @@ _STRETCH = 1.4
 class SparseTraining:
     """One fit of the inducing-point model, with at most `most` inducing points."""
 
-    sample: Sample
+    sample: TrainingData
     kernel: Kernel
     most: int
     device: torch.device
@@ -82,10 +82,10 @@ class SparseTraining:
                 break
         return fit
 
-    def _choose(self, sample: Sample, scales: Array, ratio: float, most: int = 0) -> Inducing:
+    def _choose(self, sample: TrainingData, scales: Array, ratio: float, most: int = 0) -> Inducing:
         return Inducing.choose(sample, self.kernel, scales, ratio, most or self.most, self.rng)
 
-    def _descend(self, sample: Sample, scales: Array, ratio: float) -> tuple[Array, float]:
+    def _descend(self, sample: TrainingData, scales: Array, ratio: float) -> tuple[Array, float]:
         """Descend GPyTorch's bound on as many rows of `sample` as are affordable."""
         for _ in range(3):
             # Spare inducing points leave the descent free to shorten the scales.
@@ -103,8 +103,8 @@ class SparseTraining:
         return scales, ratio
 
     def _thin(
-        self, sample: Sample, choices: list[Inducing], size: int
-    ) -> tuple[Sample, list[Inducing]]:
+        self, sample: TrainingData, choices: list[Inducing], size: int
+    ) -> tuple[TrainingData, list[Inducing]]:
         """`size` of the rows at random and those of the `choices`, which are renumbered."""
         n = len(sample.y)
         drawn = self.rng.choice(n, min(size, n), replace=False)
@@ -185,13 +185,13 @@ class _Structure(NamedTuple):
     gain: float
 
 
-def _structure(sample: Sample, residuals: Array) -> _Structure | None:
+def _structure(sample: TrainingData, residuals: Array) -> _Structure | None:
     """What is left in the residuals, or None if they look like noise.
 
     Sums over the cells of a k-d tree show bumps far too weak for any one residual to.
     """
     order = KDTree(sample.x, leafsize=2).indices
-    white = (residuals / np.sqrt(sample.relative))[order]
+    white = (residuals / np.sqrt(sample.noise.relative))[order]
     n, found, clearest = len(order), None, 5.0
     for depth in range(2, int(math.log2(n))):
         edges = np.arange(2**depth) * n // 2**depth

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from calframe import InputError, Kernel, Observations, Process, Surrogate, require_memory
-from calframe_gpytorch._sample import Sample
+from calframe_gpytorch._data import TrainingData
 
 if TYPE_CHECKING:
     import torch
@@ -58,7 +58,7 @@ class GPyTorchSurrogate(Surrogate):
             If the likelihood cannot be computed at any starting point.
         """
         self._require_memory(len(data.y))
-        sample = Sample.standardize(data, self.mean)
+        sample = TrainingData.standardize(data, self.mean)
         needed = sample.basis.shape[1] + (1 if self.kernel.fixed and data.exact else 2)
         if len(data.y) < needed:
             raise InputError(
@@ -82,7 +82,11 @@ class GPyTorchSurrogate(Surrogate):
         )
 
     def _train(
-        self, data: Observations, sample: Sample, device: "torch.device", rng: np.random.Generator
+        self,
+        data: Observations,
+        sample: TrainingData,
+        device: "torch.device",
+        rng: np.random.Generator,
     ) -> Process:
         from calframe_gpytorch._training import condition, most_likely
 
@@ -122,7 +126,11 @@ class SparseSurrogate(GPyTorchSurrogate):
         )
 
     def _train(
-        self, data: Observations, sample: Sample, device: "torch.device", rng: np.random.Generator
+        self,
+        data: Observations,
+        sample: TrainingData,
+        device: "torch.device",
+        rng: np.random.Generator,
     ) -> Process:
         from calframe_gpytorch._sparse_training import SparseTraining
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 
 from calframe import ComputationError, Kernel, Observations, Process
-from calframe_gpytorch._likelihood import Likelihood, Loss
-from calframe_gpytorch._sample import Array, Sample
+from calframe_gpytorch._data import Array, TrainingData
+from calframe_gpytorch._likelihood import Loss, MarginalLikelihood
 
 _RESTARTS = 3
 # Restarts use at most this many points; only the last descent pays for all of them.
@@ -19,7 +19,7 @@ LARGEST_MISS = 1e-4
 
 
 def most_likely(
-    sample: Sample,
+    sample: TrainingData,
     kernel: Kernel,
     device: torch.device,
     rng: np.random.Generator,
@@ -31,27 +31,27 @@ def most_likely(
 
     A `rough` answer is good enough to start another search from.
     """
-    likelihood = Likelihood(sample, kernel, device, varies)
+    likelihood = MarginalLikelihood(sample, kernel, device, varies)
     point = np.zeros(len(likelihood.bounds))
     if len(point) and sample.spread > 0:
         few = sample.subset(_RESTART_POINTS, rng)
-        cheap = likelihood if few is sample else Likelihood(few, kernel, device, varies)
+        cheap = likelihood if few is sample else MarginalLikelihood(few, kernel, device, varies)
         point = _search(likelihood, cheap, rng, 1e-3 if rough else 1e-10)
     scales, noise = likelihood.settings(likelihood.model.tensor(point))
-    return scales.cpu().numpy(), float(np.mean(noise.cpu().numpy() * sample.counts))
+    return scales.cpu().numpy(), float(np.mean(noise.cpu().numpy() * sample.noise.counts))
 
 
 def condition(
-    data: Observations, sample: Sample, kernel: Kernel, scales: Array, ratio: float
+    data: Observations, sample: TrainingData, kernel: Kernel, scales: Array, ratio: float
 ) -> Process:
     """The exact process given `data`, for `scales` in the unit box of its `sample`."""
     while True:
         fitted = Process.condition(
             data,
             kernel,
-            scales=kernel.scales(len(scales)) if kernel.fixed else scales / sample.frame.span,
+            scales=kernel.scales(len(scales)) if kernel.fixed else scales / sample.span,
             ratio=0.0 if data.exact else ratio,
-            mean=sample.frame.mean,
+            mean=sample.mean,
         )
         if kernel.fixed or not data.exact or not sample.spread:
             return fitted
@@ -62,7 +62,7 @@ def condition(
         scales = 1.25 * scales
 
 
-def _starts(likelihood: Likelihood, rng: np.random.Generator) -> list[Array]:
+def _starts(likelihood: MarginalLikelihood, rng: np.random.Generator) -> list[Array]:
     """Equal scales from the whole box down to the spacing of the points, and unequal ones."""
     sample, free = likelihood.sample, likelihood.free
     scales = [np.zeros(0)]
@@ -71,14 +71,14 @@ def _starts(likelihood: Likelihood, rng: np.random.Generator) -> list[Array]:
         scales = [np.full(free, level) for level in np.linspace(low, high, 7)]
         if free > 1:
             scales += list(rng.uniform(low, high, (8, free)))
-    if sample.exact:
+    if sample.noise.exact:
         return scales
-    ratios = (1e-8, 1e-3, 0.05, 1.0) if sample.variance is None else (0.01, 1.0)
+    ratios = (0.01, 1.0) if sample.noise.known else (1e-8, 1e-3, 0.05, 1.0)
     return [np.append(scale, math.log(ratio)) for scale in scales for ratio in ratios]
 
 
 def _search(
-    likelihood: Likelihood, cheap: Likelihood, rng: np.random.Generator, gain: float
+    likelihood: MarginalLikelihood, cheap: MarginalLikelihood, rng: np.random.Generator, gain: float
 ) -> Array:
     starts = _starts(likelihood, rng)
     ranked = sorted(starts, key=cheap.value)

@@ -9,3 +9,9 @@ __all__ = ["KernelSurrogate"]
 @hookimpl
 def calframe_surrogates() -> dict[str, type[Surrogate]]:
     return {"kernel": KernelSurrogate}
+
+
+@hookimpl
+def calframe_default(group: str, size: int) -> str | None:
+    """Up to a size at which O(n³) fits take about a minute."""
+    return "kernel" if group.endswith("surrogate") and size <= 4000 else None

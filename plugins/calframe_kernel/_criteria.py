@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
 from calframe import Kernel, cholesky
-from calframe_kernel._sample import EPS, Array, Sample
+from calframe_kernel._data import EPS, Array, ScaledData
 
 # Up to this many squared differences are kept; beyond, matrix products stand in for them.
 _KEPT = 2**16
@@ -19,7 +19,7 @@ _NOTHING = 1e-30
 class Correlations:
     """The correlations among the points of a sample, and their derivatives by the log scales."""
 
-    def __init__(self, sample: Sample, kernel: Kernel, scales: Array) -> None:
+    def __init__(self, sample: ScaledData, kernel: Kernel, scales: Array) -> None:
         self.sample, self.kernel, self.scales = sample, kernel, scales
         n, d = sample.x.shape
         self._small = n * n * d <= _KEPT
@@ -60,7 +60,7 @@ class Correlations:
         return 2 * factor * traces, products * factor
 
 
-class Likelihood:
+class ProfileLikelihood:
     """Minus the log-likelihood at one setting, with the mean and the variance at their best.
 
     Derivatives are by the log scales, if φ is estimated, then the log noise ratio, if there is
@@ -152,7 +152,7 @@ class Likelihood:
         return lapack.dtrtrs(self._factor, values, lower=1, trans=int(transposed))[0]
 
 
-class LeaveOneOut(Likelihood):
+class LeaveOneOut(ProfileLikelihood):
     """n/2 times the logarithm of the sum of squared leave-one-out errors."""
 
     def derivatives(self) -> tuple[Array, Array, float]:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from calframe_kernel._criteria import Likelihood
-from calframe_kernel._sample import Array
+from calframe_kernel._criteria import ProfileLikelihood
+from calframe_kernel._data import Array
 
 # The curvature is corrected by this many of the last steps, if none of them is longer than this.
 _SECANTS, _LOCAL = 3, 0.3
@@ -16,7 +16,7 @@ _LONGEST_STEP = 4.0
 _SAME_BASIN = 0.25
 
 
-class Minimum(NamedTuple):
+class LocalOptimum(NamedTuple):
     """Where a descent ended, with what its last evaluation gave."""
 
     value: float
@@ -26,15 +26,15 @@ class Minimum(NamedTuple):
 
 
 def descend(
-    evaluate: Callable[[Array], Likelihood],
+    evaluate: Callable[[Array], ProfileLikelihood],
     point: Array,
     bounds: Array,
     *,
     powers: Array,
     tolerances: Array,
-    known: Sequence[Minimum] = (),
-    here: Likelihood | None = None,
-) -> Minimum:
+    known: Sequence[LocalOptimum] = (),
+    here: ProfileLikelihood | None = None,
+) -> LocalOptimum:
     """Descend from `point` (k,) inside `bounds` (2, k), trying at most one step per tolerance.
 
     It ends when a step promises less than its tolerance or than the rounding error of the value,
@@ -44,7 +44,7 @@ def descend(
     """
     here = here or evaluate(point)
     gradient, curvature, rounding = here.derivatives()
-    best = Minimum(here.value, point, here.weights, here.unexplained)
+    best = LocalOptimum(here.value, point, here.weights, here.unexplained)
     radius = 1.0
     secants: list[tuple[Array, Array]] = []
     for count, tolerance in enumerate(tolerances, 1):
@@ -61,7 +61,7 @@ def descend(
         if not gain > 0:
             continue
         point = point + step
-        best = Minimum(here.value, point, here.weights, here.unexplained)
+        best = LocalOptimum(here.value, point, here.weights, here.unexplained)
         if count == len(tolerances) or any(
             best.value > other.value and np.abs(point - other.point).max() < _SAME_BASIN
             for other in known

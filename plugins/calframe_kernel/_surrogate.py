@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from calframe import InputError, Kernel, Observations, Process, Surrogate, require_memory
-from calframe_kernel._criteria import LeaveOneOut, Likelihood
-from calframe_kernel._sample import Sample
+from calframe_kernel._criteria import LeaveOneOut, ProfileLikelihood
+from calframe_kernel._data import ScaledData
 from calframe_kernel._tuning import Tuning
 
 # How many n × n matrices a fit holds at once, at most.
@@ -51,9 +51,9 @@ class KernelSurrogate(Surrogate):
         varies = span > 0
         scales = self.kernel.scales(d) if self.kernel.fixed else np.zeros(d)
         found, ratio = Tuning(
-            sample=Sample.standardize(data, self.mean),
+            sample=ScaledData.standardize(data, self.mean),
             kernel=self.kernel,
-            criterion=LeaveOneOut if self.criterion == "loo" else Likelihood,
+            criterion=LeaveOneOut if self.criterion == "loo" else ProfileLikelihood,
             given=(scales * span)[varies] if self.kernel.fixed else None,
         ).run(rng)
         if not self.kernel.fixed:

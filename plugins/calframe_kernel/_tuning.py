@@ -8,9 +8,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from calframe import Kernel
-from calframe_kernel._criteria import Correlations, Likelihood
-from calframe_kernel._descent import Minimum, descend
-from calframe_kernel._sample import Array, Rows, Sample
+from calframe_kernel._criteria import Correlations, ProfileLikelihood
+from calframe_kernel._data import Array, Rows, ScaledData
+from calframe_kernel._descent import LocalOptimum, descend
 
 # The search from many starts uses at most this many points.
 _SEARCH_POINTS = 200
@@ -34,9 +34,9 @@ class Tuning:
         The scales of a fixed kernel, for the inputs of the sample.
     """
 
-    sample: Sample
+    sample: ScaledData
     kernel: Kernel
-    criterion: type[Likelihood]
+    criterion: type[ProfileLikelihood]
     given: Array | None
 
     def run(self, rng: np.random.Generator) -> tuple[Array, float]:
@@ -45,9 +45,13 @@ class Tuning:
         if exact and self.given is not None:
             return self.given, 0.0
         bounds = self._bounds()
-        found = self._search(bounds, 1e-7) if n <= 1.5 * _SEARCH_POINTS else self._grow(bounds, rng)
+        found = self.search(bounds, 1e-7) if n <= 1.5 * _SEARCH_POINTS else self._grow(bounds, rng)
         scales, ratio = self._unpack(found.point)
-        if self.sample.noise is None and not self.sample.scatter and ratio < Likelihood.ridge(n):
+        if (
+            self.sample.noise is None
+            and not self.sample.scatter
+            and ratio < ProfileLikelihood.ridge(n)
+        ):
             ratio = _LEAST_RATIO  # The search cannot tell such noise from none.
         return scales, ratio
 
@@ -55,7 +59,7 @@ class Tuning:
         scales = np.exp(point[: self.sample.x.shape[1]]) if self.given is None else self.given
         return scales, 0.0 if self.sample.noise == 0 else math.exp(point[-1])
 
-    def _evaluate(self, point: Array) -> Likelihood:
+    def _evaluate(self, point: Array) -> ProfileLikelihood:
         scales, ratio = self._unpack(point)
         return self.criterion(Correlations(self.sample, self.kernel, scales), ratio)
 
@@ -72,7 +76,7 @@ class Tuning:
             bounds.append((_LEAST_RATIO, 1e8))
         return np.log(bounds).T
 
-    def _search(self, bounds: Array, tolerance: float = 0.05) -> Minimum:
+    def search(self, bounds: Array, tolerance: float = 0.05) -> LocalOptimum:
         """Scan equal scales, each with its best noise ratio, and descend from the best of them."""
         n, d = self.sample.x.shape
         levels = np.empty((1, 0))
@@ -96,7 +100,7 @@ class Tuning:
         # With one input the scan shows every basin. With more, it is one line through many.
         least = 1 if d == 1 else 3 if n <= 100 else 2
         chosen = list(dict.fromkeys([*dips[:3], *ranks]))[: max(len(dips[:3]), least)]
-        found: list[Minimum] = []
+        found: list[LocalOptimum] = []
         for i in chosen:
             found.append(
                 self._descend(starts[i], bounds, tolerances=np.full(60, tolerance), known=found)
@@ -116,28 +120,28 @@ class Tuning:
                 break
         return value, place
 
-    def _interpolating(self, found: Minimum) -> Minimum:
+    def _interpolating(self, found: LocalOptimum) -> LocalOptimum:
         """A long scale can pass rough exact data off as rounding; shorten it until they are met."""
         n = len(self.sample.x)
         while (
             self.sample.noise == 0
-            and Likelihood.ridge(n) * np.abs(found.weights).max() > _LARGEST_MISS
+            and ProfileLikelihood.ridge(n) * np.abs(found.weights).max() > _LARGEST_MISS
             and found.point.min() < math.log(10 * n)
         ):
             point = found.point + 0.2
             here = self._evaluate(point)
-            found = Minimum(here.value, point, here.weights, here.unexplained)
+            found = LocalOptimum(here.value, point, here.weights, here.unexplained)
         return found
 
-    def _grow(self, bounds: Array, rng: np.random.Generator) -> Minimum:
+    def _grow(self, bounds: Array, rng: np.random.Generator) -> LocalOptimum:
         """Search on a random subset, and carry the minimum through ever larger ones."""
         n = len(self.sample.x)
         order = rng.permutation(n)
-        found = self._on(order[:_SEARCH_POINTS])._search(bounds)
+        found = self._on(order[:_SEARCH_POINTS]).search(bounds)
         stages = int(math.log(n / _SEARCH_POINTS / 1.5, _GROWTH))
         for stage in range(stages, 0, -1):
-            found = self._on(order[: int(n / _GROWTH**stage)])._refine(found, bounds)
-        found = self._refine(found, bounds)
+            found = self._on(order[: int(n / _GROWTH**stage)]).refine(found, bounds)
+        found = self.refine(found, bounds)
 
         # A subset can take fine structure for noise. Then neighbours have like residuals, and a
         # patch of the points, being as dense as the whole, shows the structure.
@@ -146,18 +150,18 @@ class Tuning:
         if likeness.sum() > 4 * np.linalg.norm(likeness):
             distances = np.sum((x - x[likeness.argmax()]) ** 2, axis=1)
             patch = self._on(np.argsort(distances, kind="stable")[:_SEARCH_POINTS])
-            found = _best([found, self._refine(patch._search(bounds), bounds)])
+            found = _best([found, self.refine(patch.search(bounds), bounds)])
         return found
 
     def _on(self, rows: Rows) -> "Tuning":
         return replace(self, sample=self.sample.subset(rows))
 
-    def _refine(self, found: Minimum, bounds: Array) -> Minimum:
+    def refine(self, found: LocalOptimum, bounds: Array) -> LocalOptimum:
         """Descend from the minimum of a subset. The dearer a step, the more it must promise."""
         (n, d), point = self.sample.x.shape, found.point.copy()
         # Noise, or an input, that a subset could not see sits where the criterion is flat, often
         # behind a hump. So it starts again from a size that more points might see.
-        if self.sample.noise is None and found.unexplained > 1e3 * Likelihood.ridge(n):
+        if self.sample.noise is None and found.unexplained > 1e3 * ProfileLikelihood.ridge(n):
             point[-1] = max(point[-1], math.log(0.1 * found.unexplained))
         here = self._evaluate(point)
         if self.given is None and (seen := point[:d] > math.log(_UNSEEN)).any() and not seen.all():
@@ -169,13 +173,13 @@ class Tuning:
         tolerances = n * np.geomspace(2e-5, 2e-2, 10 if n <= 600 else 5 if n <= 2500 else 3)
         return self._descend(point, bounds, tolerances=tolerances, here=here)
 
-    def _descend(self, point: Array, bounds: Array, **options: Any) -> Minimum:
+    def _descend(self, point: Array, bounds: Array, **options: Any) -> LocalOptimum:
         powers = np.full(len(point), 2.0)
         powers[-1] = 2.0 if self.sample.noise == 0 else 1.0
         return self._interpolating(descend(self._evaluate, point, bounds, powers=powers, **options))
 
 
-def _best(found: list[Minimum]) -> Minimum:
+def _best(found: list[LocalOptimum]) -> LocalOptimum:
     """The first of the lowest, so that rounding does not choose between equals."""
     least = min(minimum.value for minimum in found)
     return next(minimum for minimum in found if minimum.value <= least + 1e-6)

@@ -134,7 +134,7 @@ class CommandSimulator(Simulator):
             if isinstance(template, Template):
                 template.check(signature)
         self._output.check(signature.responses)
-        told = copy.copy(self)
+        told: CommandSimulator = copy.copy(self)
         told._signature = signature
         told._runs_folder = signature.folder and signature.folder.absolute()
         return told

@@ -220,8 +220,8 @@ class _Walk:
         if isinstance(value, np.vectorize):  # which caches as it is called
             return ["vectorize", value.pyfunc, value.otypes, value.signature, value.excluded]
         if isinstance(value, ctypes.CDLL):
-            file = Path(value._name or "")
-            return ["compiled", file.read_bytes() if file.is_file() else value._name]
+            file = Path((name := value._name) or "")  # noqa: SLF001  (ctypes documents it)
+            return ["compiled", file.read_bytes() if file.is_file() else name]
         if inspect.isroutine(value) and is_compiled(home := getattr(value, "__module__", None)):
             return ["routine", value.__name__, sys.modules[home or ""]]  # Cython's or pybind11's
         if isinstance(value, BuiltinFunctionType):

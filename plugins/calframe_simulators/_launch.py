@@ -1,6 +1,7 @@
 """Runs a program once in a folder, and puts the way it ended into words."""
 
 import errno
+import inspect
 import os
 import re
 import signal
@@ -11,7 +12,7 @@ from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
-from calframe import ComputationError, InputError, RunFailed
+from calframe import ComputationError, InputError, RunFailed, end_process_trees
 
 _SUPERVISOR = Path(__file__).with_name("_supervisor.py")
 _FROM_OUTSIDE = {1, 2, 9, 15}  # SIGHUP, SIGINT, SIGKILL and SIGTERM
@@ -84,7 +85,8 @@ def _supervise(
 ) -> str:
     psutil = find_spec("psutil")
     psutil_home = Path(psutil.origin).parents[1] if psutil and psutil.origin else ""
-    settings = [str(timeout or 0), stdin or os.devnull, str(psutil_home)]
+    killer = inspect.getfile(end_process_trees)
+    settings = [str(timeout or 0), stdin or os.devnull, str(psutil_home), killer]
     supervisor = subprocess.Popen(
         [sys.executable, "-I", "-S", _SUPERVISOR, *settings, *command],
         cwd=folder,

@@ -10,14 +10,13 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from contextlib import suppress
 
 # Seconds between asking and forcing, in which mpirun or srun can end their remote parts.
 _GRACE = 2.0
 
 
-def main(timeout: str, stdin: str, psutil_home: str, *command: str) -> None:
+def main(timeout: str, stdin: str, psutil_home: str, killer: str, *command: str) -> None:
     verdicts: list[str] = []
     decided = threading.Event()
 
@@ -52,36 +51,14 @@ def main(timeout: str, stdin: str, psutil_home: str, *command: str) -> None:
     verdict = verdicts[0] if decided.wait(float(timeout) or None) else "timeout"
     try:
         if not verdict.startswith("exit"):
+            import runpy
+
             sys.path.append(psutil_home)
-            _end_family(program.pid)
+            runpy.run_path(killer)["end_process_trees"]([program.pid], grace=_GRACE)
     finally:
         with suppress(OSError, AttributeError):  # none is left, or the system has no groups
             os.killpg(program.pid, signal.SIGKILL)
     _say(verdict)
-
-
-def _end_family(pid: int) -> None:
-    """End the program and its descendants, including those that left its process group."""
-    import psutil
-
-    def living() -> list[psutil.Process]:
-        found = []
-        for member in family:
-            with suppress(psutil.Error):
-                if member.is_running() and member.status() != psutil.STATUS_ZOMBIE:
-                    found.append(member)
-        return found
-
-    family = []
-    with suppress(psutil.Error):
-        family = [psutil.Process(pid), *psutil.Process(pid).children(recursive=True)]
-    for end in (psutil.Process.terminate, psutil.Process.kill):
-        for member in living():
-            with suppress(psutil.Error):
-                end(member)
-        deadline = time.monotonic() + _GRACE
-        while living() and time.monotonic() < deadline:
-            time.sleep(0.01)
 
 
 def _say(words: str) -> None:

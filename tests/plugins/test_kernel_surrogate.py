@@ -9,8 +9,8 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteK
 from calframe import InputError, Kernel, Observations, cholesky
 from calframe_gpytorch import GPyTorchSurrogate
 from calframe_kernel import KernelSurrogate
-from calframe_kernel._criteria import Correlations, LeaveOneOut, Likelihood
-from calframe_kernel._sample import Sample
+from calframe_kernel._criteria import Correlations, LeaveOneOut, ProfileLikelihood
+from calframe_kernel._data import ScaledData
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.random((30, 2)), RNG.random((6, 2))
@@ -115,14 +115,14 @@ def test_gpytorch_agrees_at_fixed_hyperparameters(n):
     np.testing.assert_allclose(theirs.mean(NEW), ours.mean(NEW), rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("criterion", [Likelihood, LeaveOneOut])
+@pytest.mark.parametrize("criterion", [ProfileLikelihood, LeaveOneOut])
 @pytest.mark.parametrize("noise_sd", [0.0, 0.1, "estimate"])
 @pytest.mark.parametrize("size", [20, 160])
 def test_gradients_match_differences(criterion, noise_sd, size):
     rng = np.random.default_rng(size)
     x = np.repeat(rng.random((size, 3)), 2, axis=0)
     y = np.sin(4 * x[:, 0]) * x[:, 1] + (noise_sd != 0) * rng.normal(0, 0.1, len(x))
-    sample = Sample.standardize(Observations.pool(x, y, noise_sd), "linear")
+    sample = ScaledData.standardize(Observations.pool(x, y, noise_sd), "linear")
 
     def at(point):
         correlations = Correlations(sample, Kernel(family="matern", nu=1.5), np.exp(point[:3]))

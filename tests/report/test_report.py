@@ -20,13 +20,18 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 import calframe
-from calframe._report.page import comparison_page, report_page
-from calframe._studies.runner import Outcome
+from calframe._report.page import comparison_page
+from calframe._report.page import report_page as page_of
+from calframe._storage.record import Job
 from command_line import python, write_study
 
 TEXTS = ["<b>x</b>", "$a_{$", "[red]", "=1+1", "_under", "温度 & тепло"]
 T = np.linspace(0, 1, 21)
 SAMPLER = {"name": "bayes_ko", "ess": 20, "max_draws": 200}
+
+
+def report_page(result, drawn=None):
+    return page_of(result, result._data.fitted, result.figures() if drawn is None else drawn)
 
 
 class Page(HTMLParser):
@@ -332,7 +337,11 @@ def test_a_multirun_gets_one_page_that_links_its_jobs(cli, tmp_path):
 
 
 def test_jobs_can_have_different_parameters():
-    outcomes = [Outcome([f"case={n}"], report(n)[0]) for n in ("line", "awkward", "rho", "fixed")]
+    outcomes = [
+        Job([f"case={n}"], own, own._data.fitted.space)
+        for n in ("line", "awkward", "rho", "fixed")
+        for own in report(n)[:1]
+    ]
     page = Page(comparison_page(outcomes))
     assert {"slope", "rho", TEXTS[4], TEXTS[1], TEXTS[0]} <= set(page.labels)
 

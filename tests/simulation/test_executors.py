@@ -21,7 +21,7 @@ from calframe._simulation.runner import Runner
 from calframe_executors import DaskExecutor, LocalExecutor, _processes
 from calframe_simulators import CommandSimulator, PythonSimulator
 from command_line import ROOT, python
-from runs import SIGNATURE, X, is_alive, lines, requests, run, until
+from runs import FALLBACK, SIGNATURE, X, is_alive, lines, requests, run, until
 
 
 @pytest.fixture(scope="module")
@@ -88,7 +88,7 @@ def test_workers_start_when_needed_and_stay_between_batches(tmp_path):
     run(simulator, [0], tmp_path / "runs.sqlite")
     before = set(psutil.Process().children())
     executor = LocalExecutor(workers=1)
-    with Runner(simulator, SIGNATURE, executor, tmp_path / "runs.sqlite") as runner:
+    with Runner(simulator, SIGNATURE, executor, tmp_path / "runs.sqlite", FALLBACK) as runner:
         runner.run(requests([0]))
         assert set(psutil.Process().children()) <= before
         pids = [runner.run(requests([k]))[0].y[0, 0] for k in (1, 2)]

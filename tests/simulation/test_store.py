@@ -21,7 +21,7 @@ from calframe._simulation import store
 from calframe._simulation.runner import Runner
 from calframe_executors import SerialExecutor
 from calframe_simulators import PythonSimulator, TableSimulator
-from runs import SIGNATURE, X, requests, run
+from runs import FALLBACK, SIGNATURE, X, requests, run
 
 STORED = Path(__file__).parents[1] / "stored" / "store_1"
 
@@ -77,7 +77,7 @@ def test_a_changed_simulator_reuses_none_and_deletes_none(path):
 
 
 def test_later_batches_repeat_nothing_even_without_a_store():
-    with Runner(Fixed(line), SIGNATURE, SerialExecutor(), None) as runner:
+    with Runner(Fixed(line), SIGNATURE, SerialExecutor(), None, FALLBACK) as runner:
         assert runner.run([]) == []
         runner.run(requests([1, 2]))
         runner.run(requests([2, 3]))
@@ -169,7 +169,7 @@ def test_trouble_from_outside_stops_the_study_and_is_not_recorded(path, error, r
 
 def test_a_store_that_fills_its_disk_keeps_its_runs(path):
     asked = [(np.linspace(0, 1, 100)[:, None], np.array([k])) for k in np.arange(40.0)]
-    with Runner(Fixed(line), SIGNATURE, SerialExecutor(), path) as runner:
+    with Runner(Fixed(line), SIGNATURE, SerialExecutor(), path, FALLBACK) as runner:
         runner._store._database._connection.execute("PRAGMA max_page_count = 20")
         with pytest.raises(ComputationError, match=r"disk is full.*runs\.sqlite.*kept"):
             runner.run(asked)

@@ -7,7 +7,9 @@ import pytest
 from numpy.testing import assert_array_equal
 from pyarrow import parquet
 
-from calframe import InputError, _cells, _layout, read_columns, read_header
+from calframe import InputError, read_columns, read_header
+from calframe._tables import cells as _cells
+from calframe._tables import text_layout as _layout
 from calframe._tables.csv_writer import csv_text
 
 PIECES = [*"abAB_=+-@#'\",;|$[{<é θ", "NA", "\n"]

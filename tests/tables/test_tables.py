@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from calframe import InputError, _decoding, read_columns, read_header
+from calframe import InputError, read_columns, read_header
+from calframe._tables import decoding as _decoding
 from calframe._tables.decoding import read_text
 
 NAN = float("nan")

@@ -7,7 +7,7 @@ import numpy as np
 
 from calframe._base.arrays import Array
 
-_FREEDOM = 7.0
+_DEGREES_OF_FREEDOM = 7.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,9 @@ class Mixture:
 
     def _terms(self, points: Array) -> Array:
         squares, heights = self._squares(points)
-        return heights - (_FREEDOM + points.shape[1]) / 2 * np.log1p(squares / _FREEDOM)
+        return heights - (_DEGREES_OF_FREEDOM + points.shape[1]) / 2 * np.log1p(
+            squares / _DEGREES_OF_FREEDOM
+        )
 
     def log_density(self, points: Array) -> Array:
         """Up to a constant, which also covers the truncation in `sample`."""
@@ -50,7 +52,7 @@ class Mixture:
         while have < count:
             which = rng.choice(len(self.weights), size, p=self.weights / self.weights.sum())
             z = rng.standard_normal((size, self.means.shape[1]))
-            z *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (size, 1)))
+            z *= np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, (size, 1)))
             for c, (mean, factor) in enumerate(zip(self.means, self._factors, strict=True)):
                 z[which == c] = mean + z[which == c] @ factor.T
             kept.append(z[(np.abs(z[:, :bounded] - 0.5) <= 0.5).all(axis=1)])
@@ -76,15 +78,15 @@ class Mixture:
         """
         kept = weights > 1e-6 * weights.max()
         points, weights = points[kept], weights[kept] * size / weights.sum()
-        current = self._step(points, weights, self.shapes, count)[0]
+        current = self.em_step(points, weights, self.shapes, count)[0]
         while len(current.weights) < count:
-            current = current._split()
+            current = current.split()
         anchors = current.shapes
         for _ in range(6 if count > 1 else 1):
-            current, anchors = current._step(points, weights, anchors, count)
+            current, anchors = current.em_step(points, weights, anchors, count)
         return current
 
-    def _step(
+    def em_step(
         self, points: Array, weights: Array, anchors: Array, count: int
     ) -> tuple["Mixture", Array]:
         terms = self._terms(points)
@@ -102,7 +104,7 @@ class Mixture:
         scatter = (gaps * shares[..., None]).mT @ gaps + trust * anchors
         return Mixture(mass, means, scatter / (mass + trust)[:, None, None]), anchors
 
-    def _split(self) -> "Mixture":
+    def split(self) -> "Mixture":
         """The heaviest component halved along the axis on which it spans most."""
         c = int(self.weights.argmax())
         spread = np.einsum("c,cii->i", self.weights, self.shapes) / self.weights.sum()

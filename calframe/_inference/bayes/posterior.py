@@ -15,7 +15,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -24,13 +24,12 @@ from scipy.special import ndtr
 from calframe._base.arrays import Array, Indices
 from calframe._base.distributions import distribution
 from calframe._base.errors import ComputationError, InputError, unknown
+from calframe._data.noise import Noise
 from calframe._data.variables import Space
-from calframe._problem.native import require_dense
+from calframe._inference.discrepancy import require_dense
+from calframe._inference.setup import Setup
 from calframe._surrogates.geometry import Geometry
 from calframe._surrogates.kernels import Kernel, cholesky
-
-if TYPE_CHECKING:
-    from calframe._problem.problem import Problem
 
 # Entries of the covariance matrices that are built at once.
 _BATCH = 2**16
@@ -64,20 +63,26 @@ class Setting:
 
 
 class Posterior:
-    """The density of `problem`'s parameters. `kernel` is None for no discrepancy."""
+    """The density of the parameters of `setup`. `kernel` is None for no discrepancy."""
 
     def __init__(
-        self, problem: Problem, kernel: Kernel | None, trend: str, priors: Mapping[str, Any]
+        self,
+        setup: Setup,
+        noise: Noise,
+        kernel: Kernel | None,
+        trend: str,
+        priors: Mapping[str, Any],
     ) -> None:
-        data, self.noise = problem.observations, problem._noise
+        data, self.noise = setup.responses.pooled, noise
         self.kernel, self.trend, self.y, self.n = kernel, trend, data.y, len(data.y)
-        self.space, self.section = problem._space, problem._model.at(data.x)
+        self.space, self.section = setup.parameters, setup.model.at(data.x)
         self.dense = kernel is not None or self.section.uncertain
         if self.dense:
             require_dense(self.n)
-        self.geometry = Geometry(problem._field.layout.inputs, data.x)
+        self.geometry = Geometry(setup.responses.layout.inputs, data.x)
         self.basis = self.geometry.basis(data.x, trend)
-        self.exact = self.noise.level == 0
+        self.exact = noise.exact
+        self.relative = noise.relative * (not noise.exact)
         if self.exact and not self.dense:
             raise InputError(
                 "With noise_sd: 0 and discrepancy: none, nothing can explain a misfit. "
@@ -91,10 +96,10 @@ class Posterior:
         self.varying = Space([v for v in self.space.variables if v.low < v.high])
         self.q = len(self.varying.names)
         self.settings, self.integrated = self._settings(priors)
-        self.freedom = self.n - self.basis.shape[1] + self.noise.repeats
+        self.degrees_of_freedom = self.n - self.basis.shape[1] + self.noise.repeats
         if (
             self.integrated
-            and self.freedom <= self.q
+            and self.degrees_of_freedom <= self.q
             and not any(v.prior for v in self.varying.variables)
         ):
             raise InputError(
@@ -250,7 +255,7 @@ class Posterior:
                 block = slice(start, start + step)
                 values = self.kernel.correlation(scales**2 @ gaps[:, block])
                 entries[:, places[block]] = values * ((ratio * sd) ** 2)[:, None]
-        entries[:, :: n + 1] += sd[:, None] ** 2 * self.noise.relative
+        entries[:, :: n + 1] += sd[:, None] ** 2 * self.relative
         return entries.reshape(-1, n, n)
 
     def _with_jitter(self, matrix: Array) -> Array:
@@ -280,7 +285,7 @@ class Posterior:
                 diagonals[i] = factor.diagonal()
                 white[i] = lapack.dtrtrs(factor, white[i].T, lower=1)[0].T
         else:
-            diagonals = sd[:, None] * np.sqrt(self.noise.relative)
+            diagonals = sd[:, None] * np.sqrt(self.relative)
             white = white / diagonals[:, None]
         volume = np.log(diagonals).sum(axis=1)
         if terms:
@@ -290,5 +295,5 @@ class Posterior:
         squares = np.einsum("mkn,mkn->mk", white, white) + (self.noise.scatter / sd**2)[:, None]
         if self.integrated:
             squares += self._tiny / (self.unpack(h)[1][:, None] ** 2 + 1)
-            return -volume[:, None] - self.freedom / 2 * np.log(squares), squares
+            return -volume[:, None] - self.degrees_of_freedom / 2 * np.log(squares), squares
         return -(volume + self.noise.repeats * np.log(sd))[:, None] - squares / 2, squares

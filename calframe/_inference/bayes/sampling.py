@@ -5,26 +5,24 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from calframe._base.arrays import Array, Indices
+from calframe._base.errors import Warn
 from calframe._inference.bayes.chains import Chains
 from calframe._inference.bayes.convergence import judge, tail_ess
 from calframe._inference.bayes.posterior import Posterior
 from calframe._inference.bayes.seeds import least_squares, seeds
-from calframe._inference.bayes.shape import middle_of, split_modes, warn_of_shape
+from calframe._inference.bayes.shape import split_modes, warn_of_shape
 from calframe._inference.bayes.warmup import Warm, readapt, warm_up
-from calframe._inference.discrepancy import Correction
+from calframe._inference.discrepancy import FittedDiscrepancy, PosteriorEstimate
 from calframe._search.estimate import Estimate, Minimum
 from calframe._search.findings import unidentified
 from calframe._search.search import explore
 from calframe._surrogates.kernels import Kernel
-
-if TYPE_CHECKING:
-    from calframe._problem.problem import Problem
 
 _log = logging.getLogger("calframe")
 _R_HAT = 1.01
@@ -32,14 +30,6 @@ _R_HAT = 1.01
 _SETTINGS_ESS = 400
 _MOST_RESTARTS = 3
 _KEPT_DRAWS = 400
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """Draws (chains, draws) by name, and the discrepancy that goes with the estimate's draws."""
-
-    chains: dict[str, Array]
-    corrections: list[Correction]
 
 
 def _run(
@@ -74,14 +64,13 @@ def _run(
             draws, more = draws[:, :0], 400
 
 
-def _corrections(posterior: Posterior, counts: Array, h: Array, sd: Array) -> list[Correction]:
+def _discrepancies(posterior: Posterior, h: Array, sd: Array) -> list[FittedDiscrepancy]:
     (scales, ratio, _), geometry = posterior.unpack(h), posterior.geometry
     return [
-        Correction(
+        FittedDiscrepancy(
             x=geometry.x[rows],
             y=posterior.y[rows],
-            relative=posterior.noise.relative[rows],
-            counts=counts[rows],
+            noise=replace(posterior.noise, variance=posterior.relative).take(rows),
             kernel=posterior.kernel or Kernel(),
             trend=posterior.trend,
             scales=scales / geometry.span,
@@ -93,11 +82,13 @@ def _corrections(posterior: Posterior, counts: Array, h: Array, sd: Array) -> li
     ]
 
 
-def sample(problem: Problem, posterior: Posterior, count: int, ess: float, most: int) -> Estimate:
+def sample(
+    posterior: Posterior, count: int, ess: float, most: int, seed: int, warn: Warn
+) -> Estimate:
     """Run `count` chains until θ has `ess` effective draws, or each chain has `most` draws."""
-    rng, space, q = np.random.default_rng([problem.seed, 4]), posterior.space, posterior.q
+    rng, space, q = np.random.default_rng([seed, 4]), posterior.space, posterior.q
     misfit = least_squares(posterior)
-    basins = explore(misfit, problem.seed, rough=True)
+    basins = explore(misfit, seed, rough=True)
     confounds = unidentified(misfit, basins[0])
     if q or posterior.settings:
         warm = warm_up(posterior, seeds(posterior, misfit, basins), bool(confounds), rng)
@@ -109,7 +100,7 @@ def sample(problem: Problem, posterior: Posterior, count: int, ess: float, most:
     thetas, h = posterior.thetas(flat[:, :q]), flat[:, q:-1]
     scales, ratio, sd = posterior.unpack(h)
     if posterior.integrated:
-        sd = np.sqrt(flat[:, -1] / rng.chisquare(posterior.freedom, len(flat)))
+        sd = np.sqrt(flat[:, -1] / rng.chisquare(posterior.degrees_of_freedom, len(flat)))
 
     settings = {
         s.name: column
@@ -128,7 +119,7 @@ def sample(problem: Problem, posterior: Posterior, count: int, ess: float, most:
     if not converged:
         highest = max(r_hat for _, r_hat in judged.values())
         worst = min(judged, key=lambda name: judged[name][0] if np.ptp(named[name]) else math.inf)
-        problem.warn(
+        warn(
             "not_converged",
             f"After {draws.shape[1]} draws a chain, {worst} has {judged[worst][0]:.0f} effective "
             f"draws of the {ess:g} wanted, and R-hat is up to {highest:.3f}. "
@@ -136,7 +127,7 @@ def sample(problem: Problem, posterior: Posterior, count: int, ess: float, most:
         )
 
     def minimum(rows: Indices | slice) -> Minimum:
-        theta = middle_of(thetas[rows], space.continuous)
+        theta = space.with_modes(np.median(thetas[rows], axis=0), thetas[rows])
         gap = posterior.y - posterior.section.mean(theta[None])[0]
         return Minimum(theta=space.label(theta), distance=float(np.linalg.norm(gap)))
 
@@ -145,11 +136,11 @@ def sample(problem: Problem, posterior: Posterior, count: int, ess: float, most:
     )
     modes = [minimum(rows) for rows in groups]
     shares = [len(rows) / len(flat) for rows in groups]
-    warn_of_shape(problem, posterior, flat[:, :q], modes, groups, confounds)
+    warn_of_shape(warn, posterior, flat[:, :q], modes, groups, confounds)
     ends = np.quantile(thetas, [0.025, 0.975], axis=0, method="inverted_cdf")
     kept = np.linspace(0, len(flat) - 1, min(_KEPT_DRAWS, len(flat))).astype(int)
     whole = minimum(slice(None))
-    return Estimate(
+    return PosteriorEstimate(
         theta=whole.theta,
         distance=whole.distance,
         alternatives=tuple(modes[1:]),
@@ -178,9 +169,8 @@ def sample(problem: Problem, posterior: Posterior, count: int, ess: float, most:
             },
             "uncertainty": {"method": "posterior"},
         },
-        _chains=Sample(
-            named, _corrections(posterior, problem.observations.counts, h[kept], sd[kept])
-        ),
+        chains=named,
+        discrepancies=_discrepancies(posterior, h[kept], sd[kept]),
     )
 
 

@@ -13,7 +13,7 @@ from calframe._search.objective import Basin, Objective
 
 def least_squares(posterior: Posterior) -> Objective:
     """Least squares about the trend, in units of the noise."""
-    relative = posterior.noise.relative
+    relative = posterior.relative
     weights = np.where(relative > 0, relative, relative[relative > 0].min(initial=1.0)) ** -0.5
     axes = np.linalg.qr(weights[:, None] * posterior.basis)[0]
 

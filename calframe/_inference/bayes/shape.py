@@ -1,19 +1,15 @@
-"""The shape of a sampled posterior: its middle, its modes, and what they warn of."""
+"""The shape of a sampled posterior: its modes, and what they warn of."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from calframe._base.arrays import Array, Indices, Mask
+from calframe._base.arrays import Array, Indices
+from calframe._base.errors import Warn
 from calframe._inference.bayes.posterior import Posterior
 from calframe._inference.bayes.seeds import prior_guess
 from calframe._search.estimate import Minimum
 from calframe._search.findings import confounded, loose
-
-if TYPE_CHECKING:
-    from calframe._problem.problem import Problem
 
 _SMOOTHING = np.array([1, 8, 28, 56, 70, 56, 28, 8, 1]) / 256
 
@@ -40,17 +36,8 @@ def split_modes(units: Array) -> list[Indices]:
     return [np.arange(len(units))]
 
 
-def middle_of(thetas: Array, continuous: Mask) -> Array:
-    """The median of each continuous parameter, and the commonest level of the others."""
-    middle = np.median(thetas, axis=0)
-    for j in np.flatnonzero(~continuous):
-        levels, counts = np.unique(thetas[:, j], return_counts=True)
-        middle[j] = levels[counts.argmax()]
-    return middle
-
-
 def warn_of_shape(
-    problem: Problem,
+    warn: Warn,
     posterior: Posterior,
     units: Array,
     modes: list[Minimum],
@@ -71,19 +58,19 @@ def warn_of_shape(
             ", ".join(f"{name}={mode.theta[name]:.4g}" for name in names) + f" ({share:.0%})"
             for mode, share in zip(modes[:4], shares, strict=False)
         )
-        problem.warn(
+        warn(
             "several_minima",
             f"The posterior has separate modes: {listed}. The median may lie between them, so "
             "report them together, or choose with a prior.",
         )
     if flat:
-        problem.warn(*confounded(flat))
+        warn(*confounded(flat))
     middle, sd = prior_guess(posterior)
     vague = (
         np.max([units[rows].std(axis=0) for rows in groups], axis=0) > 0.7 * sd
     ) & varying.continuous
     if names := [name for name in np.compress(vague, varying.names).tolist() if name not in flat]:
-        problem.warn(*loose(names, "the posterior is over 70% as wide as the prior"))
+        warn(*loose(names, "the posterior is over 70% as wide as the prior"))
     places = []
     for j in np.flatnonzero(varying.continuous & ~vague):
         variable, column = varying.variables[j], units[:, j]
@@ -96,7 +83,7 @@ def warn_of_shape(
             if nearest < 0.06 * median and median < min(0.15, usual / 2):
                 places.append(f"{variable.name} at its {side} bound, {bound:g}")
     if places:
-        problem.warn(
+        warn(
             "at_bound",
             f"The posterior piles up with {'; '.join(places)}. Widen the bounds if that is "
             "physically possible.",

@@ -1,9 +1,11 @@
 """Learns a proposal close to the posterior: by importance sampling or, failing that, tempering."""
 
 import logging
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from calframe._base.arrays import Array
@@ -14,6 +16,7 @@ from calframe._inference.bayes.posterior import Posterior, Setting
 
 _log = logging.getLogger("calframe")
 _MOST_STAGES = 200
+_POWER_GRID = 60 / 2**14
 # Below this share of useful draws, a proposal needs the help of local moves.
 GOOD = 0.3
 
@@ -33,16 +36,17 @@ def _effective(weights: Array) -> float:
 
 
 def _power(logs: Array, wanted: float) -> float:
-    """The largest power, up to 1, at which weights are still worth `wanted` points."""
+    """The largest power, up to 1, at which weights have an effective sample size of `wanted`."""
     logs = np.maximum(logs - logs.max(), -1e300)
-    if _effective(np.exp(logs)) >= wanted:
+
+    def surplus(log_power: float) -> float:
+        return _effective(np.exp(np.exp(log_power) * logs)) - wanted
+
+    if surplus(0.0) >= 0:
         return 1.0
-    low, high = -60.0, 0.0
-    for _ in range(14):
-        middle = (low + high) / 2
-        enough = _effective(np.exp(np.exp(middle) * logs)) >= wanted
-        low, high = (middle, high) if enough else (low, middle)
-    return float(np.exp(low))
+    root = brentq(surplus, -60, 0, xtol=1e-8) if surplus(-60) > 0 else -60
+    # Rounded down to a grid, so that the data's units cannot change the draws through it.
+    return math.exp(root // _POWER_GRID * _POWER_GRID)
 
 
 def _warp(seeds: Mixture) -> Mixture:
@@ -93,7 +97,7 @@ def warm_up(posterior: Posterior, seeds: Mixture, ridge: bool, rng: np.random.Ge
     """
     _log.info("Warming up the sampler")
     small = posterior.q + len(posterior.settings) <= 7
-    if posterior.section.dear and not small:
+    if posterior.section.expensive and not small:
         posterior.warped = not ridge
         return _temper(posterior, seeds if ridge else _warp(seeds), None, rng)
     tried = []
@@ -160,13 +164,13 @@ class _Population:
     ) -> None:
         self.posterior, self.origin, self.proposal, self.rng = posterior, origin, origin, rng
         self.points, self.logs = points, posterior(points) - origin.log_density(points)
-        self.heat, (count, dimension) = 1.0, points.shape
+        self.inverse_temperature, (count, dimension) = 1.0, points.shape
         self.components = int(np.clip(count / (dimension**2 + 8 * dimension), 3, 16))
 
-    def _move(self, trials: Array, correction: Array | float) -> float:
+    def _move(self, trials: Array, log_proposal_ratio: Array | float) -> float:
         old, new = self.origin.log_density(self.points), self.origin.log_density(trials)
         logs = self.posterior(trials) - new
-        ratio = self.heat * (logs - self.logs) + new - old + correction
+        ratio = self.inverse_temperature * (logs - self.logs) + new - old + log_proposal_ratio
         taken = np.log(self.rng.random(len(trials))) < ratio
         self.points[taken], self.logs[taken] = trials[taken], logs[taken]
         return float(taken.mean())
@@ -194,12 +198,12 @@ class _Population:
 
     def temper(self) -> None:
         """Sequential Monte Carlo: raise the heat from 0 to 1 in steps the points can follow."""
-        self.heat = 0.0
+        self.inverse_temperature = 0.0
         for stage in range(_MOST_STAGES, 0, -1):
-            logs = (1 - self.heat) * (self.logs - self.logs.max())
+            logs = (1 - self.inverse_temperature) * (self.logs - self.logs.max())
             power = _power(logs, np.isfinite(logs).sum() / 2) if stage > 1 else 1.0
             weights = np.exp(power * logs)
-            self.heat += power * (1 - self.heat)
+            self.inverse_temperature += power * (1 - self.inverse_temperature)
             size = _effective(weights)
             self.proposal = self.proposal.refitted(self.points, weights, self.components, size)
             self._resample(weights)
@@ -239,13 +243,13 @@ def _temper(
     origin = start or _first_guess(settings, prior)
     points = origin.sample(_headcount(origin.means.shape[1]), posterior.bounded, rng)
     # The long way there need not be exact, so it goes without a costly emulator's covariance.
-    posterior.freeze(points if posterior.section.dear else None)
+    posterior.freeze(points if posterior.section.expensive else None)
     population = _Population(posterior, origin, points, rng)
     if not np.isfinite(population.logs).any():
         posterior.freeze(None)
         return _reweigh(posterior, seeds, _MOST_STAGES // 5, rng)
     population.temper()
-    if posterior.section.dear:
+    if posterior.section.expensive:
         population.settle(seeds, 4)
         posterior.freeze(None)
         population.follow()

@@ -14,7 +14,7 @@ EPS = float(np.finfo(np.float64).eps)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Sample:
+class ScaledData:
     """Inputs divided by their ranges, and responses by their spread.
 
     Attributes
@@ -39,7 +39,7 @@ class Sample:
     scatter: float
 
     @classmethod
-    def standardize(cls, data: Observations, mean: str) -> "Sample":
+    def standardize(cls, data: Observations, mean: str) -> "ScaledData":
         """Rescale `data`, which must have enough points for the `mean`."""
         origin, basis = Process.trend_basis(data.x, mean)
         needed = max(basis.shape[1] + 2, 3)
@@ -51,19 +51,17 @@ class Sample:
         shifted, span = data.x - origin, np.ptp(data.x, axis=0)
         shift = 0.0 if mean == "zero" else float(np.sort(data.y)[len(data.y) // 2])
         size = float(np.abs(data.y - shift).max()) or abs(shift) or 1.0
-        variance = 1 / data.counts if data.variance is None or data.exact else data.variance
-        typical = float(variance @ data.counts) / len(variance)
-        estimated = data.variance is None
+        noise = data.noise
         return cls(
             x=shifted[:, span > 0] / span[span > 0],
             columns=np.column_stack([basis[0] + shifted @ basis[1:], (data.y - shift) / size]),
-            relative=variance / typical,
-            noise=None if estimated else 0.0 if data.exact else typical / size**2,
-            repeats=float(data.counts.sum() - len(data.y)) if estimated else 0.0,
-            scatter=data.scatter / size**2 if estimated else 0.0,
+            relative=noise.relative,
+            noise=noise.level and noise.level / size**2,
+            repeats=noise.repeats,
+            scatter=noise.scatter / size**2,
         )
 
-    def subset(self, rows: Rows) -> "Sample":
+    def subset(self, rows: Rows) -> "ScaledData":
         """These rows, with their share of the replicates."""
         share = len(rows) / len(self.x)
         terms = self.columns[rows, :-1]

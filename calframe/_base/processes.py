@@ -1,0 +1,50 @@
+"""Ends processes with all that they started.
+
+A command's supervisor runs this file by its path, so it must not import the rest of calframe.
+"""
+
+import os
+import signal
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+
+
+def end_process_trees(pids: Sequence[int], *, grace: float, ask_all: bool = True) -> None:
+    """End these leaders of process groups, and their descendants, in whatever group they are.
+
+    They get SIGTERM, and SIGKILL if they are still there after `grace` seconds. Without `ask_all`,
+    only the leaders' groups get SIGTERM, and are left to pass it on.
+    """
+    import psutil
+
+    def living() -> list[psutil.Process]:
+        found = []
+        for member in family:
+            with suppress(psutil.Error):
+                if member.is_running() and member.status() != psutil.STATUS_ZOMBIE:
+                    found.append(member)
+        return found
+
+    def signal_groups(name: str) -> None:
+        for pid in pids if os.name == "posix" else ():
+            with suppress(OSError):
+                os.killpg(pid, signal.Signals[name])
+
+    family: list[psutil.Process] = []
+    for pid in pids:
+        with suppress(psutil.Error):
+            family += [psutil.Process(pid), *psutil.Process(pid).children(recursive=True)]
+    try:
+        for end in (psutil.Process.terminate, psutil.Process.kill):
+            if end is psutil.Process.terminate and not ask_all and os.name == "posix":
+                signal_groups("SIGTERM")
+            else:
+                for member in living():
+                    with suppress(psutil.Error):
+                        end(member)
+            deadline = time.monotonic() + grace
+            while living() and time.monotonic() < deadline:
+                time.sleep(0.01)
+    finally:
+        signal_groups("SIGKILL")

@@ -1,0 +1,46 @@
+"""Numbers and intervals as text, and results as JSON."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+# The keys of a result that name its parts, in the order in which they are shown.
+COMPONENTS = ("estimator", "norm", "simulator", "surrogate", "field_surrogate", "domain")
+
+
+def format_value(value: float | str | None, digits: int = 7) -> str:
+    return "" if value is None else value if isinstance(value, str) else f"{value:.{digits}g}"
+
+
+def format_theta(theta: Mapping[str, float | str]) -> str:
+    return ", ".join(f"{name}={format_value(value)}" for name, value in theta.items())
+
+
+def format_interval(ends: Sequence[Any]) -> str:
+    """An interval with digits enough to show its width, or the plausible levels."""
+    if not ends or isinstance(ends[0], str):
+        return " or ".join(ends)
+    low, high = ends
+    if low == high:
+        return f"{low:.8g}"
+    share = (high - low) / max(abs(low), abs(high))
+    digits = min(3 - math.floor(math.log10(share)), 12)
+    return " to ".join(f"{end:#.{digits}g}".rstrip(".") for end in ends)
+
+
+def plain_json(value: Any) -> Any:
+    """`value` in JSON's types, which have no NaN."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_text(value: Any) -> str:
+    return json.dumps(plain_json(value), indent=2) + "\n"

@@ -1,0 +1,100 @@
+"""Spends a budget of simulator runs, and fits the emulator to them."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from calframe._base.arrays import Array
+from calframe._base.errors import InputError
+from calframe._base.threads import limited
+from calframe._calibration.assembly import Assembly
+from calframe._calibration.preparation import prepare
+from calframe._data.measurements import Data
+from calframe._inference.discrepancy import require_dense
+from calframe._inference.field_fit import FieldFit
+from calframe._problem.sequential import propose
+from calframe._registry.settings import Settings
+from calframe._simulation.design import Design, Plan
+from calframe._simulation.simulator import Runs
+from calframe._surrogates.choice import SurrogateChoice
+
+_log = logging.getLogger("calframe")
+_BATCH = 5
+# No surrogate refuses fewer distinct points than this for their number.
+_MANY_POINTS = 4000
+
+
+def assemble(settings: Settings, data: Data, folder: Path) -> Assembly:
+    """Check everything, and only then run the simulator and fit its emulator."""
+    base = prepare(settings, data, folder)
+    if base.surrogate is None:
+        return base
+    if base.tabled is None:
+        return _spend(base, base.design or Design(), base.surrogate)
+    if settings.design is not None:
+        _log.warning("The simulator is a table, so only `calframe design` uses design.runs.")
+    return base.with_emulator(base.tabled, base.surrogate)
+
+
+def default_fit(base: Assembly) -> FieldFit:
+    """The field surrogate that chooses runs. It ignores the study's, so that changes waste none."""
+    own = base.field_fit
+    return FieldFit(own.responses, own.choice.as_default(), own.seed)
+
+
+def next_points(base: Assembly, fit: FieldFit, plan: Plan, runs: list[Runs], count: int) -> Array:
+    """The points of `plan` to run next. `fit` is the `default_fit`."""
+    done = np.hstack([runs[0].x, runs[0].theta])
+    failed = np.any([~np.isfinite(r.y.reshape(len(done), -1)).all(axis=1) for r in runs], axis=0)
+    placed = np.isfinite(done).all(axis=1)
+    if (~failed).sum() < 2 * len(plan.joint.names) + 2:
+        return plan.start(len(done) + count, base.settings.seed)[len(done) :]
+    setup = base.with_emulator(runs, fit.choice).setup
+    with limited(1):
+        return propose(setup, fit, base.domain, plan, done[placed], failed[placed], count)
+
+
+def _check_size(base: Assembly) -> None:
+    """Whatever refuses the measurements should do so before any run is spent."""
+    estimator, n = base.estimator, len(base.field_fit.responses.pooled.y)
+    if estimator.needs_dense_matrix or (estimator.takes_norm and base.norm.needs_dense_matrix):
+        require_dense(n)
+    elif estimator.takes_norm and n > _MANY_POINTS:
+        with limited(base.settings.threads):
+            base.field_fit.reality  # noqa: B018
+
+
+def _spend(base: Assembly, design: Design, surrogate: SurrogateChoice) -> Assembly:
+    from calframe._simulation.runner import Runner
+
+    direct, seed, store = base.direct, base.settings.seed, base.settings.store or None
+    plan, fit = Plan.of(design, direct.layout.inputs, direct.space), default_fit(base)
+    _check_size(base)
+    budget, noise_sd = plan.budget(design), design.noise_sd
+    if noise_sd is None:
+        # Programs print few digits, and their solvers have tolerances.
+        noise_sd = "estimate" if direct.simulator.expensive else 0.0
+    # Neither the start nor the batches depend on the budget, so a larger one keeps every run.
+    points = plan.start(min(budget, 5 * plan.size + 5) if design.sequential else budget, seed)
+    runner = Runner(
+        direct.simulator, base.signature, base.executor, store, base.registry.fingerprint
+    )
+    with runner:
+        outcomes = runner.run([plan.request(point) for point in points])
+        while design.sequential and len(points) < budget:
+            _log.info("Choosing the runs after %d of %d", len(points), budget)
+            runs = plan.runs(points, [outcome.y for outcome in outcomes], noise_sd)
+            batch = next_points(base, fit, plan, runs, design.batch or _BATCH)
+            if not len(batch := batch[: budget - len(points)]):
+                break
+            outcomes += runner.run([plan.request(point) for point in batch])
+            points = np.vstack([points, batch])
+    direct.calls += runner.made
+    runs = plan.runs(points, [outcome.y for outcome in outcomes], noise_sd)
+    causes = [outcome.cause for outcome in outcomes if outcome.cause]
+    try:
+        return replace(base.with_emulator(runs, surrogate), reused=runner.reused, causes=causes)
+    except InputError as error:
+        raise InputError(f"{error} First failure: {causes[0]}") if causes else error from None

@@ -1,0 +1,71 @@
+"""The noise of measurements, as surrogates, estimators, intervals and predictions all use it."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from calframe._base.arrays import Array, Indices, Mask
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Noise:
+    """Independent normal noise on n values, each the mean of `counts` rows.
+
+    Attributes
+    ----------
+    variance : (n,) array
+        The variance of each value; only up to a common factor, unless it is `known`.
+    known : bool
+    counts : (n,) array
+    scatter : float
+        If the factor must be estimated, the replicates' sum of squares about their means, each
+        term divided by its row's `variance`. Otherwise 0.
+    degrees_of_freedom : float
+        Finite if a `known` variance was itself learnt from replicates.
+    """
+
+    variance: Array
+    known: bool
+    counts: Array
+    scatter: float = 0.0
+    degrees_of_freedom: float = math.inf
+
+    @property
+    def exact(self) -> bool:
+        """Whether the values are declared free of noise."""
+        return self.known and not self.variance.any()
+
+    @cached_property
+    def level(self) -> float | None:
+        """The mean variance of one row: 0 for exact data, None if it must be estimated."""
+        return float(np.mean(self.variance * self.counts)) if self.known else None
+
+    @cached_property
+    def relative(self) -> Array:
+        """The variance (n,) of each value over `level`; one over `counts` for exact data."""
+        typical = np.mean(self.variance * self.counts)
+        return self.variance / typical if typical else 1 / self.counts
+
+    @cached_property
+    def repeats(self) -> float:
+        """The degrees of freedom of `scatter`."""
+        return 0.0 if self.known else float(self.counts.sum() - len(self.counts))
+
+    def take(self, rows: Indices | Mask) -> "Noise":
+        """The noise of these `rows`, with their share of the scatter."""
+        counts = self.counts[rows]
+        share = (counts.sum() - len(counts)) / max(self.repeats, 1)
+        scatter = float(self.scatter * share)
+        return replace(self, variance=self.variance[rows], counts=counts, scatter=scatter)
+
+
+def row_noise(sd: Array | None, rows: int) -> Noise:
+    """The noise of single rows: of the given `sd`, or of one unknown size."""
+    ones = np.ones(rows)
+    return Noise(variance=ones if sd is None else sd**2, known=sd is not None, counts=ones)
+
+
+def known_sd(noise: Noise) -> Array | None:
+    return np.sqrt(noise.variance) if noise.known else None

@@ -1,0 +1,81 @@
+"""The error in what a search fitted the simulator to."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from calframe._base.arrays import Array
+from calframe._base.errors import Warn
+from calframe._inference.field_fit import FieldFit
+from calframe._search.discrete_norm import DiscreteNorm
+from calframe._search.search import SearchResult
+from calframe._surrogates.reality import Reality
+
+# With fewer degrees of freedom left for the noise, a surrogate may have taken it for signal.
+_FEW = 7
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TargetError:
+    """The error in the target.
+
+    Attributes
+    ----------
+    reality : Reality or None
+        The target is its mean.
+    residual_sd : (R,) array or None
+        Or the target is measured, and the residuals have independent noise of this size.
+    degrees_of_freedom : float
+        Those of the noise's estimate.
+    """
+
+    reality: Reality | None = None
+    residual_sd: Array | None = None
+    degrees_of_freedom: float = math.inf
+
+
+def surrogate_error(fit: FieldFit, norm: DiscreteNorm, warn: Warn) -> TargetError | None:
+    """The error of the field surrogate; None if it cannot tell the size of the noise."""
+    if fit.is_measured(norm):
+        return TargetError()
+    if not fit.reality.knows_noise:
+        return None
+    left = fit.reality.degrees_of_freedom(fit.responses)
+    if left < _FEW and fit.responses.layout.inputs.names:
+        warn(
+            "poor_surrogate",
+            "The measurements are too few to tell noise from the shape of reality, so the "
+            "intervals may be far too narrow. Give noise_sd, or add measurements.",
+        )
+    left = min(fit.responses.degrees_of_freedom, left)
+    return TargetError(reality=fit.reality, degrees_of_freedom=left)
+
+
+def residual_error(
+    fit: FieldFit, found: SearchResult, sd: ArrayLike | None, ratio: float | None
+) -> TargetError | None:
+    """The error as independent noise on the residuals; None if nothing tells its size.
+
+    Their `sd` is estimated unless it is given. `ratio` is that of the noise's variance to the
+    residuals', in a norm that has fitted one.
+    """
+    objective, best, df = found.coarse, found.basins[0], fit.responses.degrees_of_freedom
+    r = objective.residuals(best.levels, best.u)
+    if sd is None and ratio and fit.noise.level:
+        sd = np.sqrt(fit.noise.level / ratio)
+    elif sd is None and ratio and (left := fit.noise.repeats + len(r) - len(best.u)) >= 1:
+        sd, df = np.sqrt((r @ r + fit.noise.scatter / ratio) / left), left
+    elif sd is None:
+        if (df := len(r) - len(best.u)) < 1:
+            return None
+        squares: Any = np.mean(r**2)
+        response = fit.responses.layout.split(objective.norm.points)[1]
+        if len(response) == len(r) and np.bincount(response).min() >= 5:
+            squares = (np.bincount(response, r**2) / np.bincount(response))[response]
+        sd = np.sqrt(squares * len(r) / df)
+    return TargetError(
+        residual_sd=np.full(len(r), np.asarray(sd, dtype=float)), degrees_of_freedom=df
+    )

@@ -1,0 +1,65 @@
+"""The numbers of a result, as result.json holds them."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from calframe._data.variables import Space
+
+FORMAT_VERSION = 1
+_FIELDS: dict[str, Any] = {
+    "estimator": str,
+    "theta": dict,
+    "distance": float | int | None,
+    "alternatives": list,
+    "warnings": list,
+    "simulator_calls": int,
+    "diagnostics": dict,
+}
+# Results without intervals lack these.
+_OPTIONAL = ("interval", "standard_error", "error_budget")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """The fields of a `Result`, which describes them."""
+
+    estimator: str
+    theta: dict[str, Any]
+    interval: dict[str, list[Any]] = field(default_factory=dict)
+    standard_error: dict[str, float | None] = field(default_factory=dict)
+    error_budget: dict[str, dict[str, float | None]] = field(default_factory=dict, repr=False)
+    distance: float
+    alternatives: list[dict[str, Any]]
+    warnings: list[dict[str, str]]
+    simulator_calls: int
+    diagnostics: dict[str, Any] = field(repr=False)
+    folder: Path | None = field(default=None, compare=False)
+    _contents: dict[str, Any] = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The contents of result.json."""
+        return copy.deepcopy(self._contents)
+
+
+def record_fields(contents: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:
+    """The arguments of a Record. Raises KeyError or TypeError if the `contents` are not one."""
+    fields = {name: contents[name] for name in _FIELDS}
+    fields |= {name: contents.get(name, {}) for name in _OPTIONAL}
+    for name, value in fields.items():
+        if not isinstance(value, _FIELDS.get(name, dict)):
+            raise TypeError(f"{name} is {value!r:.40}")
+    return copy.deepcopy(fields) | {"folder": folder, "_contents": contents}
+
+
+@dataclass(frozen=True)
+class Job:
+    """One job of a multirun: its record and parameters, or its error and exit code."""
+
+    overrides: list[str]
+    record: Record | None = None
+    parameters: Space | None = None
+    error: str = ""
+    code: int = 0

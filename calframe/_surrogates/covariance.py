@@ -1,0 +1,50 @@
+"""The covariance of a surrogate's values, and of weighted sums of many of them."""
+
+import numpy as np
+
+from calframe._base.arrays import Array
+from calframe._surrogates.kernels import correlate
+from calframe._surrogates.kriging import affine_terms, whiten
+from calframe._surrogates.process import Process
+from calframe._surrogates.surrogate import FittedSurrogate
+
+_BLOCK = 512
+# Beyond this many points, what the process leaves unexplained counts as uncorrelated.
+_MOST_PAIRED = 12_000
+
+
+def covariance(fitted: FittedSurrogate, x: Array) -> Array:
+    """The covariance of a surrogate that `SurrogateChoice.fit` made, which always has one."""
+    matrix = fitted.covariance(x)
+    assert matrix is not None
+    return matrix
+
+
+def project(fitted: FittedSurrogate, x: Array, weights: Array) -> Array:
+    """The covariance (l, l) of `weights` (l, m) times the values at `x`, in blocks."""
+    blocks = [slice(start, start + _BLOCK) for start in range(0, len(x), _BLOCK)]
+    total = np.zeros((len(weights), len(weights)))
+    if len(blocks) == 1:
+        return weights @ covariance(fitted, x) @ weights.T
+    if not isinstance(fitted, Process):
+        for i, s in enumerate(blocks):
+            total += weights[:, s] @ covariance(fitted, x[s]) @ weights[:, s].T
+            for t in blocks[:i]:
+                cross = covariance(fitted, np.vstack([x[t], x[s]]))[_BLOCK:, :_BLOCK]
+                part = weights[:, s] @ cross @ weights[:, t].T
+                total += part + part.T
+        return total
+    shifted, kernel = x - fitted.origin, fitted.kernel
+    scaled, points = shifted * fitted.scales, (fitted.points - fitted.origin) * fitted.scales
+    sums = sum(weights[:, s] @ correlate(kernel, scaled[s], points) for s in blocks)
+    a, b = fitted.kriging.explain(np.asarray(sums), weights @ affine_terms(shifted))
+    if len(x) <= _MOST_PAIRED:
+        for s in blocks:
+            total += weights[:, s] @ correlate(kernel, scaled[s], scaled) @ weights.T
+        total -= a @ a.T
+    else:
+        explained = whiten(
+            fitted.kriging.factor, correlate(kernel, points, scaled[:: len(x) // _BLOCK])
+        )
+        total = max(1 - np.mean(np.sum(explained**2, axis=0)), 0) * weights @ weights.T
+    return fitted.signal * (total + b @ b.T)

@@ -4,7 +4,7 @@ from ._base.errors import CalframeError as CalframeError
 from ._base.errors import ComputationError as ComputationError
 from ._base.errors import InputError as InputError
 from ._base.errors import RunFailed as RunFailed
-from ._base.memory import require_memory as require_memory
+from ._base.limits import require_memory as require_memory
 from ._base.processes import end_process_trees as end_process_trees
 from ._calibration.calibrate import calibrate as calibrate
 from ._calibration.result import Result as Result
@@ -13,9 +13,9 @@ from ._data.domain import Domain as Domain
 from ._data.noise import Noise as Noise
 from ._data.observations import Observations as Observations
 from ._inference.prediction import Prediction as Prediction
-from ._problem.estimator import Estimator as Estimator
 from ._problem.native import NativeNorm as NativeNorm
-from ._problem.norm import Norm as Norm
+from ._problem.problem import Estimator as Estimator
+from ._problem.problem import Norm as Norm
 from ._problem.problem import Problem as Problem
 from ._registry.hooks import hookimpl as hookimpl
 from ._search.discrete_norm import DiscreteNorm as DiscreteNorm

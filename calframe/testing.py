@@ -18,10 +18,10 @@ from calframe._data.domain import Domain
 from calframe._data.measurements import Data
 from calframe._data.observations import Observations
 from calframe._data.variables import parse_parameters
-from calframe._problem.estimator import Estimator
-from calframe._problem.norm import Norm
+from calframe._problem.problem import Estimator, Norm
 from calframe._registry.settings import Settings
-from calframe._simulation.simulator import Signature, Simulator
+from calframe._simulation.model import signature_of
+from calframe._simulation.simulator import Simulator
 from calframe._surrogates.surrogate import Surrogate
 
 __all__ = ["check_estimator", "check_norm", "check_simulator", "check_surrogate"]
@@ -47,11 +47,7 @@ def check_simulator(
 ) -> None:
     """Check shapes, repeatability and independence of rows, inside the given bounds."""
     domain, space = Domain(inputs), parse_parameters(parameters)
-    levels = domain.space.texts | space.texts
-    names = Signature(
-        inputs=domain.names, parameters=space.names, responses=(response,), levels=levels
-    )
-    simulator = simulator.for_study(names)
+    simulator = simulator.for_study(signature_of(domain.space, space, (response,)))
     runs = simulator.stored_runs(domain.names, space.names, response)
     if runs is not None:
         n = len(runs.y)

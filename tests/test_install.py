@@ -66,7 +66,7 @@ def test_it_installs_only_its_own_names(installed):
     ("source", "home"), [("calframe", "calframe"), ("conf", "calframe/conf"), ("plugins", "")]
 )
 def test_no_module_config_or_example_is_left_out(installed, source, home):
-    kinds = (".py", ".yaml", ".csv", ".typed")
+    kinds = (".py", ".pyi", ".yaml", ".csv", ".typed")
     files = [f.relative_to(ROOT / source) for f in (ROOT / source).rglob("*") if f.suffix in kinds]
     assert files
     assert [file for file in files if not (installed / home / file).is_file()] == []

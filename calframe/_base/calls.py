@@ -43,14 +43,10 @@ def as_outputs(
 ) -> Array:
     """A copy of what a function `returned` for `x`, as float64 of shape (n, responses)."""
     try:
-        if type(returned) is np.ndarray and returned.dtype == float:
-            values = returned.copy()
-        elif returned is None or np.iscomplexobj(returned):
+        if returned is None or np.iscomplexobj(returned):
             raise TypeError
-        elif isinstance(returned, np.ma.MaskedArray):
-            values = np.ma.filled(returned.astype(float), np.nan)
-        else:
-            values = np.array(returned, dtype=float)
+        masked = isinstance(returned, np.ma.MaskedArray)
+        values = returned.astype(float).filled(np.nan) if masked else np.array(returned, float)
     except (TypeError, ValueError):
         raise InputError(
             f"{what} returned {returned!r:.60}{at()}. Return real numbers, one per row of x."

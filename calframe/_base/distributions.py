@@ -16,14 +16,8 @@ def distribution(given: object, where: str) -> Any:
     if isinstance(given, stats.rv_continuous):
         given = {"name": given.name}
     if hasattr(given, "icdf"):  # SciPy's newer classes call these methods by other names
-        names = {
-            "logpdf": "logpdf",
-            "pdf": "pdf",
-            "cdf": "cdf",
-            "sf": "ccdf",
-            "ppf": "icdf",
-            "isf": "iccdf",
-        }
+        names = {"sf": "ccdf", "ppf": "icdf", "isf": "iccdf"}
+        names |= {same: same for same in ("logpdf", "pdf", "cdf")}
         return SimpleNamespace(**{ours: getattr(given, own) for ours, own in names.items()})
     if hasattr(given, "logpdf"):
         return given

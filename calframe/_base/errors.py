@@ -1,10 +1,12 @@
-"""The exceptions calframe raises, and the wording they share."""
+"""The exceptions that calframe raises, its log, and the wording that they share."""
 
+import logging
 import traceback
 from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from pathlib import Path
 
+log = logging.getLogger("calframe")
 # Adds a warning, given its code and its message, to a result.
 Warn = Callable[[str, str], None]
 

@@ -56,12 +56,8 @@ def _hints(cls: Any) -> Mapping[str, Any]:
 
 def option_names(cls: Any) -> list[str]:
     """The options that `cls` takes."""
-    return [
-        name
-        for name, parameter in _parameters(cls).items()
-        if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
-        and name != "study_folder"
-    ]
+    own = [p for p in _parameters(cls).values() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+    return [p.name for p in own if p.name != "study_folder"]
 
 
 def build(cls: Callable[..., T], options: object, where: str, folder: Path) -> T:

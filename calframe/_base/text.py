@@ -15,8 +15,12 @@ def format_value(value: float | str | None, digits: int = 7) -> str:
     return "" if value is None else value if isinstance(value, str) else f"{value:.{digits}g}"
 
 
-def format_theta(theta: Mapping[str, float | str]) -> str:
-    return ", ".join(f"{name}={format_value(value)}" for name, value in theta.items())
+def format_theta(theta: Mapping[str, float | str], digits: int = 7) -> str:
+    return ", ".join(f"{name}={format_value(value, digits)}" for name, value in theta.items())
+
+
+def interval_digits(low: float, high: float) -> int:
+    return min(3 - math.floor(math.log10((high - low) / max(abs(low), abs(high)))), 12)
 
 
 def format_interval(ends: Sequence[Any]) -> str:
@@ -26,9 +30,7 @@ def format_interval(ends: Sequence[Any]) -> str:
     low, high = ends
     if low == high:
         return f"{low:.8g}"
-    share = (high - low) / max(abs(low), abs(high))
-    digits = min(3 - math.floor(math.log10(share)), 12)
-    return " to ".join(f"{end:#.{digits}g}".rstrip(".") for end in ends)
+    return " to ".join(f"{end:#.{interval_digits(low, high)}g}".rstrip(".") for end in ends)
 
 
 def plain_json(value: Any) -> Any:

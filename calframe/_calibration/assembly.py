@@ -5,16 +5,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from calframe._base.errors import InputError
-from calframe._base.threads import limited
+from calframe._base.limits import limited
 from calframe._data.domain import Domain
 from calframe._data.measurements import Series
 from calframe._data.responses import Responses
 from calframe._inference.field_fit import FieldFit
 from calframe._inference.setup import Setup
-from calframe._problem.estimator import Estimator
-from calframe._problem.norm import Norm
 from calframe._problem.norms import L2Norm
-from calframe._problem.problem import Problem
+from calframe._problem.problem import Estimator, Norm, Problem
 from calframe._registry.registry import Registry
 from calframe._registry.settings import Settings
 from calframe._simulation.design import Design

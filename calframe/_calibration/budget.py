@@ -1,14 +1,13 @@
 """Spends a budget of simulator runs, and fits the emulator to them."""
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from calframe._base.arrays import Array
-from calframe._base.errors import InputError
-from calframe._base.threads import limited
+from calframe._base.errors import InputError, log
+from calframe._base.limits import limited
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.preparation import prepare
 from calframe._data.measurements import Data
@@ -20,7 +19,6 @@ from calframe._simulation.design import Design, Plan
 from calframe._simulation.simulator import Runs
 from calframe._surrogates.choice import SurrogateChoice
 
-_log = logging.getLogger("calframe")
 _BATCH = 5
 # No surrogate refuses fewer distinct points than this for their number.
 _MANY_POINTS = 4000
@@ -34,7 +32,7 @@ def assemble(settings: Settings, data: Data, folder: Path) -> Assembly:
     if base.tabled is None:
         return _spend(base, base.design or Design(), base.surrogate)
     if settings.design is not None:
-        _log.warning("The simulator is a table, so only `calframe design` uses design.runs.")
+        log.warning("The simulator is a table, so only `calframe design` uses design.runs.")
     return base.with_emulator(base.tabled, base.surrogate)
 
 
@@ -78,13 +76,11 @@ def _spend(base: Assembly, design: Design, surrogate: SurrogateChoice) -> Assemb
         noise_sd = "estimate" if direct.simulator.expensive else 0.0
     # Neither the start nor the batches depend on the budget, so a larger one keeps every run.
     points = plan.start(min(budget, 5 * plan.size + 5) if design.sequential else budget, seed)
-    runner = Runner(
-        direct.simulator, base.signature, base.executor, store, base.registry.fingerprint
-    )
-    with runner:
+    fingerprint = base.registry.fingerprint
+    with Runner(direct.simulator, base.signature, base.executor, store, fingerprint) as runner:
         outcomes = runner.run([plan.request(point) for point in points])
         while design.sequential and len(points) < budget:
-            _log.info("Choosing the runs after %d of %d", len(points), budget)
+            log.info("Choosing the runs after %d of %d", len(points), budget)
             runs = plan.runs(points, [outcome.y for outcome in outcomes], noise_sd)
             batch = next_points(base, fit, plan, runs, design.batch or _BATCH)
             if not len(batch := batch[: budget - len(points)]):

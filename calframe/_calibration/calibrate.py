@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from calframe import __version__
 from calframe._base.arrays import Array
+from calframe._base.limits import limited
 from calframe._base.options import build
 from calframe._base.text import plain_json
-from calframe._base.threads import limited
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import assemble
 from calframe._calibration.diagnosis import diagnose, warn_of_unused
@@ -124,11 +124,7 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
         "warnings": problem.warnings,
         "simulator_calls": assembly.direct.calls,
         "diagnostics": diagnostics,
-        "timing": {
-            "setup": setup_seconds,
-            "estimate": seconds,
-            "total": setup_seconds + seconds,
-        },
+        "timing": {"setup": setup_seconds, "estimate": seconds, "total": setup_seconds + seconds},
         "versions": {
             "calframe": __version__,
             "python": platform.python_version(),

@@ -1,6 +1,7 @@
 """Judges the surrogates and simulator calls behind an estimate."""
 
 from collections.abc import Iterator, Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,7 @@ from calframe._calibration.assembly import Assembly
 from calframe._data.curves import Curves
 from calframe._data.variables import Space
 from calframe._inference.prediction import BEYOND
-from calframe._problem.estimator import Estimator
-from calframe._problem.problem import Problem
+from calframe._problem.problem import Estimator, Problem
 from calframe._search.estimate import Estimate
 from calframe._simulation.simulator import Runs
 
@@ -19,6 +19,10 @@ from calframe._simulation.simulator import Runs
 _POOR = 0.7
 # A grid is coarse if its interpolation error exceeds this share of the runs' spread.
 _COARSE = 0.02
+_JITTER_ADVICE = {
+    True: "This changes the native norm, and can change θ: use a Matérn kernel or a larger phi.",
+    False: "That is usual for smooth exact data; a rougher kernel avoids it.",
+}
 
 
 def warn_of_unused(problem: Problem, estimator: Estimator) -> None:
@@ -26,16 +30,12 @@ def warn_of_unused(problem: Problem, estimator: Estimator) -> None:
     given = problem.setup.responses.given
     if count := len(given.dropped):
         listed = ", ".join(map(str, given.dropped[:10])) + ", …" * (count > 10)
-        rows = (
-            f"{count} rows with a missing value were"
-            if count > 1
-            else "1 row with a missing value was"
-        )
+        rows, were = ("rows", "were") if count > 1 else ("row", "was")
         partly = " of the responses concerned" * (len(given.series) > 1)
         problem.warn(
             "dropped_rows",
-            f"{given.source}: {rows} left out{partly} (data row{'s' * (count > 1)} {listed}). "
-            "Fill in what is missing to use all the data.",
+            f"{given.source}: {count} {rows} with a missing value {were} left out{partly} "
+            f"(data {rows} {listed}). Fill in what is missing to use all the data.",
         )
     unused = [v.name for v in problem.setup.parameters.variables if v.prior]
     if unused and not estimator.takes_priors:
@@ -58,14 +58,10 @@ def diagnose(assembly: Assembly, problem: Problem, estimate: Estimate) -> dict[s
             covered = dict(zip(assembly.signature.inputs, problem.observations.x.T, strict=False))
             _check_inputs(problem, covered, "measurements", "use domain: hull")
     if emulator:
-        fits = [
-            (
-                {**part.terms[0].describe(), **({"terms": len(part.terms)} if t.runs.grid else {})},
-                t.values,
-                t.errors,
-            )
-            for part, t in zip(emulator.parts, assembly.training, strict=True)
-        ]
+        fits = []
+        for part, training in zip(emulator.parts, assembly.training, strict=True):
+            terms = {"terms": len(part.terms)} if training.runs.grid else {}
+            fits.append(({**part.terms[0].describe(), **terms}, training.values, training.errors))
         worst = max(assembly.training, key=lambda training: len(training.failed))
         counts = {"runs": len(worst.runs.y), "failed_runs": len(worst.failed)}
         report["surrogate"] = _judge(problem, "surrogate", fits) | counts
@@ -87,13 +83,7 @@ def diagnose(assembly: Assembly, problem: Problem, estimate: Estimate) -> dict[s
             problem.warn(
                 "jitter",
                 f"The kernel matrix of the {role} is singular to rounding, so "
-                f"{jitter:.1e} was added to its diagonal. "
-                + (
-                    "This changes the native norm, and can change θ: use a Matérn kernel or a "
-                    "larger phi."
-                    if role == "norm"
-                    else "That is usual for smooth exact data; a rougher kernel avoids it."
-                ),
+                f"{jitter:.1e} was added to its diagonal. " + _JITTER_ADVICE[role == "norm"],
             )
     return report
 
@@ -158,15 +148,11 @@ def _check_runs(
     across = [name for name in assembly.signature.inputs if name not in runs.grid]
     covered = dict(zip(across, runs.x.T, strict=True)) | dict(runs.grid)
     _check_inputs(problem, covered, "simulator runs", "add runs there")
-    continuous = [
-        not v.levels for v in assembly.direct.layout.inputs.variables if v.name in runs.grid
-    ]
+    continuous = [not v.levels for v in problem.domain.inputs.variables if v.name in runs.grid]
     if any(continuous):
         sample = runs.y[:: len(runs.y) // 50 + 1]
         error = float(np.mean(Curves(tuple(runs.grid.values()), sample.T).roughness(continuous)))
-        fewest = min(
-            len(axis) for axis, own in zip(runs.grid.values(), continuous, strict=True) if own
-        )
+        fewest = min(map(len, compress(runs.grid.values(), continuous)))
         if fewest < 4 or error > _COARSE * np.sqrt(np.mean(runs.y.var(axis=0))):
             problem.warn(
                 "poor_surrogate",
@@ -187,9 +173,8 @@ def _nearness(space: Space, finished: Array, failed: Array, theta: Array) -> str
     failed = failed[np.isfinite(failed).all(axis=1)]
     with np.errstate(all="ignore"):
         features = space.features(np.vstack([theta, failed, finished]))
-    gaps = np.linalg.norm(
-        (features[1:] - features[0]) / np.maximum(np.ptp(features, axis=0), 1e-300), axis=1
-    )
+    span = np.maximum(np.ptp(features, axis=0), 1e-300)
+    gaps = np.linalg.norm((features[1:] - features[0]) / span, axis=1)
     nearest = np.argsort(gaps, kind="stable")[: int(np.clip(len(gaps) // 5, 3, 20))]
     near = nearest[nearest < len(failed)]
     if not len(near):

@@ -1,11 +1,10 @@
 """Checks a study, and puts its measurements, simulator and components together."""
 
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from calframe._base.errors import InputError
+from calframe._base.errors import InputError, log
 from calframe._base.options import build
 from calframe._calibration.assembly import Assembly
 from calframe._data.measurements import Data, measurements
@@ -20,8 +19,6 @@ from calframe._simulation.simulator import Runs, Signature, Simulator
 from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.kernels import fixed_kernel
 from calframe._surrogates.surrogate import Surrogate
-
-_log = logging.getLogger("calframe")
 
 
 def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True) -> Assembly:
@@ -62,7 +59,7 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
     names["surrogate"] = "none"
     if surrogate is None or runs is not None:
         if names["executor"] != registry.default("executor"):
-            _log.warning("executor=%s is not used: it makes budgeted runs only.", names["executor"])
+            log.warning("executor=%s is not used: it makes budgeted runs only.", names["executor"])
         names["executor"] = None
 
     return Assembly(
@@ -99,9 +96,8 @@ def _signature(measured: Responses, entries: list[tuple[str, object]], store: An
 def _tabled(simulator: Simulator, signature: Signature) -> list[Runs] | None:
     tabled = []
     for response in signature.responses:
-        if (
-            runs := simulator.stored_runs(signature.inputs, signature.parameters, response)
-        ) is None:
+        runs = simulator.stored_runs(signature.inputs, signature.parameters, response)
+        if runs is None:
             return None
         tabled.append(runs)
     return tabled
@@ -125,9 +121,7 @@ def _curves(
 def _surrogate(
     registry: Registry, given: Any, budgeted: bool, expensive: bool
 ) -> SurrogateChoice | None:
-    name, options = (
-        ("own", {}) if isinstance(given, Surrogate) else split_choice("surrogate", given)
-    )
+    name, options = split_choice("surrogate", "own" if isinstance(given, Surrogate) else given)
     if name == "none" and budgeted:
         raise InputError(
             "surrogate=none calls the simulator freely, which a table or a run budget "

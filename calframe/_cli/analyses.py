@@ -1,11 +1,16 @@
-"""Prints the records of `compare`, `convergence` and `validate`."""
+"""The commands `compare`, `convergence` and `validate`, and their tables."""
 
+import argparse
+import json
 from collections.abc import Mapping
 from typing import Any
 
 from calframe._base.text import format_theta, format_value
-from calframe._cli.terminal import show_table
+from calframe._cli.terminal import progress, show_table
 from calframe._report.words import LIMITS, series_label
+from calframe._studies.comparison import compare
+from calframe._studies.convergence import convergence
+from calframe._studies.validation import validate
 
 _METHODS = {
     "calibrated": "calibrated, with discrepancy",
@@ -15,7 +20,27 @@ _METHODS = {
 }
 
 
-def show_comparison(record: dict[str, Any]) -> None:
+def main(arguments: argparse.Namespace) -> int:
+    study = arguments.study, arguments.overrides
+    with progress():
+        if arguments.command == "validate":
+            record, show = validate(*study, folds=arguments.folds), _show_validation
+            last = f"Folder: {record['folder']}"
+        elif arguments.command == "compare":
+            (record, folder), show = compare(*study, arguments.estimators), _show_comparison
+            last = f"Table and picture: {folder}"
+        else:
+            record, folder = convergence(*study, arguments.estimators, arguments.sizes)
+            show, last = _show_convergence, f"Table and picture: {folder}"
+    if arguments.json:
+        print(json.dumps(record, indent=2))
+    else:
+        show(record)
+        print(f"\n{last}")
+    return 0
+
+
+def _show_comparison(record: dict[str, Any]) -> None:
     """Print a row for each estimator, then the warnings and failures."""
     parts = ("simulator", "surrogate", "field_surrogate", "domain")
     print(", ".join(f"{part} {record[part]}" for part in parts), end="\n\n")
@@ -51,32 +76,25 @@ def _fitted(line: Mapping[str, Any]) -> str:
     return f"{line['order']:.2f}" + ("" if runs is None else f" ({runs:.2f} in h of runs)")
 
 
-def show_convergence(record: dict[str, Any]) -> None:
+def _show_convergence(record: dict[str, Any]) -> None:
     """Print the limits, the errors and the orders."""
     series, made = record["series"], record["designs"]
     print(f"norm {record['norm']}, domain {record['domain']}, exact data")
-    for text in dict.fromkeys(
-        f"{LIMITS[line['target']]}: {format_theta(line['limit'])}" for line in series
-    ):
+    limits = [f"{LIMITS[line['target']]}: {format_theta(line['limit'])}" for line in series]
+    for text in dict.fromkeys(limits):
         print(text)
     print()
     titles = {"points": "points", "fill_distance": "h"}
     if "runs" in made[0]:
         titles |= {"runs": "runs", "runs_fill_distance": "h of runs"}
-    show_table(
-        [*titles.values(), *map(series_label, series)],
-        (
-            [f"{design[key]:.4g}" for key in titles] + [_cell(line["rows"][i]) for line in series]
-            for i, design in enumerate(made)
-        ),
-    )
+    rows = [[f"{design[key]:.4g}" for key in titles] for design in made]
+    rows = [row + [_cell(line["rows"][i]) for line in series] for i, row in enumerate(rows)]
+    show_table([*titles.values(), *map(series_label, series)], rows)
     if any(row["at_floor"] for line in series for row in line["rows"]):
         print("\n~ at the floor set by rounding or by the limit's accuracy; left out of the order")
     print()
-    show_table(
-        ["error", "fitted order", "the paper's order"],
-        ([series_label(line), _fitted(line), line["theorem"]["statement"]] for line in series),
-    )
+    rows = [[series_label(line), _fitted(line), line["theorem"]["statement"]] for line in series]
+    show_table(["error", "fitted order", "the paper's order"], rows)
     remarks: dict[str, tuple[str, list[int]]] = {}
     for line in (line for line in series if line["target"] == "theta_star"):
         for design, row in zip(made, line["rows"], strict=True):
@@ -91,38 +109,23 @@ def show_convergence(record: dict[str, Any]) -> None:
         print(f"\nNote: {note}")
 
 
-def show_validation(record: dict[str, Any]) -> None:
+def _show_validation(record: dict[str, Any]) -> None:
     """Print each response's table, and say whether the simulator helps."""
-    print(
-        f"estimator {record['estimator']}, {record['settings']} settings in {record['folds']} folds"
-    )
+    print("estimator {estimator}, {settings} settings in {folds} folds".format_map(record))
     for response, scores in record["responses"].items():
         print(f"\n{response}")
-        show_table(
-            ["prediction", "RMSE, setting means", "RMSE, rows", "inside 95% band", "band width"],
-            (
-                [
-                    _METHODS[name],
-                    *(format_value(score[key], 3) for key in ("rmse", "rmse_rows")),
-                    "" if score["coverage"] is None else f"{score['coverage']:.1%}",
-                    format_value(score["width"], 3),
-                ]
-                for name, score in scores.items()
-            ),
-        )
+        rows = []
+        for name, score in scores.items():
+            *errors, width = (format_value(score[key], 3) for key in ("rmse", "rmse_rows", "width"))
+            inside = "" if score["coverage"] is None else f"{score['coverage']:.1%}"
+            rows.append([_METHODS[name], *errors, inside, width])
+        headings = ["RMSE, setting means", "RMSE, rows", "inside 95% band", "band width"]
+        show_table(["prediction", *headings], rows)
         own = scores["calibrated"]["rmse"]
         rival = min(filter(None, (scores[name]["rmse"] for name in list(_METHODS)[2:])), default=0)
         if own is not None and rival:
-            verdict = (
-                "helps"
-                if own < 0.8 * rival
-                else "hurts"
-                if own > 1.25 * rival
-                else "makes little difference"
-            )
+            verdict = "helps" if own < 0.8 * rival else "makes little difference"
+            verdict = "hurts" if own > 1.25 * rival else verdict
             print(f"The simulator {verdict} here: RMSE {own:.3g} with it, {rival:.3g} without.")
-    for code, count in record["fold_warnings"].items():
-        print(
-            f"\nWarning [{code}] in {count} of {record['folds']} folds; `calframe run` explains it."
-        )
-    print(f"\nFolder: {record['folder']}")
+    for code, n in record["fold_warnings"].items():
+        print(f"\nWarning [{code}] in {n} of {record['folds']} folds; `calframe run` explains it.")

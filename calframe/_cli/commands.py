@@ -7,13 +7,13 @@ import json
 import shlex
 import sys
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
-from typing import Any
+from pkgutil import resolve_name
 
 from calframe import __version__
 from calframe._base.errors import InputError, explain
-from calframe._cli import export
+
+_Action = Callable[[argparse.Namespace], int]
 
 
 def _run(arguments: argparse.Namespace) -> int:
@@ -56,62 +56,9 @@ def _multirun(arguments: argparse.Namespace) -> int:
     return max((job.code for job in outcomes), default=0)
 
 
-def _convergence(arguments: argparse.Namespace) -> int:
-    from calframe._cli.analyses import show_convergence
-    from calframe._studies.convergence import convergence
-
-    return _analyse(arguments, partial(convergence, sizes=arguments.sizes), show_convergence)
-
-
-def _compare(arguments: argparse.Namespace) -> int:
-    from calframe._cli.analyses import show_comparison
-    from calframe._studies.comparison import compare
-
-    return _analyse(arguments, compare, show_comparison)
-
-
-def _analyse(
-    arguments: argparse.Namespace,
-    analysis: Callable[..., tuple[dict[str, Any], Path]],
-    show: Callable[[dict[str, Any]], None],
-) -> int:
-    from calframe._cli.terminal import progress
-
-    with progress():
-        record, folder = analysis(arguments.study, arguments.overrides, arguments.estimators)
-    if arguments.json:
-        print(json.dumps(record, indent=2))
-    else:
-        show(record)
-        print(f"\nTable and picture: {folder}")
-    return 0
-
-
-def _validate(arguments: argparse.Namespace) -> int:
-    from calframe._cli.analyses import show_validation
-    from calframe._cli.terminal import progress
-    from calframe._studies.validation import validate
-
-    with progress():
-        record = validate(arguments.study, arguments.overrides, folds=arguments.folds)
-    print(json.dumps(record, indent=2)) if arguments.json else show_validation(record)
-    return 0
-
-
-def _predict(arguments: argparse.Namespace) -> int:
-    from calframe._cli.predict import write_predictions
-
-    return write_predictions(arguments, _reading(arguments))
-
-
-def _design(arguments: argparse.Namespace) -> int:
-    from calframe._cli.design import write_batch
-
-    return write_batch(arguments)
-
-
-def _reading(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {"decimal": arguments.decimal, "encoding": arguments.encoding, "sheet": arguments.sheet}
+def _in(module: str) -> _Action:
+    """The `main` of a command's own module, which is imported only when the command runs."""
+    return lambda arguments: resolve_name(f"calframe._cli.{module}:main")(arguments)
 
 
 def _sheet(text: str) -> str | int:
@@ -154,7 +101,7 @@ def _example(arguments: argparse.Namespace) -> int:
 def _init(arguments: argparse.Namespace) -> int:
     from calframe._cli.examples import copy_files, example_files
 
-    options = {"response": arguments.response, **_reading(arguments)}
+    options = {key: vars(arguments)[key] for key in ("response", "decimal", "encoding", "sheet")}
     if arguments.data:
         from calframe._cli.init import write_starter
 
@@ -187,11 +134,9 @@ def _parser() -> argparse.ArgumentParser:
         prog="calframe", description="Calibrate a computer model against measurements."
     )
     parser.add_argument("--version", action="version", version=f"calframe {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
 
-    def command(
-        name: str, action: Callable[[argparse.Namespace], int], summary: str
-    ) -> argparse.ArgumentParser:
+    def command(name: str, action: _Action, summary: str) -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         added.set_defaults(action=action)
         return added
@@ -201,9 +146,7 @@ def _parser() -> argparse.ArgumentParser:
         added.add_argument("--json", action="store_true", help="print only the result, as JSON")
         return added
 
-    def on_study(
-        name: str, action: Callable[[argparse.Namespace], int], summary: str
-    ) -> argparse.ArgumentParser:
+    def on_study(name: str, action: _Action, summary: str) -> argparse.ArgumentParser:
         added = command(name, action, summary)
         added.add_argument("study", help="a YAML study file")
         return with_overrides(added)
@@ -215,25 +158,28 @@ def _parser() -> argparse.ArgumentParser:
 
     run = on_study("run", _run, "calibrate a study")
     run.add_argument("-m", "--multirun", action="store_true", help="run each of a=1,2,3")
-    predict = command("predict", _predict, "predict from a saved run, with bands")
+    predict = command("predict", _in("predict"), "predict from a saved run, with bands")
     predict.add_argument("folder", help="a run folder")
     predict.add_argument("points", nargs="?", help="a table with a column for each input")
-    predict.add_argument(
-        "--target", choices=("reality", "simulator", "observation"), default="reality"
-    )
+    targets = ("reality", "simulator", "observation")
+    predict.add_argument("--target", choices=targets, default="reality")
     predict.add_argument("--level", type=float, default=0.95, help="the bands' probability")
     predict.add_argument("-o", "--output", type=Path, help="a new CSV file (default: stdout)")
     predict.add_argument("--json", action="store_true", help="print JSON in place of CSV")
     with_reading(predict)
-    validate = on_study("validate", _validate, "cross-validate, leaving whole settings out")
+    validate = on_study("validate", _in("analyses"), "cross-validate, leaving whole settings out")
     validate.add_argument("--folds", type=int, help="default: one a setting up to 20, else 10")
-    design = on_study("design", _design, "write the runs to do, or propose the next batch")
+    design = on_study("design", _in("design"), "write the runs to do, or propose the next batch")
     design.add_argument("--runs", type=int, help="how many (default: design.runs or design.batch)")
     design.add_argument("--table", type=Path, help="finished runs (default: simulator.path)")
     design.add_argument("-o", "--output", type=Path, help="a new CSV file (default: stdout)")
-    export.add_arguments(command("export", export.main, "write a store's runs as a table"))
-    compare = on_study("compare", _compare, "compare the estimators on a study")
-    convergence = on_study("convergence", _convergence, "measure errors against a known truth")
+    export = command("export", _in("export"), "write a store's runs as a table")
+    export.add_argument("store", help="a run store, such as outputs/runs.sqlite")
+    export.add_argument("-o", "--output", metavar="CSV", help="a new file (default: print)")
+    export.add_argument("--simulator", metavar="ID", help="whose runs (default: the last used)")
+    export.add_argument("--list", action="store_true", help="list the simulators in the store")
+    compare = on_study("compare", _in("analyses"), "compare the estimators on a study")
+    convergence = on_study("convergence", _in("analyses"), "measure errors against a known truth")
     convergence.add_argument("--sizes", type=_counts, help="numbers of points, as in 11,21,41")
     for analysis in (compare, convergence):
         analysis.add_argument("--estimators", type=_names, help="as in l2,ko")

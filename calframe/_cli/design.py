@@ -17,7 +17,7 @@ from calframe._studies.study import open_study
 from calframe._tables.csv_writer import csv_text
 
 
-def write_batch(arguments: argparse.Namespace) -> int:
+def main(arguments: argparse.Namespace) -> int:
     """Write a space-filling start or, given finished runs, the batch that helps θ̂ most."""
     with progress():
         study = open_study(arguments.study, arguments.overrides)[0]
@@ -26,15 +26,15 @@ def write_batch(arguments: argparse.Namespace) -> int:
         options = options if name == reader else {}
         if arguments.table:
             options["path"] = arguments.table.absolute()
-        filled = bool(
-            arguments.table or ("path" in options and (study.folder / options["path"]).exists())
-        )
+        exists = "path" in options and (study.folder / options["path"]).exists()
         design = build(Design, study.keys.design or {}, "design", study.folder)
         if arguments.runs is not None and arguments.runs < 1:
             raise InputError(f"--runs must be positive, not {arguments.runs}.")
         table = {"path": "", **options, "name": reader}
         keys = replace(study.keys, simulator=table, design=study.keys.design or {}, executor=None)
-        base = prepare(keys, study.read_data(), study.folder, tables=filled)
+        base = prepare(
+            keys, study.read_data(), study.folder, tables=bool(arguments.table or exists)
+        )
         inputs, space = base.direct.layout.inputs, base.direct.space
         columns = options.get("columns") or {}
         # Each run of a wide table is one row, whatever its grid.
@@ -55,9 +55,7 @@ def write_batch(arguments: argparse.Namespace) -> int:
     rows: list[list[Any]] = []
     for number, point in enumerate(points, 1 + (len(base.tabled[0].y) if base.tabled else 0)):
         x, theta = plan.request(point)
-        for values in (
-            [point.tolist()] if along else ([*row, *theta.tolist()] for row in x.tolist())
-        ):
+        for values in [point.tolist()] if along else (row + theta.tolist() for row in x.tolist()):
             shown = [v.show(value) for v, value in zip(variables, values, strict=True)]
             rows.append([*shown, *[None] * len(outputs), *[number] * (len(x) > 1 and not along)])
     header = [columns.get(name, name) for name in (*(v.name for v in variables), *outputs)]
@@ -67,8 +65,6 @@ def write_batch(arguments: argparse.Namespace) -> int:
     else:
         text = csv_text(header, rows)
     deliver(text, arguments.output)
-    next_step = "add them to the table" if base.tabled else "give the file as simulator.path"
-    print(
-        f"Make these {len(points)} runs, fill in their outputs, and {next_step}.", file=sys.stderr
-    )
+    then = "add them to the table" if base.tabled else "give the file as simulator.path"
+    print(f"Make these {len(points)} runs, fill in their outputs, and {then}.", file=sys.stderr)
     return 0

@@ -1,26 +1,18 @@
 """The command `calframe export`: a store's runs as a table."""
 
 import argparse
+import sys
+from contextlib import closing
+from pathlib import Path
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", help="a run store, such as outputs/runs.sqlite")
-    parser.add_argument("-o", "--output", metavar="CSV", help="a new file (default: print)")
-    parser.add_argument("--simulator", metavar="ID", help="whose runs (default: the last used)")
-    parser.add_argument("--list", action="store_true", help="list the simulators in the store")
+from calframe._base.errors import InputError
+from calframe._base.files import write_new
+from calframe._simulation.database import Database
+from calframe._simulation.store_contents import choose, listing, long_table, simulators
+from calframe._tables.csv_writer import csv_text
 
 
 def main(arguments: argparse.Namespace) -> int:
-    import sys
-    from contextlib import closing
-    from pathlib import Path
-
-    from calframe._base.errors import InputError
-    from calframe._base.files import write_new
-    from calframe._simulation.database import Database
-    from calframe._simulation.store_contents import choose, listing, long_table, simulators
-    from calframe._tables.csv_writer import csv_text
-
     if arguments.list and (arguments.output or arguments.simulator):
         raise InputError("--list only lists the simulators. Leave it out to export runs.")
     with closing(Database(Path(arguments.store), create=False)) as database:
@@ -33,8 +25,6 @@ def main(arguments: argparse.Namespace) -> int:
         write_new(Path(arguments.output), text)
     else:
         sys.stdout.write(text)
-    print(
-        f"Exported {chosen.runs} runs ({chosen.failed} failed) of {chosen.id}, {chosen.label}",
-        file=sys.stderr,
-    )
+    counts = f"{chosen.runs} runs ({chosen.failed} failed)"
+    print(f"Exported {counts} of {chosen.id}, {chosen.label}", file=sys.stderr)
     return 0

@@ -3,7 +3,6 @@
 import argparse
 import sys
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from calframe._tables.csv_writer import csv_text
 from calframe._tables.reader import read_columns
 
 
-def write_predictions(arguments: argparse.Namespace, reading: dict[str, Any]) -> int:
+def main(arguments: argparse.Namespace) -> int:
     """Print or write a row for each point. A point with a missing input gets empty cells."""
     with progress():
         predictor = read_result(Path(arguments.folder)).require_fitted().predictor
@@ -25,6 +24,7 @@ def write_predictions(arguments: argparse.Namespace, reading: dict[str, Any]) ->
             raise InputError(f"This run predicts from {wanted if inputs.names else 'no points'}.")
         x = np.empty((1, 0))
         if inputs.names:
+            reading = {key: vars(arguments)[key] for key in ("decimal", "encoding", "sheet")}
             x = read_columns(arguments.points, inputs.names, levels=inputs.texts, **reading)
         whole = np.asarray(~np.isnan(x).any(axis=1))
         if not whole.any():

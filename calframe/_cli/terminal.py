@@ -5,15 +5,16 @@ from __future__ import annotations
 import logging
 import os
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from calframe._base.errors import log
 from calframe._base.files import write_new
 from calframe._base.text import COMPONENTS, format_interval, format_theta, format_value
 
@@ -33,25 +34,20 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 def _parameter_table(result: Record) -> None:
-    columns = {
-        "parameter": list(result.theta),
-        "estimate": [format_value(v, 8) for v in result.theta.values()],
-    }
-    if result.interval:
-        columns["95% interval"] = [
-            format_interval(result.interval.get(k, ())) for k in result.theta
-        ]
-        columns["standard error"] = [
-            format_value(result.standard_error.get(k), 3) for k in result.theta
-        ]
+    def column(values: Mapping[str, Any], digits: int) -> list[str]:
+        return [format_value(values.get(name), digits) for name in result.theta]
+
+    columns = {"parameter": list(result.theta), "estimate": column(result.theta, 8)}
+    if intervals := result.interval:
+        columns["95% interval"] = [format_interval(intervals.get(k, ())) for k in result.theta]
+        columns["standard error"] = column(result.standard_error, 3)
     if result.error_budget and result.to_dict()["surrogate"] != "none":
         for source in ("field", "emulator"):
-            columns[f"from {source}"] = [
-                format_value(result.error_budget.get(k, {}).get(source), 2) for k in result.theta
-            ]
+            own = {name: budget.get(source) for name, budget in result.error_budget.items()}
+            columns[f"from {source}"] = column(own, 2)
     for key, title in (("ess_bulk", "effective draws"), ("r_hat", "R-hat")):
         if isinstance(values := result.diagnostics.get(key), dict):
-            columns[title] = [format_value(values.get(k), 4) for k in result.theta]
+            columns[title] = column(values, 4)
     show_table(list(columns), zip(*columns.values(), strict=True))
 
 
@@ -92,7 +88,7 @@ def show_outcomes(outcomes: Sequence[Job]) -> None:
 @contextmanager
 def progress() -> Iterator[None]:
     """Show the current step on stderr, and send there whatever a simulator prints."""
-    console, log = Console(stderr=True), logging.getLogger("calframe")
+    console = Console(stderr=True)
     status = console.status("Starting")
     said: set[str] = set()
 

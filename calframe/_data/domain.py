@@ -64,12 +64,8 @@ class Domain:
             )
         if kind != "box" and not len(self.points):
             raise InputError(f"The domain {kind!r} needs the observed points.")
-        self.space = Space(
-            [
-                parse_variable("inputs", name, given, column if len(column) else None)
-                for (name, given), column in zip(entries, self.points.T, strict=True)
-            ]
-        )
+        seen = zip(entries, self.points.T, strict=True)
+        self.space = Space([parse_variable("inputs", *e, c if len(c) else None) for e, c in seen])
         self.kind, self._seed = kind, seed
         self._stacked = self.space.names[-1] == RESPONSE
         self.inputs = Space(self.space.variables[: len(entries) - self._stacked])

@@ -275,9 +275,8 @@ def measurements(data: Data, inputs: Any) -> Measurements:
     places = [data.source + f", response {name!r}" * (len(responses) > 1) for name in responses]
     complete = np.array([_complete(*pair) for pair in zip(wholes, places, strict=True)])
     used = complete.any(axis=0)
-    space = Space(
-        [parse_variable("inputs", *e, c) for e, c in zip(entries.items(), x[used].T, strict=True)]
-    )
+    seen = zip(entries.items(), x[used].T, strict=True)
+    space = Space([parse_variable("inputs", *entry, column) for entry, column in seen])
     _check_inside(space, x, used, data.source)
     series, replicated = [], []
     for name, whole, rows, sd in zip(responses, wholes, complete, noises, strict=True):

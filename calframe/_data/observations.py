@@ -51,11 +51,10 @@ class Observations:
     @property
     def noise(self) -> Noise:
         """The noise of the means."""
-        if self.variance is not None:
-            return Noise(variance=self.variance, known=True, counts=self.counts)
-        return Noise(
-            variance=1 / self.counts, known=False, counts=self.counts, scatter=self.scatter
-        )
+        variance, counts = self.variance, self.counts
+        if variance is not None:
+            return Noise(variance=variance, known=True, counts=counts)
+        return Noise(variance=1 / counts, known=False, counts=counts, scatter=self.scatter)
 
     @classmethod
     def pool(

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from calframe._base.arrays import Array
+from calframe._data.curves import grid_points
 
 _GAUSS_DIMENSIONS = 4
 _PANEL = 16
@@ -38,10 +39,6 @@ def _budget(dimension: int, level: int) -> int:
     return {1: 64, 2: 256, 3: 512}.get(dimension, 1024) * 4**level
 
 
-def tensor_grid(axis: Array, dimension: int) -> Array:
-    return np.stack(np.meshgrid(*[axis] * dimension, indexing="ij"), -1).reshape(-1, dimension)
-
-
 @cache
 def _legendre(order: int) -> tuple[Array, Array]:
     nodes, weights = np.polynomial.legendre.leggauss(order)
@@ -52,9 +49,8 @@ def _gauss(dimension: int, per_axis: int) -> tuple[Array, Array]:
     panels = max(per_axis // _PANEL, 1)
     nodes, weights = _legendre(per_axis // panels)
     axis = (np.arange(panels)[:, None] + nodes).ravel() / panels
-    return tensor_grid(axis, dimension), tensor_grid(
-        np.tile(weights, panels) / panels, dimension
-    ).prod(1)
+    weights = np.tile(weights, panels) / panels
+    return grid_points([axis] * dimension), grid_points([weights] * dimension).prod(axis=1)
 
 
 def cube_rule(dimension: int, level: int, seed: int) -> tuple[Array, Array]:
@@ -73,9 +69,9 @@ def cube_grid(dimension: int, level: int, seed: int) -> Array:
         return np.empty((1, 0))
     count = _budget(dimension, level)
     if dimension <= _GAUSS_DIMENSIONS:
-        return tensor_grid(np.linspace(0, 1, round(count ** (1 / dimension)) + 1), dimension)
+        return grid_points([np.linspace(0, 1, round(count ** (1 / dimension)) + 1)] * dimension)
     sample = sobol(dimension, count, np.random.default_rng(seed))
-    corners = tensor_grid(np.arange(2.0), dimension) if 2**dimension <= count else sample.round()
+    corners = grid_points([np.arange(2.0)] * dimension) if 2**dimension <= count else sample.round()
     return np.vstack([np.clip(1.5 * sample - 0.25, 0, 1), corners])
 
 
@@ -119,7 +115,7 @@ def hull_grid(simplices: Array, level: int, seed: int) -> Array:
     """Points that cover the union of `simplices`, vertices included."""
     dimension = simplices.shape[2]
     if dimension < _GAUSS_DIMENSIONS:
-        cube = tensor_grid(np.linspace(0, 1, _per_axis(simplices, level) + 1), dimension)
+        cube = grid_points([np.linspace(0, 1, _per_axis(simplices, level) + 1)] * dimension)
         return np.unique(_collapse(simplices, cube).reshape(-1, dimension), axis=0)
     vertices = np.unique(simplices.reshape(-1, dimension), axis=0)
     return np.vstack([hull_rule(simplices, level, seed)[0], vertices])

@@ -1,12 +1,14 @@
 """Learns noise that differs between settings from the scatter of replicates."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import brentq, minimize
 from scipy.special import digamma, polygamma
 
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError
-from calframe._data.noise import Noise
+from calframe._data.noise import Noise, row_noise
 from calframe._data.observations import groups
 
 # The prior standard deviation of the log variance's slope and curvature across an input's range.
@@ -69,6 +71,4 @@ def learn_noise(x: Array, y: Array, where: str) -> Noise:
     # The least noisy settings weigh most, so their uncertainty sets the degrees of freedom.
     left = 2 / np.average(log_variance, weights=counts / variance)
     left = float(np.clip(left, min(2, df.sum()), df.sum()))
-    return Noise(
-        variance=variance[group], known=True, counts=np.ones(len(y)), degrees_of_freedom=left
-    )
+    return replace(row_noise(np.sqrt(variance)[group], len(y)), degrees_of_freedom=left)

@@ -13,6 +13,7 @@ from calframe._base.arrays import Array, Mask
 from calframe._base.distributions import distribution
 from calframe._base.errors import InputError
 from calframe._base.options import build
+from calframe._base.text import format_theta
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,10 +74,8 @@ def parse_variable(section: str, name: str, given: object, seen: Array | None = 
     if not (math.isfinite(low) and math.isfinite(high)):
         raise InputError(f"{where}.bounds must be finite, not [{low:g}, {high:g}].")
     if low >= high:
-        way_out = (
-            f"write [{high:g}, {low:g}]" if low > high else f"to fix it, use levels: [{low:g}]"
-        )
-        raise InputError(f"{where}.bounds [{low:g}, {high:g}] must rise; {way_out}.")
+        mend = f"write [{high:g}, {low:g}]" if low > high else f"to fix it, use levels: [{low:g}]"
+        raise InputError(f"{where}.bounds [{low:g}, {high:g}] must rise; {mend}.")
     if log and low <= 0:
         raise InputError(f"{where} has scale: log, so its lower bound must be above 0.")
     if initial is not None and not low <= initial <= high:
@@ -257,7 +256,4 @@ class Space:
 
     def format(self, values: Array) -> str:
         """`values` as text for a message."""
-        shown = self.show(self.label(values))
-        return ", ".join(
-            f"{k}={v}" if isinstance(v, str) else f"{k}={v:.8g}" for k, v in shown.items()
-        )
+        return format_theta(self.show(self.label(values)), 8)

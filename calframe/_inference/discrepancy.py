@@ -8,7 +8,7 @@ import numpy as np
 
 from calframe._base.arrays import Array, Indices
 from calframe._base.errors import CalframeError
-from calframe._base.memory import require_memory
+from calframe._base.limits import require_memory
 from calframe._data.noise import Noise
 from calframe._data.observations import Observations, distinct_rows
 from calframe._data.variables import Space
@@ -94,10 +94,8 @@ class FittedDiscrepancy:
                 if emulated is not None:
                     joint = next(emulated)
                     prior, variance = prior + joint[:n], variance + joint.diagonal()[n:]
-                shift, explained = _krige(
-                    prior, self.level[i] * self.noise.variance, basis, errors[own]
-                )
-                means[own, block] = shift
+                noise = self.level[i] * self.noise.variance
+                means[own, block], explained = _krige(prior, noise, basis, errors[own])
                 variances[own, block] = np.maximum(variance - explained, 0)
         return means, variances
 

@@ -5,7 +5,6 @@ noise variances. For any Φ and η the best θ is a least-squares solution, so t
 over the kernel alone and its gradient need not follow θ.
 """
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 
 from calframe._base.arrays import EPS, Array
-from calframe._base.errors import InputError
+from calframe._base.errors import InputError, log
 from calframe._inference.field_fit import FieldFit
 from calframe._inference.setup import Setup
 from calframe._search.discrete_norm import DiscreteNorm
@@ -29,7 +28,6 @@ from calframe._surrogates.geometry import Geometry
 from calframe._surrogates.kernels import Kernel, cholesky
 from calframe._surrogates.kriging import whiten
 
-_log = logging.getLogger("calframe")
 # Scales are searched as multiples of 1 / (the input's range).
 _LEAST_SCALE = 0.05
 
@@ -73,13 +71,8 @@ class _KOLikelihood:
     def __init__(
         self, setup: Setup, fit: FieldFit, geometry: Geometry, kernel: Kernel, noisy: bool
     ) -> None:
-        self.space, self.geometry, self.kernel, self.noisy = (
-            setup.parameters,
-            geometry,
-            kernel,
-            noisy,
-        )
-        data, self.noise = setup.responses.pooled, fit.noise
+        self.geometry, self.kernel, self.noisy = geometry, kernel, noisy
+        data, self.noise, self.space = setup.responses.pooled, fit.noise, setup.parameters
         self.n, self.d = geometry.unit.shape
         self.unit, self.section = geometry.unit, _CachedSection(setup.model.at(data.x))
         self.known = noisy and self.noise.level is not None
@@ -141,7 +134,7 @@ class _KOLikelihood:
             parts.append(part / 2)
         return np.array(parts)
 
-    def climb(self, h: Array, basin: Basin, bounds: list) -> tuple[float, Array, Basin]:
+    def maximise(self, h: Array, basin: Basin, bounds: list) -> tuple[float, Array, Basin]:
         """The local maximum of the likelihood from `h` and `basin`."""
         best: tuple[float, Array, Basin] = (math.inf, h, basin)
         noise, offset = None, None
@@ -206,16 +199,16 @@ def _starts(
 
 
 def fit_kernel(
-    setup: Setup, fit: FieldFit, geometry: Geometry, kernel: Kernel, noisy: bool, seed: int
-) -> "KernelFit":
+    setup: Setup, fit: FieldFit, geometry: Geometry, kernel: Kernel, noisy: bool
+) -> KernelFit:
     """The discrepancy's most likely kernel, with a noise ratio if `noisy`."""
-    model = _KOLikelihood(setup, fit, geometry, kernel, noisy)
+    model, seed = _KOLikelihood(setup, fit, geometry, kernel, noisy), fit.seed
     if model.n < 3 and model.d:
         raise InputError(
             f"Estimating a kernel needs at least 3 distinct points, not {model.n}. "
             "Add measurements, or use estimator=ols."
         )
-    _log.info("Estimating the discrepancy's kernel")
+    log.info("Estimating the discrepancy's kernel")
     most = 5 * model.n ** (1 / max(model.d, 1)) + 5
     axes, bounds = [], []
     if not kernel.fixed:
@@ -224,12 +217,12 @@ def fit_kernel(
     if noisy:
         axes.append([[math.log(eta)] for eta in (1e-6, 1e-3, 0.1, 10)])
         bounds.append((math.log(1e-14), math.log(1e6)))
-    peaks = [model.climb(h, basin, bounds) for h, basin in _starts(model, axes, seed)]
+    peaks = [model.maximise(h, basin, bounds) for h, basin in _starts(model, axes, seed)]
     _, h, basin = min(peaks, key=lambda c: c[0])
     # Under the fitted kernel another basin of θ may be lower, and then has its own best kernel.
     basins = explore(model.objective(model.factorise(h)[0]), seed, rough=True)
     if basins[0].distance < basin.distance * (1 - 1e-6):
-        h, basins = model.climb(h, basins[0], bounds)[1], []
+        h, basins = model.maximise(h, basins[0], bounds)[1], []
     fitted = kernel if kernel.fixed else kernel.with_scales(model.scales(h) / geometry.span)
     # The minima are not reused if rounding shapes the norm, or if an initial value may tie.
     steady = noisy and all(v.initial is None for v in setup.parameters.variables)

@@ -60,22 +60,19 @@ class Linearization:
         i, j = np.triu_indices(q)
         corners = [a * moves[i] + b * moves[j] for a in (1, -1) for b in (1, -1)]
         values = self.objective.many(self.basin.levels, centre + np.vstack(corners)) @ self.psi
-        hessian_correction = np.zeros((q, q))
-        hessian_correction[i, j] = hessian_correction[j, i] = (
-            [1, -1, -1, 1] @ values.reshape(4, -1) / (4 * steps[i] * steps[j])
-        )
-        basis = self._scaled[2]
-        if not np.isfinite(hessian_correction).all():
+        second = np.zeros((q, q))
+        second[i, j] = [1, -1, -1, 1] @ values.reshape(4, -1) / (4 * steps[i] * steps[j])
+        second[j, i], basis = second[i, j], self._scaled[2]
+        if not np.isfinite(second).all():
             return np.zeros((q, q))
-        least = np.linalg.eigvalsh(basis.T @ hessian_correction @ basis).min(initial=0)
-        return hessian_correction if least > -0.98 else np.zeros((q, q))
+        least = np.linalg.eigvalsh(basis.T @ second @ basis).min(initial=0)
+        return second if least > -0.98 else np.zeros((q, q))
 
     @cached_property
     def _mixed(self) -> Array:
         basis = self._scaled[2]
-        return basis @ np.linalg.inv(
-            np.eye(basis.shape[1]) + basis.T @ self.hessian_correction @ basis
-        )
+        hessian = np.eye(basis.shape[1]) + basis.T @ self.hessian_correction @ basis
+        return basis @ np.linalg.inv(hessian)
 
     @cached_property
     def inverse(self) -> Array:
@@ -89,14 +86,14 @@ class Linearization:
         return -self._mixed @ (root * left).T
 
     @cached_property
-    def pull(self) -> Array:
+    def cost_gradient(self) -> Array:
         """The derivative of the cost by each difference, shape (1, n)."""
         return self.objective.pull_back(self.psi[None])
 
     @cached_property
     def influence(self) -> Array:
         """The move of the minimum for each difference, shape (q, n)."""
-        return self.objective.pull_back(self.gain) if len(self.gain) else self.pull[:0]
+        return self.objective.pull_back(self.gain) if len(self.gain) else self.cost_gradient[:0]
 
     @property
     def theta(self) -> Array:
@@ -109,7 +106,8 @@ class Linearization:
         above, below = np.minimum(u + moves, 1), np.maximum(u - moves, 0)
         thetas = space.from_unit(np.vstack([above, below]), self.basin.levels)
         difference = np.diag(1 / np.diag(above - below))
-        return [(theta, self.pull) for theta in thetas], np.hstack([-difference, difference])
+        sums = [(theta, self.cost_gradient) for theta in thetas]
+        return sums, np.hstack([-difference, difference])
 
     def emulator_sums(self) -> tuple[list[Sums], Array]:
         """Sums of the emulator's error, and their map (q, 3q) to the move of the minimum."""
@@ -117,7 +115,7 @@ class Linearization:
         mapping = np.hstack([-np.eye(len(to_tilt)), -self.inverse @ to_tilt])
         return [(self.theta, self.influence), *beside], mapping
 
-    def overconfidence(self) -> float:
+    def variance_inflation(self) -> float:
         """The factor on the emulator's variances that makes up for its fitted kernel.
 
         A process with a fitted smooth kernel understates the error of θ̂, and the jackknife over
@@ -128,10 +126,7 @@ class Linearization:
         sums, mapping = self.emulator_sums()
         if (jackknife := self.objective.section.jackknife(sums)) is None:
             return 1.0
-        own, seen = (
-            self.emulator_covariance.diagonal(),
-            (mapping @ jackknife @ mapping.T).diagonal(),
-        )
+        own, seen = self.emulator_covariance.diagonal(), np.diag(mapping @ jackknife @ mapping.T)
         ratios = seen[(own > 0) & (seen > 0)] / own[(own > 0) & (seen > 0)]
         return max(float(np.exp(np.log(ratios).mean() / 2)), 1.0) if len(ratios) else 1.0
 
@@ -145,8 +140,7 @@ class Linearization:
         return mapping @ objective.section.project(sums, objective.norm.exact) @ mapping.T
 
     def emulator_cost_variance(self) -> float:
-        objective = self.objective
-        if not objective.section.uncertain:
+        if not (section := self.objective.section).uncertain:
             return 0.0
-        variance = objective.section.project([(self.theta, self.pull)], objective.norm.exact)
+        variance = section.project([(self.theta, self.cost_gradient)], self.objective.norm.exact)
         return max(float(variance[0, 0]), 0.0)

@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from calframe._base.arrays import Array, Indices
 from calframe._base.errors import InputError, unknown
-from calframe._base.threads import limited
+from calframe._base.limits import limited
 from calframe._data.measurements import as_matrix, is_table
 from calframe._data.responses import ResponseLayout
 from calframe._inference.discrepancy import FittedDiscrepancy, PosteriorEstimate, fit_discrepancies
@@ -96,13 +96,9 @@ class Predictor:
                     moments = self._moments(own[j], simulated[j].copy(), j, target)
                     summary[:, rows, j] = self._summarise(*moments, level) / factor
         if (bad := ~np.isfinite(summary).all(axis=(0, 2))).any():
-            notes.append(
-                (
-                    "failed_runs",
-                    f"The simulator gives no number at {bad.sum()} of the points, the first in row "
-                    f"{bad.argmax() + 1}, so the prediction there is NaN. Check it there.",
-                )
-            )
+            where = f"at {bad.sum()} of the points, the first in row {bad.argmax() + 1}"
+            message = f"The simulator gives no number {where}, so the prediction there is NaN."
+            notes.append(("failed_runs", f"{message} Check it there."))
         for code, message in notes if aloud else ():
             warnings.warn(f"[{code}] {message}", stacklevel=3)
         mean, sd, lower, upper = summary if len(self.discrepancies) > 1 else summary[..., 0]

@@ -76,6 +76,5 @@ def residual_error(
         if len(response) == len(r) and np.bincount(response).min() >= 5:
             squares = (np.bincount(response, r**2) / np.bincount(response))[response]
         sd = np.sqrt(squares * len(r) / df)
-    return TargetError(
-        residual_sd=np.full(len(r), np.asarray(sd, dtype=float)), degrees_of_freedom=df
-    )
+    residual_sd = np.full(len(r), np.asarray(sd, dtype=float))
+    return TargetError(residual_sd=residual_sd, degrees_of_freedom=df)

@@ -1,6 +1,5 @@
 """Carries the errors of the measurements and of the emulator through the projection onto θ."""
 
-import logging
 import math
 from dataclasses import replace
 from functools import partial
@@ -10,6 +9,7 @@ from scipy.linalg import lapack
 from scipy.special import gammaincinv, ndtri, stdtrit
 
 from calframe._base.arrays import Array, Indices
+from calframe._base.errors import log
 from calframe._inference.linearization import Linearization
 from calframe._inference.target_error import TargetError
 from calframe._search.batch_descent import Cost, descend_each, descend_many
@@ -17,7 +17,6 @@ from calframe._search.estimate import Estimate
 from calframe._search.objective import Basin
 from calframe._search.search import SearchResult
 
-_log = logging.getLogger("calframe")
 _DRAWS = 200
 _FIRST_STEPS, _STEPS = 6, 30
 # A rival minimum is followed if the best leads it by fewer standard deviations than this.
@@ -45,7 +44,7 @@ def _scaled_root(covariance: Array) -> Array:
     return root(covariance / np.outer(sd, sd)) * sd
 
 
-def _even_normals(count: int, width: int, rng: np.random.Generator) -> Array:
+def _stratified_normals(count: int, width: int, rng: np.random.Generator) -> Array:
     """Normal draws whose every column holds evenly spaced quantiles."""
     ranks = rng.permuted(np.tile(np.arange(count), (width, 1)), axis=1).T
     return ndtri((ranks + 0.5) / count)
@@ -95,7 +94,7 @@ class _Propagation:
             + 1e-9 * best.value
         ][:_MOST_RIVALS]
 
-    def sound(self, best: Linearization, covariance: Array) -> bool:
+    def is_linear(self, best: Linearization, covariance: Array) -> bool:
         """Whether one linearisation describes the minimum as far as the errors reach."""
         u, sd = self.best.u, np.sqrt(np.maximum(covariance.diagonal(), 0))
         if np.any((np.minimum(u, 1 - u) < 1.3 * self.multiplier * sd) & (sd > 0)):
@@ -107,14 +106,13 @@ class _Propagation:
         # Each parameter's two standard errors, with the others following it.
         moves = 2 * covariance[sd > 0] / sd[sd > 0, None]
         linear = moves @ best.slopes.T
-        expected = (
-            linear**2 @ best.weights + np.sum(moves @ best.hessian_correction * moves, axis=1)
-        ) / 2
+        curved = np.sum(moves @ best.hessian_correction * moves, axis=1)
+        expected = (linear**2 @ best.weights + curved) / 2
         around = np.clip(u + np.vstack([moves, -moves]), 0, 1)
         rise = self.cost(self.objective.many(self.best.levels, around)) - best.value
         return bool(np.all(np.abs(rise - np.tile(expected, 2)) <= 0.3 * np.tile(expected, 2)))
 
-    def stretches(self, count: int) -> Array:
+    def student_factors(self, count: int) -> Array:
         """Factors that turn normal draws into Student's."""
         half = min(self.errors.degrees_of_freedom, 1e6) / 2
         shares = (self.rng.permutation(count) + 0.5) / count
@@ -134,12 +132,12 @@ class _Propagation:
         else:
             return np.zeros((_DRAWS, len(best.r)))
         z = self.rng.standard_normal((_DRAWS, len(directions)))
-        # Spacing the draws evenly along the directions that move θ steadies the percentiles.
+        # Stratifying along the directions that move θ reduces the percentiles' sampling error.
         left, singular, right = np.linalg.svd(directions, full_matrices=False)
         if len(singular) and singular[-1] > 1e-6 * singular[0]:
             axes = left @ right
-            z += (_even_normals(_DRAWS, len(singular), self.rng) - z @ axes) @ axes.T
-        z *= self.stretches(_DRAWS)
+            z += (_stratified_normals(_DRAWS, len(singular), self.rng) - z @ axes) @ axes.T
+        z *= self.student_factors(_DRAWS)
         return z * np.asarray(sd) if factor is None else self.objective.apply(z @ factor)
 
     def emulator_errors(self, local: Linearization) -> tuple[Array, Array]:
@@ -157,19 +155,14 @@ class _Propagation:
 
     def project(self, minima: list[Linearization]) -> Array:
         """θ (draws, all parameters) that minimises each drawn distance."""
-        _log.info("Projecting %d draws onto %d minima", _DRAWS, len(minima))
+        log.info("Projecting %d draws onto %d minima", _DRAWS, len(minima))
         field, outcomes, resumes = self.field_shifts(minima[0]), [], []
         for local in minima:
             shifts, tilts = self.emulator_errors(local)
             # The first row is unperturbed, and shows the bias of this coarser, smoother cost.
             shifts, tilts = (np.pad(rows, ((1, 0), (0, 0))) for rows in (field + shifts, tilts))
-            descend = partial(
-                descend_many,
-                self.objective,
-                self.cost,
-                local.basin.levels,
-                hessian_correction=local.hessian_correction,
-            )
+            descend = partial(descend_many, self.objective, self.cost, local.basin.levels)
+            descend = partial(descend, hessian_correction=local.hessian_correction)
             starts = np.tile(local.basin.u, (_DRAWS + 1, 1))
             steps = _FIRST_STEPS if len(minima) > 1 else _STEPS
             u, values = descend(starts, shifts=shifts, tilts=tilts, iterations=steps)
@@ -189,7 +182,7 @@ class _Propagation:
         objective, count, n = self.objective, _DRAWS // 2, len(self.points)
         shifts, outcomes = np.zeros((count + 1, n)), []
         if field and (factor := self.field_root()) is not None:
-            shifts[1:] = self.rng.standard_normal((count, n)) * self.stretches(count) @ factor
+            shifts[1:] = self.rng.standard_normal((count, n)) * self.student_factors(count) @ factor
         near = [b for b in self.found.basins if b.distance <= 1.5 * self.best.distance]
         for basin in near[: _MOST_RIVALS + 1]:
             own = shifts.copy()
@@ -222,25 +215,22 @@ def quantify(
 
     The `flat` parameters are not identifiable, so their interval is their range.
     """
-    propagation, space, best = (
-        _Propagation(found, errors, seed),
-        found.objective.space,
-        found.basins[0],
-    )
+    propagation = _Propagation(found, errors, seed)
+    space, best = found.objective.space, found.basins[0]
     theta, free = space.from_unit(best.u, best.levels), space.continuous
     stretch, q = space.stretch(theta), len(best.u)
     drawn, rivals, draws = False, [], None
     if propagation.objective.linear:
         local = propagation.local(best)
         influence = local.gain if errors.reality is None else local.influence
-        propagation.inflation = local.overconfidence()
+        propagation.inflation = local.variance_inflation()
         emulated = propagation.inflation * local.emulator_covariance
         parts = [propagation.field_covariance(local.gain, influence), emulated]
         covariance, rivals = parts[0] + parts[1], propagation.rivals(local)
         variances = np.maximum([part.diagonal() for part in parts], 0) * stretch**2
         dense = errors.reality is not None or propagation.objective.section.uncertain
         drawn = len(propagation.points) <= _MOST_POINTS * (1 if dense else 8) and (
-            bool(rivals) or not propagation.sound(local, covariance)
+            bool(rivals) or not propagation.is_linear(local, covariance)
         )
         if drawn:
             draws = propagation.project([local, *rivals])
@@ -260,7 +250,7 @@ def quantify(
         low, high = space.from_unit(np.clip([best.u - reach, best.u + reach], 0, 1), best.levels)
         for rival in rivals:
             low, high = np.minimum(low, rival.theta), np.maximum(high, rival.theta)
-        z = _even_normals(_DRAWS, q, propagation.rng) * propagation.multiplier / 1.96
+        z = _stratified_normals(_DRAWS, q, propagation.rng) * propagation.multiplier / 1.96
         draws = space.from_unit(np.clip(best.u + z @ _scaled_root(covariance), 0, 1), best.levels)
     else:
         smooth = np.quantile(draws, [0.025, 0.975], axis=0, method="hazen")
@@ -276,10 +266,8 @@ def quantify(
     low, high = np.where(unknown, space.lower, low), np.where(unknown, space.upper, high)
     budget[:, unknown] = np.nan
     sources = ("field", "emulator", "quadrature")
-    method = {
-        "method": "draws" if drawn else "linearised",
-        "degrees_of_freedom": errors.degrees_of_freedom,
-    }
+    method = {"method": "draws" if drawn else "linearised"}
+    details = {"uncertainty": method | {"degrees_of_freedom": errors.degrees_of_freedom}}
     return replace(
         estimate,
         interval=dict(zip(space.names, zip(low.tolist(), high.tolist(), strict=True), strict=True)),
@@ -289,5 +277,5 @@ def quantify(
             for name, column in zip(space.names, np.sqrt(budget).T, strict=True)
         },
         draws=draws,
-        diagnostics={**estimate.diagnostics, "uncertainty": method},
+        diagnostics={**estimate.diagnostics, **details},
     )

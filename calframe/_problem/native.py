@@ -11,8 +11,7 @@ from calframe._base.arrays import Array
 from calframe._data.domain import Domain
 from calframe._inference.discrepancy import require_dense
 from calframe._inference.likelihood import KernelFit, fit_kernel, whitening
-from calframe._problem.norm import Norm
-from calframe._problem.problem import Problem
+from calframe._problem.problem import Norm, Problem
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._surrogates.geometry import Geometry
 from calframe._surrogates.kernels import Kernel, cholesky
@@ -47,9 +46,7 @@ class NativeNorm(Norm):
             kernel = kernel.with_scales(1.0)  # with no inputs, every φ gives the same norm
         fit = KernelFit(kernel)
         if noisy or not kernel.fixed:
-            fit = fit_kernel(
-                problem.setup, problem.field_fit, geometry, kernel, noisy, problem.seed
-            )
+            fit = fit_kernel(problem.setup, problem.field_fit, geometry, kernel, noisy)
         return _FittedNorm(fit.kernel, fit.ratio, fit.diagonal, fit.basins, geometry=geometry)
 
 

@@ -14,8 +14,7 @@ from calframe._base.calls import call_checked
 from calframe._base.distributions import distribution
 from calframe._base.errors import InputError, unknown
 from calframe._data.domain import Domain
-from calframe._problem.norm import Norm
-from calframe._problem.problem import Problem
+from calframe._problem.problem import Norm, Problem
 from calframe._search.descent import precision
 from calframe._search.discrete_norm import DiscreteNorm
 
@@ -139,12 +138,8 @@ class SobolevNorm(_Weighted):
             parts = zip(blocks, np.split(f.reshape(-1, len(x)), ends), strict=True)
             return np.vstack([(c * values).sum(axis=1) for (_, c), values in parts]) * factor
 
-        return DiscreteNorm(
-            points=np.concatenate([points for points, _ in blocks]).reshape(-1, x.shape[1]),
-            residuals=residuals,
-            exact=domain.finite,
-            derivatives=self.order,
-        )
+        at, exact = np.concatenate([p for p, _ in blocks]).reshape(-1, x.shape[1]), domain.finite
+        return DiscreteNorm(points=at, residuals=residuals, exact=exact, derivatives=self.order)
 
 
 @dataclass(frozen=True)

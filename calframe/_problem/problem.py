@@ -1,5 +1,8 @@
-"""A calibration problem, as estimators and norms see it."""
+"""A calibration problem, and the two interfaces that take it: Norm and Estimator."""
 
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -15,7 +18,7 @@ from calframe._inference.likelihood import KernelFit
 from calframe._inference.setup import Setup
 from calframe._inference.target_error import residual_error, surrogate_error
 from calframe._inference.uncertainty import quantify
-from calframe._problem.norm import Norm
+from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.estimate import Estimate
 from calframe._search.findings import findings, interval_findings, unidentified
 from calframe._search.objective import Objective
@@ -163,3 +166,59 @@ class Problem:
 
         posterior = Posterior(self.setup, self.field_fit.noise, kernel, trend, priors)
         return sample(posterior, chains, ess, max_draws, self.seed, self.warn)
+
+
+class Norm(ABC):
+    """The distance between two functions of x. For `needs_dense_matrix`, see `Estimator`."""
+
+    needs_dense_matrix = False
+
+    @abstractmethod
+    def discretize(self, domain: Domain, level: int) -> DiscreteNorm:
+        """The norm on `domain`. The core raises `level` from 0 until θ̂ stops moving."""
+
+    def adapt(self, problem: Problem) -> Norm:
+        """This norm with whatever it learns from the data filled in."""
+        return self
+
+    def describe(self) -> Mapping[str, Any]:
+        """Learnt settings for the result, as JSON values."""
+        return {}
+
+
+class Estimator(ABC):
+    """Turns a problem into an estimate of θ.
+
+    Attributes
+    ----------
+    takes_norm : bool
+        Whether it uses the study's norm. If not, a study that names one is refused.
+    rho : bool or (low, high)
+        Whether to calibrate ρ·y_s, with the multiplier ρ as one more parameter, named "rho".
+        True means bounds of 0 and 10.
+    takes_priors : bool
+        Whether it uses the parameters' priors. If not, the result says that they were left out.
+    interval_for : str
+        What its intervals are intervals for, completing "The 95% intervals are for …".
+    needs_dense_matrix : bool
+        Whether it factorises a matrix of all distinct measurements. If so, data too large for
+        that are refused before any run is spent.
+    asymptotics : str
+        What is known of its error on ever finer exact data, for `calframe convergence`.
+    """
+
+    takes_norm = False
+    needs_dense_matrix = False
+    asymptotics = ""
+    takes_priors = False
+    interval_for = "the θ that this estimator would give without noise or emulator error"
+    rho: bool | tuple[float, float] = False
+
+    @abstractmethod
+    def estimate(self, problem: Problem) -> Estimate:
+        """Estimate θ, most simply through `problem.minimize`."""
+
+    @classmethod
+    def shared_options(cls, options: Mapping[str, Any]) -> Mapping[str, Any]:
+        """What it takes of the `options` of a study's own estimator, when the two are compared."""
+        return {key: options[key] for key in ("kernel", "rho") if key in options}

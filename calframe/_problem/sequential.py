@@ -1,11 +1,11 @@
 """Chooses the runs that most reduce the emulator's share of the error in θ̂.
 
 Two things can be wrong with θ̂: its place in its basin, and the basin itself. Each has a window
-around a value of θ, and a stake: the squared error in θ that it is expected to cause. Runs go to
-the window with the most at stake, at the point there that the emulator knows least.
+around a value of θ, and a risk: the squared error in θ that it is expected to cause. Runs go to
+the window with the highest risk, at the point there where the emulator's variance is largest.
 
-A smooth kernel also claims to learn about θ̂ from distant runs, through large weights that cancel.
-It is often wrong about that, so those runs are not sought.
+Under a smooth kernel, distant runs also seem to inform θ̂, through large weights that cancel. That
+rests on the kernel being exactly right, so such runs are not chosen.
 """
 
 import contextlib
@@ -27,7 +27,7 @@ from calframe._search.batch_descent import Cost
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.objective import Basin, Objective
 from calframe._search.search import explore, scan_points
-from calframe._simulation.design import Plan, lean
+from calframe._simulation.design import Plan, toward_edges
 from calframe._surrogates.covariance import covariance
 from calframe._surrogates.emulator import EmulatorSection
 
@@ -37,15 +37,15 @@ _LATTICE = 512
 _RADII = (0.025, 0.25)
 _CANDIDATES = 80
 _MOST_RIVALS = 4
-# Emulators of few runs are overconfident, so rivals get the benefit of this much doubt.
-_DOUBT = 2.0
+# Emulators of few runs are overconfident, so their sd is inflated when judging rivals.
+_INFLATION = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class _Window:
     basin: Basin
     radius: Array
-    stake: float
+    risk: float
 
 
 def _objective(setup: Setup, fit: FieldFit, domain: Domain) -> Objective:
@@ -70,18 +70,18 @@ def _windows(objective: Objective, seed: int) -> list[_Window]:
         size = math.sqrt(2 * local.value) + 1e-300
         return size, math.sqrt(local.emulator_cost_variance()) / size
 
-    # An error larger than the range is no worse than one that fills it.
+    # The variance is capped at that of a uniform distribution over the range.
     variances = np.clip(best.emulator_covariance.diagonal(), 0, 1 / 12)
     radius = np.clip(2 * np.sqrt(variances), *_RADII)
-    (least, doubt), rivals = distance(best), []
+    (least, sd), rivals = distance(best), []
     for other in others:
         gap = other.basin.u - best.basin.u
         apart = float(gap @ gap) + (other.basin.levels != best.basin.levels)
         if np.isfinite(other.value) and (other.basin in basins or np.any(np.abs(gap) > 2 * radius)):
             size, own = distance(other)
-            chance = ndtr((least - size) / (_DOUBT * math.hypot(doubt, own) + 1e-300))
+            chance = ndtr((least - size) / (_INFLATION * math.hypot(sd, own) + 1e-300))
             rivals.append(_Window(other.basin, np.maximum(radius, 0.05), chance * apart))
-    rivals = sorted(rivals, key=lambda window: -window.stake)[:_MOST_RIVALS]
+    rivals = sorted(rivals, key=lambda window: -window.risk)[:_MOST_RIVALS]
     return [_Window(best.basin, radius, variances.sum()), *rivals]
 
 
@@ -90,7 +90,7 @@ def _candidates(plan: Plan, window: _Window | None, rng: np.random.Generator) ->
     joint, width = plan.joint, len(plan.across.free)
     points = joint.fill(rng.random((_CANDIDATES, len(joint.names))))
     unit = joint.to_unit(points)
-    unit[:, :width] = lean(unit[:, :width])
+    unit[:, :width] = toward_edges(unit[:, :width])
     if window is not None:
         basin = window.basin
         unit[:, width:] = basin.u + window.radius * (2 * unit[:, width:] - 1)
@@ -116,13 +116,11 @@ def propose(
     span = np.maximum(np.ptp(features, axis=0), 1e-300)
     gaps = cdist(features / span, plan.joint.features(done) / span)
     # Runs near a failure are likely to fail too.
-    worth = np.where(failed[gaps.argmin(axis=1)], 1e-6, 1.0) * (gaps.min(axis=1) > 1e-9)
+    weight = np.where(failed[gaps.argmin(axis=1)], 1e-6, 1.0) * (gaps.min(axis=1) > 1e-9)
     # The runs' noise, and the covariance's own rounding, limit what one more run can tell.
     terms = objective.section.terms
     among = [np.mean(term.basis**2) * covariance(term.slice.fitted, features) for term in terms]
-    floors = [
-        np.mean(t.basis**2) * (t.slice.noise + 1e-13 * t.slice.signal) + 1e-300 for t in terms
-    ]
+    floors = [np.mean(t.basis**2) * (t.slice.noise + 1e-13 * t.slice.signal) for t in terms]
 
     # The rows of a pivoted Cholesky factor of each, one for each run chosen.
     factors = np.zeros((len(among), count, len(points)))
@@ -132,18 +130,18 @@ def propose(
         return np.maximum(variances, 0).sum(axis=0) + 1e-200
 
     before, chosen = np.bincount(owner, unknown()), []
-    stakes = np.array([window.stake for window in windows]) + 1e-30
+    risks = np.array([window.risk for window in windows]) + 1e-30
     for number in range(len(done), len(done) + count):
-        left = stakes * (np.bincount(owner, unknown()) / before)[:-1]
+        left = risks * (np.bincount(owner, unknown()) / before)[:-1]
         # Every other run sharpens the best θ, and one in eight looks for a basin not yet seen.
         wanted = len(windows) if number % 8 == 7 else int(left.argmax()) if number % 2 else 0
-        score = worth * unknown() * np.where(owner == wanted, 1, 1e-30)
+        score = weight * unknown() * np.where(owner == wanted, 1, 1e-30)
         if not score.any():
             break
         chosen.append(c := int(score.argmax()))
-        worth[(points == points[c]).all(axis=1)] = 0
+        weight[(points == points[c]).all(axis=1)] = 0
         for matrix, factor, own, floor in zip(among, factors, variances, floors, strict=True):
-            row = (matrix[c] - factor[:, c] @ factor) / math.sqrt(max(own[c], 0) + floor)
+            row = (matrix[c] - factor[:, c] @ factor) / math.sqrt(max(own[c], 0) + floor + 1e-300)
             factor[len(chosen) - 1] = row
             own -= row**2
     return points[chosen]

@@ -1,18 +1,14 @@
 """The hooks through which plugins register components, and say which to use by default."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pluggy
 
-if TYPE_CHECKING:
-    from calframe._problem.estimator import Estimator
-    from calframe._problem.norm import Norm
-    from calframe._simulation.executor import Executor
-    from calframe._simulation.simulator import Simulator
-    from calframe._surrogates.surrogate import Surrogate
+from calframe._problem.problem import Estimator, Norm
+from calframe._simulation.executor import Executor
+from calframe._simulation.simulator import Simulator
+from calframe._surrogates.surrogate import Surrogate
 
 hookimpl = pluggy.HookimplMarker("calframe")
 _hookspec = pluggy.HookspecMarker("calframe")

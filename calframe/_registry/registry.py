@@ -13,10 +13,9 @@ import pluggy
 from calframe._base.errors import InputError, describe_exception, unknown
 from calframe._base.loading import load_file
 from calframe._base.options import build
-from calframe._problem.estimator import Estimator
 from calframe._problem.native import NativeNorm
-from calframe._problem.norm import Norm
 from calframe._problem.norms import L2Norm, LpNorm, SobolevNorm
+from calframe._problem.problem import Estimator, Norm
 from calframe._registry import hooks
 from calframe._simulation.executor import Executor
 from calframe._simulation.simulator import Simulator

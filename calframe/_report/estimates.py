@@ -1,7 +1,5 @@
 """Pictures of estimates: their distance profiles, their error budget, and several side by side."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,11 +1,8 @@
 """The figures of a result."""
 
-from __future__ import annotations
+from matplotlib.figure import Figure
 
-import logging
-from typing import TYPE_CHECKING
-
-from calframe._base.errors import CalframeError
+from calframe._base.errors import CalframeError, log
 from calframe._report.emulator import draw_checks
 from calframe._report.estimates import draw_budget, draw_profiles
 from calframe._report.fit import draw_discrepancy, draw_fit
@@ -15,12 +12,6 @@ from calframe._report.views import choose_views
 from calframe._storage.fitted_model import FittedModel
 from calframe._storage.record import Record
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-_log = logging.getLogger("calframe")
-
 
 def figures(result: Record, fitted: FittedModel) -> dict[str, Figure]:
     """The figures that apply to `result`, by name, in the report's order."""
@@ -28,7 +19,7 @@ def figures(result: Record, fitted: FittedModel) -> dict[str, Figure]:
         views = choose_views(fitted, result.to_dict()["domain"])
     except CalframeError as error:
         # The simulator may refuse inputs that the calibration never gave it.
-        _log.warning("The fit and the discrepancy are not drawn. %s", error)
+        log.warning("The fit and the discrepancy are not drawn. %s", error)
         views = None
     with styled():
         drawn = {

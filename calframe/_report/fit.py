@@ -34,15 +34,10 @@ def draw_discrepancy(views: Views) -> Sheet:
         "Reality and the measurements less the calibrated simulator, which lies at zero. Where "
         "the two bands part, the gap is more than their uncertainty explains."
     )
-    less = [
-        replace(
-            view,
-            simulator=view.simulator - view.simulator[0],
-            reality=view.reality - view.simulator[0],
-            y=view.y - view.fitted,
-        )
-        for view in views.views
-    ]
+    less = []
+    for view in views.views:
+        simulator, reality = (band - view.simulator[0] for band in (view.simulator, view.reality))
+        less.append(replace(view, simulator=simulator, reality=reality, y=view.y - view.fitted))
     pairs = zip(views.views, less, strict=True)
     if all((np.abs(own.y) <= 1e-10 * np.abs(view.y).max()).all() for view, own in pairs):
         caption = "The simulator matches the measurements: what is left is of the size of rounding."
@@ -80,10 +75,8 @@ def _draw(
 
 
 def _share_ranges(panels: Sequence[Axes], views: Sequence[View]) -> None:
-    for response in {view.response for view in views}:
-        own = [
-            a for a, v in zip(panels, views, strict=True) if v.response == response and v.variable
-        ]
+    for name in {view.response for view in views}:
+        own = [a for a, v in zip(panels, views, strict=True) if v.response == name and v.variable]
         limits = [limit for axes in own for limit in axes.get_ylim()]
         for axes in own:
             axes.set_ylim(min(limits), max(limits))
@@ -128,11 +121,8 @@ def _dots(axes: Axes, x: Array, y: Array, sd: Array, flat: bool = False) -> Any:
     if _barred(sd):
         lines = axes.hlines if flat else axes.vlines
         lines(x, y - 1.96 * sd, y + 1.96 * sd, INK, linewidth=0.7, alpha=0.6)
-    style: dict[str, Any] = {
-        "markersize": 3.8 if few else 2.5,
-        "alpha": 0.8 if few else 0.35,
-        "zorder": 2.5,
-    }
+    size, alpha = (3.8, 0.8) if few else (2.5, 0.35)
+    style: dict[str, Any] = {"markersize": size, "alpha": alpha, "zorder": 2.5}
     return axes.plot(*((y, x) if flat else (x, y)), "o", color=INK, mew=0, **style)[0]
 
 

@@ -1,7 +1,5 @@
 """The pages of a result: its report, its summary in a notebook, and a multirun's comparison."""
 
-from __future__ import annotations
-
 import os
 import shlex
 from collections.abc import Mapping, Sequence
@@ -97,13 +95,8 @@ def comparison_page(outcomes: Sequence[Job]) -> str:
         jobs.append(job)
     with styled():
         drawn = {"estimates": draw_jobs(results)} if results else {}
-    return _render(
-        "comparison.html",
-        jobs=jobs,
-        failed=len(jobs) - len(results),
-        shared=shared,
-        pictures=_pictures(drawn),
-    )
+    failed, pictures = len(jobs) - len(results), _pictures(drawn)
+    return _render("comparison.html", jobs=jobs, failed=failed, shared=shared, pictures=pictures)
 
 
 def _link(folder: Path | None) -> str | None:

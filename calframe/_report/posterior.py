@@ -1,7 +1,5 @@
 """A sampler's draws: each parameter alone, in pairs, and in the order they were drawn."""
 
-from __future__ import annotations
-
 from itertools import combinations
 from typing import Any
 

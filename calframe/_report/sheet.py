@@ -4,19 +4,17 @@ The margins are fixed, which is twice as fast as a layout engine and lets the pa
 into panels that reflow on a narrow screen.
 """
 
-from __future__ import annotations
-
 import io
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 from matplotlib.transforms import Bbox, ScaledTranslation
 
 from calframe._report.style import printable, styled
@@ -56,7 +54,7 @@ class Sheet(Figure):
         row_height: float = 0.27,
         title: int = 0,
         key: int = 1,
-    ) -> Sheet:
+    ) -> Self:
         """Room for `count` panels with `rows` of names, `title` letters, and `key` legend lines."""
         columns = 1 if count == 1 else 2 if count in (2, 4) or rows else 3
         width, height = {1: (6.4, 3.6), 2: (4.6, 2.9), 3: (3.05, 2.2)}[columns]
@@ -71,12 +69,8 @@ class Sheet(Figure):
         sheet = cls(figsize=(columns * width, total))
         sheet.heading, sheet.caption, sheet.descriptions = heading, caption, []
         sheet._margins = left, top
-        sheet.cells = [
-            Bbox.from_bounds(
-                i % columns * width, total - (i // columns + 1) * height, width, height
-            )
-            for i in range(count)
-        ]
+        corners = [(i % columns * width, total - (i // columns + 1) * height) for i in range(count)]
+        sheet.cells = [Bbox.from_bounds(x, y, width, height) for x, y in corners]
         return sheet
 
     def panel(self, x: str, y: str, description: str, title: str = "") -> Axes:
@@ -106,21 +100,9 @@ class Sheet(Figure):
 
     def key(self, entries: Mapping[str, Any], columns: int = 0) -> None:
         """One legend for all panels, from each label's artists."""
-        place: dict[str, Any] = {
-            "loc": "lower center",
-            "ncols": columns or len(entries),
-            "borderaxespad": 0.2,
-        }
-        spacing: dict[str, Any] = {
-            "fontsize": 9,
-            "columnspacing": 1.2,
-            "handlelength": 1.6,
-            "handletextpad": 0.5,
-        }
         # The labels are set afterwards, because a legend drops those that begin with an underscore.
-        legend = self.legend(
-            entries.values(), ["x"] * len(entries), frameon=False, **place, **spacing
-        )
+        blank, columns = ["x"] * len(entries), columns or len(entries)
+        legend = self.legend(entries.values(), blank, loc="lower center", ncols=columns)
         for text, label in zip(legend.get_texts(), entries, strict=True):
             text.set(text=printable(label), parse_math=False)
 
@@ -169,11 +151,7 @@ def make_logarithmic(axis: Axis, values: Any) -> None:
     few = np.max(values) < 100 * np.min(values)
     axis.set_major_locator(LogLocator(subs=(1, 3)) if few else LogLocator(numticks=4))
     axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter(FuncFormatter(_plain_number))
-
-
-def _plain_number(value: float, place: int) -> str:
-    return f"{value:g}"
+    axis.set_major_formatter(FormatStrFormatter("%g"))
 
 
 def spread(count: int, most: int) -> Any:

@@ -3,20 +3,12 @@
 Matplotlib is imported only to draw, and pyplot never, so no display or backend is needed.
 """
 
-from __future__ import annotations
-
 import re
 from typing import Any
 
 # Okabe and Ito's colours, which stay distinct for the colour-blind.
-COLOURS = BLUE, RED, GREEN, PINK, ORANGE, SKY = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-)
+BLUE, RED, GREEN, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#56B4E9"
+COLOURS = BLUE, RED, GREEN, "#CC79A7", ORANGE, SKY
 INK = "#222222"
 _STYLE = {
     "axes.spines.top": False,
@@ -27,6 +19,12 @@ _STYLE = {
     "axes.titlesize": "medium",
     "axes.formatter.limits": (-3, 5),
     "grid.alpha": 0.25,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "legend.borderaxespad": 0.2,
+    "legend.columnspacing": 1.2,
+    "legend.handlelength": 1.6,
+    "legend.handletextpad": 0.5,
     "xtick.labelsize": 9,
     "ytick.labelsize": 9,
 }

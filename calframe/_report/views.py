@@ -1,7 +1,5 @@
 """Chooses the cuts through the inputs that show a fit best, and predicts along them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -195,17 +193,9 @@ def _curves(
             for v, value in zip(inputs.variables, setting, strict=True)
             if v is not variable and v.low < v.high
         ]
-        views.append(
-            View(
-                title=", ".join(held),
-                variable=variable,
-                along=along,
-                x=x,
-                fitted=bands["simulator"][0, np.searchsorted(along, x)],
-                **bands,
-                **_measured(own),
-            )
-        )
+        fitted = bands["simulator"][0, np.searchsorted(along, x)]
+        rest = bands | _measured(own) | {"title": ", ".join(held)}
+        views.append(View(variable=variable, along=along, x=x, fitted=fitted, **rest))
     return views
 
 
@@ -228,14 +218,7 @@ def _slices(
             bands, x = batch.at(place, j), own.x[:, column]
             # Each measurement keeps its residual from reality as it moves onto the slice.
             moved = noise + np.interp(x, along, bands["reality"][0], np.nan, np.nan)
-            views.append(
-                View(
-                    variable=inputs.variables[column],
-                    along=along,
-                    x=x,
-                    fitted=np.interp(x, along, bands["simulator"][0]),
-                    **bands,
-                    **_measured(own) | {"y": moved},
-                )
-            )
+            variable, fitted = inputs.variables[column], np.interp(x, along, bands["simulator"][0])
+            rest = bands | _measured(own) | {"y": moved}
+            views.append(View(variable=variable, along=along, x=x, fitted=fitted, **rest))
     return views

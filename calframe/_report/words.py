@@ -1,13 +1,11 @@
 """A result in plain words and table rows."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from calframe._base.text import format_interval, format_value
+from calframe._base.text import format_interval, format_value, interval_digits
 from calframe._data.variables import Space, Variable
 from calframe._storage.record import Record
 
@@ -52,15 +50,13 @@ def rows(result: Record, parameters: Space | None) -> list[ParameterRow]:
             bounds = f"{variable.low:.3g}", f"{variable.high:.3g}"
             places = tuple(_place(variable, v) for v in (*(ends or [value, value]), value))
         one = len(ends) == 2 and ends[0] == ends[1]
+        digits = 7 if one or not ends or isinstance(value, str) else interval_digits(*ends)
+        interval = format_value(value) if one else format_interval(ends)
         table.append(
             ParameterRow(
                 name=name,
-                estimate=format_value(value, _digits(value, ends)),
-                interval="fixed"
-                if fixed
-                else format_value(value)
-                if one
-                else format_interval(ends),
+                estimate=format_value(value, digits),
+                interval="fixed" if fixed else interval,
                 error="" if fixed else format_value(result.standard_error.get(name), 2),
                 fixed=fixed,
                 bounds=bounds,
@@ -68,13 +64,6 @@ def rows(result: Record, parameters: Space | None) -> list[ParameterRow]:
             )
         )
     return table
-
-
-def _digits(value: Any, ends: Sequence[Any]) -> int:
-    """As many digits as the interval's ends are given."""
-    if isinstance(value, str) or not ends or ends[0] == ends[1]:
-        return 7
-    return min(3 - math.floor(math.log10((ends[1] - ends[0]) / max(map(abs, ends)))), 12)
 
 
 def _place(variable: Variable, value: float) -> float:

@@ -1,4 +1,7 @@
-"""Minimises many perturbed copies of one distance side by side."""
+"""Minimises many perturbed copies of one distance side by side.
+
+SciPy solves one at a time, which is far slower: see benchmarks/optimisers.py.
+"""
 
 import numpy as np
 
@@ -53,7 +56,7 @@ def descend_many(
     *,
     shifts: Array | None = None,
     tilts: Array | None = None,
-    hessian_correction: Array | None = None,
+    hessian_correction: Array | float = 0.0,
     held: Array | None = None,
     iterations: int,
 ) -> tuple[Array, Array]:
@@ -65,7 +68,7 @@ def descend_many(
         Added to each row's residuals.
     tilts : (m, q) array
         The gradient of a linear term, zero at the start, that is added to each row's cost.
-    bend : (q, q) array
+    hessian_correction : (q, q) array
         The part of the Hessian that Gauss-Newton steps leave out.
     held : (m, q) boolean array
         Coordinates that stay where they start.
@@ -92,11 +95,7 @@ def descend_many(
         gradient += tilts[active]
         free = ~(((here <= 0) & (gradient > 0)) | ((here >= 1) & (gradient < 0)))
         free &= True if held is None else ~held[active].astype(bool)
-        hessian = (
-            (hessian + (0 if hessian_correction is None else hessian_correction))
-            * free[..., None]
-            * free[:, None]
-        )
+        hessian = (hessian + hessian_correction) * free[..., None] * free[:, None]
         scale = np.abs(hessian).max(axis=(1, 2)) + 1e-300
         system = hessian / scale[:, None, None] + damping[active, None, None] * np.eye(q)
         step = -np.linalg.solve(system, (gradient * free / scale[:, None])[..., None])[..., 0]

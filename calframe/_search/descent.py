@@ -1,7 +1,8 @@
 """Local minimisation of ‖r(u)‖_p on the unit cube by trust-region Gauss-Newton steps.
 
 SciPy's solvers are not used for this because one method has to serve every p, stay in the basin
-it starts in, step around NaN and difference a function of unknown precision.
+it starts in, step around NaN and difference a function of unknown precision. Even for p = 2 they
+take more simulator calls: see benchmarks/optimisers.py.
 """
 
 import math
@@ -59,21 +60,17 @@ def jacobian(many: Residuals, u: Array, r: Array, steps: Array) -> Array:
             ((s, near),) = sides.items()
             columns[j] = s * (near - r) / step
             if 0 <= u[j] + 2 * s * step <= 1:
-                hessian_correction = residuals(u + 2 * s * shift) - 2 * near + r
-                columns[j] -= (
-                    s * hessian_correction / (2 * step)
-                    if np.isfinite(hessian_correction).all()
-                    else 0
-                )
+                second = residuals(u + 2 * s * shift) - 2 * near + r
+                columns[j] -= s * second / (2 * step) if np.isfinite(second).all() else 0
     return columns.T
 
 
 class Descent(NamedTuple):
-    """Where a descent ended, whether its steps had settled, and the `hessian_correction` it learnt."""
+    """Where a descent ended, whether it converged, and its estimate of the Hessian's rest."""
 
     u: Array
     r: Array
-    settled: bool
+    converged: bool
     hessian_correction: Array | None
 
 
@@ -95,8 +92,8 @@ def descend(
     the error in the cost that comes from subtracting nearly equal values.
 
     Gauss-Newton steps crawl where the residuals stay large. For p = 2, secant updates learn the
-    rest of the Hessian, as `hessian_correction` times ‖r‖², and it is used while it predicts better than they
-    do (Dennis, Gay and Welsch, 1981).
+    rest of the Hessian, as `hessian_correction` times ‖r‖². It is used while it predicts the cost
+    better than Gauss-Newton's model does (Dennis, Gay and Welsch, 1981).
     """
     r = residuals(u)
     if not np.isfinite(r).all():
@@ -107,48 +104,40 @@ def descend(
         return p_norm(np.hypot(vector, delta) if delta else vector, p)
 
     value, radius, last = cost(r), _FIRST_RADIUS, math.inf
-    trusted, before = hessian_correction is not None, None
+    secant, use_secant, before = hessian_correction, hessian_correction is not None, None
     for _ in range(iterations):
         if not value:
             break
         slopes = jacobian_at(u, r)
         if p == 2 and before is not None and last > max(10 * tolerance, 1e-7):
-            hessian_correction = _secant(
-                hessian_correction, *before, slopes / value, r / value, value
-            )
+            secant = _updated(secant, *before, slopes / value, r / value, value)
         if p == math.inf:
             propose = _minimax_model(slopes, r, u)
         else:
-            propose = _newton_model(
-                slopes / value,
-                r / value,
-                u,
-                p,
-                delta / value,
-                hessian_correction if trusted else None,
-            )
+            known = secant if use_secant else None
+            propose = _newton_model(slopes / value, r / value, u, p, delta / value, known)
         flat = 1e-14 * value + rounding
         while True:
             trial = np.minimum(np.maximum(u + propose(radius), 0), 1)
             step = trial - u
             size = math.sqrt(step @ step)
             if not size > tolerance:
-                return Descent(u, r, True, hessian_correction if trusted else None)
+                return Descent(u, r, True, secant if use_secant else None)
             new = residuals(trial)
             reached = cost(new)
             gain = value - reached
-            # Near the minimum the cost is flat to rounding, yet shrinking steps gain digits.
+            # Near the minimum, changes in the cost are rounding; shrinking steps still improve u.
             if gain > 0 or (gain > -flat and size < 0.5 * min(last, radius, 1e-6)):
                 break
             radius = min(size, radius) / 4
         predicted = value - cost(r + slopes @ step)
-        if hessian_correction is not None:
-            bent = predicted - value * float(step @ hessian_correction @ step) / 2
-            usual, predicted = predicted, bent if trusted else predicted
+        if secant is not None:
+            corrected = predicted - value * float(step @ secant @ step) / 2
+            usual, predicted = predicted, corrected if use_secant else predicted
             if gain > 1e3 * flat:
-                trusted = abs(bent - gain) < abs(usual - gain)
+                use_secant = abs(corrected - gain) < abs(usual - gain)
         elif p == 2:
-            trusted = gain < 0.2 * value
+            use_secant = gain < 0.2 * value
         if gain > 0.6 * predicted:
             radius = max(radius, 2 * size)
         elif gain < 0.25 * predicted and predicted > flat:
@@ -158,8 +147,8 @@ def descend(
     return Descent(u, r, not value, None)
 
 
-def _secant(
-    hessian_correction: Array | None,
+def _updated(
+    secant: Array | None,
     step: Array,
     old_slopes: Array,
     old_r: Array,
@@ -167,23 +156,23 @@ def _secant(
     r: Array,
     value: float,
 ) -> Array | None:
-    """`hessian_correction` updated so that it explains how the Jacobian changed along `step`."""
+    """`secant` updated so that it explains how the Jacobian changed along `step`."""
     old_slopes = old_slopes / value
     gradient = r @ slopes
     wanted, change = gradient - r @ old_slopes, gradient - old_r @ old_slopes / value
     if not (along := change @ step) > 0:
-        return hessian_correction
-    if hessian_correction is None:
-        hessian_correction = np.zeros((len(step), len(step)))
-    elif (claimed := abs(step @ hessian_correction @ step)) > (seen := abs(step @ wanted)):
-        hessian_correction = hessian_correction * (seen / claimed)
-    miss, change = wanted - hessian_correction @ step, change / along
+        return secant
+    if secant is None:
+        secant = np.zeros((len(step), len(step)))
+    elif (claimed := abs(step @ secant @ step)) > (seen := abs(step @ wanted)):
+        secant = secant * (seen / claimed)
+    miss, change = wanted - secant @ step, change / along
     half = (miss - (miss @ step) / 2 * change)[:, None] * change
-    return hessian_correction + half + half.T
+    return secant + half + half.T
 
 
 def _newton_model(
-    slopes: Array, r: Array, u: Array, p: float, delta: float, hessian_correction: Array | None
+    slopes: Array, r: Array, u: Array, p: float, delta: float, secant: Array | None
 ) -> Callable[[float], Array]:
     if p != 2:
         largest = np.abs(r).max()
@@ -197,10 +186,8 @@ def _newton_model(
     if u.min() <= 0 or u.max() >= 1:
         free = ~(((u <= 0) & (gradient > 0)) | ((u >= 1) & (gradient < 0)))
         slopes, gradient = slopes[:, free], gradient[free]
-        hessian_correction = (
-            None if hessian_correction is None else hessian_correction[free][:, free]
-        )
-    pull, curvature, axes = _principal(slopes, r, gradient, hessian_correction)
+        secant = None if secant is None else secant[free][:, free]
+    pull, curvature, axes = _principal(slopes, r, gradient, secant)
 
     def propose(radius: float) -> Array:
         damping = 0.0
@@ -220,14 +207,12 @@ def _newton_model(
 
 
 def _principal(
-    slopes: Array, r: Array, gradient: Array, hessian_correction: Array | None
+    slopes: Array, r: Array, gradient: Array, secant: Array | None
 ) -> tuple[Array, Array, Array]:
     """The gradient and the curvature along the Hessian's axes, and those axes as rows."""
     if len(gradient):
         normal = slopes.T @ slopes
-        for hessian in (
-            [normal] if hessian_correction is None else [normal + hessian_correction, normal]
-        ):
+        for hessian in [normal] if secant is None else [normal + secant, normal]:
             curvature, axes, failed = lapack.dsyev(hessian)
             if not failed and curvature[0] > 1e-9 * curvature[-1] > 0:
                 return gradient @ axes, curvature, axes.T

@@ -45,7 +45,7 @@ def findings(found: SearchResult, flat: Sequence[str]) -> Iterator[tuple[str, st
         )
     if flat:
         yield confounded(flat)
-    if not best.settled:
+    if not best.converged:
         yield (
             "not_converged",
             "The search ran out of steps while θ was still moving. "

@@ -29,7 +29,7 @@ class Basin:
     u: Array
     levels: Levels
     distance: float = math.inf
-    settled: bool = True
+    converged: bool = True
     from_initial: bool = False
     hessian_correction: Array | None = None
 
@@ -143,23 +143,23 @@ class Objective:
             self.noise = precision(partial(self.many, basin.levels), basin.u)
 
     def descend(self, basin: Basin, *, rough: bool = False, tolerance: float = 0.0) -> Basin:
-        """The bottom of the basin; `rough` only goes far enough to tell basins apart."""
-        u, settled, p = basin.u, True, self.norm.p
+        """The local minimum near `basin`; `rough` only goes far enough to tell basins apart."""
+        u, converged, p = basin.u, True, self.norm.p
         # Steps below the simulator's noise, or far below the quadrature's error, gain nothing.
         fine = 1e-13 if self.norm.exact else 1e-11 if p == 2 else 1e-9
         tolerance = max(1e-6 if rough else fine, self.noise / 10, tolerance)
         if len(u) and self.norm.residuals is None:
-            u, settled = descend_scalar(partial(self.distance, basin.levels), u, tolerance)
+            u, converged = descend_scalar(partial(self.distance, basin.levels), u, tolerance)
         elif len(u):
             stages = [0.0]
             if p < 2:
                 # Under a quadrature, rounding the kink over a few nodes averages out their error.
                 least = 1e-10 if self.norm.exact else 40 / len(self._failed)
-                # On fixed points the kink sharpens by stages; under a quadrature, by levels.
+                # On fixed points the smoothing shrinks in stages here; a quadrature's levels do it.
                 first = 1 if self.norm.exact else 10
                 stages = [s for s in 10.0 ** -np.arange(first, 10) if s > least] + [least]
             for smoothing in stages[:1] if rough else stages:
-                u, r, settled, hessian_correction = descend(
+                u, r, converged, secant = descend(
                     partial(self.residuals, basin.levels),
                     partial(self.slopes, basin.levels),
                     u,
@@ -170,10 +170,8 @@ class Objective:
                     iterations=60 if rough else 1000,
                     hessian_correction=basin.hessian_correction,
                 )
-            return Basin(
-                u, basin.levels, p_norm(r, p), settled, basin.from_initial, hessian_correction
-            )
-        return replace(basin, u=u, distance=self.distance(basin.levels, u), settled=settled)
+            return Basin(u, basin.levels, p_norm(r, p), converged, basin.from_initial, secant)
+        return replace(basin, u=u, distance=self.distance(basin.levels, u), converged=converged)
 
     def distinct(self, basins: list[Basin], *, apart: bool = False) -> list[Basin]:
         """The basins that a ridge separates, best first. The initial value wins a tie.

@@ -15,17 +15,14 @@ def _relax(
     held = np.tile(np.arange(units.shape[1]) == j, (len(units), 1))
     units, values = descend_many(objective, cost, levels, units, held=held, iterations=20)
     if cross:
-        # A row may have settled in a poorer hollow than another found, so it tries theirs.
+        # A row may end in a worse local minimum than the others, so it restarts from theirs.
         count = len(units)
         crossed = np.where(held[0], units[:, None], units).reshape(count * count, -1)
         tried = cost(objective.many(levels, crossed)).reshape(count, count)
         np.fill_diagonal(tried, np.inf)
         starts = np.where(held, units, units[tried.argmin(axis=1)])
         others, reached = descend_many(objective, cost, levels, starts, held=held, iterations=12)
-        units, values = (
-            np.where((reached < values)[:, None], others, units),
-            np.minimum(reached, values),
-        )
+        units = np.where((reached < values)[:, None], others, units)
     return units
 
 
@@ -34,7 +31,7 @@ def profiles(found: SearchResult) -> dict[str, Array]:
     objective, space, basins = found.coarse, found.coarse.space, found.basins
     q, curves = len(space.free), {}
     cost = Cost(objective.norm.p, objective.residuals(basins[0].levels, basins[0].u))
-    # Long sums make each step dear, so they get fewer points.
+    # With many quadrature nodes each step is expensive, so the profile has fewer points.
     count = (121 if q == 1 else 31 if q <= 4 else 15) // (1 if len(objective.target) < 5000 else 3)
     for j, variable in enumerate(space.free):
         values = np.unique([*np.linspace(0, 1, count), *(basin.u[j] for basin in basins)])

@@ -1,6 +1,5 @@
 """The one global search: scan Θ, descend into each basin, then refine the quadrature."""
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,14 +8,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from calframe._base.arrays import Array
-from calframe._base.errors import InputError
+from calframe._base.errors import InputError, log
 from calframe._data.quadrature import scatter
 from calframe._data.variables import Space
 from calframe._search.batch_descent import Cost, descend_many
 from calframe._search.estimate import Estimate, Minimum
 from calframe._search.objective import Basin, Objective, ObjectiveAt
 
-_log = logging.getLogger("calframe")
 _MOST_NODES = 100_000  # no level is begun from one with more points than this
 _MOST_MINIMA = 10
 
@@ -65,7 +63,7 @@ def explore(objective: Objective, seed: int, *, rough: bool = False) -> list[Bas
         if count > 4 and len(chosen) and objective.exact_slopes(levels, sample[:1]) is not None:
             starts = _together(objective, starts)
         found += [objective.descend(start, rough=True) for start in starts]
-    # The initial value is always followed to the bottom, so that it can win a tie there.
+    # The start from the initial value is always polished, because it is preferred in a tie.
     best = objective.distinct([b for b in found if not b.from_initial])[:_MOST_MINIMA]
     best += [b for b in found if b.from_initial]
     return _checked(objective, best, best) if rough else polish(objective, best)
@@ -82,10 +80,10 @@ def _together(objective: Objective, starts: list[Basin]) -> list[Basin]:
 
 
 def polish(objective: Objective, basins: list[Basin]) -> list[Basin]:
-    """`basins` at their bottoms. Six digits do for a settled one that is far from the best."""
+    """`basins` to full precision, or to six digits if they are far worse than the best."""
     close = 1.5 * min((basin.distance for basin in basins), default=0) + 1e9 * objective.floor
     smooth = objective.norm.p == 2 and objective.norm.residuals is not None
-    done = [smooth and b.settled and close < b.distance < math.inf for b in basins]
+    done = [smooth and b.converged and close < b.distance < math.inf for b in basins]
     pairs = zip(basins, done, strict=True)
     return _checked(objective, [b if fine else objective.descend(b) for b, fine in pairs], basins)
 
@@ -153,7 +151,7 @@ def search(objective_at: ObjectiveAt, seed: int, known: Sequence[Basin] = ()) ->
     `known` are the minima of a distance so nearly the same that no new scan is needed.
     """
     objective, level = objective_at(0), 0
-    _log.info("Searching the parameters")
+    log.info("Searching the parameters")
     if known:
         objective.measure_noise(known[0])
         basins = _checked(objective, [objective.descend(basin) for basin in known], known)
@@ -164,7 +162,7 @@ def search(objective_at: ObjectiveAt, seed: int, known: Sequence[Basin] = ()) ->
         level += 1
         coarse, before, objective = objective, basins[0], objective_at(level)
         nodes = len(objective.norm.points)
-        _log.info("Refining the norm to %d points", nodes)
+        log.info("Refining the norm to %d points", nodes)
         objective.noise = coarse.noise
         change = abs(objective.distance(before.levels, before.u) - before.distance)
         slack = 1e-6 * objective.norm(objective.target)
@@ -175,21 +173,16 @@ def search(objective_at: ObjectiveAt, seed: int, known: Sequence[Basin] = ()) ->
             basins = explore(objective, seed)
         else:
             # Rivals need fewer digits than θ̂, so distant ones stop being followed closely.
-            basins = _checked(
-                objective,
-                [
-                    objective.descend(b)
-                    if (level == 1 and change > 1e-9 * before.distance)
-                    or b.distance <= 1.05 * before.distance + objective.floor
-                    else replace(b, distance=objective.distance(b.levels, b.u))
-                    for b in basins
-                ],
-                basins,
-            )
+            every = level == 1 and change > 1e-9 * before.distance
+            reach = math.inf if every else 1.05 * before.distance + objective.floor
+            near = [objective.descend(b) for b in basins if b.distance <= reach]
+            far = [b for b in basins if b.distance > reach]
+            far = [replace(b, distance=objective.distance(b.levels, b.u)) for b in far]
+            basins = _checked(objective, near + far, basins)
         same = basins[0].levels == before.levels
         shift = np.abs(basins[0].u - before.u) if same else np.ones(len(before.u))
         movement = float(shift.max(initial=0)) if same else 1.0
-        # Rules that converge slowly (Sobol, kinks) are held to what more nodes can still buy.
+        # The tolerance loosens as nodes are added, since Sobol rules and kinks converge slowly.
         wanted = 1e-8 if nodes < 4000 else 1e-6 if nodes < 16_000 else 1e-5
         steady = change <= (1e-6 if nodes < 4000 else 1e-3) * before.distance + slack
         if (movement <= max(wanted, 10 * objective.noise) and steady) or nodes > _MOST_NODES:

@@ -14,7 +14,7 @@ from calframe._base.errors import (
     RunFailed,
     describe_exception,
 )
-from calframe._simulation.serialization import Parcel
+from calframe._simulation.serialization import PortableSimulator
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,14 @@ class Failure:
 class Attempt:
     """Calling it gives the outputs (n, responses), or a Failure. `at` words θ for messages."""
 
-    parcel: Parcel
+    portable: PortableSimulator
     x: Array
     theta: Array
     responses: int
     at: str
 
     def __call__(self) -> Array | Failure:
-        simulator = self.parcel.open()
+        simulator = self.portable.open()
         try:
             with np.errstate(all="ignore"):
                 returned = simulator.evaluate(self.x.copy(), self.theta.copy())

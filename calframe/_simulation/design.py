@@ -47,7 +47,7 @@ class Design:
             )
 
 
-def lean(unit: Array) -> Array:
+def toward_edges(unit: Array) -> Array:
     """Unit coordinates of x moved toward the edges, where a surrogate is weakest."""
     return (unit + (1 - np.cos(np.pi * unit)) / 2) / 2
 
@@ -77,7 +77,7 @@ class Plan:
         size = 2 ** math.ceil(math.log2(count) + 1)
         unit = sobol(len(self.joint.names), size, np.random.default_rng([seed, 0]))
         in_x = np.flatnonzero(self.across.continuous)
-        unit[:, in_x] = lean(unit[:, in_x])
+        unit[:, in_x] = toward_edges(unit[:, in_x])
         points = self.joint.fill(unit)
         # With levels alone, points can repeat, and a repeated run tells nothing new.
         first = np.sort(np.unique(distinct_rows(points)[1], return_index=True)[1])
@@ -112,11 +112,8 @@ def _grid(given: int | Mapping[str, Any] | None, inputs: Space) -> dict[str, Arr
         try:
             even = isinstance(choice, int) and choice <= _MOST_GRID
             axis = np.linspace(v.low, v.high, choice) if even else np.array(choice, dtype=float)
-            sound = (
-                len(axis) > 1
-                and np.all(np.diff(axis) > 0)
-                and v.low <= axis[0] <= axis[-1] <= v.high
-            )
+            rising = len(axis) > 1 and np.all(np.diff(axis) > 0)
+            sound = rising and v.low <= axis[0] <= axis[-1] <= v.high
         except (TypeError, ValueError):
             sound = False
         if not sound and not v.levels:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 from calframe._base.arrays import Array
+from calframe._base.text import format_theta
 from calframe._simulation.simulator import Signature, Simulator
 
 # Gives the fingerprint of any Python callable, for a simulator with none of its own.
@@ -39,8 +40,7 @@ class Request:
 
     def __str__(self) -> str:
         point = {name: column[0] for name, column in self.named_x.items() if len(column) == 1}
-        pairs = [*self.named_theta.items(), *point.items()]
-        return ", ".join(f"{k}={v}" if isinstance(v, str) else f"{k}={v:.6g}" for k, v in pairs)
+        return format_theta(self.named_theta | point, 6)
 
 
 def identify(simulator: Simulator, signature: Signature, fallback: Fingerprinter) -> str | None:

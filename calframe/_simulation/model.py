@@ -1,6 +1,5 @@
 """The simulator as estimators see it: fixed at some points, and evaluated at many θ."""
 
-import logging
 import math
 import time
 from abc import ABC, abstractmethod
@@ -10,13 +9,12 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._base.calls import as_outputs, blame, call_guarded
-from calframe._base.errors import InputError, RunFailed
+from calframe._base.errors import InputError, RunFailed, log
 from calframe._data.observations import distinct_rows
 from calframe._data.responses import ResponseLayout
 from calframe._data.variables import Space
-from calframe._simulation.simulator import Simulator
+from calframe._simulation.simulator import Signature, Simulator
 
-_log = logging.getLogger("calframe")
 _FLOAT = np.dtype(float)
 # A θ, and the weights (l, n) of l sums of the values there.
 Sums = tuple[Array, Array]
@@ -105,16 +103,15 @@ class DirectModel(Model):
                 raise InputError(f"The first {self.calls} runs all failed. {self.cause}")
         if time.monotonic() - self._reported > 5:
             self._reported = time.monotonic()
-            _log.info("%d simulator calls made", self.calls)
+            log.info("%d simulator calls made", self.calls)
         return values
 
     def _each(self, x: Array, thetas: Array) -> Array:
         responses, evaluate = len(self.layout.responses), self.simulator.evaluate
         values = np.empty((len(thetas), len(x), responses))
-        usual, columns = (
-            ((len(x),), values[..., 0]) if responses == 1 else (values.shape[1:], values)
-        )
-        # This loop is most of a cheap calibration, so the usual case takes no further call.
+        columns = values[..., 0] if responses == 1 else values
+        usual = (columns.shape[1:], _FLOAT)
+        # This loop is most of a cheap calibration, so the usual output skips `as_outputs`.
         for i, theta in enumerate(thetas.copy()):
             try:
                 returned = evaluate(x.copy(), theta)
@@ -123,11 +120,7 @@ class DirectModel(Model):
                 continue
             except (Exception, SystemExit) as error:
                 blame(error, "The simulator", x, self._at(thetas[i]))
-            if (
-                type(returned) is np.ndarray
-                and returned.shape == usual
-                and returned.dtype == _FLOAT
-            ):
+            if type(returned) is np.ndarray and (returned.shape, returned.dtype) == usual:
                 columns[i] = returned
             else:
                 values[i] = as_outputs(returned, "The simulator", x, responses, self._at(thetas[i]))
@@ -201,3 +194,8 @@ class _MultipliedSection(Section):
 
     def jackknife(self, sums: Sequence[Sums]) -> Array | None:
         return self.inner.jackknife([(theta[:-1], theta[-1] * w) for theta, w in sums])
+
+
+def signature_of(inputs: Space, parameters: Space, responses: tuple[str, ...]) -> Signature:
+    names = {"inputs": inputs.names, "parameters": parameters.names, "responses": responses}
+    return Signature(**names, levels=inputs.texts | parameters.texts, folder=None)

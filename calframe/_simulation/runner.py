@@ -1,8 +1,5 @@
 """Gets a study its runs: from the store if they are there, else through an executor."""
 
-from __future__ import annotations
-
-import logging
 import time
 from collections import Counter, deque
 from collections.abc import Sequence
@@ -10,22 +7,22 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
 from calframe._base.arrays import Array
-from calframe._base.errors import CalframeError, InputError
+from calframe._base.errors import CalframeError, InputError, log
 from calframe._simulation.attempt import Attempt, Failure
 from calframe._simulation.executor import Executor
 from calframe._simulation.identity import Fingerprinter, Request, identify, label
-from calframe._simulation.serialization import Parcel
+from calframe._simulation.serialization import PortableSimulator
 from calframe._simulation.simulator import Signature, Simulator
 from calframe._simulation.store import Store
 
-_log = logging.getLogger("calframe")
-# If this many runs fail from the start, the fault is not in θ.
-_PROBATION = 5
-# A run that loses this many workers is taken to be what kills them.
+# If the first runs all fail, the simulator is broken for every θ, and the study stops.
+_FIRST_RUNS = 5
+# A run whose worker dies this many times counts as failed.
 _MOST_LOSSES = 3
 _POLL_SECONDS = 0.25
 _REPORT_SECONDS = 2.0
@@ -58,7 +55,7 @@ class Runner:
     ) -> None:
         self.made = self.reused = 0
         self._simulator, self._signature, self._executor = simulator, signature, executor
-        self._parcel = Parcel(simulator)
+        self._portable = PortableSimulator(simulator)
         self._known: dict[str, Array | Failure] = {}
         self._running: dict[Future[Array | Failure], Request] = {}
         self._losses: Counter[str] = Counter()
@@ -66,7 +63,7 @@ class Runner:
         self._store = None if store is None else self._open_store(Path(store), fallback)
         self._has_worked = self._store is not None and self._store.has_worked
 
-    def __enter__(self) -> Runner:
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -84,24 +81,24 @@ class Runner:
             for x, theta in requests
         ]
         new = list({r.key: r for r in asked if r.key not in self._known}.values())
-        self._first = [*self._first, *new][:_PROBATION]
+        self._first = [*self._first, *new][:_FIRST_RUNS]
         missing = self._reuse(new)
         if len(missing) < len(new):
-            _log.info("Reusing %d stored simulator runs", len(new) - len(missing))
+            log.info("Reusing %d stored simulator runs", len(new) - len(missing))
         if missing:
-            _log.info("Making %d simulator runs", len(missing))
+            log.info("Making %d simulator runs", len(missing))
             try:
                 self._make(missing)
             except BaseException:
                 self._abandon()
                 raise
-        if self._is_hopeless():
-            raise self._give_up()
+        if self._first_runs_failed():
+            raise self._first_runs_error()
         return [self._outcome(request) for request in asked]
 
     def _open_store(self, path: Path, fallback: Fingerprinter) -> Store | None:
         if (identity := identify(self._simulator, self._signature, fallback)) is None:
-            _log.warning(
+            log.warning(
                 "Runs are not kept in %s: the simulator holds something that cannot be compared "
                 "between studies. Create that inside the function, or write a `fingerprint` "
                 "method.",
@@ -116,14 +113,14 @@ class Runner:
         elsewhere: list[Request] = []
         reported = looked = time.monotonic()
         shown, waited = 0, False
-        while self._running or ((queue or elsewhere) and not self._is_hopeless()):
+        while self._running or ((queue or elsewhere) and not self._first_runs_failed()):
             self._start(queue, elsewhere)
             if self._running:
                 for future in wait(self._running, _POLL_SECONDS, FIRST_COMPLETED).done:
                     queue.extendleft(self._collect(future))
             elif elsewhere:
                 if not waited:
-                    _log.info("Waiting for %d runs that another study is making", len(elsewhere))
+                    log.info("Waiting for %d runs that another study is making", len(elsewhere))
                 waited = True
                 time.sleep(_POLL_SECONDS)
             now = time.monotonic()
@@ -132,13 +129,13 @@ class Runner:
                 elsewhere, looked = [], now
             done = len(requests) - len(queue) - len(elsewhere) - len(self._running)
             if done > shown and now - reported > _REPORT_SECONDS:
-                _log.info("%d of %d simulator runs finished", done, len(requests))
+                log.info("%d of %d simulator runs finished", done, len(requests))
                 shown, reported = done, now
 
     def _start(self, queue: deque[Request], elsewhere: list[Request]) -> None:
         """Fill the free workers. Runs are claimed only now, so that other studies get a share."""
         room = self._executor.capacity() if queue else 0
-        while queue and len(self._running) < room and not self._is_hopeless():
+        while queue and len(self._running) < room and not self._first_runs_failed():
             request = queue.popleft()
             if self._store is not None and not self._losses[request.key]:
                 if not self._store.claim(request.key):
@@ -148,7 +145,7 @@ class Runner:
                     self._store.release(request.key)
                     continue
             responses = len(self._signature.responses)
-            attempt = Attempt(self._parcel, request.x, request.theta, responses, str(request))
+            attempt = Attempt(self._portable, request.x, request.theta, responses, str(request))
             future = self._executor.submit(attempt)
             self._running[future] = request
             if future.done():
@@ -162,7 +159,7 @@ class Runner:
         except BrokenExecutor as error:
             self._losses[request.key] += 1
             if self._losses[request.key] < _MOST_LOSSES:
-                _log.info("Repeating the run at %s, because %s", request, error)
+                log.info("Repeating the run at %s, because %s", request, error)
                 del self._running[future]
                 return [request]
             result = Failure(f"{error}, in each of {_MOST_LOSSES} tries", lasting=False)
@@ -170,7 +167,7 @@ class Runner:
         if isinstance(result, Failure):
             lasting = result.lasting
             result = Failure(f"At {request}: {' '.join(result.cause.split())}")
-            _log.info("A simulator run failed. %s", result.cause)
+            log.info("A simulator run failed. %s", result.cause)
         if self._store is not None:
             self._store.record(request, result) if lasting else self._store.release(request.key)
         del self._running[future]
@@ -204,12 +201,12 @@ class Runner:
         self._known[key] = result
         self._has_worked |= not isinstance(result, Failure)
 
-    def _is_hopeless(self) -> bool:
+    def _first_runs_failed(self) -> bool:
         # The first asked for, not the first to end: crashes end sooner than good runs.
         ended = all(request.key in self._known for request in self._first)
         return bool(self._first) and ended and not self._has_worked
 
-    def _give_up(self) -> InputError:
+    def _first_runs_error(self) -> InputError:
         count, cause = len(self._first), str(self._outcome(self._first[0]).cause)
         which = f"first {count} simulator runs all" if count > 1 else "first simulator run"
         return InputError(

@@ -23,7 +23,7 @@ _LOADED_FILE = "_calframe_user_"
 _packing = threading.Lock()
 
 
-class Parcel:
+class PortableSimulator:
     """A simulator that is packed only if it is pickled, and then only once."""
 
     def __init__(self, simulator: Simulator) -> None:
@@ -40,7 +40,7 @@ class Parcel:
 
 @dataclass(frozen=True)
 class _Packed:
-    """A Parcel after its journey.
+    """A PortableSimulator as a worker unpickles it.
 
     `whole` holds the user's code itself. That fails if the code uses something like a ctypes
     library, so `named` only refers to it, for workers that can read the `files` (module, path).

@@ -60,11 +60,8 @@ class Store:
             self._database.close()
             raise
         self.has_worked = any(worked for _, _, worked, _ in rows)
-        self._void = {
-            (key, finished)
-            for key, finished, worked, _ in rows
-            if not worked and (retry_failed or not self.has_worked)
-        }
+        retry = retry_failed or not self.has_worked
+        self._void = {(key, finished) for key, finished, worked, _ in rows if retry and not worked}
 
     def find(self, keys: Iterable[str]) -> dict[str, Array | Failure]:
         """Those of the runs that need not be made again."""
@@ -135,9 +132,8 @@ class Store:
     def _renew(self) -> None:
         while not self._closing.wait(_LEASE / 4):
             with suppress(CalframeError), self._database.transaction(write=True) as sql:
-                sql.execute(
-                    "UPDATE claims SET renewed = ? WHERE owner = ?", (time.time(), self._owner)
-                )
+                renewal = time.time(), self._owner
+                sql.execute("UPDATE claims SET renewed = ? WHERE owner = ?", renewal)
 
     def _is_alive(self, host: str, pid: int, renewed: float) -> bool:
         import psutil

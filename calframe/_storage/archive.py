@@ -2,12 +2,12 @@
 
 import io
 import json
-import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 
@@ -22,8 +22,7 @@ from calframe._data.variables import Space, Variable
 from calframe._inference.discrepancy import FittedDiscrepancy
 from calframe._inference.prediction import Predictor
 from calframe._registry.registry import Registry
-from calframe._simulation.model import DirectModel, Model, Multiplied
-from calframe._simulation.simulator import Signature
+from calframe._simulation.model import DirectModel, Model, Multiplied, signature_of
 from calframe._storage.fitted_model import FittedModel
 from calframe._storage.recipe import read_recipe
 from calframe._surrogates.emulator import Emulator, ResponseEmulator
@@ -75,6 +74,8 @@ _MAKERS: dict[str, Any] = {"correction": _discrepancy, "series": _series}
 _SHARED = ("space", "rho", "series", "chains", "checks")
 # A table that misses the simulator by more than this share of its spread is warned of.
 _TABLE_ERROR = 1e-4
+_DAMAGE: Any = (BadZipFile, EOFError, OSError, ValueError, KeyError, TypeError, AttributeError)
+_DAMAGE += (NotImplementedError,)  # an unknown compression
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
@@ -109,34 +110,27 @@ def pack(fitted: FittedModel, owner: str, *, profiles: bool) -> bytes:
 
     `owner` identifies the result that it belongs to.
     """
-    predictor = fitted.predictor
+    predictor, layout = fitted.predictor, fitted.predictor.layout
     inner = predictor.model.model if isinstance(predictor.model, Multiplied) else predictor.model
     parts = inner.parts if isinstance(inner, Emulator) else None
     if parts and not all(type(term) is Process for part in parts for term in part.terms):
         parts = None
     measured = np.vstack([discrepancy.x for discrepancy in predictor.discrepancies])
+    table = None if parts else tabulate(predictor.model, layout, predictor.thetas, measured)
     tree = {
-        "layout": predictor.layout,
+        "layout": layout,
         "thetas": predictor.thetas,
         "posterior": predictor.posterior,
         "corrections": predictor.discrepancies,
         "emulator": parts,
-        "table": None
-        if parts
-        else tabulate(predictor.model, predictor.layout, predictor.thetas, measured),
+        "table": table,
         "profiles": fitted.profiles if profiles else {},
         **dict(zip(_SHARED, attrgetter(*_SHARED)(fitted), strict=True)),
     }
     arrays: dict[str, Any] = {}
-    index = {
-        "format_version": FORMAT_VERSION,
-        "owner": owner,
-        "tree": _encode(tree, arrays),
-        "simulator": fitted.recipe(),
-    }
-    np.savez(
-        file := io.BytesIO(), index=np.frombuffer(json.dumps(index).encode(), np.uint8), **arrays
-    )
+    index = {"format_version": FORMAT_VERSION, "owner": owner, "tree": _encode(tree, arrays)}
+    text = json.dumps(index | {"simulator": fitted.recipe()}).encode()
+    np.savez(file := io.BytesIO(), index=np.frombuffer(text, np.uint8), **arrays)
     return file.getvalue()
 
 
@@ -161,28 +155,14 @@ def unpack(
         )
     except InputError:
         raise
-    except (
-        zipfile.BadZipFile,
-        EOFError,
-        OSError,
-        ValueError,
-        KeyError,
-        TypeError,
-        AttributeError,
-        NotImplementedError,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(f"{path} is damaged ({error!r:.80}). Restore it, or run again.") from None
 
 
 def _predictor(tree: Mapping[str, Any], recipe: Any, given: Any) -> Predictor:
     layout, searched, rho = tree["layout"], tree["space"], tree["rho"]
     space = Space(searched.variables[: len(searched.names) - rho])
-    signature = Signature(
-        inputs=layout.inputs.names,
-        parameters=space.names,
-        responses=layout.responses,
-        levels=layout.inputs.texts | space.texts,
-    )
+    signature = signature_of(layout.inputs, space, layout.responses)
     model: Model | None = None
     fate = ""
     if tree["emulator"]:
@@ -210,6 +190,5 @@ def _predictor(tree: Mapping[str, Any], recipe: Any, given: Any) -> Predictor:
         f"{way_out}"
     )
     own["discrepancies"] = [replace(each, emulated=False) for each in discrepancies]
-    return Predictor(
-        model=table, caveat=note, doubtful=bool(fate) or table.error > _TABLE_ERROR, **own
-    )
+    doubtful = bool(fate) or table.error > _TABLE_ERROR
+    return Predictor(model=table, caveat=note, doubtful=doubtful, **own)

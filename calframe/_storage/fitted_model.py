@@ -1,14 +1,12 @@
 """What a result keeps beyond its numbers, for predictions and figures."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from calframe._base.arrays import Array
-from calframe._base.threads import limited
+from calframe._base.limits import limited
 from calframe._data.measurements import Series
 from calframe._data.variables import Space
 from calframe._inference.prediction import Predictor

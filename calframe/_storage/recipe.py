@@ -1,7 +1,5 @@
 """Finds the simulator of a stored result again, if it is still there and unchanged."""
 
-from __future__ import annotations
-
 import json
 import sys
 from collections.abc import Mapping

@@ -58,11 +58,8 @@ def _owner(record: Mapping[str, Any]) -> str:
 def unpack_result(
     contents: dict[str, Any], packed: bytes | None, folder: Path | None, simulator: Any = None
 ) -> ResultData:
-    fitted = None
-    if packed is not None:
-        fitted = archive.unpack(
-            Path(folder or "", "model.npz"), packed, _owner(contents), simulator
-        )
+    path = Path(folder or "", "model.npz")
+    fitted = None if packed is None else archive.unpack(path, packed, _owner(contents), simulator)
     record_fields(contents, folder)
     return ResultData(plain_json(contents), fitted, packed, folder)
 

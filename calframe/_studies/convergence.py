@@ -1,6 +1,5 @@
 """Measures how fast each estimator nears its limit, for a study whose truth is known."""
 
-import logging
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ import numpy as np
 from calframe import theory
 from calframe._base.arrays import Array
 from calframe._base.calls import call_checked
-from calframe._base.errors import CalframeError, InputError
+from calframe._base.errors import CalframeError, InputError, log
 from calframe._base.files import write_new
 from calframe._base.options import build
 from calframe._base.text import json_text, plain_json
@@ -20,8 +19,8 @@ from calframe._calibration.assembly import Assembly
 from calframe._data.domain import Domain
 from calframe._data.measurements import Data, measurements
 from calframe._data.variables import named, parse_parameters, text_levels
-from calframe._problem.estimator import Estimator
 from calframe._problem.native import NativeNorm
+from calframe._problem.problem import Estimator
 from calframe._registry.registry import Registry
 from calframe._search.estimate import Estimate
 from calframe._simulation.design import Design, Plan
@@ -32,7 +31,6 @@ from calframe._studies.runner import choose_folder
 from calframe._studies.study import Study, open_study
 from calframe._surrogates.kernels import Kernel, fixed_kernel
 
-_log = logging.getLogger("calframe")
 # Errors below this share of a parameter's range are rounding, and tell nothing of the order.
 _FLOOR = 1e-9
 # Once a kernel matrix has needed jitter, errors that stall below this share are rounding too.
@@ -190,20 +188,15 @@ class _Limits:
 
     def of(self, name: str, estimator: Estimator) -> dict[str, Estimate]:
         """The points that this estimator's errors are measured from."""
-
-        simulator = (
-            replace(self.base.setup, simulator=self.base.direct)
-            .with_multiplier(estimator.rho)
-            .simulate
-        )
-
+        direct = replace(self.base.setup, simulator=self.base.direct)
+        simulator = direct.with_multiplier(estimator.rho).simulate
         setting: dict[str, Any] = {
             "parameters": self._parameters(estimator),
             "inputs": self.domain.space.extents(),
             "seed": self.keys.seed,
         }
         if estimator.rho not in self._stars:
-            _log.info("Finding θ*")
+            log.info("Finding θ*")
             self._stars[estimator.rho] = star = theory.l2_projection(
                 self.truth,
                 simulator,
@@ -219,7 +212,7 @@ class _Limits:
         if kernel and self.domain.kind != "box":
             self.notes.append(f"{name}: θ′ is computed only for domain: box.")
         elif kernel:
-            _log.info("Finding θ′")
+            log.info("Finding θ′")
             try:
                 found["theta_prime"] = theory.native_projection(
                     self.truth, simulator, kernel=kernel, **setting

@@ -7,6 +7,7 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError
 from calframe._data import quadrature as rules
+from calframe._data.curves import grid_points
 from calframe._data.domain import Domain
 
 _GRID_DIMENSIONS = 3
@@ -55,7 +56,7 @@ def designs(domain: Domain, sizes: Sequence[int] | None, seed: int) -> list[Arra
 def _in_cube(dimension: int, count: int, seed: int) -> Array:
     if dimension <= _GRID_DIMENSIONS:
         side = max(round(count ** (1 / dimension)), 2)
-        return rules.tensor_grid(np.linspace(0, 1, side), dimension)
+        return grid_points([np.linspace(0, 1, side)] * dimension)
     from scipy.stats import qmc
 
     return qmc.Halton(dimension, rng=np.random.default_rng(seed)).random(count)

@@ -12,7 +12,7 @@ import yaml
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from calframe._base.errors import InputError, describe_exception, explain
+from calframe._base.errors import InputError, describe_exception, explain, log
 from calframe._base.files import new_folder, write_new
 from calframe._calibration.budget import assemble
 from calframe._calibration.calibrate import conclude
@@ -21,8 +21,6 @@ from calframe._storage.record import FORMAT_VERSION, Job
 from calframe._storage.run_folder import ResultData
 from calframe._studies.composition import Composer, config_errors
 from calframe._studies.study import Study, Written, open_study, output_parent, resolve
-
-_log = logging.getLogger("calframe")
 
 
 def run(study: str | Path, overrides: Sequence[str] = ()) -> Result:
@@ -60,9 +58,9 @@ def run_study(study: Study, folder: Path) -> ResultData:
         assembly = assemble(study.keys, study.read_data(), study.folder)
         data = conclude(assembly, time.perf_counter() - start)
         for warning in data.contents["warnings"]:
-            _log.debug("%(code)s: %(message)s", warning)
-        _log.debug("theta = %(theta)s, distance = %(distance)r", data.contents)
-        _log.info("Saving the calibrated model")
+            log.debug("%(code)s: %(message)s", warning)
+        log.debug("theta = %(theta)s, distance = %(distance)r", data.contents)
+        log.info("Saving the calibrated model")
         packed, drawn = None, None
         try:
             packed = data.pack(study.keys.report)
@@ -71,9 +69,8 @@ def run_study(study: Study, folder: Path) -> ResultData:
         finally:
             # Both steps call the simulator, and no fault in them may cost the result.
             added = {"study": list(study.arguments), "simulator_calls": assembly.direct.calls}
-            data = ResultData(
-                data.contents | added, data.fitted if packed else None, packed, folder
-            )
+            fitted = data.fitted if packed else None
+            data = ResultData(data.contents | added, fitted, packed, folder)
             data.save(folder)
         if drawn is not None:
             from calframe._report.page import report_page
@@ -83,30 +80,30 @@ def run_study(study: Study, folder: Path) -> ResultData:
 
 
 def _draw(data: ResultData) -> dict[str, Any] | None:
-    _log.info("Drawing the report")
+    log.info("Drawing the report")
     try:
         from calframe._report.figures import figures
 
         return figures(data.record, data.require_fitted())
     except Exception as error:
-        _log.warning("There is no report: drawing it raised %s.", describe_exception(error))
+        log.warning("There is no report: drawing it raised %s.", describe_exception(error))
         return None
 
 
 @contextmanager
 def _logging_to(path: Path) -> Iterator[None]:
-    handler, level = logging.FileHandler(path, encoding="utf-8"), _log.level
+    handler, level = logging.FileHandler(path, encoding="utf-8"), log.level
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
-    _log.addHandler(handler)
-    _log.setLevel(logging.DEBUG)
+    log.addHandler(handler)
+    log.setLevel(logging.DEBUG)
     try:
         yield
     except Exception:
-        _log.debug("The run failed", exc_info=True)
+        log.debug("The run failed", exc_info=True)
         raise
     finally:
-        _log.setLevel(level)
-        _log.removeHandler(handler)
+        log.setLevel(level)
+        log.removeHandler(handler)
         handler.close()
 
 
@@ -120,7 +117,7 @@ class _Task:
     def __call__(self, config: DictConfig) -> Job:
         hydra = HydraConfig.get()
         overrides = [text.removeprefix("++") for text in hydra.overrides.task]
-        _log.info("Job %s: %s", hydra.job.num, " ".join(overrides))
+        log.info("Job %s: %s", hydra.job.num, " ".join(overrides))
         try:
             study = resolve(config, self.path, self.written, overrides)
             data = run_study(study, Path(hydra.sweep.dir, str(hydra.sweep.subdir)))

@@ -1,6 +1,5 @@
 """A composed study, checked and with its measurements read."""
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any, Literal
 
 from omegaconf import DictConfig, OmegaConf
 
-from calframe._base.errors import InputError, unknown
+from calframe._base.errors import InputError, log, unknown
 from calframe._base.options import build, option_names
 from calframe._data.measurements import NOISE_WORDS, Data, by_response
 from calframe._data.variables import named, text_levels
@@ -17,7 +16,6 @@ from calframe._registry.settings import Settings
 from calframe._studies.composition import Composer, config_errors
 from calframe._tables.reader import read_columns, read_header
 
-_log = logging.getLogger("calframe")
 Written = Mapping[str, tuple[str | None, Mapping[str, Any]]]
 
 
@@ -56,9 +54,8 @@ class Study:
         keys = build(DataKeys, self.keys.data or {}, "data", self.folder)
         responses = (keys.response,) if isinstance(keys.response, str) else keys.response
         given = self.keys.inputs or {}
-        entries = given and named(
-            "inputs", dict.fromkeys(given) if isinstance(given, list) else given
-        )
+        given = dict.fromkeys(given) if isinstance(given, list) else given
+        entries = named("inputs", given) if given else []
         inputs = [name for name, _ in entries]
         if not responses:
             raise InputError("data.response is empty. Name the column that was measured.")
@@ -76,7 +73,7 @@ class Study:
             words -= {"replicates"} & set(read_header(keys.path, [*source.values()], **options))
         source |= {n: n for n in noises if isinstance(n, str) and n not in (*words, *source)}
         names = list(dict.fromkeys(source.values()))
-        levels = {source[name]: own for name, own in text_levels("inputs", entries or []).items()}
+        levels = {source[name]: own for name, own in text_levels("inputs", entries).items()}
         table = read_columns(keys.path, names, decimal=keys.decimal, levels=levels, **options)
         columns = {name: table[:, names.index(column)] for name, column in source.items()}
         return Data(
@@ -113,10 +110,8 @@ def resolve(config: DictConfig, path: Path, written: Written, overrides: Sequenc
         registry = Registry(plain.get("plugins") or (), folder)
         for group in swapped:
             if swaps[group] in registry.names(group):
-                plain[group] = (
-                    {"name": plain[group]} if isinstance(plain[group], str) else plain[group]
-                )
-                plain[group]["name"] = swaps[group]
+                options = {} if isinstance(plain[group], str) else plain[group]
+                plain[group] = {**options, "name": swaps[group]}
             _leave_behind(registry, group, plain[group], written, swaps)
     checked = build(StudyKeys, plain, "", folder)
     if checked.store is None:
@@ -135,17 +130,15 @@ def _leave_behind(
     """Drop the options that belonged to the component an override replaced."""
 
     def accepted(name: str | None) -> list[str]:
-        entry = registry.entries[group].get(
-            registry.default(group) if name == "auto" else str(name)
-        )
+        entry = registry.entries[group].get(default if name == "auto" else str(name))
         return option_names(entry.cls) if entry else []
 
-    name, options = written[group]
-    former = accepted(name or registry.default(group))
+    (name, options), default = written[group], registry.default(group)
+    former = accepted(name or default)
     for key in options:
         typed = any(f"{swap}.".startswith(f"{group}.{key}.") for swap in swaps)
         if key in former and key not in accepted(choice.get("name")) and not typed:
-            _log.warning("%s.%s is not used: %s has no such option.", group, key, choice["name"])
+            log.warning("%s.%s is not used: %s has no such option.", group, key, choice["name"])
             choice.pop(key, None)
 
 

@@ -1,6 +1,5 @@
 """Cross-validation that leaves whole settings out, beside regressions without the simulator."""
 
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,10 +8,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from calframe._base.arrays import Array
-from calframe._base.errors import CalframeError, InputError
+from calframe._base.errors import CalframeError, InputError, log
 from calframe._base.files import write_new
+from calframe._base.limits import limited
 from calframe._base.text import json_text, plain_json
-from calframe._base.threads import limited
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import assemble
 from calframe._data.observations import groups
@@ -25,7 +24,6 @@ from calframe._studies.study import open_study
 from calframe._surrogates.covariance import covariance
 from calframe._surrogates.geometry import Geometry
 
-_log = logging.getLogger("calframe")
 FORMAT_VERSION = 1
 _LEVEL = 0.95
 _METHODS = ("calibrated", "simulator", "linear_regression", "field_surrogate")
@@ -72,7 +70,7 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
     thetas = []
     codes: list[str] = []
     for number in range(folds):
-        _log.info("Fold %d of %d", number + 1, folds)
+        log.info("Fold %d of %d", number + 1, folds)
         try:
             problem = _without(assembly, [own == number for own in held])
             estimate = assembly.estimator.estimate(problem)
@@ -86,9 +84,8 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
                 continue
             x, bands = own.x[rows], found[j]
             new, alone = (predictor.predict(x, t, _LEVEL) for t in ("observation", "simulator"))
-            bands["calibrated"][:, rows] = np.reshape(
-                [new.mean, new.lower, new.upper], (3, len(x), -1)
-            )[..., j]
+            band = np.reshape([new.mean, new.lower, new.upper], (3, len(x), -1))
+            bands["calibrated"][:, rows] = band[..., j]
             bands["simulator"][0, rows] = alone.mean.reshape(len(x), -1)[:, j]
             bands["linear_regression"][:, rows] = _regress(problem.setup.responses, j, x)
             bands["field_surrogate"][:, rows] = _smooth(problem.field_fit, j, x)

@@ -43,8 +43,7 @@ def project(fitted: FittedSurrogate, x: Array, weights: Array) -> Array:
             total += weights[:, s] @ correlate(kernel, scaled[s], scaled) @ weights.T
         total -= a @ a.T
     else:
-        explained = whiten(
-            fitted.kriging.factor, correlate(kernel, points, scaled[:: len(x) // _BLOCK])
-        )
+        sample = correlate(kernel, points, scaled[:: len(x) // _BLOCK])
+        explained = whiten(fitted.kriging.factor, sample)
         total = max(1 - np.mean(np.sum(explained**2, axis=0)), 0) * weights @ weights.T
     return fitted.signal * (total + b @ b.T)

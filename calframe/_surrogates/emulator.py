@@ -4,7 +4,6 @@ Each response is a mean curve plus a sum of terms: a basis curve along the input
 times a surrogate over the other inputs and θ. Runs at single points have no grid and one term.
 """
 
-import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calframe._base.arrays import Array, Indices, Mask
-from calframe._base.errors import InputError
+from calframe._base.errors import InputError, log
 from calframe._data.curves import Curves
 from calframe._data.observations import Observations, distinct_rows
 from calframe._data.responses import ResponseLayout
@@ -23,11 +22,10 @@ from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.slices import Slice, make_slice
 from calframe._surrogates.surrogate import FittedSurrogate
 
-_log = logging.getLogger("calframe")
 _MOST_TERMS = 40
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class ResponseEmulator:
     """The emulator of one response.
 
@@ -93,7 +91,7 @@ def train(
     rng: np.random.Generator,
 ) -> tuple[Emulator, list[Training]]:
     """Fit an emulator to each response's `runs`."""
-    _log.info("Fitting the surrogate to %d runs", len(runs[0].y))
+    log.info("Fitting the surrogate to %d runs", len(runs[0].y))
     fits = [_train(own, space, layout.inputs, choice, rng) for own in runs]
     return Emulator([part for part, _ in fits], space, layout), [record for _, record in fits]
 
@@ -119,17 +117,13 @@ def _train(
 
     if not grid:
         data, term = fit(kept.y[:, 0])
-        part = ResponseEmulator(
-            along=along, curves=Curves((), np.eye(2)[1:]), terms=[term], remainder=0.0
-        )
+        part = ResponseEmulator(along, Curves((), np.eye(2)[1:]), [term], remainder=0.0)
         values, errors = data.y, term.leave_one_out()
     else:
         mean = kept.y.mean(axis=0)
         basis, fits, remainder = _reduce(kept.y - mean, fit)
         curves = Curves(tuple(grid.values()), np.column_stack([mean, basis.T]))
-        part = ResponseEmulator(
-            along=along, curves=curves, terms=[t for _, t in fits], remainder=remainder
-        )
+        part = ResponseEmulator(along, curves, [term for _, term in fits], remainder)
         data, left_out = fits[0][0], [term.leave_one_out() for _, term in fits]
         values = mean + np.array([own.y for own, _ in fits]).T @ basis
         errors = None if left_out[0] is None else np.array(left_out).T @ basis
@@ -148,7 +142,7 @@ def _reduce(
     for j in range(min(len(singular), _MOST_TERMS)):
         fits.append(fit(signs[j] * singular[j] * left[:, j]))
         if (errors := fits[-1][1].leave_one_out()) is not None:
-            # Where runs crowd together the emulator is at its best, and that is where θ̂ lies.
+            # A low quantile, since sequential runs cluster near θ̂, where the errors are least.
             error += float(np.quantile(errors**2, 0.1))
         if rest[j + 1] <= max(0.1 * error, 1e-14 * rest[0]):
             break

@@ -198,9 +198,7 @@ class Process(FittedSurrogate):
 
     def __getstate__(self) -> dict[str, Any]:
         # Without the caches, a simulator that holds a process keeps its fingerprint as it runs.
-        return {
-            key: item for key, item in self.__dict__.items() if key in self.__dataclass_fields__
-        }
+        return {k: v for k, v in self.__dict__.items() if k in self.__dataclass_fields__}
 
     def _shifted(self, x: Array) -> Array:
         points = as_points(x)

@@ -1,6 +1,5 @@
 """The field surrogates: reality as the measurements alone suggest it."""
 
-import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from calframe._base.arrays import Array
+from calframe._base.errors import log
 from calframe._data.observations import Observations
 from calframe._data.responses import ResponseLayout, Responses
 from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.covariance import covariance, project
 from calframe._surrogates.surrogate import FittedSurrogate
 
-_log = logging.getLogger("calframe")
 # Beyond this many points, the noise's estimate counts as exact.
 _MANY_POINTS = 512
 
@@ -54,7 +53,7 @@ class Reality(FittedSurrogate):
 
     @classmethod
     def fit(cls, responses: Responses, choice: SurrogateChoice, seed: int) -> "Reality":
-        _log.info("Fitting the field surrogate to %d points", len(responses.pooled.y))
+        log.info("Fitting the field surrogate to %d points", len(responses.pooled.y))
         layout, rng = responses.layout, np.random.default_rng([seed, 2])
         if not layout.inputs.names:
             return cls(layout, [_Constant(part) for part in responses.parts])

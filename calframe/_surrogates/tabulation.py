@@ -41,10 +41,10 @@ class TabulatedModel(Model):
         basis, values = self.curves(own), np.empty((self.scores.shape[1], len(x)))
         for j, scores in enumerate(self.scores):
             values[:, response == j] = scores @ basis[response == j].T
-        return _Rows(values)
+        return _TabulatedSection(values)
 
 
-class _Rows(Section):
+class _TabulatedSection(Section):
     def __init__(self, values: Array) -> None:
         self.values = values
 
@@ -76,6 +76,5 @@ def tabulate(
     sizes = np.abs(values).max(axis=(0, 2), keepdims=True) + 1e-300
     _, singular, right = np.linalg.svd((values / sizes).reshape(-1, len(grid)), full_matrices=False)
     basis = right[: max(int(np.sum(singular > 1e-13 * singular[0])), 1)].T
-    return TabulatedModel(
-        layout, Curves(axes, basis), np.moveaxis(values @ basis, 1, 0), measured, exact
-    )
+    scores = np.moveaxis(values @ basis, 1, 0)
+    return TabulatedModel(layout, Curves(axes, basis), scores, measured, exact)

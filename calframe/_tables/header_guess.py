@@ -37,9 +37,8 @@ def guess_header(lines: Sequence[str], separators: Sequence[str] = SEPARATORS) -
 
 def _guess(top: Sequence[str], separator: str) -> tuple[tuple[float, ...], Header] | None:
     try:
-        split = [
-            p for p in split_rows(uncommented(top), separator, strict=False) if any(p[0].cells)
-        ]
+        split = list(split_rows(uncommented(top), separator, strict=False))
+        split = [p for p in split if any(p[0].cells)]
     except csv.Error:
         return None
     rows, ends = [row for row, _ in split], {row.line: end for row, end in split}
@@ -68,13 +67,8 @@ def _guess(top: Sequence[str], separator: str) -> tuple[tuple[float, ...], Heade
         width > 1,
         len(numeric) / width,
     )
-    return score, Header(
-        cells=list(map(unguarded, best.cells)),
-        end=ends[best.line],
-        separator=separator,
-        commented=best.line in comments,
-        columns={},
-    )
+    cells = list(map(unguarded, best.cells))
+    return score, Header(cells, ends[best.line], separator, best.line in comments, columns={})
 
 
 def _is_comment(line: str, row: Row) -> bool:

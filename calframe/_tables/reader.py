@@ -70,9 +70,7 @@ def read_columns(
     if isinstance(names, str) or len(names) == 0:
         raise InputError(f"Give a list of one or more columns to read from {path}, not {names!r}.")
     check_decimal(decimal)
-    listed = {
-        name: TextLevels(name, texts) for name, texts in (levels or {}).items() if name in names
-    }
+    listed = {key: TextLevels(key, texts) for key, texts in (levels or {}).items() if key in names}
     cells = open_table(Path(path), encoding, sheet).cells(names, listed)
     values = to_numbers(cells, listed, decimal)
     return np.column_stack([values[name] for name in names])

@@ -32,7 +32,7 @@ class Row:
     cells: list[str]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Header:
     """A row of names. `end` is its last line; `columns` has the matches for each wanted name."""
 
@@ -136,9 +136,8 @@ def _regular_rows(
     if len(numbers) < 2 or number != len(lines):
         return None
     top = [flat[i * width : (i + 1) * width] for i in range(min(len(numbers), _LOOK_AHEAD))]
-    return (
-        (numbers[1:], flat[width:]) if _starts_with_units(top, header, levels) else (numbers, flat)
-    )
+    skipped = _starts_with_units(top, header, levels)
+    return (numbers[1:], flat[width:]) if skipped else (numbers, flat)
 
 
 def _any_rows(
@@ -201,13 +200,7 @@ def _candidates(
                     # Split at spaces, a title may hold every name and be followed by a date.
                     complete = complete or separator != " "
                     widths.add(len(row.cells))
-                yield Header(
-                    cells=cells,
-                    end=end,
-                    separator=separator,
-                    commented=commented,
-                    columns=columns,
-                )
+                yield Header(cells, end, separator, commented, columns)
             elif any(row.cells) and not commented and (complete or len(row.cells) in widths):
                 return
     except csv.Error:
@@ -221,9 +214,8 @@ def _rank(
     """Tells the header from a title or note that mentions the same names."""
     below = (x for x in islice(lines, header.end, None) if x.strip() and not COMMENT.match(x))
     try:
-        rows = [
-            row.cells for row, _ in split_rows([*islice(below, 2)], header.separator, strict=False)
-        ]
+        two = [*islice(below, 2)]
+        rows = [row.cells for row, _ in split_rows(two, header.separator, strict=False)]
     except csv.Error:
         rows = []
     # The second row counts too, because the first may hold units.

@@ -51,12 +51,11 @@ class BayesianKennedyOHagan(Estimator):
             )
         if self.discrepancy == "none" and self.kernel is not None:
             raise InputError("discrepancy: none has no kernel. Remove estimator.kernel.")
-        for key, least, most in (("chains", 2, 64), ("ess", 10, 1e7), ("max_draws", 8, 1e8)):
-            if not least <= getattr(self, key) <= most:
-                raise InputError(
-                    f"estimator.{key} must lie between {least} and {most:,.0f}, "
-                    f"not {getattr(self, key)}."
-                )
+        sizes = {"chains": (2, self.chains, 64), "ess": (10, self.ess, 1e7)}
+        for key, (least, value, most) in (sizes | {"max_draws": (8, self.max_draws, 1e8)}).items():
+            if not least <= value <= most:
+                limits = f"between {least} and {most:,.0f}"
+                raise InputError(f"estimator.{key} must lie {limits}, not {value}.")
 
     def estimate(self, problem: Problem) -> Estimate:
         kernel = self.kernel or Kernel(family="matern")

@@ -1,5 +1,6 @@
 """Runs on a dask.distributed cluster."""
 
+import logging
 import pickle
 import shutil
 import subprocess
@@ -14,7 +15,7 @@ from typing import Any, TypeVar
 
 from calframe import CalframeError, ComputationError, Executor, InputError
 from calframe_executors._processes import check_workers, close_pipes, end, start, usable_cores
-from calframe_executors._worker import Worker, dismiss
+from calframe_executors._worker import Worker, end_workers
 
 T = TypeVar("T")
 
@@ -113,8 +114,6 @@ class DaskExecutor(Executor):
             ) from None
         self._held.callback(_disconnect, client)
         if self.address and not client.nthreads():
-            import logging
-
             logging.getLogger("calframe").info("Waiting for workers to join %s", address)
         return client
 
@@ -180,4 +179,4 @@ def _run_apart(message: bytes) -> tuple[Any, BaseException | None]:
                 return None, BrokenExecutor("the Dask worker gave up the run")
         return (None, future.exception()) if future.exception() else future.result()
     finally:
-        dismiss([worker])
+        end_workers([worker])

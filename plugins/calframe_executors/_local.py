@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from calframe import Executor
 from calframe_executors._processes import check_workers, usable_cores
-from calframe_executors._worker import Worker, dismiss
+from calframe_executors._worker import Worker, end_workers
 
 T = TypeVar("T")
 
@@ -42,4 +42,4 @@ class LocalExecutor(Executor):
         """Kill the workers and whatever they started."""
         pool, self._pool = self._pool, []
         if pool:
-            dismiss(pool)
+            end_workers(pool)

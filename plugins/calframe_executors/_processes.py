@@ -21,10 +21,10 @@ _THREAD_VARIABLES = (
     "NUMEXPR_NUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
-# Seconds between asking and forcing.
+# Seconds between SIGTERM and SIGKILL.
 _GRACE = 0.5
 # Longer than a command's supervisor, in a group of its own, takes to end its program.
-_PATIENCE = 5.0
+_GROUP_GRACE = 5.0
 
 
 def usable_cores() -> int:
@@ -57,7 +57,7 @@ def start(module: str, workers: int, *arguments: str) -> subprocess.Popen[bytes]
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=limits | dict(os.environ),
-            # Ctrl-C is for the study alone, lest a run it breaks be taken for a failure.
+            # Ctrl-C is for the study alone; a run that it broke would be stored as failed.
             start_new_session=True,
         )
     except OSError as error:
@@ -108,7 +108,7 @@ def end(processes: list[subprocess.Popen[bytes]]) -> None:
     running = [process for process in processes if process.returncode is None]
     try:
         # A command's supervisor asks its own program, and MPI aborts if it is asked twice.
-        end_process_trees([process.pid for process in running], grace=_PATIENCE, ask_all=False)
+        end_process_trees([process.pid for process in running], grace=_GROUP_GRACE, ask_all=False)
     finally:
         for process in running:
             process.wait()

@@ -19,30 +19,30 @@ class Worker:
 
     def __init__(self, workers: int) -> None:
         self.process = start("_worker", workers)
-        self.busy = self.lost = self._greeted = False
+        self.busy = self.lost = self._started = False
 
     def submit(self, task: Callable[[], Any]) -> Future[Any]:
         message = pickle.dumps(task)
         future: Future[Any] = Future()
         self.busy = True
-        threading.Thread(target=self._converse, args=(message, future), daemon=True).start()
+        threading.Thread(target=self._exchange, args=(message, future), daemon=True).start()
         return future
 
-    def _converse(self, message: bytes, future: Future[Any]) -> None:
+    def _exchange(self, message: bytes, future: Future[Any]) -> None:
         incoming, outgoing = self.process.stdout, self.process.stdin
         assert incoming is not None and outgoing is not None
         try:
-            self._greeted = self._greeted or pickle.load(incoming)
+            self._started = self._started or pickle.load(incoming)
             pickle.dump(message, outgoing)
             outgoing.flush()
             value, error = pickle.load(incoming)
         except Exception:
             self.lost = True
-            value, error = None, self._obituary()
+            value, error = None, self._exit_error()
         self.busy = False
         future.set_result(value) if error is None else future.set_exception(error)
 
-    def _obituary(self) -> Exception:
+    def _exit_error(self) -> Exception:
         with suppress(subprocess.TimeoutExpired):
             self.process.wait(5)
         # Its guard takes this as the sign to end whatever the worker left running.
@@ -51,14 +51,14 @@ class Worker:
         how = f"exited with code {code}"
         if code < 0:
             how = f"was killed by signal {-code} ({signal.strsignal(-code)})"
-        if self._greeted or code < 0:
+        if self._started or code < 0:
             return BrokenExecutor(f"the worker {how}")
         return ComputationError(
             f"A worker {how} as it started; its own message is above. Try executor=serial."
         )
 
 
-def dismiss(workers: list[Worker]) -> None:
+def end_workers(workers: list[Worker]) -> None:
     """End workers, busy or not."""
     end([worker.process for worker in workers])
     for worker in workers:

@@ -102,9 +102,8 @@ class MarginalLikelihood(Loss):
             ratio = point[-1].exp()
             variance = (squares + sample.noise.scatter / ratio.detach()) / rows
             noise_variance = variance * ratio
-            replicates = (
-                rows - size
-            ) * noise_variance.log() + sample.noise.scatter / noise_variance
+            replicates = (rows - size) * noise_variance.log()
+            replicates += sample.noise.scatter / noise_variance
         else:
             variance = squares / size if sample.noise.exact else (-point[-1]).exp()
         targets = (y - self._basis @ coefficients) / variance.sqrt()

@@ -96,9 +96,8 @@ class UnitGP(gpytorch.models.ExactGP):
         x, y = (torch.tensor(a, dtype=torch.float64, device=device) for a in (sample.x, sample.y))
         super().__init__(x, y, gpytorch.likelihoods.FixedNoiseGaussianLikelihood(0 * y))
         self.mean_module = gpytorch.means.ZeroMean()
-        self.covar_module = (
-            _Gaussian() if kernel.family == "gaussian" else _Matern(nu=kernel.smoothness)
-        )
+        gaussian = kernel.family == "gaussian"
+        self.covar_module = _Gaussian() if gaussian else _Matern(nu=kernel.smoothness)
         self.to(device=device, dtype=torch.float64)
         # In both families GPyTorch's length scale is 1/(√2·scale). Holding it there and scaling
         # the inputs lets a scale be 0, which is how a constant input is ignored.

@@ -74,7 +74,7 @@ class SparseTraining:
             else:
                 scales, ratio = _STRETCH**2 * fit.inducing.scales, fit.ratio
             inducing = self._choose(sample, scales, ratio)
-            # The bound charges about one unit for each further inducing point.
+            # Each further inducing point lowers the variational bound by about one.
             hopeful = len(inducing.rows) - len(fit.inducing.rows) < 3 * found.gain
             if hopeful and (trial := self._settle(inducing)).value < fit.value - 1:
                 fit = trial
@@ -109,9 +109,7 @@ class SparseTraining:
         n = len(sample.y)
         drawn = self.rng.choice(n, min(size, n), replace=False)
         rows = np.unique(np.concatenate([drawn, *(choice.rows for choice in choices)]))
-        renumbered = [
-            replace(choice, rows=np.searchsorted(rows, choice.rows)) for choice in choices
-        ]
+        renumbered = [replace(own, rows=np.searchsorted(rows, own.rows)) for own in choices]
         return sample.take(rows), renumbered
 
     def _settle(self, inducing: Inducing) -> Projection:
@@ -122,7 +120,7 @@ class SparseTraining:
             fit = Projection(self.sample, self.kernel, inducing)
             if inducing.limited or fit.ratio > inducing.ratio / 10:
                 return fit
-            # Such noise is mostly what the points miss. Where passes are dear, skip to the limit.
+            # Such noise is mostly what the points miss. With many, go straight to the limit.
             ratio = fit.ratio / 3 if len(inducing.rows) < self.most / 4 else EPS
             inducing = self._choose(self.sample, inducing.scales, ratio)
 
@@ -163,9 +161,7 @@ class SparseTraining:
             scales = np.maximum(fit.inducing.scales, level / width) * self.sample.varies
             trials.append(self._choose(window, scales, noise, _DESCENT_POINTS))
         part, trials = self._thin(window, trials, 4000)
-        best = min(
-            (Projection(part, self.kernel, trial) for trial in trials), key=lambda p: p.value
-        )
+        best = min((Projection(part, self.kernel, own) for own in trials), key=lambda p: p.value)
         scales, ratio = self._descend(window, best.inducing.scales, best.ratio)
         # The whole sample varies more than a window does, and its variance is about one.
         return scales, min(ratio, best.ratio * best.variance)

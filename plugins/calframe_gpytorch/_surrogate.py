@@ -3,15 +3,12 @@
 import warnings
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import TYPE_CHECKING, Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from calframe import InputError, Kernel, Observations, Process, Surrogate, require_memory
 from calframe_gpytorch._data import TrainingData
-
-if TYPE_CHECKING:
-    import torch
 
 # How many square matrices, of the size of the points or the inducing points, a fit holds at most.
 _MATRICES, _SPARSE_MATRICES = 16, 24
@@ -82,11 +79,7 @@ class GPyTorchSurrogate(Surrogate):
         )
 
     def _train(
-        self,
-        data: Observations,
-        sample: TrainingData,
-        device: "torch.device",
-        rng: np.random.Generator,
+        self, data: Observations, sample: TrainingData, device: Any, rng: np.random.Generator
     ) -> Process:
         from calframe_gpytorch._training import condition, most_likely
 
@@ -126,11 +119,7 @@ class SparseSurrogate(GPyTorchSurrogate):
         )
 
     def _train(
-        self,
-        data: Observations,
-        sample: TrainingData,
-        device: "torch.device",
-        rng: np.random.Generator,
+        self, data: Observations, sample: TrainingData, device: Any, rng: np.random.Generator
     ) -> Process:
         from calframe_gpytorch._sparse_training import SparseTraining
 

@@ -35,8 +35,8 @@ def most_likely(
     point = np.zeros(len(likelihood.bounds))
     if len(point) and sample.spread > 0:
         few = sample.subset(_RESTART_POINTS, rng)
-        cheap = likelihood if few is sample else MarginalLikelihood(few, kernel, device, varies)
-        point = _search(likelihood, cheap, rng, 1e-3 if rough else 1e-10)
+        on_subset = likelihood if few is sample else MarginalLikelihood(few, kernel, device, varies)
+        point = _search(likelihood, on_subset, rng, 1e-3 if rough else 1e-10)
     scales, noise = likelihood.settings(likelihood.model.tensor(point))
     return scales.cpu().numpy(), float(np.mean(noise.cpu().numpy() * sample.noise.counts))
 
@@ -78,13 +78,16 @@ def _starts(likelihood: MarginalLikelihood, rng: np.random.Generator) -> list[Ar
 
 
 def _search(
-    likelihood: MarginalLikelihood, cheap: MarginalLikelihood, rng: np.random.Generator, gain: float
+    likelihood: MarginalLikelihood,
+    on_subset: MarginalLikelihood,
+    rng: np.random.Generator,
+    gain: float,
 ) -> Array:
     starts = _starts(likelihood, rng)
-    ranked = sorted(starts, key=cheap.value)
-    found = [descend(cheap, start, gain=gain) for start in ranked[:_RESTARTS]]
-    if cheap is not likelihood:
-        # A subset can mistake fine structure for noise, so the shortest scales get another chance.
+    ranked = sorted(starts, key=on_subset.value)
+    found = [descend(on_subset, start, gain=gain) for start in ranked[:_RESTARTS]]
+    if on_subset is not likelihood:
+        # A subset can mistake fine structure for noise, so short length scales are tried again.
         candidates = [point for _, point in found] + starts[:: -max(len(starts) // 9, 1)]
         found = [descend(likelihood, min(candidates, key=likelihood.value), gain=gain)]
     value, point = min(found, key=lambda pair: pair[0])

@@ -13,5 +13,5 @@ def calframe_surrogates() -> dict[str, type[Surrogate]]:
 
 @hookimpl
 def calframe_default(group: str, size: int) -> str | None:
-    """Up to a size at which O(n³) fits take about a minute."""
+    """For data small enough for a fit in O(n³) time."""
     return "kernel" if group.endswith("surrogate") and size <= 4000 else None

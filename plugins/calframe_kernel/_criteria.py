@@ -47,9 +47,8 @@ class Correlations:
         d = len(factor)
         if self._small:
             parts = self.sample.differences * self._slope
-            return 2 * factor * (parts.reshape(d, -1) @ lower.T.ravel()), (
-                parts @ vector
-            ).T * factor
+            traces = parts.reshape(d, -1) @ lower.T.ravel()
+            return 2 * factor * traces, (parts @ vector).T * factor
         # (xᵢ − xₖ)² = xᵢ² − 2xᵢxₖ + xₖ² turns every sum over pairs into a matrix product.
         lower *= self._slope.T
         squares = x * x

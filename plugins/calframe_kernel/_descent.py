@@ -1,10 +1,14 @@
-"""Trust-region descent inside bounds, from an approximate curvature corrected by secants."""
+"""Trust-region descent inside bounds, from an approximate curvature corrected by secants.
+
+benchmarks/optimisers.py measures it against SciPy's L-BFGS-B.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.optimize import lsq_linear
 
 from calframe_kernel._criteria import ProfileLikelihood
 from calframe_kernel._data import Array
@@ -109,39 +113,12 @@ def _corrected(curvature: Array, step: Array, change: Array) -> Array:
 
 
 def _least_in_box(gradient: Array, curvature: Array, low: Array, high: Array) -> Array:
-    """The step between `low` and `high` that minimises the quadratic model, by active sets."""
-    size = len(gradient)
+    """The step between `low` and `high` that minimises the quadratic model."""
     matrix = curvature.copy()
-    matrix.flat[:: size + 1] = np.abs(curvature.diagonal()) * (1 + 1e-9) + 1e-12
-    _, step, failed = lapack.dposv(matrix, -gradient)
+    matrix.flat[:: len(matrix) + 1] = np.abs(curvature.diagonal()) * (1 + 1e-9) + 1e-12
+    factor, step, failed = lapack.dposv(matrix, -gradient)
     if not failed and ((low <= step) & (step <= high)).all():
         return step
-    step, identity = np.zeros(size), np.eye(size)
-    free = np.where(gradient > 0, low < 0, high > 0)
-    slope = gradient
-    for _ in range(3 * size):
-        # A held coordinate gets a row of the identity, and no move.
-        system = np.where(free & free[:, None], matrix, identity)
-        _, move, failed = lapack.dposv(system, -slope * free)
-        if failed:
-            matrix = np.diag(matrix.diagonal())
-            slope = gradient + matrix @ step
-            continue
-        room = np.where(move > 0, high, low) - step
-        blocked = np.abs(move) > np.abs(room)
-        if blocked.any():
-            shares = np.divide(room, move, out=np.ones(size), where=blocked)
-            first = shares.argmin()
-            step += shares[first] * move
-            free[first] = False
-            slope = gradient + matrix @ step
-            continue
-        step += move
-        if free.all():
-            break
-        slope = gradient + matrix @ step
-        released = ~free & (np.where(slope > 0, step - low, high - step) > 1e-9)
-        if not released.any():
-            break
-        free |= released
-    return step
+    factor = np.diag(np.sqrt(matrix.diagonal())) if failed else np.triu(factor)
+    target = -lapack.dtrtrs(factor, gradient, trans=1)[0]
+    return lsq_linear(factor, target, (low, np.maximum(high, low + 1e-12)), method="bvls").x

@@ -47,11 +47,8 @@ class Tuning:
         bounds = self._bounds()
         found = self.search(bounds, 1e-7) if n <= 1.5 * _SEARCH_POINTS else self._grow(bounds, rng)
         scales, ratio = self._unpack(found.point)
-        if (
-            self.sample.noise is None
-            and not self.sample.scatter
-            and ratio < ProfileLikelihood.ridge(n)
-        ):
+        unreplicated = self.sample.noise is None and not self.sample.scatter
+        if unreplicated and ratio < ProfileLikelihood.ridge(n):
             ratio = _LEAST_RATIO  # The search cannot tell such noise from none.
         return scales, ratio
 
@@ -102,9 +99,8 @@ class Tuning:
         chosen = list(dict.fromkeys([*dips[:3], *ranks]))[: max(len(dips[:3]), least)]
         found: list[LocalOptimum] = []
         for i in chosen:
-            found.append(
-                self._descend(starts[i], bounds, tolerances=np.full(60, tolerance), known=found)
-            )
+            tolerances = np.full(60, tolerance)
+            found.append(self._descend(starts[i], bounds, tolerances=tolerances, known=found))
         return _best(found)
 
     def _best_ratio(self, correlations: Correlations, place: int) -> tuple[float, int]:
@@ -121,7 +117,7 @@ class Tuning:
         return value, place
 
     def _interpolating(self, found: LocalOptimum) -> LocalOptimum:
-        """A long scale can pass rough exact data off as rounding; shorten it until they are met."""
+        """Shorten the length scales until exact data are interpolated, not smoothed by jitter."""
         n = len(self.sample.x)
         while (
             self.sample.noise == 0
@@ -157,10 +153,10 @@ class Tuning:
         return replace(self, sample=self.sample.subset(rows))
 
     def refine(self, found: LocalOptimum, bounds: Array) -> LocalOptimum:
-        """Descend from the minimum of a subset. The dearer a step, the more it must promise."""
+        """Descend from the minimum of a subset. Larger data get looser tolerances."""
         (n, d), point = self.sample.x.shape, found.point.copy()
-        # Noise, or an input, that a subset could not see sits where the criterion is flat, often
-        # behind a hump. So it starts again from a size that more points might see.
+        # If the subset could not detect the noise or an input's effect, that setting is now on a
+        # plateau of the criterion. It restarts from a size that more points might detect.
         if self.sample.noise is None and found.unexplained > 1e3 * ProfileLikelihood.ridge(n):
             point[-1] = max(point[-1], math.log(0.1 * found.unexplained))
         here = self._evaluate(point)

@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calframe import ComputationError, InputError, RunFailed, Signature, Simulator
-from calframe_simulators._launch import last_words, launch
+from calframe_simulators._launch import launch, output_tail
 from calframe_simulators._outputs import Output
 from calframe_simulators._program import PYTHON, Watched, as_words, find_argument, find_program
 from calframe_simulators._templates import Template, Value
@@ -184,10 +184,7 @@ class CommandSimulator(Simulator):
         for name, text in texts.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(text.encode(errors="surrogateescape"))
-        words = [
-            word.render(x, theta) if isinstance(word, Template) else word
-            for word in self._arguments
-        ]
+        words = [w.render(x, theta) if isinstance(w, Template) else w for w in self._arguments]
         words = [sys.executable if word == PYTHON else word for word in words]
         launch([str(program), *words], folder, self._stdin, self.timeout)
 
@@ -202,7 +199,7 @@ class CommandSimulator(Simulator):
             yield folder
         except RunFailed as error:
             place = f" (see {folder})" if self._runs_folder else ""
-            raise type(error)(f"{error}{last_words(folder)}{place}") from None
+            raise type(error)(f"{error}{output_tail(folder)}{place}") from None
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT) or "No space left" in str(error):
                 raise ComputationError(

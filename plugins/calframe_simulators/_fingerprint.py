@@ -38,7 +38,7 @@ from calframe_simulators._modules import (
 )
 
 # These have a state, but none that an output should depend on.
-_PLUMBING = (
+_IGNORED_TYPES = (
     io.IOBase,
     logging.Logger,
     threading.Condition,
@@ -93,7 +93,7 @@ class _Walk:
         self.found: set[tuple[int, Any]] = set()
         self._folder, self._tallies = folder, tallies
         self._open: dict[int, int] = {}
-        # Each holds on to its object, lest another take over the id.
+        # Each holds on to its object, so that no other can reuse the id.
         self._done: dict[int, tuple[Any, bytes]] = {}
         self._methods: set[int] = set()
 
@@ -134,7 +134,7 @@ class _Walk:
         if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
             return ["tensor", value.detach().cpu().numpy()]  # its pickle holds an address
         # NumPy's global generator, which SciPy's distributions hold, starts anywhere.
-        if isinstance(value, _PLUMBING) or value is _GLOBAL_RNG:
+        if isinstance(value, _IGNORED_TYPES) or value is _GLOBAL_RNG:
             return ["plumbing"]
         if isinstance(value, CodeType):
             return outline(value)

@@ -24,7 +24,7 @@ _EXEC_FAULTS = {
 }
 
 
-class Disturbed(RunFailed):
+class Interrupted(RunFailed):
     """A run ended from outside, as by a batch system. A store does not hold it against θ."""
 
     lasting = False
@@ -52,16 +52,16 @@ def launch(command: Sequence[str], folder: Path, stdin: str | None, timeout: flo
     if kind == "timeout":
         raise RunFailed(f"the program was ended at simulator.timeout, after {timeout:g} s")
     if kind == "stopped":
-        raise Disturbed("the program was stopped from outside")
+        raise Interrupted("the program was stopped from outside")
     code = int(number)
     # A wrapper script passes on its child's death by a signal as 128 plus the number.
-    failure = Disturbed if {-code, code - 128} & _FROM_OUTSIDE else RunFailed
+    failure = Interrupted if {-code, code - 128} & _FROM_OUTSIDE else RunFailed
     if code > 0:
         raise failure(f"the program exited with code {code}")
     raise failure(f"the program was killed by signal {-code} ({signal.strsignal(-code)})")
 
 
-def last_words(folder: Path) -> str:
+def output_tail(folder: Path) -> str:
     """The end of what the program printed, on one line, to follow the cause of a failure."""
     for stream in ("stderr", "stdout"):
         lines = [line.strip() for line in _tail(folder / f"{stream}.txt").splitlines()]

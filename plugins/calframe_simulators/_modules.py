@@ -13,26 +13,14 @@ from types import CodeType
 from calframe_simulators._bytecode import imports
 
 # Where release 0.1.0 defined its public names. Stored fingerprints hold these, so never edit them.
-_RELEASED_HOMES = {
-    "_calibrate": "calibrate",
-    "_domain": "Domain",
-    "_errors": "CalframeError ComputationError InputError RunFailed",
-    "_executor": "Executor",
-    "_hooks": "hookimpl",
-    "_interfaces": "DiscreteNorm Estimate Estimator FittedSurrogate Minimum Norm Runs Signature "
-    "Simulator Surrogate",
-    "_kernels": "Kernel cholesky",
-    "_memory": "require_memory",
-    "_native": "NativeNorm",
-    "_observations": "Observations",
-    "_prediction": "Prediction",
-    "_problem": "Problem",
-    "_process": "Process",
-    "_result": "Result load _restore",
-    "_runner": "run",
-    "_tables": "read_columns read_header",
-    "_validation": "validate",
-}
+_RELEASED_HOMES = """
+    calibrate:calibrate domain:Domain errors:CalframeError,ComputationError,InputError,RunFailed
+    executor:Executor interfaces:DiscreteNorm,Estimate,Estimator,FittedSurrogate,Minimum,Norm,Runs
+    interfaces:Signature,Simulator,Surrogate kernels:Kernel,cholesky memory:require_memory
+    native:NativeNorm observations:Observations prediction:Prediction problem:Problem
+    process:Process result:Result,load,_restore runner:run tables:read_columns,read_header
+    validation:validate
+"""
 
 
 @cache
@@ -118,6 +106,7 @@ def stable_home(module: str | None, qualname: str) -> str | None:
     """
     if not (module or "").startswith("calframe._"):
         return module
-    name = qualname.partition(".")[0]
-    homes = [home for home, names in _RELEASED_HOMES.items() if name in names.split()]
-    return f"calframe.{homes[0]}" if homes else "calframe"
+    for home, names in (entry.split(":") for entry in _RELEASED_HOMES.split()):
+        if qualname.partition(".")[0] in names.split(","):
+            return f"calframe._{home}"
+    return "calframe"

@@ -12,7 +12,7 @@ import sys
 import threading
 from contextlib import suppress
 
-# Seconds between asking and forcing, in which mpirun or srun can end their remote parts.
+# Seconds between SIGTERM and SIGKILL, in which mpirun or srun can end their remote parts.
 _GRACE = 2.0
 
 

@@ -111,9 +111,8 @@ class TableSimulator(Simulator):
         along = [name for name in signature.inputs if f"{{{name}}}" in pattern]
         if not along:
             return [pattern], {}
-        pieces = re.split(
-            "({})".format("|".join(re.escape(f"{{{name}}}") for name in along)), pattern
-        )
+        braces = "|".join(re.escape(f"{{{name}}}") for name in along)
+        pieces = re.split(f"({braces})", pattern)
         order = [pieces[1::2].index(f"{{{name}}}") + 1 for name in along]
         form = re.compile(_NUMBER.join(map(re.escape, pieces[::2])), re.IGNORECASE)
         known = [self._column(name) for name in signature.parameters]

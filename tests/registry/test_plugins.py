@@ -6,6 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
+import yaml
 from numpy.polynomial import Polynomial
 
 import calframe
@@ -240,3 +241,37 @@ def test_plugins_use_only_public_names(folder):
     used = {name.split(".")[1] for name in imported_names(folder) if name.startswith("calframe.")}
     assert "hookimpl" in used
     assert used <= {*calframe.__all__, "testing", "theory"}
+
+
+def test_a_plugin_can_choose_the_default_surrogate(tmp_path):
+    (plugin := tmp_path / "choice.py").write_text(
+        "import calframe, calframe_kernel\n"
+        "@calframe.hookimpl\n"
+        "def calframe_surrogates():\n"
+        "    return {'mine': calframe_kernel.KernelSurrogate}\n"
+        "@calframe.hookimpl\n"
+        "def calframe_default(group, size):\n"
+        "    return 'mine' if group == 'field_surrogate' and size > 10 else None\n"
+    )
+
+    def chosen(size):
+        x = np.linspace(0, 1, size)
+        given = {"parameters": {"slope": (1, 6)}, "noise_sd": 0, "plugins": [plugin]}
+        result = calframe.calibrate(lambda x, t: t[0] * x[:, 0], x, 3 * x + x**2, **given)
+        return result.to_dict()["field_surrogate"]
+
+    assert (chosen(8), chosen(12)) == ("kernel", "mine")
+
+
+def test_a_study_and_calibrate_have_the_same_default_components():
+    listed = yaml.safe_load((ROOT / "conf" / "calframe.yaml").read_text())["defaults"]
+    named = {k: v for entry in listed if isinstance(entry, dict) for k, v in entry.items()}
+    for group in ("simulator", "estimator", "executor"):
+        assert named[group] == BUILT_IN.default(group)
+
+
+def test_a_class_name_means_one_thing():
+    files = [*ROOT.glob("calframe/**/*.py"), *ROOT.glob("plugins/**/*.py")]
+    nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text("utf-8")))]
+    names = [node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef)]
+    assert {name for name in names if names.count(name) > 1} == set()

@@ -1,6 +1,5 @@
 """The runner and its store: what is reused, what is tried again, and what is refused."""
 
-import argparse
 import errno
 import shutil
 import sqlite3
@@ -17,6 +16,7 @@ from numpy.testing import assert_array_equal
 
 from calframe import ComputationError, InputError, RunFailed, Signature, Simulator, read_columns
 from calframe._cli import export
+from calframe._cli.commands import _parser
 from calframe._simulation import store
 from calframe._simulation.runner import Runner
 from calframe_executors import SerialExecutor
@@ -58,9 +58,7 @@ def failing(error, where=(2,)):
 
 
 def exported(*words):
-    parser = argparse.ArgumentParser()
-    export.add_arguments(parser)
-    return export.main(parser.parse_args([str(word) for word in words]))
+    return export.main(_parser().parse_args(["export", *map(str, words)]))
 
 
 def test_stored_runs_come_back_exactly_and_in_the_order_asked(path):

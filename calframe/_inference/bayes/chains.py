@@ -8,18 +8,16 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._inference.bayes.posterior import Posterior
-from calframe._inference.bayes.warmup import GOOD, Warm, stride
+from calframe._inference.bayes.warmup import GOOD_EFFICIENCY, Adaptation, differential_move
 
 # Where local moves are needed, this many of them follow as many independent ones.
-_STRETCH = 4
+_LOCAL_STEPS = 4
 
 
 def _follow(current: float, logs: Array, thresholds: Array) -> list[int]:
     """The state after each independent proposal: its number from 1, or 0 for the start."""
-    path, state = [], 0
-    for number, (value, threshold) in enumerate(
-        zip(logs.tolist(), thresholds.tolist(), strict=True), 1
-    ):
+    path, state, pairs = [], 0, zip(logs.tolist(), thresholds.tolist(), strict=True)
+    for number, (value, threshold) in enumerate(pairs, 1):
         if threshold < value - current:
             current, state = value, number
         path.append(state)
@@ -35,28 +33,26 @@ class Chains:
     """
 
     def __init__(
-        self, posterior: Posterior, warm: Warm, count: int, rng: np.random.Generator
+        self, posterior: Posterior, adapted: Adaptation, count: int, rng: np.random.Generator
     ) -> None:
-        self.posterior, self.warm, self.count, self.rng = posterior, warm, count, rng
+        self.posterior, self.adapted, self.count, self.rng = posterior, adapted, count, rng
         q, self.cloud = posterior.q, 1
-        self.over_theta = warm.proposal.marginal(slice(q))
-        self.over_settings = warm.proposal.marginal(slice(q, None))
+        self.over_theta = adapted.proposal.marginal(slice(q))
+        self.over_settings = adapted.proposal.marginal(slice(q, None))
         shared = posterior.dense and not posterior.section.uncertain and q and posterior.settings
-        if shared and posterior.n >= 24 and warm.efficiency >= GOOD:
+        if shared and posterior.n >= 24 and adapted.efficiency >= GOOD_EFFICIENCY:
             self.cloud = int(np.clip(posterior.n // 8, 4, 32))
             self.state = self._propose(64)
             weights = np.exp(self._weigh(self.state) - self._weigh(self.state).max())
             if weights.sum() ** 2 < 0.4 * 64 * (weights @ weights):
                 self.cloud = 1  # θ depends too much on the settings
             else:
-                chosen = rng.choice(
-                    64, count, replace=False, p=(weights + 1e-12) / (weights + 1e-12).sum()
-                )
+                chosen = rng.choice(64, count, False, (weights + 1e-12) / (weights + 1e-12).sum())
                 self.state = [part[chosen] for part in self.state]
         if self.cloud == 1:
-            starts = warm.points[rng.choice(len(warm.points), count)]
+            starts = adapted.points[rng.choice(len(adapted.points), count)]
             self.state = self._evaluate(starts[:, None, :q], starts[:, q:])
-        self.local = warm.efficiency < GOOD
+        self.local = adapted.efficiency < GOOD_EFFICIENCY
         self.visited: list[Array] = []
         self.advance(60 if self.local else 8)
 
@@ -64,7 +60,7 @@ class Chains:
         """θ (m, K, q), the settings, and the log weights and sums of squares (m, K)."""
         values, squares = self.posterior.cloud(units, h)
         if self.cloud == 1:
-            proposed = self.warm.proposal.log_density(np.hstack([units[:, 0], h]))[:, None]
+            proposed = self.adapted.proposal.log_density(np.hstack([units[:, 0], h]))[:, None]
         else:
             proposed = self.over_theta.log_density(units.reshape(-1, units.shape[2]))
             proposed = proposed.reshape(values.shape) + self.over_settings.log_density(h)[:, None]
@@ -73,12 +69,11 @@ class Chains:
     def _propose(self, size: int) -> list[Array]:
         q = self.posterior.q
         if self.cloud == 1:
-            points = self.warm.proposal.sample(size, self.posterior.bounded, self.rng)
+            points = self.adapted.proposal.sample(size, self.posterior.bounded, self.rng)
             return self._evaluate(points[:, None, :q], points[:, q:])
         units = self.over_theta.sample(size * self.cloud, self.posterior.bounded, self.rng)
-        return self._evaluate(
-            units.reshape(size, -1, q), self.over_settings.sample(size, 0, self.rng)
-        )
+        h = self.over_settings.sample(size, 0, self.rng)
+        return self._evaluate(units.reshape(size, -1, q), h)
 
     @staticmethod
     def _weigh(state: list[Array]) -> Array:
@@ -86,15 +81,14 @@ class Chains:
 
     def advance(self, steps: int) -> Array:
         """The next draws (chains, steps · cloud, ·): θ, the settings and the sum of squares."""
-        proposed = [
-            p.reshape(self.count, steps, *p.shape[1:]) for p in self._propose(self.count * steps)
-        ]
-        length = _STRETCH if self.local else steps
+        proposed = self._propose(self.count * steps)
+        proposed = [p.reshape(self.count, steps, *p.shape[1:]) for p in proposed]
+        length = _LOCAL_STEPS if self.local else steps
         stretches = []
         for start in range(0, steps, length):
             stretches.append(self._jump([part[:, start : start + length] for part in proposed]))
             if self.local:
-                self._stride()
+                self._local_steps()
                 self.visited.append(np.hstack([self.state[0][:, 0], self.state[1]]))
         units, h, logs, squares = (np.concatenate(p, axis=1) for p in zip(*stretches, strict=True))
         if self.cloud > 1:
@@ -104,14 +98,11 @@ class Chains:
             units = np.take_along_axis(units, picks[..., None], axis=2)
             squares = np.take_along_axis(squares, picks, axis=2)
         if not self.local:
-            self.visited.append(
-                np.concatenate([units[:, :, 0], h], axis=2).reshape(self.count * steps, -1)
-            )
+            self.visited.append(np.dstack([units[:, :, 0], h]).reshape(self.count * steps, -1))
         units = self.posterior.units(units)
         h = np.repeat(h[:, :, None], self.cloud, axis=2)
-        return np.concatenate([units, h, squares[..., None]], axis=3).reshape(
-            self.count, steps * self.cloud, -1
-        )
+        draws = np.concatenate([units, h, squares[..., None]], axis=3)
+        return draws.reshape(self.count, steps * self.cloud, -1)
 
     def _jump(self, proposed: list[Array]) -> list[Array]:
         logs = np.logaddexp.reduce(proposed[2], axis=2)
@@ -124,18 +115,18 @@ class Chains:
         self.state = [part[:, -1].copy() for part in visited]
         return visited
 
-    def _stride(self) -> None:
-        """`_STRETCH` local Metropolis steps in each chain.
+    def _local_steps(self) -> None:
+        """`_LOCAL_STEPS` local Metropolis steps in each chain.
 
         Most are refused, so the rest of a chain's steps are tried at once from where it stands,
         and those after the first that is taken are thrown away.
         """
-        q, density = self.posterior.q, self.warm.proposal.log_density
-        left = np.full(self.count, _STRETCH)
+        q, density = self.posterior.q, self.adapted.proposal.log_density
+        left = np.full(self.count, _LOCAL_STEPS)
         while left.any():
             owner = np.repeat(np.arange(self.count), left)
             points = np.hstack([self.state[0][:, 0], self.state[1]])
-            trials = stride(points[owner], self.warm.points, self.rng)
+            trials = differential_move(points[owner], self.adapted.points, self.rng)
             new = self._evaluate(trials[:, None, :q], trials[:, q:])
             ratio = new[2][:, 0] + density(trials) - (self.state[2][:, 0] + density(points))[owner]
             taken = np.flatnonzero(np.log(self.rng.random(len(owner))) < ratio)

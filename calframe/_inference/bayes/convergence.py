@@ -47,7 +47,7 @@ def _ess(chains: Array) -> float:
     return chains.size / max(time, 1 / math.log10(chains.size))
 
 
-def judge(chains: Array) -> tuple[float, float]:
+def ess_and_r_hat(chains: Array) -> tuple[float, float]:
     """The bulk effective sample size and R-hat of one quantity's draws (chains, draws)."""
     halves = _halves(chains)
     scores, folded = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves)))

@@ -1,5 +1,6 @@
-"""A mixture of Student distributions: the sampler's picture of the posterior."""
+"""Mixtures of Student distributions, which the sampler proposes from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,17 +29,13 @@ class Mixture:
     def _whiteners(self) -> Array:
         return np.asarray(np.linalg.inv(self._factors), dtype=float).mT
 
-    def _squares(self, points: Array) -> tuple[Array, Array]:
-        """Squared distances (c, m) from each component, and its log weight over its volume."""
+    def _terms(self, points: Array) -> Array:
+        """The logarithm (c, m) of each component's weighted density."""
         white = (points - self.means[:, None]) @ self._whiteners
         volumes = np.log(np.diagonal(self._factors, axis1=1, axis2=2)).sum(axis=1)
-        return np.einsum("cmd,cmd->cm", white, white), (np.log(self.weights) - volumes)[:, None]
-
-    def _terms(self, points: Array) -> Array:
-        squares, heights = self._squares(points)
-        return heights - (_DEGREES_OF_FREEDOM + points.shape[1]) / 2 * np.log1p(
-            squares / _DEGREES_OF_FREEDOM
-        )
+        falls = np.log1p(np.einsum("cmd,cmd->cm", white, white) / _DEGREES_OF_FREEDOM)
+        heights = (np.log(self.weights) - volumes)[:, None]
+        return heights - (_DEGREES_OF_FREEDOM + points.shape[1]) / 2 * falls
 
     def log_density(self, points: Array) -> Array:
         """Up to a constant, which also covers the truncation in `sample`."""
@@ -81,13 +78,13 @@ class Mixture:
         current = self.em_step(points, weights, self.shapes, count)[0]
         while len(current.weights) < count:
             current = current.split()
-        anchors = current.shapes
+        prior_shapes = current.shapes
         for _ in range(6 if count > 1 else 1):
-            current, anchors = current.em_step(points, weights, anchors, count)
+            current, prior_shapes = current.em_step(points, weights, prior_shapes, count)
         return current
 
     def em_step(
-        self, points: Array, weights: Array, anchors: Array, count: int
+        self, points: Array, weights: Array, prior_shapes: Array, count: int
     ) -> tuple["Mixture", Array]:
         terms = self._terms(points)
         while True:
@@ -97,12 +94,12 @@ class Mixture:
             kept = np.argsort(-mass, kind="stable")[: min(count, max((mass > 1).sum(), 1))]
             if len(kept) == len(mass):
                 break
-            terms, anchors = terms[kept], anchors[kept]
+            terms, prior_shapes = terms[kept], prior_shapes[kept]
         means = shares @ points / mass[:, None]
         gaps = points - means[:, None]
-        trust = 1 + points.shape[1] / 4
-        scatter = (gaps * shares[..., None]).mT @ gaps + trust * anchors
-        return Mixture(mass, means, scatter / (mass + trust)[:, None, None]), anchors
+        prior_count = 1 + points.shape[1] / 4
+        scatter = (gaps * shares[..., None]).mT @ gaps + prior_count * prior_shapes
+        return Mixture(mass, means, scatter / (mass + prior_count)[:, None, None]), prior_shapes
 
     def split(self) -> "Mixture":
         """The heaviest component halved along the axis on which it spans most."""
@@ -119,3 +116,34 @@ class Mixture:
         means[[c, -1]] += [move, -move]
         shapes[[c, -1]] -= np.outer(move, move)
         return Mixture(weights, means, shapes)
+
+
+def laplace(density: Callable[[Array], Array], point: Array, shape: Array) -> Mixture | None:
+    """Laplace's approximation, by Newton steps from `point`; None if they find no peak.
+
+    Differences are taken along the axes of the last approximation, starting from `shape`, so that
+    they span about half a standard deviation.
+    """
+    size = len(point)
+    i, j = np.triu_indices(size, 1)
+    eye = np.eye(size) / 2
+    stencil = np.vstack([0 * eye[0], eye, -eye, eye[i] + eye[j], -eye[i] - eye[j]])
+    axes = np.linalg.cholesky(shape + 1e-12 * np.diag(shape.diagonal())) / 4
+    for _ in range(8):
+        values = density(point + stencil @ axes.T)
+        if not np.isfinite(values).all():
+            return None
+        up, down, both, neither = np.split(values[1:] - values[0], np.cumsum([size, size, len(i)]))
+        hessian = np.diag(-4 * (up + down))
+        hessian[i, j] = hessian[j, i] = 2 * ((up + down)[i] + (up + down)[j] - both - neither)
+        curvature, turn = np.linalg.eigh(hessian)
+        curvature = np.maximum(np.abs(curvature), 0.1)
+        step = turn @ ((up - down) @ turn / curvature)
+        trials = point + np.outer([1, 0.4, 0.1], axes @ step)
+        gains = density(trials) - values[0]
+        point = trials[gains.argmax()] if gains.max() > 0 else point
+        # A symmetric root, unlike the eigenvectors themselves, has no signs for rounding to flip.
+        axes = axes @ (turn / np.sqrt(curvature)) @ turn.T
+        if gains.max() < 0.1 and curvature.max() < 9:
+            break
+    return Mixture(np.ones(1), point[None], 1.5 * (axes @ axes.T)[None])

@@ -9,8 +9,6 @@ A point is θ in unit coordinates, followed by the logarithms of the settings th
 If the posterior is `warped`, the unit coordinates are replaced by their normal quantiles.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -48,7 +46,7 @@ class Setting:
     prior: Any = None
     half_cauchy: bool = False
 
-    def given(self, prior: Any) -> Setting:
+    def given(self, prior: Any) -> "Setting":
         if prior is None:
             return self
         low, centre, high = np.log(prior.isf(prior.sf(0) * np.array([0.84, 0.5, 0.16])))
@@ -66,12 +64,7 @@ class Posterior:
     """The density of the parameters of `setup`. `kernel` is None for no discrepancy."""
 
     def __init__(
-        self,
-        setup: Setup,
-        noise: Noise,
-        kernel: Kernel | None,
-        trend: str,
-        priors: Mapping[str, Any],
+        self, setup: Setup, noise: Noise, kernel: Kernel | None, trend: str, priors: Mapping
     ) -> None:
         data, self.noise = setup.responses.pooled, noise
         self.kernel, self.trend, self.y, self.n = kernel, trend, data.y, len(data.y)
@@ -97,18 +90,14 @@ class Posterior:
         self.q = len(self.varying.names)
         self.settings, self.integrated = self._settings(priors)
         self.degrees_of_freedom = self.n - self.basis.shape[1] + self.noise.repeats
-        if (
-            self.integrated
-            and self.degrees_of_freedom <= self.q
-            and not any(v.prior for v in self.varying.variables)
-        ):
+        informed = any(v.prior for v in self.varying.variables)
+        if self.integrated and self.degrees_of_freedom <= self.q and not informed:
             raise InputError(
                 f"{self.n} values cannot show the noise as well as {self.q} parameters. "
                 "Give noise_sd, estimator.priors.sd or priors on the parameters."
             )
         self.jitter, self.evaluations, self.warped = 0.0, 0, False
-        # Data that are fitted exactly would draw the sampler down to rounding, so sums of squares
-        # have a floor, at nine digits.
+        # An exact fit would have an infinite density, so residuals have a floor at nine digits.
         self._tiny = (1e-9 * (float(np.linalg.norm(self.y)) or 1.0)) ** 2 + 1e-300
         self.typical: Array | None = None
 
@@ -123,8 +112,8 @@ class Posterior:
         settings, inputs, kernel = [], self.geometry.inputs, self.kernel
         self.scaled = kernel is not None and not kernel.fixed and bool(inputs.names)
         if self.scaled:
-            # Alone, δ must carry offsets and slopes; beside a trend it is the local remainder,
-            # as fine as the points along each input can show.
+            # Without a trend, δ must model offsets and slopes, so its length scale is long. With
+            # one, δ is the local remainder, with a length scale near the spacing of the points.
             along = (self.n / len(np.unique(self.geometry.response))) ** (1 / len(inputs.names))
             median, spread = (1.0, 1.5) if self.trend == "zero" else (min(along, 8.0), 1.0)
             prior, centre = priors.pop("scale", None), math.log(median / len(inputs.names) ** 0.5)
@@ -136,9 +125,8 @@ class Posterior:
             settings += [Setting(name, centre, spread).given(prior) for name in names]
         self.ratioed = kernel is not None and not self.exact
         if self.ratioed:
-            settings.append(
-                Setting("ratio", 0, 2, half_cauchy=True).given(priors.pop("ratio", None))
-            )
+            ratio = Setting("ratio", 0, 2, half_cauchy=True)
+            settings.append(ratio.given(priors.pop("ratio", None)))
         open_sd = self.noise.level is None or (self.exact and kernel is not None)
         self.sized = open_sd and (self.section.uncertain or "sd" in priors)
         if self.sized:
@@ -186,11 +174,8 @@ class Posterior:
             scales = np.tile(own, (len(h), 1))
         ratio = np.full(len(h), float(self.kernel is not None))
         sd = np.full(len(h), math.sqrt(self.noise.level or 1.0))
-        return (
-            scales,
-            values[:, -1 - self.sized] if self.ratioed else ratio,
-            values[:, -1] if self.sized else sd,
-        )
+        ratio = values[:, -1 - self.sized] if self.ratioed else ratio
+        return scales, ratio, values[:, -1] if self.sized else sd
 
     def __call__(self, points: Array) -> Array:
         """The log density of each row, up to a constant."""
@@ -210,12 +195,11 @@ class Posterior:
         # A simulator is called for many more θ at once than the matrices are built for, but an
         # emulator's mean and covariance share their work if they are asked for the same θ.
         step = min(step, 256) if self.section.uncertain else step
-        stride = (
-            step if self.section.uncertain else max(2**19 // (self.n * count) // step, 1) * step
-        )
+        span = max(2**19 // (self.n * count) // step, 1) * step
+        span = step if self.section.uncertain else span
         with np.errstate(all="ignore"):
-            for start in range(0, len(rows), stride):
-                group = rows[start : start + stride]
+            for start in range(0, len(rows), span):
+                group = rows[start : start + span]
                 thetas = self.thetas(units[group].reshape(len(group) * count, self.q))
                 errors = (self.y - self.section.mean(thetas)).reshape(len(group), count, -1)
                 failed = ~(np.abs(errors) < 1e150).all(axis=2)
@@ -275,9 +259,8 @@ class Posterior:
             diagonals = np.empty((m, n))
             matrices = self._covariances(h)
             if self.section.uncertain:
-                matrices += (
-                    self.section.covariance(thetas) if self.typical is None else self.typical
-                )
+                frozen = self.typical
+                matrices += self.section.covariance(thetas) if frozen is None else frozen
             for i, matrix in enumerate(matrices):
                 factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=0)
                 if failed:

@@ -1,8 +1,5 @@
 """Samples the posterior to a target effective sample size, and sums it up as an estimate."""
 
-from __future__ import annotations
-
-import logging
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,20 +8,19 @@ from typing import Any
 import numpy as np
 
 from calframe._base.arrays import Array, Indices
-from calframe._base.errors import Warn
+from calframe._base.errors import Warn, log
 from calframe._inference.bayes.chains import Chains
-from calframe._inference.bayes.convergence import judge, tail_ess
+from calframe._inference.bayes.convergence import ess_and_r_hat, tail_ess
 from calframe._inference.bayes.posterior import Posterior
 from calframe._inference.bayes.seeds import least_squares, seeds
 from calframe._inference.bayes.shape import split_modes, warn_of_shape
-from calframe._inference.bayes.warmup import Warm, readapt, warm_up
+from calframe._inference.bayes.warmup import Adaptation, readapt, warm_up
 from calframe._inference.discrepancy import FittedDiscrepancy, PosteriorEstimate
 from calframe._search.estimate import Estimate, Minimum
 from calframe._search.findings import unidentified
 from calframe._search.search import explore
 from calframe._surrogates.kernels import Kernel
 
-_log = logging.getLogger("calframe")
 _R_HAT = 1.01
 # The settings need only enough effective draws for R-hat to mean something.
 _SETTINGS_ESS = 400
@@ -33,34 +29,35 @@ _KEPT_DRAWS = 400
 
 
 def _run(
-    posterior: Posterior, warm: Warm, count: int, ess: float, most: int, rng: np.random.Generator
+    posterior: Posterior,
+    adapted: Adaptation,
+    count: int,
+    ess: float,
+    most: int,
+    rng: np.random.Generator,
 ) -> tuple[Array, bool]:
     """Draws (chains, draws, ·), and whether they met the targets."""
-    chains, restarts, q = Chains(posterior, warm, count, rng), 0, posterior.q
+    chains, restarts, q = Chains(posterior, adapted, count, rng), 0, posterior.q
     draws = np.empty((count, 0, q + len(posterior.settings) + 1))
     more = max(int(1.2 * ess / count / chains.cloud), 200)
     while True:
         limit = max(most // chains.cloud, 8)
         more = min(more, limit - draws.shape[1] // chains.cloud)
         draws = np.concatenate([draws, chains.advance(more)], axis=1)
-        sizes, r_hats = np.array([judge(column) for column in draws.T[:-1].mT]).T
+        sizes, r_hats = np.array([ess_and_r_hat(column) for column in draws.T[:-1].mT]).T
         wanted = np.where(np.arange(len(sizes)) < q, ess, min(ess, _SETTINGS_ESS))
         short = max(np.max(wanted / sizes), (r_hats.max() - 1) / (_R_HAT - 1))
         steps = draws.shape[1] // chains.cloud
         if short < 1 or steps >= limit:
             return draws, bool(short < 1)
-        _log.info("Sampling: %d effective draws of %d", sizes[: q or None].min(), ess)
+        log.info("Sampling: %d effective draws of %d", sizes[: q or None].min(), ess)
         more = math.ceil(steps * np.clip(1.15 * short - 1, 0.2, 1))
         stuck = sizes.min() < steps * count * (0.003 if chains.local else 0.03)
-        if (
-            stuck
-            and steps >= 800 * 2**restarts
-            and restarts < _MOST_RESTARTS
-            and steps <= min(limit / 2, 4000)
-        ):
+        early = restarts < _MOST_RESTARTS and steps <= min(limit / 2, 4000)
+        if stuck and early and steps >= 800 * 2**restarts:
             # The draws so far become warm-up, so the chains that count have one fixed proposal.
-            warm = readapt(posterior, warm, np.vstack(chains.visited), rng)
-            chains, restarts = Chains(posterior, warm, count, rng), restarts + 1
+            adapted = readapt(posterior, adapted, np.vstack(chains.visited), rng)
+            chains, restarts = Chains(posterior, adapted, count, rng), restarts + 1
             draws, more = draws[:, :0], 400
 
 
@@ -91,8 +88,8 @@ def sample(
     basins = explore(misfit, seed, rough=True)
     confounds = unidentified(misfit, basins[0])
     if q or posterior.settings:
-        warm = warm_up(posterior, seeds(posterior, misfit, basins), bool(confounds), rng)
-        draws, converged = _run(posterior, warm, count, ess, most, rng)
+        adapted = warm_up(posterior, seeds(posterior, misfit, basins), bool(confounds), rng)
+        draws, converged = _run(posterior, adapted, count, ess, most, rng)
     else:
         squares = posterior.cloud(np.empty((1, 1, 0)), np.empty((1, 0)))[1]
         draws, converged = np.tile(squares, (count, math.ceil(ess / count) + 4, 1)), True
@@ -102,12 +99,8 @@ def sample(
     if posterior.integrated:
         sd = np.sqrt(flat[:, -1] / rng.chisquare(posterior.degrees_of_freedom, len(flat)))
 
-    settings = {
-        s.name: column
-        for s, column in zip(
-            posterior.settings, scales.T[: scales.shape[1] * posterior.scaled], strict=False
-        )
-    }
+    names = [setting.name for setting in posterior.settings] * posterior.scaled
+    settings = dict(zip(names, scales.T, strict=False))
     if posterior.kernel is not None:
         settings["discrepancy_sd"] = ratio * sd
     if posterior.noise.level is None:
@@ -115,7 +108,7 @@ def sample(
     settings = {name + "_" * (name in space.names): column for name, column in settings.items()}
     named = dict(zip(space.names, thetas.T, strict=True)) | settings
     named = {name: column.reshape(count, -1) for name, column in named.items()}
-    judged = {name: judge(column) for name, column in named.items()}
+    judged = {name: ess_and_r_hat(column) for name, column in named.items()}
     if not converged:
         highest = max(r_hat for _, r_hat in judged.values())
         worst = min(judged, key=lambda name: judged[name][0] if np.ptp(named[name]) else math.inf)
@@ -131,9 +124,8 @@ def sample(
         gap = posterior.y - posterior.section.mean(theta[None])[0]
         return Minimum(theta=space.label(theta), distance=float(np.linalg.norm(gap)))
 
-    groups = sorted(
-        split_modes(flat[:, :q][:, posterior.varying.continuous]), key=len, reverse=True
-    )
+    groups = split_modes(flat[:, :q][:, posterior.varying.continuous])
+    groups.sort(key=len, reverse=True)
     modes = [minimum(rows) for rows in groups]
     shares = [len(rows) / len(flat) for rows in groups]
     warn_of_shape(warn, posterior, flat[:, :q], modes, groups, confounds)
@@ -144,9 +136,7 @@ def sample(
         theta=whole.theta,
         distance=whole.distance,
         alternatives=tuple(modes[1:]),
-        interval={
-            name: (low, high) for name, low, high in zip(space.names, *ends.tolist(), strict=True)
-        },
+        interval=dict(zip(space.names, zip(*ends.tolist(), strict=True), strict=True)),
         standard_error=space.label(thetas.std(axis=0)),
         draws=thetas[kept],
         diagnostics={
@@ -163,9 +153,7 @@ def sample(
                     {"theta": space.show(mode.theta), "probability": share}
                     for mode, share in zip(modes, shares, strict=True)
                 ],
-                "settings": {
-                    name: _summary(column, judged[name]) for name, column in settings.items()
-                },
+                "settings": {key: _summary(own, judged[key]) for key, own in settings.items()},
             },
             "uncertainty": {"method": "posterior"},
         },

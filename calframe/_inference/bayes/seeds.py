@@ -1,7 +1,5 @@
 """First guesses at the posterior of θ: its prior, and the minima of least squares."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from calframe._base.arrays import Array
@@ -53,16 +51,13 @@ def seeds(posterior: Posterior, misfit: Objective, basins: list[Basin]) -> Mixtu
                 precision[j, j] = 12 * (len(v.levels) ** 2 - 1)
         if len(basin.u):
             slopes = misfit.slopes(basin.levels, basin.u, misfit.residuals(basin.levels, basin.u))
-            variance = (
-                basin.distance**2 / max(posterior.n - len(basin.u), 1) + (1e3 * misfit.floor) ** 2
-            )
+            variance = basin.distance**2 / max(posterior.n - len(basin.u), 1)
+            variance += (1e3 * misfit.floor) ** 2
             variance = max(variance, posterior.noise.level or 0.0, 1e-300)
             centre[varying.continuous], precision[free] = basin.u, slopes.T @ slopes / variance
         values, vectors = np.linalg.eigh(precision * np.outer(sd, sd))
-        shape = (
-            vectors / (1 + np.clip(values, 0, 1e12 * max(values.min(initial=np.inf), 1)))
-        ) @ vectors.T
-        shape *= np.outer(sd, sd)
+        values = np.clip(values, 0, 1e12 * max(values.min(initial=np.inf), 1))
+        shape = (vectors / (1 + values)) @ vectors.T * np.outer(sd, sd)
         means.append(np.clip(centre + shape @ (informed * (middle - centre) / sd**2), 0, 1))
         shapes.append(2 * shape)
     weights = np.append(len(means) / 2, 1 + (np.arange(len(means) - 1) == 0))

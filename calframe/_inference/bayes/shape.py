@@ -1,7 +1,5 @@
 """The shape of a sampled posterior: its modes, and what they warn of."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from calframe._base.arrays import Array, Indices
@@ -22,9 +20,8 @@ def split_modes(units: Array) -> list[Indices]:
             continue
         counts, edges = np.histogram(column, 60, (low, high))
         density = np.convolve(np.pad(counts, 4, "symmetric"), _SMOOTHING, "valid")
-        sides = np.minimum(
-            np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
-        )
+        rising, falling = (np.maximum.accumulate(own) for own in (density, density[::-1]))
+        sides = np.minimum(rising, falling[::-1])
         below = np.cumsum(counts) / len(column)
         depth = np.where((below > 0.03) & (below < 0.97), density / np.maximum(sides, 1e-9), 1)
         if depth.min() < 0.25:
@@ -47,13 +44,9 @@ def warn_of_shape(
     varying, shares = posterior.varying, [len(rows) / len(units) for rows in groups]
     if len(modes) > 1:
         # Only the parameters that tell the modes apart are worth naming.
-        spread = np.ptp([list(mode.theta.values()) for mode in modes], axis=0)
-        gaps = np.divide(
-            spread, posterior.space.upper - posterior.space.lower, where=spread > 0, out=0 * spread
-        )
-        names = [
-            posterior.space.names[j] for j in np.argsort(-gaps)[:2] if gaps[j] > gaps.max() / 3
-        ]
+        spread, space = np.ptp([list(m.theta.values()) for m in modes], axis=0), posterior.space
+        gaps = np.divide(spread, space.upper - space.lower, where=spread > 0, out=0 * spread)
+        names = [space.names[j] for j in np.argsort(-gaps)[:2] if gaps[j] > gaps.max() / 3]
         listed = "; ".join(
             ", ".join(f"{name}={mode.theta[name]:.4g}" for name in names) + f" ({share:.0%})"
             for mode, share in zip(modes[:4], shares, strict=False)
@@ -66,9 +59,8 @@ def warn_of_shape(
     if flat:
         warn(*confounded(flat))
     middle, sd = prior_guess(posterior)
-    vague = (
-        np.max([units[rows].std(axis=0) for rows in groups], axis=0) > 0.7 * sd
-    ) & varying.continuous
+    widest = np.max([units[rows].std(axis=0) for rows in groups], axis=0)
+    vague = (widest > 0.7 * sd) & varying.continuous
     if names := [name for name in np.compress(vague, varying.names).tolist() if name not in flat]:
         warn(*loose(names, "the posterior is over 70% as wide as the prior"))
     places = []

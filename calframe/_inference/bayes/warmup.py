@@ -1,6 +1,5 @@
 """Learns a proposal close to the posterior: by importance sampling or, failing that, tempering."""
 
-import logging
 import math
 from dataclasses import dataclass, replace
 
@@ -9,20 +8,18 @@ from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from calframe._base.arrays import Array
-from calframe._base.errors import InputError
-from calframe._inference.bayes.laplace import laplace
-from calframe._inference.bayes.mixture import Mixture
+from calframe._base.errors import InputError, log
+from calframe._inference.bayes.mixture import Mixture, laplace
 from calframe._inference.bayes.posterior import Posterior, Setting
 
-_log = logging.getLogger("calframe")
 _MOST_STAGES = 200
 _POWER_GRID = 60 / 2**14
 # Below this share of useful draws, a proposal needs the help of local moves.
-GOOD = 0.3
+GOOD_EFFICIENCY = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Warm:
+class Adaptation:
     """A `proposal`, the share of its draws that are useful, and `points` of the posterior."""
 
     proposal: Mixture
@@ -50,7 +47,7 @@ def _power(logs: Array, wanted: float) -> float:
 
 
 def _warp(seeds: Mixture) -> Mixture:
-    """`seeds` in normal quantiles, where a flat posterior is normal and bounds are out of sight."""
+    """`seeds` in normal quantiles, where a flat posterior is normal and there are no bounds."""
     sd = np.sqrt(np.diagonal(seeds.shapes, axis1=1, axis2=2))
     margin = np.minimum(sd / 2, 0.3)
     centre = np.clip(seeds.means, margin, 1 - margin)
@@ -67,8 +64,8 @@ def _joined(seeds: Mixture, mean: Array, shape: Array) -> Mixture:
     return Mixture(seeds.weights, np.hstack([seeds.means, np.tile(mean, (count, 1))]), shapes)
 
 
-def _guarded(fitted: Mixture, seeds: Mixture, share: float) -> Mixture:
-    """`fitted`, with a `share` kept on the seeds, so that no mode is ever out of reach."""
+def _defensive(fitted: Mixture, seeds: Mixture, share: float) -> Mixture:
+    """`fitted`, with a `share` kept on the seeds, so that every mode can still be proposed."""
     settings = fitted.marginal(slice(seeds.means.shape[1], None))
     weights = settings.weights / settings.weights.sum()
     mean = weights @ settings.means
@@ -77,25 +74,24 @@ def _guarded(fitted: Mixture, seeds: Mixture, share: float) -> Mixture:
     return fitted.blended(_joined(seeds, mean, 2 * shape), share)
 
 
-def stride(points: Array, archive: Array, rng: np.random.Generator) -> Array:
-    """Symmetric local proposals: each point moves along a difference of two in `archive`."""
+def differential_move(points: Array, archive: Array, rng: np.random.Generator) -> Array:
+    """Symmetric local proposals: differential evolution, with differences from `archive`."""
     first, second = archive[rng.integers(len(archive), size=(2, len(points)))]
     usual = 1.7 / np.sqrt(points.shape[1])
-    # Short strides follow a curved ridge, and whole ones jump between modes.
-    lengths = rng.choice(
-        [1, usual / 1.5, usual / 3, usual / 8, usual / 40],
-        (len(points), 1),
-        p=[0.05, 0.42, 0.38, 0.1, 0.05],
-    )
+    # Short steps follow a curved ridge, and whole ones jump between modes.
+    choices = [1, usual / 1.5, usual / 3, usual / 8, usual / 40]
+    lengths = rng.choice(choices, (len(points), 1), p=[0.05, 0.42, 0.38, 0.1, 0.05])
     return points + lengths * rng.uniform(0.9, 1.1, lengths.shape) * (first - second)
 
 
-def warm_up(posterior: Posterior, seeds: Mixture, ridge: bool, rng: np.random.Generator) -> Warm:
+def warm_up(
+    posterior: Posterior, seeds: Mixture, ridge: bool, rng: np.random.Generator
+) -> Adaptation:
     """Adapt a proposal, starting from `seeds`: guesses at the modes of θ, and its prior.
 
     It leaves `posterior.warped` at what suits the proposal. Warping would bend a straight `ridge`.
     """
-    _log.info("Warming up the sampler")
+    log.info("Warming up the sampler")
     small = posterior.q + len(posterior.settings) <= 7
     if posterior.section.expensive and not small:
         posterior.warped = not ridge
@@ -103,11 +99,11 @@ def warm_up(posterior: Posterior, seeds: Mixture, ridge: bool, rng: np.random.Ge
     tried = []
     for warped in (not ridge, ridge)[: 1 + (small and posterior.q > 1)]:
         posterior.warped, own = warped, _warp(seeds) if warped else seeds
-        tried.append((_reweigh(posterior, own, 14 if small else 2, rng), warped, own))
-        if tried[-1][0].efficiency >= GOOD:
+        tried.append((_importance_sample(posterior, own, 14 if small else 2, rng), warped, own))
+        if tried[-1][0].efficiency >= GOOD_EFFICIENCY:
             return tried[-1][0]
-    warm, posterior.warped, own = max(tried, key=lambda attempt: attempt[0].efficiency)
-    return _temper(posterior, own, warm.proposal if warm.efficiency > 0.1 else None, rng)
+    adapted, posterior.warped, own = max(tried, key=lambda attempt: attempt[0].efficiency)
+    return _temper(posterior, own, adapted.proposal if adapted.efficiency > 0.1 else None, rng)
 
 
 def _first_guess(settings: list[Setting], seeds: Mixture) -> Mixture:
@@ -130,7 +126,9 @@ def _weighed(
     return points, logs
 
 
-def _reweigh(posterior: Posterior, seeds: Mixture, rounds: int, rng: np.random.Generator) -> Warm:
+def _importance_sample(
+    posterior: Posterior, seeds: Mixture, rounds: int, rng: np.random.Generator
+) -> Adaptation:
     """Refit the proposal to its own draws, flattening their weights while they are too uneven."""
     proposal = _first_guess(posterior.settings, seeds)
     dimension = proposal.means.shape[1]
@@ -142,7 +140,7 @@ def _reweigh(posterior: Posterior, seeds: Mixture, rounds: int, rng: np.random.G
         size, efficiency = _effective(weights), _effective(np.exp(logs - logs.max())) / count
         components = int(np.clip(size / (4 * dimension + 8), 2, 8))
         previous, fitted = proposal, proposal.refitted(points, weights, components, size)
-        proposal = _guarded(fitted, seeds, 0.15 if power < 1 else 0.08)
+        proposal = _defensive(fitted, seeds, 0.15 if power < 1 else 0.08)
         if power < 1 and number == 0:
             best_point = points[np.argmax(logs + previous.log_density(points))]
             peak = laplace(posterior, best_point, fitted.shapes[fitted.weights.argmax()])
@@ -151,13 +149,15 @@ def _reweigh(posterior: Posterior, seeds: Mixture, rounds: int, rng: np.random.G
         best = max(best, efficiency)
         if efficiency > 0.45 or settled >= 2:
             break
-    return Warm(
-        proposal, efficiency, points[rng.choice(count, count, p=weights / weights.sum())], seeds
-    )
+    resampled = points[rng.choice(count, count, p=weights / weights.sum())]
+    return Adaptation(proposal, efficiency, resampled, seeds)
 
 
 class _Population:
-    """Points that sample origin^(1 − heat) · posterior^heat; `logs` is log(posterior / origin)."""
+    """Points that sample origin^(1 − β) · posterior^β, with β the inverse temperature.
+
+    `logs` is log(posterior / origin).
+    """
 
     def __init__(
         self, posterior: Posterior, origin: Mixture, points: Array, rng: np.random.Generator
@@ -181,7 +181,7 @@ class _Population:
         trials = self.proposal.sample(len(self.points), self.posterior.bounded, self.rng)
         rate = self._move(trials, density(self.points) - density(trials))
         for _ in range(1 if rate > 0.1 else 3):
-            self._move(stride(self.points, self.points, self.rng), 0.0)
+            self._move(differential_move(self.points, self.points, self.rng), 0.0)
         return rate
 
     def _resample(self, weights: Array) -> None:
@@ -197,7 +197,7 @@ class _Population:
         self._resample(np.exp(_power(change, len(logs) / 4) * (change - change.max())))
 
     def temper(self) -> None:
-        """Sequential Monte Carlo: raise the heat from 0 to 1 in steps the points can follow."""
+        """Sequential Monte Carlo: raise β from 0 to 1 in steps the points can follow."""
         self.inverse_temperature = 0.0
         for stage in range(_MOST_STAGES, 0, -1):
             logs = (1 - self.inverse_temperature) * (self.logs - self.logs.max())
@@ -212,7 +212,7 @@ class _Population:
             if power == 1:
                 return
 
-    def settle(self, seeds: Mixture, sweeps: int) -> Warm:
+    def settle(self, seeds: Mixture, sweeps: int) -> Adaptation:
         """A finer proposal, fitted to the points as they go on moving."""
         history, count = [self.points.copy()], len(self.points)
         for _ in range(sweeps):
@@ -221,33 +221,33 @@ class _Population:
             pooled, size = np.concatenate(history), count * (1 + rate * len(history))
             fine = self.proposal.refitted(pooled, np.ones(len(pooled)), 2 * self.components, size)
             coarse = fine.refitted(pooled, np.ones(len(pooled)), 3, size)
-            self.proposal = _guarded(fine.blended(coarse, 0.2), seeds, 0.04)
-        # The rate flatters a proposal that was fitted to these very points.
-        return Warm(self.proposal, min(rate, GOOD / 2), pooled, seeds)
+            self.proposal = _defensive(fine.blended(coarse, 0.2), seeds, 0.04)
+        # The acceptance rate is optimistic, as the proposal was fitted to these same points.
+        return Adaptation(self.proposal, min(rate, GOOD_EFFICIENCY / 2), pooled, seeds)
 
 
-def _headcount(dimension: int) -> int:
+def _population_size(dimension: int) -> int:
     return int(np.clip(10 * dimension**2, 500, 4000))
 
 
 def _temper(
     posterior: Posterior, seeds: Mixture, start: Mixture | None, rng: np.random.Generator
-) -> Warm:
-    # The first seed is the prior. The others would give the first steps a false picture.
+) -> Adaptation:
+    # Tempering starts from the first seed, the prior; the least-squares seeds would bias it.
     prior = Mixture(np.ones(1), seeds.means[:1], seeds.shapes[:1])
-    # A large discrepancy excuses any θ. A population that settles there is slow to find the
-    # narrow close fits, while one that starts from them spreads out easily.
+    # With a large discrepancy variance the likelihood is nearly flat in θ, and a population there
+    # is slow to find the narrow modes of small variance. So it starts at a small one.
     settings = [
         replace(s, centre=-0.5, spread=0.25) if s.half_cauchy else s for s in posterior.settings
     ]
     origin = start or _first_guess(settings, prior)
-    points = origin.sample(_headcount(origin.means.shape[1]), posterior.bounded, rng)
-    # The long way there need not be exact, so it goes without a costly emulator's covariance.
+    points = origin.sample(_population_size(origin.means.shape[1]), posterior.bounded, rng)
+    # Tempering need not be exact, so an expensive emulator's covariance is held fixed during it.
     posterior.freeze(points if posterior.section.expensive else None)
     population = _Population(posterior, origin, points, rng)
     if not np.isfinite(population.logs).any():
         posterior.freeze(None)
-        return _reweigh(posterior, seeds, _MOST_STAGES // 5, rng)
+        return _importance_sample(posterior, seeds, _MOST_STAGES // 5, rng)
     population.temper()
     if posterior.section.expensive:
         population.settle(seeds, 4)
@@ -256,16 +256,16 @@ def _temper(
     return population.settle(seeds, 2)
 
 
-def readapt(posterior: Posterior, warm: Warm, visited: Array, rng: np.random.Generator) -> Warm:
+def readapt(
+    posterior: Posterior, adapted: Adaptation, visited: Array, rng: np.random.Generator
+) -> Adaptation:
     """A proposal that also covers the places, among those `visited`, where chains have stuck."""
-    _log.info("Adapting the sampler to where its chains have been")
-    count = _headcount(visited.shape[1])
-    points = np.vstack(
-        [own[rng.integers(len(own), size=count // 2)] for own in (warm.points, visited)]
-    )
-    population = _Population(posterior, warm.proposal, points, rng)
-    fresh = _first_guess(posterior.settings, warm.seeds)
-    population.proposal = fresh.refitted(
-        points, np.ones(len(points)), 2 * population.components, count / 3
-    )
-    return population.settle(warm.seeds, 4)
+    log.info("Adapting the sampler to where its chains have been")
+    count = _population_size(visited.shape[1])
+    both = adapted.points, visited
+    points = np.vstack([own[rng.integers(len(own), size=count // 2)] for own in both])
+    population = _Population(posterior, adapted.proposal, points, rng)
+    fresh = _first_guess(posterior.settings, adapted.seeds)
+    components = 2 * population.components
+    population.proposal = fresh.refitted(points, np.ones(len(points)), components, count / 3)
+    return population.settle(adapted.seeds, 4)

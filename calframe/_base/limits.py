@@ -1,12 +1,17 @@
-"""Refuses work that would not fit in memory, before any of it is allocated."""
+"""Limits on memory and on the threads of the linear algebra."""
 
+from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (the controller sees only libraries that are loaded)
+from threadpoolctl import ThreadpoolController
 
 from calframe._base.errors import InputError
 
-# Less than this is never refused, which spares small problems the look at the machine.
-_TRIFLE = 2**28
+# Less than this is never refused, so that small problems need not import psutil.
+_SMALL = 2**28
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -15,7 +20,7 @@ def require_memory(size: float, what: str, way_out: str) -> None:
 
     `what` names the work, and `way_out` is a sentence that gives a setting that would do.
     """
-    if size > _TRIFLE and size > _capacity() / 2:
+    if size > _SMALL and size > _capacity() / 2:
         raise InputError(
             f"{what} would need about {size / 1e9:,.1f} GB of memory, more than half of this "
             f"machine's {_capacity() / 1e9:,.1f} GB. {way_out}"
@@ -31,3 +36,13 @@ def _capacity() -> int:
         if path.is_file() and (text := path.read_text().strip()).isdecimal():
             limits.append(int(text))
     return min(limits)
+
+
+def limited(threads: int) -> AbstractContextManager[Any]:
+    """A context in which BLAS uses at most `threads`; more threads slow small matrices down."""
+    return _controller().limit(limits=threads, user_api="blas")
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()

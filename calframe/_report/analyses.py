@@ -43,7 +43,7 @@ def _pen(index: int, marked: bool = True) -> dict[str, Any]:
 def draw_convergence(record: Mapping[str, Any]) -> Sheet:
     """Error against fill distance on logarithmic axes, with the theorems' slopes."""
     fill, series = np.array([row["fill_distance"] for row in record["designs"]]), record["series"]
-    title = "Error on exact data (thin lines: the paper's order; hollow: at the floor)"
+    title = "Error on exact data (thin: the paper's order; hollow: at the floor)"
     sheet = Sheet.of(1, "Convergence", title, title=len(title), key=math.ceil(len(series) / 2))
     axes, key = sheet.panel("fill distance h", "error in θ", title, title), {}
     for i, line in enumerate(series):

@@ -26,7 +26,7 @@ from calframe._registry.registry import Registry
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.estimate import Estimate
 from calframe._search.objective import Objective
-from calframe._search.search import search
+from calframe._search.search import Search
 from calframe._simulation.model import FunctionSection
 from calframe._surrogates.kernels import Kernel, cholesky
 
@@ -69,7 +69,7 @@ def _project(
         target = call_checked(truth, "The truth", norm.points)
         return Objective(space, norm, target, FunctionSection(model, norm.points))
 
-    return search(objective_at, seed).estimate()
+    return Search(space, seed).run(objective_at).estimate()
 
 
 def l2_projection(

@@ -1,8 +1,10 @@
 """Reference problems, shared by the tests and the benchmarks."""
 
+import math
 import re
 
 import numpy as np
+from scipy.integrate import odeint
 
 import calframe
 
@@ -114,3 +116,59 @@ def nist(folder, name):
         },
     }
     return arguments, rows[:, 2], float(re.search(r"Sum of Squares: +(\S+)", text)[1])
+
+
+BOEHM = [
+    "Epo_degradation_BaF3",
+    "k_exp_hetero",
+    "k_exp_homo",
+    "k_imp_hetero",
+    "k_imp_homo",
+    "k_phos",
+]
+BOEHM_NOISE = [3.85261197844677, 6.59147818673419, 3.15271275648527]
+
+
+def stat5(x, theta):
+    """Boehm et al.'s (2014) model of STAT5 dimerisation: three responses at the times in `x`."""
+    decline, out_mixed, out_same, in_mixed, in_same, phosphorylation = theta.tolist()
+    r, c = 0.45 / 1.4, 0.107
+
+    def rates(state, t):
+        a, b, ab, aa, bb, n_aa, n_ab, n_bb = state.tolist()
+        e = phosphorylation * 1.25e-7 * math.exp(-decline * t)
+        return (
+            -2 * e * a * a - e * a * b + r * (2 * out_same * n_aa + out_mixed * n_ab),
+            -2 * e * b * b - e * a * b + r * (2 * out_same * n_bb + out_mixed * n_ab),
+            e * a * b - in_mixed * ab,
+            e * a * a - in_same * aa,
+            e * b * b - in_same * bb,
+            in_same * aa / r - out_same * n_aa,
+            in_mixed * ab / r - out_mixed * n_ab,
+            in_same * bb / r - out_same * n_bb,
+        )
+
+    start = [207.6 * 0.693, 207.6 * 0.307, 0, 0, 0, 0, 0, 0]
+    states = odeint(rates, start, np.append(0, x[:, 0]), rtol=1e-8, atol=1e-10, mxstep=5000)
+    a, b, ab, aa, bb = states[1:, :5].T
+    p_a, p_b = ab + 2 * c * aa, ab + 2 * (1 - c) * bb
+    all_a, all_b = p_a + c * a, p_b + (1 - c) * b
+    return 100 * np.column_stack([p_a / all_a, p_b / all_b, all_a / (all_a + all_b)])
+
+
+def boehm(folder):
+    """The arguments of `calibrate`."""
+    table = np.loadtxt(folder / "petab_boehm" / "field.csv", delimiter=",", skiprows=1)
+    return {
+        "simulator": stat5,
+        "x": table[:, :1],
+        "y": table[:, 1:],
+        "parameters": {name: {"bounds": (1e-5, 1e5), "scale": "log"} for name in BOEHM},
+        "estimator": "ols",
+    }
+
+
+def boehm_likelihood(arguments, result):
+    """Minus the log-likelihood at θ̂, with each response's most likely noise."""
+    errors = arguments["y"] - stat5(arguments["x"], np.array(list(result.theta.values())))
+    return len(errors) / 2 * np.sum(np.log(2 * np.pi * np.mean(errors**2, axis=0)) + 1)

@@ -21,8 +21,8 @@ def new_folder(parent: Path) -> Path:
     return folder
 
 
-def write_new(path: Path, contents: str | bytes) -> None:
-    """Write a file that must not exist yet; readers see all of it or none."""
+def write_new(path: Path, contents: str | bytes, *, renew: bool = False) -> None:
+    """Write a file that must not exist yet, unless to `renew` it. Readers see all of it or none."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as scratch:
@@ -32,7 +32,7 @@ def write_new(path: Path, contents: str | bytes) -> None:
                 file.flush()
                 os.fsync(file.fileno())
             try:
-                path.hardlink_to(draft)
+                draft.replace(path) if renew else path.hardlink_to(draft)
             except OSError:
                 if path.exists():
                     raise

@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 
 # The keys of a result that name its parts, in the order in which they are shown.
-COMPONENTS = ("estimator", "norm", "simulator", "surrogate", "field_surrogate", "domain")
+_COMPONENTS = ("estimator", "norm", "simulator", "surrogate", "field_surrogate", "domain")
+
+
+def parts_used(record: Mapping[str, Any]) -> dict[str, str]:
+    """The name of each part of a result that was used, and whether its estimator was anchored."""
+    parts = {part: record[part] for part in _COMPONENTS if record.get(part)}
+    if (anchored := record["diagnostics"].get("anchored")) is not None:
+        parts["estimator"] += " (anchored)" if anchored else " (not anchored)"
+    return parts
 
 
 def format_value(value: float | str | None, digits: int = 7) -> str:
@@ -31,6 +39,11 @@ def format_interval(ends: Sequence[Any]) -> str:
     if low == high:
         return f"{low:.8g}"
     return " to ".join(f"{end:#.{interval_digits(low, high)}g}".rstrip(".") for end in ends)
+
+
+def format_ranges(pieces: Sequence[Sequence[float]]) -> str:
+    """The separate pieces of an interval."""
+    return " or ".join(map(format_interval, pieces))
 
 
 def plain_json(value: Any) -> Any:

@@ -15,9 +15,11 @@ from calframe._problem.norms import L2Norm
 from calframe._problem.problem import Estimator, Norm, Problem
 from calframe._registry.registry import Registry
 from calframe._registry.settings import Settings
+from calframe._search.estimate import Estimate
+from calframe._search.search import Search, SearchKeys
 from calframe._simulation.design import Design
+from calframe._simulation.direct import DirectModel
 from calframe._simulation.executor import Executor
-from calframe._simulation.model import DirectModel
 from calframe._simulation.simulator import Runs, Signature
 from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.emulator import Emulator, Training, train
@@ -52,6 +54,7 @@ class Assembly:
     signature: Signature
     executor: Executor
     design: Design | None
+    search: SearchKeys
     surrogate: SurrogateChoice | None
     tabled: list[Runs] | None
     emulator: Emulator | None = None
@@ -66,14 +69,26 @@ class Assembly:
 
     def problem(self, *, intervals: bool = True) -> Problem:
         """A new problem for the estimator."""
+        setup, seed = self.setup.with_multiplier(self.estimator.rho), self.settings.seed
         return Problem(
             domain=self.domain,
             norm=self.norm,
-            seed=self.settings.seed,
-            setup=self.setup.with_multiplier(self.estimator.rho),
+            seed=seed,
+            setup=setup,
             field_fit=self.field_fit,
+            search=Search(setup.parameters, seed, self.search),
             intervals=intervals,
         )
+
+    def estimate(self, problem: Problem) -> Estimate:
+        """The estimator's answer, within the limit on calls, which the executor helps to make."""
+        spread = self.surrogate is None and self.names["executor"] is not None
+        self.direct.meter.allow(self.search.max_calls)
+        try:
+            with self.direct.spread_over(self.executor if spread else None):
+                return self.estimator.estimate(problem)
+        finally:
+            self.direct.meter.allow(None)
 
     def checked(self) -> "Assembly":
         """Itself, if the measurements are enough for the estimator's parameters."""

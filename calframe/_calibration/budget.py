@@ -87,7 +87,7 @@ def _spend(base: Assembly, design: Design, surrogate: SurrogateChoice) -> Assemb
                 break
             outcomes += runner.run([plan.request(point) for point in batch])
             points = np.vstack([points, batch])
-    direct.calls += runner.made
+    direct.meter.calls += runner.made
     runs = plan.runs(points, [outcome.y for outcome in outcomes], noise_sd)
     causes = [outcome.cause for outcome in outcomes if outcome.cause]
     try:

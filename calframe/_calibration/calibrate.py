@@ -27,7 +27,7 @@ from calframe._inference.prediction import make_predictor
 from calframe._problem.problem import Problem
 from calframe._registry.settings import Settings
 from calframe._search.estimate import Estimate
-from calframe._search.profiles import profiles
+from calframe._search.profile_curves import profile_curves
 from calframe._simulation.simulator import Simulator
 from calframe._storage.fitted_model import FittedModel
 from calframe._storage.recipe import write_recipe
@@ -74,8 +74,8 @@ def calibrate(
         The weight of each response's squared difference.
     **settings
         The study's keys `estimator`, `norm`, `surrogate`, `field_surrogate`, `domain`, `design`,
-        `executor`, `store`, `plugins`, `threads` and `seed`. A component is a name, a mapping with
-        `name`, or an instance.
+        `search`, `executor`, `store`, `plugins`, `threads` and `seed`. A component is a name, a
+        mapping with `name`, or an instance.
 
     Raises
     ------
@@ -96,18 +96,19 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
     problem, start = assembly.problem(intervals=intervals), time.perf_counter()
     warn_of_unused(problem, assembly.estimator)
     with limited(assembly.settings.threads):
-        estimate = assembly.estimator.estimate(problem)
+        estimate = assembly.estimate(problem)
         diagnostics = {**estimate.diagnostics, **diagnose(assembly, problem, estimate)}
     layout, space = problem.setup.responses.layout, problem.setup.parameters
     if len(layout.responses) > 1:
-        diagnostics["weights"] = dict(zip(layout.responses, layout.factors**2, strict=True))
+        weights = dict(zip(layout.responses, layout.factors**2, strict=True))
+        diagnostics.setdefault("weights", weights)
     seconds = time.perf_counter() - start
     checksums = {"data": _checksum(problem.x, problem.y, problem.noise_sd)}
     if assembly.emulator:
         outputs = [np.column_stack([t.data.x, t.values]) for t in assembly.training]
         checksums["runs"] = _checksum(np.concatenate([table.ravel() for table in outputs]))
     names = dict(assembly.names)
-    if problem.field_fit.fitted is None:
+    if "field_surrogate" not in diagnostics:
         names["field_surrogate"] = None
     contents = {
         "format_version": FORMAT_VERSION,
@@ -122,7 +123,7 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
             for other in estimate.alternatives
         ],
         "warnings": problem.warnings,
-        "simulator_calls": assembly.direct.calls,
+        "simulator_calls": assembly.direct.meter.calls,
         "diagnostics": diagnostics,
         "timing": {"setup": setup_seconds, "estimate": seconds, "total": setup_seconds + seconds},
         "versions": {
@@ -153,7 +154,7 @@ def _fitted_model(assembly: Assembly, problem: Problem, estimate: Estimate) -> F
         chains=estimate.chains if isinstance(estimate, PosteriorEstimate) else {},
         checks=checks,
         make_predictor=lambda: make_predictor(setup, problem.field_fit, estimate),
-        make_profiles=lambda: {} if found is None else profiles(found),
+        make_profiles=lambda: {} if found is None else profile_curves(found),
         recipe=lambda: (
             None if assembly.emulator else write_recipe(*origin, assembly.registry.folder)
         ),
@@ -172,7 +173,8 @@ def _uncertainty(estimate: Estimate, space: Space) -> dict[str, Any]:
             kept = order[: np.searchsorted(np.cumsum(shares[order]), 0.95) + 1]
             interval[variable.name], error[variable.name] = [variable.labels[i] for i in kept], None
             budget.pop(variable.name, None)
-    return {"interval": interval, "standard_error": error, "error_budget": budget}
+    ranges = {name: own for name, own in estimate.ranges.items() if name not in space.texts}
+    return {"interval": interval, "ranges": ranges, "standard_error": error, "error_budget": budget}
 
 
 def _checksum(*columns: Array | None) -> str:

@@ -1,5 +1,6 @@
 """Judges the surrogates and simulator calls behind an estimate."""
 
+import math
 from collections.abc import Iterator, Mapping
 from itertools import compress
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._calibration.assembly import Assembly
 from calframe._data.curves import Curves
+from calframe._data.observations import distinct_rows
 from calframe._data.variables import Space
 from calframe._inference.prediction import BEYOND
 from calframe._problem.problem import Estimator, Problem
@@ -19,6 +21,10 @@ from calframe._simulation.simulator import Runs
 _POOR = 0.7
 # A grid is coarse if its interpolation error exceeds this share of the runs' spread.
 _COARSE = 0.02
+# Inputs move together if their correlations have an eigenvalue below this.
+_TOGETHER = 0.05
+# The share of one input's range that a gap in the measurements may span.
+_GAP = 0.7
 _JITTER_ADVICE = {
     True: "This changes the native norm, and can change θ: use a Matérn kernel or a larger phi.",
     False: "That is usual for smooth exact data; a rougher kernel avoids it.",
@@ -50,13 +56,20 @@ def diagnose(assembly: Assembly, problem: Problem, estimate: Estimate) -> dict[s
     """The surrogates' diagnostics. Warnings are added to the problem."""
     emulator, direct = assembly.emulator, assembly.direct
     report: dict[str, Any] = {}
-    if reality := problem.field_fit.fitted:
-        pairs = zip(reality.parts, problem.setup.responses.parts, strict=True)
+    parts, fits = problem.setup.responses.parts, []
+    if anchored := estimate.local and estimate.local.anchored:
+        # The noise that such a fit leaves is in the intervals, however large it is.
+        fits = [(own, p.y, errors) for (own, errors), p in zip(anchored.checks, parts, strict=True)]
+        report["field_surrogate"] = _judge(problem, "field_surrogate", fits, poor=math.inf)
+    elif reality := problem.field_fit.fitted:
+        pairs = zip(reality.parts, parts, strict=True)
         fits = [(fitted.describe(), data.y, fitted.leave_one_out()) for fitted, data in pairs]
         report["field_surrogate"] = _judge(problem, "field_surrogate", fits)
-        if problem.domain.kind == "box":
-            covered = dict(zip(assembly.signature.inputs, problem.observations.x.T, strict=False))
-            _check_inputs(problem, covered, "measurements", "use domain: hull")
+    if fits and problem.domain.kind == "box":
+        covered = dict(zip(assembly.signature.inputs, problem.observations.x.T, strict=False))
+        _check_inputs(problem, covered, "measurements", "use domain: hull")
+        if "anchored" in estimate.diagnostics:
+            _check_filling(problem)
     if emulator:
         fits = []
         for part, training in zip(emulator.parts, assembly.training, strict=True):
@@ -74,9 +87,9 @@ def diagnose(assembly: Assembly, problem: Problem, estimate: Estimate) -> dict[s
         region = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ranges)
         problem.warn(
             "failed_runs",
-            f"The simulator returned NaN or infinity in {len(failed)} of {direct.calls} calls "
-            f"({region}). The search stepped around them; check that the best θ is not there."
-            f"{cause}",
+            f"The simulator returned NaN or infinity in {len(failed)} of {direct.meter.calls} "
+            f"calls ({region}). The search stepped around them; check that the best θ is not "
+            f"there.{cause}",
         )
     for role, settings in {**estimate.diagnostics, **report}.items():
         if jitter := max(_jitters(settings), default=0):
@@ -95,7 +108,10 @@ def _jitters(settings: Any) -> Iterator[float]:
 
 
 def _judge(
-    problem: Problem, role: str, fits: list[tuple[Mapping[str, Any], Array, Array | None]]
+    problem: Problem,
+    role: str,
+    fits: list[tuple[Mapping[str, Any], Array, Array | None]],
+    poor: float = _POOR,
 ) -> dict[str, Any]:
     reports, names = [], problem.setup.responses.layout.responses
     for name, (settings, values, errors) in zip(names, fits, strict=True):
@@ -105,7 +121,7 @@ def _judge(
         # For curves, what counts is how they differ from one run to the next.
         error, spread = (float(np.sqrt(np.mean(a**2))) for a in (errors, values - values.mean(0)))
         reports[-1]["loo_rmse"] = error
-        if error > _POOR * spread > 0:
+        if spread > 0 and error > poor * spread:
             more = "runs" if role == "surrogate" else "measurements"
             problem.warn(
                 "poor_surrogate",
@@ -121,15 +137,45 @@ def _check_inputs(problem: Problem, covered: Mapping[str, Array], what: str, way
     lower, upper = domain.lower, domain.upper
     if domain.kind != "box":
         lower, upper = domain.points.min(axis=0), domain.points.max(axis=0)
-    for name, low, high in zip(domain.names, lower, upper, strict=True):
-        if name in covered:
+    for v, low, high in zip(domain.space.variables, lower, upper, strict=True):
+        if (name := v.name) in covered:
             least, most = covered[name].min(), covered[name].max()
-            if max(least - low, high - most) > BEYOND * (high - low):
+            a, b, c, d = v.warp(np.array([low, max(least, low), most, high]))
+            if max(b - a, d - c) > BEYOND * (d - a):
                 problem.warn(
                     "extrapolation",
                     f"The {what} cover {name} from {least:g} to {most:g}, but the domain runs "
                     f"from {low:g} to {high:g}. Narrow its bounds, or {way_out}.",
                 )
+
+
+def _check_filling(problem: Problem) -> None:
+    """Warn if the measurements reach the ends of the box, but leave most of it empty."""
+    inputs = problem.domain.inputs
+    if not (d := len(inputs.free)):
+        return
+    unit = distinct_rows(inputs.to_unit(problem.observations.x[:, : len(inputs.names)]))[0]
+    names, varies = np.array([v.name for v in inputs.free]), np.ptp(unit, axis=0) > 0
+    values, vectors = np.linalg.eigh(
+        np.atleast_2d(np.corrcoef(unit[:, varies].T)) if varies.sum() > 1 else np.eye(1)
+    )
+    way_out = "domain: points"
+    if len(unit) <= 2 * d + 1:
+        how = f"they have only {len(unit)} setting{'s' * (len(unit) > 1)} of {' and '.join(names)}"
+    elif values[0] < _TOGETHER and len(unit) > 3 * d:
+        how = f"{' and '.join(names[varies][np.abs(vectors[:, 0]) > 0.3])} move together"
+        way_out = "domain: points, or one of them alone as the input"
+    elif d == 1 and (gap := np.diff(unit[:, 0]).max()) > _GAP:
+        how = f"a gap between them spans {gap:.0%} of the range of {names[0]}"
+        if inputs.free[0].low > 0 and not inputs.free[0].log:
+            way_out += f", or inputs.{names[0]}.scale: log if they are spread by decades"
+    else:
+        return
+    problem.warn(
+        "extrapolation",
+        f"The measurements fill little of the domain, a box: {how}. The closest fit over the box "
+        f"then rests on assumptions about the rest of it. Use {way_out}.",
+    )
 
 
 def _check_runs(

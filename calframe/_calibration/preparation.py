@@ -13,8 +13,9 @@ from calframe._data.variables import Space, named, parse_variable, text_levels
 from calframe._inference.field_fit import FieldFit
 from calframe._registry.registry import Registry, split_choice
 from calframe._registry.settings import Settings, choose_surrogate
+from calframe._search.search import SearchKeys
 from calframe._simulation.design import Design, as_curves
-from calframe._simulation.model import DirectModel
+from calframe._simulation.direct import DirectModel
 from calframe._simulation.simulator import Runs, Signature, Simulator
 from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.kernels import fixed_kernel
@@ -57,10 +58,17 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
         asked = design is not None and design.per_run == "curve"
         runs = _curves(runs, signature.inputs, asked, surrogate)
     names["surrogate"] = "none"
-    if surrogate is None or runs is not None:
-        if names["executor"] != registry.default("executor"):
-            log.warning("executor=%s is not used: it makes budgeted runs only.", names["executor"])
+    usual = names["executor"] == registry.default("executor")
+    if runs is not None and not usual:
+        log.warning("executor=%s is not used: a table has no runs to make.", names["executor"])
+    if runs is not None or (surrogate is None and usual):
         names["executor"] = None
+    search = build(SearchKeys, settings.search or {}, "search", folder)
+    if search.max_calls and surrogate is not None:
+        raise InputError(
+            "search.max_calls limits the calls of a simulator that is called directly, and this "
+            "one has an emulator. Remove it; design.runs sets the number of runs."
+        )
 
     return Assembly(
         settings=settings,
@@ -74,6 +82,7 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
         signature=signature,
         executor=executor,
         design=design,
+        search=search,
         surrogate=surrogate,
         tabled=runs,
     ).checked()

@@ -28,6 +28,8 @@ class Result(Record):
         The estimate, by name. A text level is given as its text.
     interval : dict
         The 95% interval [low, high], by name; for text levels, those that remain plausible.
+    ranges : dict
+        For each interval with gaps, where minima rival each other, its pieces [low, high].
     standard_error : dict
         By name; None for a parameter that the data do not determine.
     error_budget : dict

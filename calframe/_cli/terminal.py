@@ -16,7 +16,7 @@ from rich.text import Text
 
 from calframe._base.errors import log
 from calframe._base.files import write_new
-from calframe._base.text import COMPONENTS, format_interval, format_theta, format_value
+from calframe._base.text import format_ranges, format_theta, format_value, parts_used
 
 if TYPE_CHECKING:
     from calframe._storage.record import Job, Record
@@ -39,7 +39,8 @@ def _parameter_table(result: Record) -> None:
 
     columns = {"parameter": list(result.theta), "estimate": column(result.theta, 8)}
     if intervals := result.interval:
-        columns["95% interval"] = [format_interval(intervals.get(k, ())) for k in result.theta]
+        pieces = [result.ranges.get(name, [intervals.get(name, ())]) for name in result.theta]
+        columns["95% interval"] = list(map(format_ranges, pieces))
         columns["standard error"] = column(result.standard_error, 3)
     if result.error_budget and result.to_dict()["surrogate"] != "none":
         for source in ("field", "emulator"):
@@ -54,7 +55,7 @@ def _parameter_table(result: Record) -> None:
 def show_result(result: Record) -> None:
     """Print the summary of one calibration."""
     record = result.to_dict()
-    print(", ".join(f"{part} {record[part]}" for part in COMPONENTS if record[part]), end="\n\n")
+    print(", ".join(f"{part} {name}" for part, name in parts_used(record).items()), end="\n\n")
     _parameter_table(result)
     if record.get("interval_for"):
         print(f"\nThe intervals are for {record['interval_for']}.")

@@ -25,6 +25,7 @@ class Domain:
     ----------
     inputs : mapping
         As in a study: each name maps to (low, high), or to a mapping with `bounds` or `levels`.
+        With `scale: log`, integrals and distances are over the input's logarithm.
     points : (n, d) array, optional
         The observed x. Bounds that are not given default to their range.
     kind : "box", "hull" or "points"
@@ -92,6 +93,11 @@ class Domain:
                 ) from None
         return hulls
 
+    @property
+    def spans(self) -> Array:
+        """Each input's range (d,) on its own scale, as kernels see it."""
+        return np.ptp(self.space.warp(np.array([self.lower, self.upper])), axis=0)
+
     def quadrature(self, level: int) -> tuple[Array, Array]:
         """Nodes (m, d) and weights (m,) in the user's units; m grows about fourfold a level."""
         if self.finite and self.kind != "box":
@@ -101,7 +107,7 @@ class Domain:
         else:
             rule = rules.cube_rule(len(self.space.free), level, self._seed)
             parts = dict.fromkeys(self.space.combinations(), rule)
-        volume = np.prod((self.upper - self.lower)[self.continuous])
+        volume = np.prod(self.space.span)
         nodes = [self.space.from_unit(unit, levels) for levels, (unit, _) in parts.items()]
         return np.vstack(nodes), volume * np.concatenate([w for _, w in parts.values()])
 
@@ -124,11 +130,11 @@ class Domain:
         """
         if not len(self.points):
             raise InputError("A fill distance needs at least one point.")
-        span = self.upper - self.lower
+        span, warp = self.spans, self.space.warp
         unit = np.where(relative & (span > 0), span, 1.0)
         if len(span) == 1 and not self.finite:
-            ends, line = self.grid(0), np.sort(self.points, axis=0)
+            ends, line = warp(self.grid(0)), np.sort(warp(self.points), axis=0)
             probes = np.clip(np.vstack([ends, (line[1:] + line[:-1]) / 2]), ends.min(), ends.max())
         else:
-            probes = self.grid({1: 5, 2: 4}.get(len(self.space.free), 3))
-        return float(KDTree(self.points / unit).query(probes / unit)[0].max())
+            probes = warp(self.grid({1: 5, 2: 4}.get(len(self.space.free), 3)))
+        return float(KDTree(warp(self.points) / unit).query(probes / unit)[0].max())

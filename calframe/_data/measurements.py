@@ -238,7 +238,8 @@ def _check_inside(inputs: Space, x: Array, used: Mask, source: str) -> None:
             bad, allowed = ~np.isin(column, variable.levels), f"levels {list(variable.levels)}"
         else:
             slack = 1e-9 * (variable.high - variable.low)
-            bad = (column < variable.low - slack) | (column > variable.high + slack)
+            below = 1e-9 * variable.low if variable.log else slack
+            bad = (column < variable.low - below) | (column > variable.high + slack)
             allowed = f"bounds [{variable.low:g}, {variable.high:g}]"
         if (bad & used).any():
             row = (bad & used).argmax()

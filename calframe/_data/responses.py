@@ -53,7 +53,7 @@ class Responses:
         self.series = [self._learnt(series) for series in given.series]
         self.parts = [self._pooled(series) for series in self.series]
         if len(names) > 1 and layout is None:
-            sizes = np.array([_size(series) for series in self.series])
+            sizes = np.array([response_size(series) for series in self.series])
             factors = np.sqrt(given.weights) if given.weights else 1 / sizes
             self.layout = replace(self.layout, factors=factors)
         self.degrees_of_freedom = min(s.noise.degrees_of_freedom for s in self.series)
@@ -92,7 +92,7 @@ class Responses:
                 variances.append(factor**2 * own.variance)
                 continue
             sd = math.sqrt(own.scatter / own.repeats) if own.repeats >= 5 else pilot_sd(j)
-            size = _size(self.series[j])
+            size = response_size(self.series[j])
             sd = size if sd is None else max(sd, 1e-4 * size)
             variances.append((factor * sd) ** 2 / own.counts)
             scatter += own.scatter / sd**2
@@ -101,6 +101,16 @@ class Responses:
             return replace(noise, variance=variance, known=True, scatter=0.0)
         level = float(np.mean(variance * noise.counts))
         return replace(noise, variance=variance / level, scatter=scatter * level)
+
+    def residuals(self, values: Array) -> list[Observations]:
+        """For each response, the `pooled` measurements less these `values`, still stacked."""
+        response, found = self.layout.split(self.pooled.x)[1], []
+        for j, (part, factor) in enumerate(zip(self.parts, self.layout.factors, strict=True)):
+            rows, scatter = response == j, factor**2 * part.scatter
+            variance = None if part.variance is None else factor**2 * part.variance
+            x, y = self.pooled.x[rows], (self.pooled.y - values)[rows]
+            found.append(replace(part, x=x, y=y, variance=variance, scatter=scatter))
+        return found
 
     def _where(self, series: Series) -> str:
         return self.given.source + f", response {series.name!r}" * (len(self.given.series) > 1)
@@ -120,7 +130,7 @@ class Responses:
             raise InputError(f"{self._where(series)}: {error}") from None
 
 
-def _size(series: Series) -> float:
+def response_size(series: Series) -> float:
     """The unit in which a response is weighed by default, so that its own cannot matter."""
     if level := series.noise.level:
         return math.sqrt(level)

@@ -20,11 +20,11 @@ from calframe._base.text import format_theta
 class _InputKeys:
     bounds: tuple[float, float] | None = None
     levels: tuple[float, ...] | tuple[str, ...] | None = None
+    scale: Literal["linear", "log"] = "linear"
 
 
 @dataclass(frozen=True, kw_only=True)
 class _ParameterKeys(_InputKeys):
-    scale: Literal["linear", "log"] = "linear"
     initial: float | str | None = None
     prior: Any = None
 
@@ -50,6 +50,15 @@ class Variable:
     def show(self, value: float) -> float | str:
         """`value` as the user knows it: the text of a text level."""
         return self.labels[round(value)] if self.labels else value
+
+    def warp(self, values: Any) -> Any:
+        """`values` on its own scale."""
+        return np.log(values) if self.log else values
+
+    def spaced(self, count: int, among: Any = None) -> Array:
+        """Values even on its scale, across its bounds or the range of those it lies `among`."""
+        low, high = (self.low, self.high) if among is None else (np.min(among), np.max(among))
+        return (np.geomspace if self.log else np.linspace)(low, high, count)
 
 
 def parse_variable(section: str, name: str, given: object, seen: Array | None = None) -> Variable:
@@ -77,7 +86,11 @@ def parse_variable(section: str, name: str, given: object, seen: Array | None = 
         mend = f"write [{high:g}, {low:g}]" if low > high else f"to fix it, use levels: [{low:g}]"
         raise InputError(f"{where}.bounds [{low:g}, {high:g}] must rise; {mend}.")
     if log and low <= 0:
-        raise InputError(f"{where} has scale: log, so its lower bound must be above 0.")
+        what = "lower bound" if keys.bounds else "least value"
+        raise InputError(
+            f"{where} has scale: log, so its {what} must be above 0, not {low:g}. "
+            "Raise it, leave out such rows, or use the linear scale."
+        )
     if initial is not None and not low <= initial <= high:
         raise InputError(
             f"{where}.initial is {initial:g}, outside [{low:g}, {high:g}]. "
@@ -173,6 +186,11 @@ class Space:
     def _warp(self, values: Array) -> Array:
         return np.log(values, where=self._log, out=np.array(values, dtype=float))
 
+    def warp(self, values: Array) -> Array:
+        """`values` (..., all variables), with the logarithm of those on that scale."""
+        logs = np.array([v.log for v in self.variables], dtype=bool)
+        return np.log(values, where=logs, out=np.array(values, dtype=float))
+
     def combinations(self) -> list[tuple[float, ...]]:
         """Every choice of levels; one empty choice if there are none."""
         return list(product(*(v.levels for v in self.variables if v.levels)))
@@ -219,7 +237,8 @@ class Space:
 
     def centre(self, points: Array) -> Array:
         """The mean of each continuous variable over `points`, and the mode of the others."""
-        return self.with_modes(np.clip(points.mean(axis=0), self.lower, self.upper), points)
+        middle = self.from_unit(self.to_unit(points).mean(axis=0), points[0, ~self.continuous])
+        return self.with_modes(middle, points)
 
     def with_modes(self, values: Array, points: Array) -> Array:
         """`values`, with each variable that has levels at its commonest among `points`."""
@@ -235,10 +254,11 @@ class Space:
 
     def extents(self) -> dict[str, Any]:
         """Each variable's bounds or levels, as a study gives them."""
+        bounds = {v.name: {"bounds": (v.low, v.high), "scale": "log"} for v in self.free if v.log}
         return {
             v.name: {"levels": v.labels or v.levels} if v.levels else (v.low, v.high)
             for v in self.variables
-        }
+        } | bounds
 
     def label(self, values: Array) -> dict[str, float]:
         """`values` by name."""

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from calframe._base.errors import CalframeError
 from calframe._base.limits import require_memory
 from calframe._data.noise import Noise
 from calframe._data.observations import Observations, distinct_rows
+from calframe._data.responses import Responses
 from calframe._data.variables import Space
 from calframe._inference.field_fit import FieldFit
 from calframe._inference.setup import Setup
@@ -80,7 +82,7 @@ class FittedDiscrepancy:
     ) -> tuple[Array, Array]:
         """The discrepancy's mean and variance (draws, m) at `x`, given each θ's `errors`."""
         geometry, n = Geometry(inputs, self.x), len(self.x)
-        means, variances = np.empty((2, len(thetas), len(x)))
+        means, variances = np.empty((2, len(errors), len(x)))
         step = max(_BLOCK, n) if self.emulated else 2048
         for block in (slice(start, start + step) for start in range(0, len(x), step)):
             both = np.vstack([self.x, x[block]])
@@ -135,7 +137,9 @@ def _cells(inputs: Space, x: Array) -> Indices:
     return cell
 
 
-def _averaged(inputs: Space, data: Observations) -> Observations:
+def _thinned(inputs: Space, data: Observations) -> Observations:
+    if len(data.y) <= _MOST_POINTS:
+        return data
     cell = _cells(inputs, data.x)
     weight = 1 / data.noise.variance if data.noise.level else data.counts
     total, first = np.bincount(cell, weight), np.unique(cell, return_index=True)[1]
@@ -154,20 +158,12 @@ def _averaged(inputs: Space, data: Observations) -> Observations:
 def fit_discrepancies(setup: Setup, fit: FieldFit, theta: Array) -> list[FittedDiscrepancy]:
     """For each response, the field surrogate's model of the residuals at `theta`."""
     responses, layout = setup.responses, setup.responses.layout
-    residuals = responses.pooled.y - setup.simulate(responses.pooled.x, theta)
-    response, discrepancies = layout.split(responses.pooled.x)[1], []
+    simulated, discrepancies = setup.simulate(responses.pooled.x, theta), []
+    residuals = responses.pooled.y - simulated
     # The fit of θ has taken this share of the residuals' degrees of freedom.
     left = max(1 - len(setup.parameters.free) / len(responses.y), 0.25)
-    for j, (part, factor) in enumerate(zip(responses.parts, layout.factors, strict=True)):
-        data = Observations(
-            x=responses.pooled.x[response == j],
-            y=residuals[response == j],
-            counts=part.counts,
-            variance=None if part.variance is None else factor**2 * part.variance,
-            scatter=factor**2 * part.scatter,
-        )
-        if len(data.y) > _MOST_POINTS:
-            data = _averaged(layout.inputs, data)
+    for whole in responses.residuals(simulated):
+        data = _thinned(layout.inputs, whole)
         width = len(layout.inputs.sources)
         if (process := _smooth(fit, data)) is not None:
             kernel, scales, signal = process.kernel, process.scales, process.signal / left
@@ -190,6 +186,21 @@ def fit_discrepancies(setup: Setup, fit: FieldFit, theta: Array) -> list[FittedD
             )
         )
     return discrepancies
+
+
+def noise_alone(responses: Responses, variances: Array) -> list[FittedDiscrepancy]:
+    """For each response, its measurements with no discrepancy, and noise of these mean sizes."""
+    inputs, found = responses.layout.inputs, []
+    for whole, variance in zip(responses.residuals(0 * responses.pooled.y), variances, strict=True):
+        data, scales = _thinned(inputs, whole), np.ones((1, len(inputs.sources)))
+        level = np.array([1.0 if data.noise.known else variance])
+        none: dict[str, Any] = {"kernel": Kernel(), "trend": "zero", "signal": np.zeros(1)}
+        found.append(
+            FittedDiscrepancy(
+                x=data.x, y=data.y, noise=data.noise, scales=scales, level=level, **none
+            )
+        )
+    return found
 
 
 def _smooth(fit: FieldFit, data: Observations) -> Process | None:

@@ -65,12 +65,16 @@ class FieldFit:
         """Reality at the norm's points, if it and the `simulator` are smooth enough for it."""
         if self.is_measured(norm):
             return self.responses.pooled.y
-        orders = {"field_surrogate": self.reality.smoothness, "surrogate": simulator.smoothness}
-        for role, nu in orders.items():
-            if nu <= norm.derivatives:
-                raise InputError(
-                    f"The norm takes derivatives of order {norm.derivatives}, but the {role} "
-                    f"kernel (Matérn ν = {nu:g}) is too rough to have them. Set "
-                    f"{role}.kernel.nu above {norm.derivatives}, or use the Gaussian family."
-                )
+        require_smooth(norm, self.reality.smoothness, simulator)
         return self.reality.mean(norm.points)
+
+
+def require_smooth(norm: DiscreteNorm, reality: float, simulator: Model) -> None:
+    """Refuse a norm that takes derivatives which `reality`'s Matérn ν, or the emulator's, lacks."""
+    for role, nu in {"field_surrogate": reality, "surrogate": simulator.smoothness}.items():
+        if nu <= norm.derivatives:
+            raise InputError(
+                f"The norm takes derivatives of order {norm.derivatives}, but the {role} "
+                f"kernel (Matérn ν = {nu:g}) is too rough to have them. Set "
+                f"{role}.kernel.nu above {norm.derivatives}, or use the Gaussian family."
+            )

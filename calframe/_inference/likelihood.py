@@ -2,14 +2,15 @@
 
 The pooled differences ε(θ) are normal with covariance σ²(Φ + ηD), where D holds the relative
 noise variances. For any Φ and η the best θ is a least-squares solution, so the outer search is
-over the kernel alone and its gradient need not follow θ.
+over the kernel alone and its gradient need not follow θ. It works on the simulator's linearisation,
+which costs no calls, and the simulator itself then corrects θ.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress, product
+from itertools import product
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -22,14 +23,14 @@ from calframe._inference.field_fit import FieldFit
 from calframe._inference.setup import Setup
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.objective import Basin, Objective
-from calframe._search.search import explore, scan_points
-from calframe._simulation.model import Section
+from calframe._search.search import Search
 from calframe._surrogates.geometry import Geometry
 from calframe._surrogates.kernels import Kernel, cholesky
 from calframe._surrogates.kriging import whiten
 
 # Scales are searched as multiples of 1 / (the input's range).
 _LEAST_SCALE = 0.05
+_MOST_ROUNDS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,24 +48,6 @@ def whitening(x: Array, factor: Array) -> DiscreteNorm:
     return DiscreteNorm(points=x, residuals=partial(whiten, factor), exact=True)
 
 
-class _CachedSection(Section):
-    """A section that keeps its scans of Θ, which are asked for again under each kernel."""
-
-    def __init__(self, inner: Section) -> None:
-        self.inner, self.uncertain = inner, inner.uncertain
-        self._scans: dict[bytes, Array] = {}
-
-    def mean(self, thetas: Array) -> Array:
-        if len(thetas) < 128:
-            return self.inner.mean(thetas)
-        if (key := thetas.tobytes()) not in self._scans:
-            self._scans[key] = self.inner.mean(thetas)
-        return self._scans[key]
-
-    def slopes(self, thetas: Array) -> Array | None:
-        return self.inner.slopes(thetas)
-
-
 class _KOLikelihood:
     """The negative log-likelihood in h = (log scales if estimated, log η if there is noise)."""
 
@@ -74,13 +57,15 @@ class _KOLikelihood:
         self.geometry, self.kernel, self.noisy = geometry, kernel, noisy
         data, self.noise, self.space = setup.responses.pooled, fit.noise, setup.parameters
         self.n, self.d = geometry.unit.shape
-        self.unit, self.section = geometry.unit, _CachedSection(setup.model.at(data.x))
+        self.unit, self.section = geometry.unit, setup.model.at(data.x)
         self.known = noisy and self.noise.level is not None
         self.relative = self.noise.relative
         self.repeats = self.noise.repeats if noisy else 0.0
         self.target = data.y if noisy or data.exact else fit.reality.mean(data.x)
         # Keeps the likelihood smooth where Φ is singular to rounding; the final fit omits it.
         self.ridge = 4 * self.n * EPS
+        norm = DiscreteNorm(points=data.x, residuals=lambda f: f, exact=True)
+        self.plain = Objective(self.space, norm, self.target, self.section)
         self.tiny = (EPS * float(np.linalg.norm(self.target))) ** 2 + 1e-300
 
     def scales(self, h: Array) -> Array:
@@ -110,7 +95,31 @@ class _KOLikelihood:
 
     def objective(self, factor: Array) -> Objective:
         norm = whitening(self.geometry.x, factor)
-        return Objective(self.space, norm, self.target, self.section, batches=True)
+        objective = Objective(self.space, norm, self.target, self.section, batches=True)
+        return objective.adopt_noise(self.plain)
+
+    def linearise(self, basin: Basin) -> Array:
+        """The columns (n, q + 1) of the differences' slopes, and of the differences themselves."""
+        r = self.plain.residuals(basin.levels, basin.u)
+        if not len(basin.u):
+            return r[:, None]
+        return np.column_stack([self.plain.slopes(basin.levels, basin.u, r, rough=True), r])
+
+    @staticmethod
+    def least(factor: Array, columns: Array, u: Array) -> tuple[Array, Array]:
+        """The move that minimises the linearised norm inside the bounds, and the residuals."""
+        white = whiten(factor, columns)
+        slopes, r, move = white[:, :-1], white[:, -1], np.zeros(len(u))
+        normal, free = slopes.T @ slopes, np.ones(len(u), dtype=bool)
+        normal.flat[:: len(u) + 1] = normal.diagonal() * (1 + 1e-12) + 1e-12 * (r @ r) + 1e-300
+        while free.any():
+            pull = (r + slopes @ (move * ~free)) @ slopes[:, free]
+            move[free] = -lapack.dgesv(normal[free][:, free], pull)[2]
+            if (beyond := free & (np.abs(u + move - 0.5) > 0.5)).any():
+                move, free = np.clip(u + move, 0, 1) - u, free & ~beyond
+            else:
+                break
+        return move, r + slopes @ move
 
     def gradient(self, h: Array, factor: Array, squared: Array, white: Array) -> Array:
         squares = float(white @ white)
@@ -134,61 +143,66 @@ class _KOLikelihood:
             parts.append(part / 2)
         return np.array(parts)
 
-    def maximise(self, h: Array, basin: Basin, bounds: list) -> tuple[float, Array, Basin]:
-        """The local maximum of the likelihood from `h` and `basin`."""
-        best: tuple[float, Array, Basin] = (math.inf, h, basin)
-        noise, offset = None, None
+    def _climb(self, h: Array, basin: Basin, bounds: list) -> tuple[Array, Array]:
+        """The maximum from `h` of the likelihood linearised at `basin`, and θ's move there."""
+        columns, best, offset = self.linearise(basin), (math.inf, h, 0 * basin.u), None
 
         def evaluate(h: Array) -> tuple[float, Array]:
-            nonlocal best, noise, offset
+            nonlocal best, offset
             factor, squared = self.factorise(h)
-            objective = self.objective(factor)
-            if noise is None:
-                objective.measure_noise(basin)
-                noise = objective.noise
-            objective.noise = noise
-            bottom = objective.descend(best[2], tolerance=1e-6)
-            value = self.value(h, factor, bottom.distance**2)
-            if value < best[0]:
-                best = (value, h.copy(), bottom)
+            move, white = self.least(factor, columns, basin.u)
+            if (value := self.value(h, factor, float(white @ white))) < best[0]:
+                best = value, h.copy(), move
             # The units of y shift the value, and must not shift the test for convergence.
             offset = value if offset is None else offset
-            white = objective.residuals(bottom.levels, bottom.u)
             return value - offset, self.gradient(h, factor, squared, white)
 
-        options = {"ftol": 1e-12, "gtol": 1e-6, "maxfun": 150, "maxls": 8}
+        options = {"ftol": 1e-11, "gtol": 1e-5, "maxfun": 150, "maxls": 8}
         minimize(evaluate, h, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        return best[1:]
+
+    def settle(self, h: Array, basin: Basin) -> tuple[float, Array, Basin]:
+        """The value at `h`, with θ at the simulator's own minimum near `basin`."""
+        factor = self.factorise(h)[0]
+        bottom = self.objective(factor).descend(basin, rough=True, offset=1e-4, radius=0.1)
+        return self.value(h, factor, bottom.distance**2), h, bottom
+
+    def maximise(self, h: Array, basin: Basin, bounds: list) -> tuple[float, Array, Basin]:
+        """The local maximum of the likelihood from `h` and `basin`."""
+        best, reach = self.settle(h, basin), math.inf
+        for _ in range(_MOST_ROUNDS):
+            value, h, basin = best
+            box = [
+                (max(a, v - reach), min(b, v + reach)) for v, (a, b) in zip(h, bounds, strict=True)
+            ]
+            proposed, move = self._climb(h, basin, box)
+            if (step := float(np.abs(proposed - h).max())) < 1e-4:
+                break
+            found = self.settle(proposed, basin)
+            if found[0] < value:
+                best, reach = found, 2 * reach
+                # If θ went where the linearisation said, the next round would end where this did.
+                miss = np.abs(found[2].u - basin.u - move).max(initial=0)
+                if value - found[0] < 1e-6 or (miss < 1e-9 and reach == math.inf):
+                    break
+            elif (reach := step / 4) < 1e-3:
+                break
         return best
 
 
 def _starts(
-    model: _KOLikelihood, axes: list[list[list[float]]], seed: int
+    model: _KOLikelihood, axes: list[list[list[float]]], minima: list[Basin]
 ) -> list[tuple[Array, Basin]]:
-    """The peaks of the likelihood on a grid of h, each with its best θ."""
-    space, scan = model.space, scan_points(model.space, seed)
-    pool = [Basin(u, levels) for levels in space.combinations() for u in scan]
-    thetas = np.vstack([space.from_unit(scan, levels) for levels in space.combinations()])
-    differences = model.target - model.section.mean(thetas)
-    usable = np.asarray((np.abs(differences) < 1e100).all(axis=1))
-    pool, differences = list(compress(pool, usable)), differences[usable]
-    plain = model.objective(np.eye(model.n))
-    if not pool:
-        explore(plain, seed)  # raises, naming θ
-        raise InputError("The simulator's output is far too large. Narrow the parameters' bounds.")
+    """The peaks of the likelihood on a grid of h, each with the best of the `minima` of θ."""
     grid = [np.concatenate(parts) for parts in product(*axes)]
+    linear = [model.linearise(basin) for basin in minima]
     values, basins = np.empty(len(grid)), []
     for i, h in enumerate(grid):
         factor = model.factorise(h)[0]
-        # Many θ against one factorisation.
-        squares = (whiten(factor, differences.T) ** 2).sum(axis=0)
-        basin, least = pool[squares.argmin()], float(squares.min())
-        # The scan alone places one parameter well enough, unless the fit is very close.
-        if len(basin.u) > 1 or np.partition(squares, min(2, len(pool) - 1))[:3].max() > 1.2 * least:
-            basin = model.objective(factor).descend(basin, rough=True, tolerance=1e-4)
-            pool, least = [*pool, basin], basin.distance**2
-            differences = np.vstack([differences, plain.differences(basin.levels, basin.u[None])])
-        values[i] = model.value(h, factor, least)
-        basins.append(basin)
+        pairs = zip(linear, minima, strict=True)
+        squares = [np.sum(model.least(factor, columns, b.u)[1] ** 2) for columns, b in pairs]
+        values[i] = model.value(h, factor, float(min(squares)))
+        basins.append(minima[np.argmin(squares)])
     table = values.reshape([len(axis) for axis in axes])
     around = sliding_window_view(np.pad(table, 1, mode="edge"), (3,) * table.ndim)
     peaks = values <= around.reshape(len(values), -1).min(axis=1)
@@ -199,10 +213,10 @@ def _starts(
 
 
 def fit_kernel(
-    setup: Setup, fit: FieldFit, geometry: Geometry, kernel: Kernel, noisy: bool
+    setup: Setup, fit: FieldFit, search: Search, geometry: Geometry, kernel: Kernel, noisy: bool
 ) -> KernelFit:
     """The discrepancy's most likely kernel, with a noise ratio if `noisy`."""
-    model, seed = _KOLikelihood(setup, fit, geometry, kernel, noisy), fit.seed
+    model = _KOLikelihood(setup, fit, geometry, kernel, noisy)
     if model.n < 3 and model.d:
         raise InputError(
             f"Estimating a kernel needs at least 3 distinct points, not {model.n}. "
@@ -217,13 +231,17 @@ def fit_kernel(
     if noisy:
         axes.append([[math.log(eta)] for eta in (1e-6, 1e-3, 0.1, 10)])
         bounds.append((math.log(1e-14), math.log(1e6)))
-    peaks = [model.maximise(h, basin, bounds) for h, basin in _starts(model, axes, seed)]
+    minima = search.minima(model.plain, rough=True)
+    if not minima[0].distance < 1e100:
+        raise InputError("The simulator's output is far too large. Narrow the parameters' bounds.")
+    minima = [basin for basin in minima if basin.distance < 1e100]
+    peaks = [model.maximise(h, basin, bounds) for h, basin in _starts(model, axes, minima)]
     _, h, basin = min(peaks, key=lambda c: c[0])
     # Under the fitted kernel another basin of θ may be lower, and then has its own best kernel.
-    basins = explore(model.objective(model.factorise(h)[0]), seed, rough=True)
-    if basins[0].distance < basin.distance * (1 - 1e-6):
-        h, basins = model.maximise(h, basins[0], bounds)[1], []
+    known = [replace(b, hessian_correction=None) for b in (basin, *minima)]
+    basins = search.minima(model.objective(model.factorise(h)[0]), known, rough=True)
+    if basins[0].distance < basin.distance * (1 - 1e-5):
+        h = model.maximise(h, basins[0], bounds)[1]
     fitted = kernel if kernel.fixed else kernel.with_scales(model.scales(h) / geometry.span)
-    # The minima are not reused if rounding shapes the norm, or if an initial value may tie.
-    steady = noisy and all(v.initial is None for v in setup.parameters.variables)
-    return KernelFit(fitted, model.eta(h), model.eta(h) * model.relative, basins if steady else [])
+    # The minima are not reused if rounding shapes the norm.
+    return KernelFit(fitted, model.eta(h), model.eta(h) * model.relative, basins if noisy else [])

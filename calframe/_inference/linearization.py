@@ -9,13 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from calframe._base.arrays import Array
+from calframe._base.arrays import Array, Mask
 from calframe._search.batch_descent import Cost
 from calframe._search.objective import Basin, Objective
 from calframe._simulation.model import Sums
 
 # The emulator's error is smooth, but its covariance carries rounding, so differences are long.
 _EMULATOR_STEP = 0.02
+_MOST_MIXED = 12
 
 
 class Linearization:
@@ -39,21 +40,33 @@ class Linearization:
         return self.objective.slopes(self.basin.levels, self.basin.u, self.r)
 
     @cached_property
+    def _lengths(self) -> Array:
+        lengths = np.sqrt(self.weights @ self.slopes**2)
+        return np.where(lengths > 0, lengths, 1.0)
+
+    @cached_property
     def _scaled(self) -> tuple[Array, Array, Array]:
         """The singular vectors of √W·J, and the basis (q, rank) that makes JᵀWJ the identity."""
-        root = np.sqrt(self.weights)[:, None]
-        lengths = np.linalg.norm(root * self.slopes, axis=0)
-        lengths = np.where(lengths > 0, lengths, 1.0)
+        root, lengths = np.sqrt(self.weights)[:, None], self._lengths
         left, singular, right = np.linalg.svd(root * self.slopes / lengths, full_matrices=False)
-        kept = singular > max(1e-7, 10 * self.objective.noise ** (2 / 3))
+        kept = singular > self.objective.resolution
         return root, left[:, kept], right[kept].T / singular[kept] / lengths[:, None]
 
     @cached_property
     def hessian_correction(self) -> Array:
         """The Hessian less JᵀWJ; zero if the sum would not be positive, as at a bound."""
-        u, q = self.basin.u, len(self.basin.u)
+        q = len(self.basin.u)
         if not self.curved or not q:
             return np.zeros((q, q))
+        second = self._one_sided_curvature() if self.objective.meter else self._central_curvature()
+        if not np.isfinite(second).all():
+            return np.zeros((q, q))
+        basis = self._scaled[2]
+        least = np.linalg.eigvalsh(basis.T @ second @ basis).min(initial=0)
+        return second if least > -0.98 else np.zeros((q, q))
+
+    def _central_curvature(self) -> Array:
+        u, q = self.basin.u, len(self.basin.u)
         steps = self.objective.steps(u) * self.objective.noise ** (-1 / 12)
         steps = np.minimum(steps, _EMULATOR_STEP)
         centre, moves = np.clip(u, 2 * steps, 1 - 2 * steps), np.diag(steps)
@@ -61,12 +74,33 @@ class Linearization:
         corners = [a * moves[i] + b * moves[j] for a in (1, -1) for b in (1, -1)]
         values = self.objective.many(self.basin.levels, centre + np.vstack(corners)) @ self.psi
         second = np.zeros((q, q))
-        second[i, j] = [1, -1, -1, 1] @ values.reshape(4, -1) / (4 * steps[i] * steps[j])
-        second[j, i], basis = second[i, j], self._scaled[2]
-        if not np.isfinite(second).all():
-            return np.zeros((q, q))
-        least = np.linalg.eigvalsh(basis.T @ second @ basis).min(initial=0)
-        return second if least > -0.98 else np.zeros((q, q))
+        second[i, j] = second[j, i] = (
+            [1, -1, -1, 1] @ values.reshape(4, -1) / (4 * steps[i] * steps[j])
+        )
+        return second
+
+    def _one_sided_curvature(self) -> Array:
+        """In a quarter of the calls. With many parameters it leaves the mixed derivatives out."""
+        u, q = self.basin.u, len(self.basin.u)
+        steps = np.minimum(3 * self.objective.steps(u), _EMULATOR_STEP) * np.where(u < 0.5, 1, -1)
+        i, j = np.triu_indices(q) if q <= _MOST_MIXED else np.diag_indices(q)
+        moves = np.vstack([np.diag(steps), np.diag(steps)[i] + np.diag(steps)[j]])
+        values = (self.objective.many(self.basin.levels, u + moves) - self.r) @ self.psi
+        second = np.zeros((q, q))
+        second[i, j] = second[j, i] = (values[q:] - values[i] - values[j]) / (steps[i] * steps[j])
+        return second
+
+    @cached_property
+    def hessian(self) -> Array:
+        """H, shape (q, q)."""
+        return self.slopes.T * self.weights @ self.slopes + self.hessian_correction
+
+    @cached_property
+    def flat(self) -> Mask:
+        """Which parameters can change, alone or together, without changing the residuals."""
+        lengths, basis = self._lengths, self._scaled[2]
+        directions = basis * lengths[:, None] / np.linalg.norm(basis * lengths[:, None], axis=0)
+        return np.sum(directions**2, axis=1) < 1 - 0.05**2
 
     @cached_property
     def _mixed(self) -> Array:

@@ -1,22 +1,29 @@
 """Predicts reality, the calibrated simulator or a new measurement, with bands."""
 
 import warnings
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy.optimize.elementwise import find_root
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtrit
 
 from calframe._base.arrays import Array, Indices
 from calframe._base.errors import InputError, unknown
 from calframe._base.limits import limited
 from calframe._data.measurements import as_matrix, is_table
 from calframe._data.responses import ResponseLayout
-from calframe._inference.discrepancy import FittedDiscrepancy, PosteriorEstimate, fit_discrepancies
+from calframe._inference.anchored import AnchoredReality
+from calframe._inference.discrepancy import (
+    FittedDiscrepancy,
+    PosteriorEstimate,
+    fit_discrepancies,
+    noise_alone,
+)
 from calframe._inference.field_fit import FieldFit
+from calframe._inference.local_model import Linearised, LocalModel
 from calframe._inference.setup import Setup
 from calframe._search.estimate import Estimate
 from calframe._simulation.model import Model
@@ -57,9 +64,11 @@ class Predictor:
     Attributes
     ----------
     thetas : (draws, q) array
-        Posterior draws; or θ̂ followed by draws of its error, if not `posterior`.
+        Posterior draws; or θ̂, followed by draws of its error unless they are `linearised`.
     discrepancies : list of FittedDiscrepancy
         One for each response.
+    reality : AnchoredReality or None
+        If there is one, the discrepancies give only the noise.
     caveat : str
         If the model is a stored table, what to say where that matters: beyond the bounds, and
         everywhere if it is `doubtful`.
@@ -70,6 +79,8 @@ class Predictor:
     thetas: Array
     posterior: bool
     discrepancies: list[FittedDiscrepancy]
+    linearised: Linearised | None = None
+    reality: AnchoredReality | None = None
     caveat: str = ""
     doubtful: bool = False
 
@@ -84,17 +95,16 @@ class Predictor:
         notes = [("extrapolation", message) for message in self._beyond(points, target)]
         outside = np.any((points < inputs.lower) | (points > inputs.upper))
         notes += [("tabulated", self.caveat)] if self.caveat and (self.doubtful or outside) else []
-        if not self.posterior and len(self.thetas) == 1:
+        if not (self.posterior or self.linearised) and len(self.thetas) == 1:
             notes.append(("no_interval", "θ has no interval, so the bands leave its error out."))
         summary = np.empty((4, len(points), len(self.discrepancies)))
         with limited(1):
             for rows in (slice(i, i + _BLOCK) for i in range(0, len(points), _BLOCK)):
-                own = [self.layout.join(points[rows], j) for j in range(len(self.discrepancies))]
                 # One call of the simulator serves all responses.
-                simulated = np.hsplit(self.model.at(np.vstack(own)).mean(self.thetas), len(own))
-                for j, factor in enumerate(self.layout.factors):
-                    moments = self._moments(own[j], simulated[j].copy(), j, target)
-                    summary[:, rows, j] = self._summarise(*moments, level) / factor
+                own = [self.layout.join(points[rows], j) for j in range(len(self.discrepancies))]
+                anchored = self.reality is not None and target != "simulator"
+                bands = (self._anchored if anchored else self._simulated)(own, target, level)
+                summary[:, rows] = np.stack(bands, axis=-1) / self.layout.factors
         if (bad := ~np.isfinite(summary).all(axis=(0, 2))).any():
             where = f"at {bad.sum()} of the points, the first in row {bad.argmax() + 1}"
             message = f"The simulator gives no number {where}, so the prediction there is NaN."
@@ -130,8 +140,9 @@ class Predictor:
             )
         for v, column in zip(inputs.variables, points.T, strict=True):
             bad = ~np.isin(column, v.levels) if len(v.levels) > 1 else ~np.isfinite(column)
-            if bad.any():
-                wanted = f"one of {list(v.labels or v.levels)}" if v.levels else "a finite number"
+            if (bad := bad | (v.log & (column <= 0))).any():
+                wanted = "positive, as its scale is log" if v.log else "a finite number"
+                wanted = f"one of {list(v.labels or v.levels)}" if v.levels else wanted
                 raise InputError(
                     f"Point {bad.argmax() + 1} has {v.name} = {column[bad][0]:g}; it must be "
                     f"{wanted}. Correct or remove it."
@@ -145,7 +156,8 @@ class Predictor:
             slack = 1e-9 * (v.high - v.low)
             low, high, what = v.low - slack, v.high + slack, f"its bounds, {v.low:g} to {v.high:g}"
             if target != "simulator" and not np.any((column < low) | (column > high)):
-                low, high = seen.min() - BEYOND * np.ptp(seen), seen.max() + BEYOND * np.ptp(seen)
+                column, reach = v.warp(column), BEYOND * np.ptp(v.warp(seen))
+                low, high = v.warp(seen.min()) - reach, v.warp(seen.max()) + reach
                 what = f"the measurements, {seen.min():g} to {seen.max():g}"
             if (outside := (column < low) | (column > high)).any():
                 messages.append(
@@ -161,7 +173,51 @@ class Predictor:
         x = np.vstack([own.x for own in self.discrepancies])
         y = np.concatenate([own.y for own in self.discrepancies])
         ends = np.cumsum([len(c.y) for c in self.discrepancies])[:-1]
-        return np.hsplit(y - self.model.at(x).mean(self.thetas), ends)
+        return np.hsplit(y - self._values(x), ends)
+
+    @property
+    def evaluated(self) -> Array:
+        """Every θ at which predictions ask for the simulator, θ̂ or the first draw first."""
+        rows = [self.thetas]
+        if self.linearised is not None:
+            rows += [self.linearised.stencil.thetas, self.linearised.extremes]
+        if self.reality is not None:
+            rows += [self.reality.anchor.stencil.thetas, self.reality.extremes]
+        return np.vstack(rows)
+
+    def _values(self, x: Array) -> Array:
+        """The simulator (rows, m): at each draw, and then at each of the extremes."""
+        section, local = self.model.at(x), self.linearised
+        if local is None:
+            return section.mean(self.thetas)
+        values, slopes = local.stencil.expand(section)
+        extremes = [section.mean(local.extremes)] if len(local.extremes) else []
+        return np.vstack([values, values + local.moves @ slopes.T, *extremes])
+
+    def _simulated(self, own: list[Array], target: str, level: float) -> list[Array]:
+        """For each response, the mean, sd and band (4, m) at its `own` points."""
+        bands = []
+        for j, values in enumerate(np.hsplit(self._values(np.vstack(own)), len(own))):
+            means, variances = self._moments(own[j], values.copy(), j, target)
+            count = len(means) if self.linearised is None else len(self.linearised.moves) + 1
+            band = self._summarise(means[:count], variances[:count], level)
+            bands.append(_widened(band, means[count:] - means[0], level))
+        return bands
+
+    def _anchored(self, own: list[Array], target: str, level: float) -> list[Array]:
+        assert self.reality is not None
+        x, bands = np.vstack(own), []
+        reality = replace(self.reality, model=self.model.remembering())
+        others = np.vstack([reality.anchor.stencil.thetas[:1], reality.extremes])
+        rows = [reality.mean(x), reality.variance(x), *reality.model.at(x).mean(others)]
+        reach = stdtrit(min(reality.degrees_of_freedom, 1e9), (1 + level) / 2)
+        for j, (mean, variance, pilot, *extremes) in enumerate(np.hsplit(np.array(rows), len(own))):
+            if target == "observation":
+                variance = variance + self.discrepancies[j].noise_at(self.layout.inputs, own[j])[0]
+            sd = np.sqrt(np.maximum(variance, 0))
+            band = np.array([mean, sd, mean - reach * sd, mean + reach * sd])
+            bands.append(_widened(band, np.reshape(extremes, (-1, len(mean))) - pilot, level))
+        return bands
 
     def _moments(self, x: Array, means: Array, response: int, target: str) -> tuple[Array, Array]:
         """The mean and variance (draws, m) of the target, from the simulator's `means` at `x`."""
@@ -193,6 +249,20 @@ class Predictor:
         return np.array([mean, sd, np.minimum(lower, mean), np.maximum(upper, mean)])
 
 
+def _widened(band: Array, gaps: Array, level: float) -> Array:
+    """The `band` (4, m), stretched to hold the `gaps` (·, m) from its mean at 95% limits of θ."""
+    if not len(gaps):
+        return band
+    (mean, sd, lower, upper), gaps = band, np.nan_to_num(gaps, posinf=0, neginf=0) / ndtri(0.975)
+    reach = ndtri((1 + level) / 2) * gaps
+    sd = np.maximum(sd, np.abs(gaps).max(axis=0))
+    lower, upper = (
+        np.minimum(lower, mean + reach.min(axis=0)),
+        np.maximum(upper, mean + reach.max(axis=0)),
+    )
+    return np.array([mean, sd, lower, upper])
+
+
 def _quantile(means: Array, sds: Array, probability: float) -> Array:
     """That quantile (m,) of each column's equal mixture of normal distributions."""
     # It lies among the quantiles of the components.
@@ -211,16 +281,20 @@ def _quantile(means: Array, sds: Array, probability: float) -> Array:
 
 def make_predictor(setup: Setup, fit: FieldFit, estimate: Estimate) -> Predictor:
     """The calibrated model of an estimate."""
+    make = partial(Predictor, layout=setup.responses.layout, model=setup.model)
     if isinstance(estimate, PosteriorEstimate):
-        thetas, discrepancies = np.asarray(estimate.draws), estimate.discrepancies
-    else:
-        theta = np.array([[estimate.theta[name] for name in setup.parameters.names]])
-        thetas = theta if estimate.draws is None else np.vstack([theta, estimate.draws])
-        discrepancies = fit_discrepancies(setup, fit, thetas[0])
-    return Predictor(
-        layout=setup.responses.layout,
-        model=setup.model,
-        thetas=thetas,
-        posterior=isinstance(estimate, PosteriorEstimate),
-        discrepancies=discrepancies,
+        thetas = np.asarray(estimate.draws)
+        return make(thetas=thetas, posterior=True, discrepancies=estimate.discrepancies)
+    thetas = np.array([[estimate.theta[name] for name in setup.parameters.names]])
+    local: LocalModel | None = estimate.local
+    # A plugin may have changed θ, and its draws, since the minimisation.
+    local = local if local and local.theta == estimate.theta else LocalModel({}, None, None)
+    if local.linearised is None and estimate.draws is not None:
+        thetas = np.vstack([thetas, estimate.draws])
+    make = partial(make, thetas=thetas, posterior=False, linearised=local.linearised)
+    if local.anchored is None:
+        return make(discrepancies=fit_discrepancies(setup, fit, thetas[0]))
+    reality = replace(local.anchored.reality, model=setup.model)
+    return make(
+        discrepancies=noise_alone(setup.responses, reality.noise_variances), reality=reality
     )

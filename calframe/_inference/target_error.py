@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from calframe._base.arrays import Array
 from calframe._base.errors import Warn
+from calframe._inference.anchored import AnchoredReality
 from calframe._inference.field_fit import FieldFit
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.search import SearchResult
@@ -24,7 +25,7 @@ class TargetError:
 
     Attributes
     ----------
-    reality : Reality or None
+    reality : Reality, AnchoredReality or None
         The target is its mean.
     residual_sd : (R,) array or None
         Or the target is measured, and the residuals have independent noise of this size.
@@ -32,9 +33,17 @@ class TargetError:
         Those of the noise's estimate.
     """
 
-    reality: Reality | None = None
+    reality: Reality | AnchoredReality | None = None
     residual_sd: Array | None = None
     degrees_of_freedom: float = math.inf
+
+
+def too_few_for_noise() -> tuple[str, str]:
+    return (
+        "poor_surrogate",
+        "The measurements are too few to tell noise from the shape of reality, so the "
+        "intervals may be far too narrow. Give noise_sd, or add measurements.",
+    )
 
 
 def surrogate_error(fit: FieldFit, norm: DiscreteNorm, warn: Warn) -> TargetError | None:
@@ -45,11 +54,7 @@ def surrogate_error(fit: FieldFit, norm: DiscreteNorm, warn: Warn) -> TargetErro
         return None
     left = fit.reality.degrees_of_freedom(fit.responses)
     if left < _FEW and fit.responses.layout.inputs.names:
-        warn(
-            "poor_surrogate",
-            "The measurements are too few to tell noise from the shape of reality, so the "
-            "intervals may be far too narrow. Give noise_sd, or add measurements.",
-        )
+        warn(*too_few_for_noise())
     left = min(fit.responses.degrees_of_freedom, left)
     return TargetError(reality=fit.reality, degrees_of_freedom=left)
 

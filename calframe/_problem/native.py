@@ -46,7 +46,9 @@ class NativeNorm(Norm):
             kernel = kernel.with_scales(1.0)  # with no inputs, every φ gives the same norm
         fit = KernelFit(kernel)
         if noisy or not kernel.fixed:
-            fit = fit_kernel(problem.setup, problem.field_fit, geometry, kernel, noisy)
+            fit = fit_kernel(
+                problem.minimiser.setup, problem.field_fit, problem.search, geometry, kernel, noisy
+            )
         return _FittedNorm(fit.kernel, fit.ratio, fit.diagonal, fit.basins, geometry=geometry)
 
 

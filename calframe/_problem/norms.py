@@ -14,6 +14,7 @@ from calframe._base.calls import call_checked
 from calframe._base.distributions import distribution
 from calframe._base.errors import InputError, unknown
 from calframe._data.domain import Domain
+from calframe._data.variables import Variable
 from calframe._problem.problem import Norm, Problem
 from calframe._search.descent import precision
 from calframe._search.discrete_norm import DiscreteNorm
@@ -35,8 +36,10 @@ class _Weighted(Norm):
         for name, given in (self.density or {}).items():
             if name not in domain.names:
                 raise unknown("input in norm.density:", name, domain.names)
-            column = x[:, domain.names.index(name)]
+            column = x[:, j := domain.names.index(name)]
             weights = weights * distribution(given, f"norm.density.{name}").pdf(column)
+            # The density is of the input itself, while the integral is over its logarithm.
+            weights *= column if domain.space.variables[j].log and not domain.finite else 1
         bad = np.flatnonzero(~np.isfinite(weights) | (weights < 0))
         if bad.size:
             raise InputError(
@@ -78,7 +81,7 @@ class L2Norm(_Weighted):
 
 @dataclass(frozen=True, kw_only=True)
 class SobolevNorm(_Weighted):
-    """(Σ ∫ w (D^α f)²)^(1/2) over |α| ≤ order, with derivatives in the user's units."""
+    """(Σ ∫ w (D^α f)²)^(1/2) over |α| ≤ order, with derivatives on each input's own scale."""
 
     order: Literal[1, 2] = 1
 
@@ -116,18 +119,17 @@ class SobolevNorm(_Weighted):
             raise InputError("A Sobolev norm needs an input with bounds. Use norm=l2.")
         x, weights = domain.quadrature(level)
         factor = np.sqrt(weights * self._weights(domain, x))
-        step = share * (domain.upper - domain.lower)
-        axes = np.flatnonzero(domain.continuous)
+        axes, variables = np.flatnonzero(domain.continuous), domain.space.variables
         # Each term is a block of points (s, m, d), and coefficients (terms, s, m) on its values.
         blocks = [(x[None], np.ones((1, 1, len(x))))]
         for j in axes:
-            line, coefficients = _stencil(x[:, j], domain.lower[j], domain.upper[j], step[j], 5)
+            line, coefficients = _differences(x[:, j], variables[j], share, 5)
             points = np.repeat(x[None], 5, axis=0)
             points[..., j] = line
             blocks.append((points, coefficients[1 : self.order + 1]))
         for pair in combinations(axes, 2) if self.order == 2 else ():
             (a, along_a), (b, along_b) = (
-                _stencil(x[:, j], domain.lower[j], domain.upper[j], step[j], 4) for j in pair
+                _differences(x[:, j], variables[j], share, 4) for j in pair
             )
             points = np.repeat(x[None], 16, axis=0)
             points[..., pair[0]], points[..., pair[1]] = np.repeat(a, 4, 0), np.tile(b, (4, 1))
@@ -151,16 +153,19 @@ class _Lengthened(Norm):
         return self.norm.differenced(domain, level, self.step)
 
 
-def _stencil(at: Array, low: float, high: float, step: float, size: int) -> tuple[Array, Array]:
+def _differences(at: Array, variable: Variable, share: float, size: int) -> tuple[Array, Array]:
     """Points (size, m) around `at`, and coefficients (3, size, m) for derivatives 0 to 2 there.
 
     Stencils slide inward at the edge, since a simulator is never called outside the bounds.
     """
-    offsets = np.arange(size) - (size - 1) / 2
+    at, low, high = map(variable.warp, (at, variable.low, variable.high))
+    offsets, step = np.arange(size) - (size - 1) / 2, share * (high - low)
     centres = np.clip(at, low + offsets[-1] * step, high - offsets[-1] * step)
     lagrange = np.linalg.inv(polynomial.polyvander(offsets, size - 1))
     coefficients = [
         polynomial.polyval((at - centres) / step, polynomial.polyder(lagrange, k)) / step**k
         for k in range(3)
     ]
-    return np.clip(centres + step * offsets[:, None], low, high), np.array(coefficients)
+    line = centres + step * offsets[:, None]
+    line = np.exp(line) if variable.log else line
+    return np.clip(line, variable.low, variable.high), np.array(coefficients)

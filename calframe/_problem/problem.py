@@ -4,25 +4,25 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from calframe._base.arrays import Array
+from calframe._base.errors import InputError
 from calframe._data.domain import Domain
 from calframe._data.observations import Observations
+from calframe._inference.anchoring import is_anchored
 from calframe._inference.field_fit import FieldFit
 from calframe._inference.likelihood import KernelFit
 from calframe._inference.setup import Setup
-from calframe._inference.target_error import residual_error, surrogate_error
-from calframe._inference.uncertainty import quantify
+from calframe._problem.minimiser import Minimised, Minimiser
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.estimate import Estimate
-from calframe._search.findings import findings, interval_findings, unidentified
-from calframe._search.objective import Objective
-from calframe._search.search import SearchResult, search
+from calframe._search.search import Search, SearchKeys, SearchResult
 from calframe._surrogates.choice import unwrapped
 from calframe._surrogates.kernels import Kernel
 from calframe._surrogates.surrogate import FittedSurrogate
@@ -50,6 +50,7 @@ class Problem:
     seed: int
     setup: Setup
     field_fit: FieldFit
+    search: Search
     intervals: bool = True
     warnings: list[dict[str, str]] = field(default_factory=list)
     last_search: SearchResult | None = None
@@ -109,9 +110,14 @@ class Problem:
             self.warnings.append(warning)
 
     def minimize(
-        self, norm: Norm, values: Array | None = None, *, residual_sd: ArrayLike | None = None
+        self,
+        norm: Norm,
+        values: Array | None = None,
+        *,
+        residual_sd: ArrayLike | None = None,
+        anchored: Literal["auto"] | bool = False,
     ) -> Estimate:
-        """Search all of Θ for the least distance between reality and the simulator.
+        """Search Θ for the least distance between reality and the simulator.
 
         The estimate has intervals, which carry the errors of reality and of the emulator.
 
@@ -124,28 +130,41 @@ class Problem:
         residual_sd : float or array, optional
             With `values`, the norm's residuals count as independent noise of this size. By
             default it is estimated from them.
+        anchored : "auto" or bool
+            Without `values`, whether reality is the simulator's least-squares fit plus a
+            discrepancy, rather than a fit to the measurements alone. See the estimator `l2`.
         """
-        norm, setup, fit = norm.adapt(self), self.setup, self.field_fit
-        basins, ratio = (norm.basins, norm.ratio) if isinstance(norm, KernelFit) else ((), None)
+        minimiser, adapt = self.minimiser, cache(lambda: norm.adapt(self))
+        about_pilot = values is None and is_anchored(anchored, self.field_fit)
 
-        def objective_at(level: int) -> Objective:
-            discrete = norm.discretize(self.domain, level)
-            target = fit.target(discrete, setup.simulator) if values is None else values
-            return Objective(setup.parameters, discrete, target, setup.model.at(discrete.points))
+        def minimise() -> Minimised:
+            own = adapt()
+            discretize, fitted = (
+                partial(own.discretize, self.domain),
+                own if isinstance(own, KernelFit) else None,
+            )
+            if values is not None:
+                done = minimiser.of_values(discretize, values, residual_sd, fitted)
+            else:
+                done = (minimiser.of_anchored if about_pilot else minimiser.of_surrogate)(
+                    discretize, fitted
+                )
+            return replace(done, diagnostics={**done.diagnostics, "norm": own.describe()})
 
-        self.last_search = found = search(objective_at, self.seed, basins)
-        flat = unidentified(found.objective, found.basins[0])
-        for warning in findings(found, flat):
-            self.warn(*warning)
-        estimate = found.estimate(**norm.describe())
-        if not self.intervals:
-            return estimate
-        error = surrogate_error(fit, found.coarse.norm, self.warn) if values is None else None
-        if error := error or residual_error(fit, found, residual_sd, ratio):
-            estimate = quantify(estimate, found, error, flat, self.seed)
-        for warning in interval_findings(estimate, setup.parameters, flat):
-            self.warn(*warning)
+        estimate, self.last_search = minimiser.conclude(minimise, self.intervals)
         return estimate
+
+    def least_squares(self) -> Estimate:
+        """Minimise the weighted sum of squares at the measurements, as the estimator `ols` does."""
+        minimiser = self.minimiser
+        estimate, self.last_search = minimiser.conclude(minimiser.least_squares, self.intervals)
+        return estimate
+
+    @cached_property
+    def minimiser(self) -> Minimiser:
+        """The core's own, and may change."""
+        remembering = replace(self.setup, simulator=self.setup.simulator.remembering())
+        return Minimiser(remembering, self.field_fit, self.search, self.warn)
 
     def sample_posterior(
         self,
@@ -164,6 +183,11 @@ class Problem:
         from calframe._inference.bayes.posterior import Posterior
         from calframe._inference.bayes.sampling import sample
 
+        if self.search.keys != SearchKeys():
+            raise InputError(
+                "`search` is for estimators that minimise a distance, and a sampler would ignore "
+                "it. Remove it; estimator.max_draws limits a sampler's calls."
+            )
         posterior = Posterior(self.setup, self.field_fit.noise, kernel, trend, priors)
         return sample(posterior, chains, ess, max_draws, self.seed, self.warn)
 

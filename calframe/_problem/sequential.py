@@ -26,7 +26,8 @@ from calframe._problem.norms import L2Norm
 from calframe._search.batch_descent import Cost
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.objective import Basin, Objective
-from calframe._search.search import explore, scan_points
+from calframe._search.search import explore
+from calframe._search.starts import scan_points
 from calframe._simulation.design import Plan, toward_edges
 from calframe._surrogates.covariance import covariance
 from calframe._surrogates.emulator import EmulatorSection

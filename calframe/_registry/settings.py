@@ -26,6 +26,7 @@ class Settings:
     field_surrogate: Any = None
     executor: Any = None
     design: Any = None
+    search: Any = None
     store: Path | Literal[False] | None = None
     plugins: tuple[Path, ...] = ()
     threads: int = 1
@@ -47,6 +48,6 @@ def choose_surrogate(registry: Registry, group: str, given: Any) -> SurrogateCho
     name, options = ("own", {}) if isinstance(given, Surrogate) else split_choice(group, given)
     if name in (None, "auto"):
         by_size(options, 0)
-        return SurrogateChoice(partial(by_size, options), partial(by_size, {}))
+        return SurrogateChoice(partial(by_size, options), partial(by_size, {}), not options)
     made = registry.create(group, given)
     return SurrogateChoice(lambda _: made, partial(by_size, {}))

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from calframe._base.arrays import Array
 from calframe._data.variables import Variable
-from calframe._report.sheet import Sheet, name_levels
+from calframe._report.sheet import Sheet, make_logarithmic, name_levels
 from calframe._report.style import COLOURS, INK, styled
 from calframe._report.words import series_label
 
@@ -92,6 +92,8 @@ def draw_comparison(
         axes = sheet.panel(f"measured {response}", "measured − simulator", "", "Residuals")
         for i, fitted in enumerate(at_data.values()):
             axes.plot(measured, measured - fitted, **_pen(i) | {"linestyle": ""}, mfc="none", ms=4)
+    if len(transects) == 1 and own.variable.log:
+        make_logarithmic(axes.xaxis, own.along)
     axes.axhline(0, color="0.3", linewidth=0.8)
     sheet.key(dict(zip(labels, handles, strict=True)), columns=3)
     return sheet
@@ -104,6 +106,8 @@ def _draw_transect(axes: Axes, own: Transect) -> list[Any]:
     handles += axes.plot(own.along, own.reality, marker="_" * discrete, **wide)
     for i, curve in enumerate(own.fits.values()):
         handles += axes.plot(own.along, curve, **_pen(i, discrete))
+    if own.variable.log:
+        make_logarithmic(axes.xaxis, own.along)
     if discrete:
         name_levels(axes.xaxis, own.variable.levels, own.variable.labels)
     return handles

@@ -38,8 +38,8 @@ def draw_profiles(result: Record, fitted: FittedModel) -> Sheet | None:
         if variable.levels:
             name_levels(axes.xaxis, variable.levels, variable.labels)
             continue
-        if ends and None not in ends:
-            key["95% interval"] = axes.axvspan(*ends, color=SKY, alpha=0.2, linewidth=0)
+        for piece in result.ranges.get(name, [ends]) if ends and None not in ends else ():
+            key["95% interval"] = axes.axvspan(*piece, color=SKY, alpha=0.2, linewidth=0)
         if variable.log:
             make_logarithmic(axes.xaxis, along)
         # A simulator that blows up near a bound must not flatten the rest of the curve.

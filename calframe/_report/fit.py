@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from calframe._base.arrays import Array
-from calframe._report.sheet import Sheet, name_levels, name_rows
+from calframe._report.sheet import Sheet, make_logarithmic, name_levels, name_rows
 from calframe._report.style import BLUE, INK, RED
 from calframe._report.views import View, Views
 
@@ -95,6 +95,8 @@ def _panel(axes: Axes, view: View, band: str) -> dict[str, Any]:
             key[label] = _bars(axes, view.along + shift, values, colour)
         else:
             key[label] = draw_band(axes, view.along, values, colour, "--" if side > 0 else "-")
+    if view.variable.log:
+        make_logarithmic(axes.xaxis, view.along)
     if view.variable.levels:
         name_levels(axes.xaxis, view.variable.levels, view.variable.labels)
     return key

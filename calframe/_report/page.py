@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from calframe._base.text import COMPONENTS, format_value
+from calframe._base.text import format_value, parts_used
 from calframe._data.variables import Space
 from calframe._report import words
 from calframe._storage.fitted_model import FittedModel
@@ -62,7 +62,7 @@ def report_page(result: Record, fitted: FittedModel | None, drawn: Mapping[str, 
         **answer,
         subject=", ".join(names) if len(names) <= 3 else f"{len(names)} responses",
         measurements=sum(len(own.y) for own in series),
-        parts={part: record[part] for part in COMPONENTS if record.get(part)},
+        parts=parts_used(record),
         headline=words.headline(result, answer["rows"]),
         advice=words.advice(result),
         rivals=result.alternatives[: words.MOST_RIVALS],

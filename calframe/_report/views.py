@@ -164,7 +164,7 @@ def _grid(variable: Variable, seen: Array, domain: str, count: int) -> Array:
     ends = np.array([variable.low, variable.high])
     if domain != "box":
         ends = np.clip([seen.min(), seen.max()], *ends)
-    return np.linspace(ends[0], ends[1], count)
+    return variable.spaced(count, ends)
 
 
 def _curves(

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from calframe._base.text import format_interval, format_value, interval_digits
+from calframe._base.text import format_ranges, format_value, interval_digits
 from calframe._data.variables import Space, Variable
 from calframe._storage.record import Record
 
@@ -51,7 +51,7 @@ def rows(result: Record, parameters: Space | None) -> list[ParameterRow]:
             places = tuple(_place(variable, v) for v in (*(ends or [value, value]), value))
         one = len(ends) == 2 and ends[0] == ends[1]
         digits = 7 if one or not ends or isinstance(value, str) else interval_digits(*ends)
-        interval = format_value(value) if one else format_interval(ends)
+        interval = format_value(value) if one else format_ranges(result.ranges.get(name, [ends]))
         table.append(
             ParameterRow(
                 name=name,
@@ -67,9 +67,9 @@ def rows(result: Record, parameters: Space | None) -> list[ParameterRow]:
 
 
 def _place(variable: Variable, value: float) -> float:
-    warp = math.log if variable.log else float
-    low, high = warp(variable.low), warp(variable.high)
-    return round(100 * (warp(min(max(value, variable.low), variable.high)) - low) / (high - low), 1)
+    inside = min(max(value, variable.low), variable.high)
+    low, place, high = map(variable.warp, (variable.low, inside, variable.high))
+    return round(float(100 * (place - low) / (high - low)), 1)
 
 
 def _listed(words: Sequence[str]) -> str:

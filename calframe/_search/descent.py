@@ -17,7 +17,7 @@ from calframe._base.arrays import EPS, Array
 from calframe._search.discrete_norm import p_norm
 
 Residuals = Callable[[Array], Array]
-_FIRST_RADIUS = 0.03
+FIRST_RADIUS = 0.03
 
 
 def precision(many: Residuals, u: Array) -> float:
@@ -38,31 +38,48 @@ def precision(many: Residuals, u: Array) -> float:
     return EPS
 
 
-def jacobian(many: Residuals, u: Array, r: Array, steps: Array) -> Array:
-    """Second-order differences, one-sided beside a bound or a region of NaN."""
-    q, shifts = len(u), np.diag(steps)
+def jacobian(many: Residuals, u: Array, r: Array, shifts: Array) -> tuple[Array, Array]:
+    """Second-order differences along the rows of `shifts`, one-sided beside a bound or NaN.
+
+    Also returns each second difference over its first, or infinity where that is not known.
+    """
+    q, steps = len(shifts), shifts.sum(axis=1)
     around = np.concatenate([u + shifts, u - shifts])
     if around.min() >= 0 and around.max() <= 1:
-        values = many(around)
+        above, below = np.split(values := many(around), 2)
         if np.isfinite(values).all():
-            return (values[:q] - values[q:]).T / (2 * steps)
+            first, second = (np.abs(d).max(axis=1) for d in (above - below, above + below - 2 * r))
+            return (above - below).T / (2 * steps), (second + 1e-300) / (first + 1e-300)
 
     def residuals(point: Array) -> Array:
-        return many(point[None])[0]
+        return many(point[None])[0] if point.min() >= 0 and point.max() <= 1 else r * np.nan
 
     columns = np.zeros((q, len(r)))
     for j, (step, shift) in enumerate(zip(steps, shifts, strict=True)):
-        sides = {s: residuals(u + s * shift) for s in (1, -1) if 0 <= u[j] + s * step <= 1}
+        sides = {s: residuals(u + s * shift) for s in (1, -1)}
         sides = {s: value for s, value in sides.items() if np.isfinite(value).all()}
         if len(sides) == 2:
             columns[j] = (sides[1] - sides[-1]) / (2 * step)
         elif sides:
             ((s, near),) = sides.items()
-            columns[j] = s * (near - r) / step
-            if 0 <= u[j] + 2 * s * step <= 1:
-                second = residuals(u + 2 * s * shift) - 2 * near + r
-                columns[j] -= s * second / (2 * step) if np.isfinite(second).all() else 0
-    return columns.T
+            second = residuals(u + 2 * s * shift) - 2 * near + r
+            columns[j] = s * (near - r - (second / 2 if np.isfinite(second).all() else 0)) / step
+    return columns.T, np.full(q, np.inf)
+
+
+def forward_steps(many: Residuals, u: Array, shifts: Array) -> tuple[Array, Array]:
+    """The rows of `shifts`, each turned away from a bound or NaN, and the values at their ends.
+
+    A row that meets NaN on both sides keeps it.
+    """
+    shifts = np.where(u + shifts > 1, -shifts, shifts)
+    values = many(u + shifts)
+    if not np.isfinite(values).all():
+        turned = ~np.isfinite(values).all(axis=1) & (np.abs(u - shifts - 0.5) <= 0.5).all(axis=1)
+        if turned.any():
+            shifts[turned] *= -1
+            values[turned] = many(u + shifts[turned])
+    return shifts, values
 
 
 class Descent(NamedTuple):
@@ -85,11 +102,16 @@ def descend(
     tolerance: float,
     iterations: int,
     hessian_correction: Array | None = None,
+    offset: float = 0.0,
+    radius: float = FIRST_RADIUS,
+    stop: Callable[[Array, Array], bool] | None = None,
 ) -> Descent:
     """The minimum reached from `u` by steps longer than `tolerance`.
 
     `smoothing` rounds the kink of |r| at zero over that share of the mean residual. `rounding` is
-    the error in the cost that comes from subtracting nearly equal values.
+    the error in the cost that comes from subtracting nearly equal values. It ends early if a step
+    would change the residuals by less than the share `offset` (Bates and Watts, 1981), or if `stop`
+    is true of a point and its residuals. `radius` bounds the first step.
 
     Gauss-Newton steps crawl where the residuals stay large. For p = 2, secant updates learn the
     rest of the Hessian, as `hessian_correction` times ‖r‖². It is used while it predicts the cost
@@ -103,11 +125,13 @@ def descend(
     def cost(vector: Array) -> float:
         return p_norm(np.hypot(vector, delta) if delta else vector, p)
 
-    value, radius, last = cost(r), _FIRST_RADIUS, math.inf
+    value, last, has_failed = cost(r), math.inf, False
     secant, use_secant, before = hessian_correction, hessian_correction is not None, None
     for _ in range(iterations):
         if not value:
             break
+        if stop is not None and stop(u, r):
+            return Descent(u, r, False, None)
         slopes = jacobian_at(u, r)
         if p == 2 and before is not None and last > max(10 * tolerance, 1e-7):
             secant = _updated(secant, *before, slopes / value, r / value, value)
@@ -121,7 +145,11 @@ def descend(
             trial = np.minimum(np.maximum(u + propose(radius), 0), 1)
             step = trial - u
             size = math.sqrt(step @ step)
-            if not size > tolerance:
+            change = slopes @ step
+            gains = max(change @ change, -r @ change if p == 2 else 0) > offset**2 * (r @ r)
+            # On a plateau a short step gains little, but a longer one may gain much.
+            cramped = not has_failed and 0.9 * radius < size < 0.1
+            if not (size > tolerance and (gains or cramped or not offset)):
                 return Descent(u, r, True, secant if use_secant else None)
             new = residuals(trial)
             reached = cost(new)
@@ -129,8 +157,8 @@ def descend(
             # Near the minimum, changes in the cost are rounding; shrinking steps still improve u.
             if gain > 0 or (gain > -flat and size < 0.5 * min(last, radius, 1e-6)):
                 break
-            radius = min(size, radius) / 4
-        predicted = value - cost(r + slopes @ step)
+            radius, has_failed = min(size, radius) / 4, True
+        predicted = value - cost(r + change)
         if secant is not None:
             corrected = predicted - value * float(step @ secant @ step) / 2
             usual, predicted = predicted, corrected if use_secant else predicted
@@ -256,7 +284,7 @@ def descend_scalar(
 ) -> tuple[Array, bool]:
     """The minimum of a distance with no residual form, by Nelder-Mead with restarts."""
     for _ in range(rounds):
-        edges = np.diag(np.where(u < 0.5, _FIRST_RADIUS, -_FIRST_RADIUS))
+        edges = np.diag(np.where(u < 0.5, FIRST_RADIUS, -FIRST_RADIUS))
         # Folding the line onto the cube keeps the simplex from collapsing against a bound.
         found = minimize(
             lambda v: distance(_fold(v)),

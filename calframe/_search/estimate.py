@@ -1,6 +1,6 @@
 """What an estimator returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,10 +27,14 @@ class Estimate:
         JSON values.
     interval, standard_error : mappings
         By name, the 95% interval (low, high) and the standard error; empty if there are none.
+    ranges : mapping
+        By name, the separate pieces (low, high) of an interval that has gaps.
     error_budget : mapping
         By name, the standard error that comes from each source.
     draws : (draws, q) array or None
         Values of θ that represent its uncertainty; predictions carry them along.
+
+    Its other field is the core's own, and may change.
     """
 
     theta: Mapping[str, float]
@@ -38,6 +42,14 @@ class Estimate:
     alternatives: tuple[Minimum, ...] = ()
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     interval: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    ranges: Mapping[str, Sequence[tuple[float, float]]] = field(default_factory=dict)
     standard_error: Mapping[str, float] = field(default_factory=dict)
     error_budget: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     draws: Array | None = field(default=None, compare=False, repr=False)
+    local: Any = field(default=None, compare=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"local": None}  # it holds the user's functions
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"ranges": {}} | state)  # pickles of release 0.1.0 lack it

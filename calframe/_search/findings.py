@@ -1,10 +1,12 @@
 """Warnings about the minima that a search found."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
 
 import numpy as np
 
+from calframe._base.arrays import Array
+from calframe._base.text import format_ranges
 from calframe._data.variables import Space
 from calframe._search.estimate import Estimate
 from calframe._search.objective import Basin, Objective
@@ -16,15 +18,25 @@ _RIVAL = 1.5
 _LOOSE = 0.7
 
 
-def findings(found: SearchResult, flat: Sequence[str]) -> Iterator[tuple[str, str]]:
-    """The code and message of each warning, given the `unidentified` parameters."""
+def findings(
+    found: SearchResult,
+    estimate: Estimate,
+    flat: Sequence[str],
+    sides: Mapping[str, list[str]],
+    likelihood: bool,
+) -> Iterator[tuple[str, str]]:
+    """The code and message of each warning.
+
+    `flat` are the `unidentified` parameters, and `sides` those on which intervals are open.
+    `likelihood` says that the intervals come from the ratio of likelihoods.
+    """
     objective, (best, *others) = found.objective, found.basins
     space = objective.space
     places = [
         f"{v.name} lies at its "
         + (f"lower bound, {v.low:g}" if u < 0.5 else f"upper bound, {v.high:g}")
         for v, u in zip(space.free, best.u, strict=True)
-        if min(u, 1 - u) < 1e-9
+        if min(u, 1 - u) < 1e-9 and ("below" if u < 0.5 else "above") not in sides.get(v.name, ())
     ]
     if places:
         yield (
@@ -33,25 +45,22 @@ def findings(found: SearchResult, flat: Sequence[str]) -> Iterator[tuple[str, st
             "simulator cannot come closer to the data.",
         )
     rivals = [b for b in others if b.distance <= _RIVAL * best.distance + objective.floor]
-    if rivals:
-        listed = "; ".join(
-            f"{space.format(space.from_unit(b.u, b.levels))} (distance {b.distance:.4g})"
-            for b in rivals[:3]
-        )
-        yield (
-            "several_minima",
-            f"Other minima come close to the best (distance {best.distance:.4g}): {listed}. "
-            "Report them together, or narrow the bounds with outside knowledge.",
-        )
-    if flat:
+    # A likelihood has ruled out what its intervals leave out, and an open valley is no rival.
+    if estimate.ranges or (rivals and not (likelihood or sides)):
+        yield _several(found, estimate, rivals)
+    if sides:
+        yield _open(space, estimate, flat, sides)
+    elif flat and not estimate.interval:
         yield confounded(flat)
-    if not best.converged:
+    elif names := _loose_names(space, estimate):
+        yield loose(names, f"the interval spans over {_LOOSE:.0%} of the range")
+    if not best.converged and not (objective.meter and objective.meter.reached):
         yield (
             "not_converged",
             "The search ran out of steps while θ was still moving. "
             "Give `initial` values, narrower bounds or `scale: log`.",
         )
-    if found.movement > 1e-3 and not flat:
+    if np.any(found.shift > 1e-3 + _negligible(space, estimate)) and not flat:
         yield (
             "not_converged",
             f"θ still moved by {found.movement:.1e} of its range at the finest quadrature. "
@@ -59,27 +68,65 @@ def findings(found: SearchResult, flat: Sequence[str]) -> Iterator[tuple[str, st
         )
 
 
-def interval_findings(
-    estimate: Estimate, space: Space, flat: Sequence[str]
-) -> Iterator[tuple[str, str]]:
-    """The same for the intervals."""
-    if not estimate.interval:
-        yield (
-            "no_interval",
-            "There are no intervals: nothing is left over to show the size of the noise, or "
-            "the norm has no linear residuals. Give noise_sd, or add measurements.",
+def _lengths(space: Space, estimate: Estimate) -> Array:
+    """The share of each continuous parameter's range that its interval holds."""
+    lengths = np.zeros(len(space.free))
+    for j, v in enumerate(space.free if estimate.interval else ()):
+        pieces = np.reshape(estimate.ranges.get(v.name, estimate.interval[v.name]), (-1, 2, 1))
+        lengths[j] = np.ptp(Space([v]).to_unit(pieces), axis=1).sum()
+    return lengths
+
+
+def _loose_names(space: Space, estimate: Estimate) -> list[str]:
+    return [v.name for v in compress(space.free, _lengths(space, estimate) > _LOOSE)]
+
+
+def _negligible(space: Space, estimate: Estimate) -> Array:
+    return 0.02 * _lengths(space, estimate)
+
+
+def _holds(space: Space, basin: Basin, estimate: Estimate) -> bool:
+    theta = space.label(space.from_unit(basin.u, basin.levels))
+    return all(low <= theta[name] <= high for name, (low, high) in estimate.interval.items())
+
+
+def _several(found: SearchResult, estimate: Estimate, rivals: list[Basin]) -> tuple[str, str]:
+    space, said = found.objective.space, []
+    if rivals := [b for b in rivals if not estimate.ranges or _holds(space, b, estimate)]:
+        listed = "; ".join(
+            f"{space.format(space.from_unit(b.u, b.levels))} (distance {b.distance:.4g})"
+            for b in rivals[:3]
         )
-        return
-    low, high = space.to_unit(np.array(list(estimate.interval.values())).T)
-    if names := [v.name for v in compress(space.free, high - low > _LOOSE) if v.name not in flat]:
-        yield loose(names, f"the interval spans over {_LOOSE:.0%} of the range")
+        least = found.basins[0].distance
+        said.append(f"Other minima come close to the best (distance {least:.4g}): {listed}.")
+    for v in space.free:
+        if pieces := estimate.ranges.get(v.name):
+            said.append(f"The data allow {v.name} in {format_ranges(pieces)}.")
+    said = said or ["The data allow more than one level."]
+    return (
+        "several_minima",
+        f"{' '.join(said)} Report them together, or narrow the bounds with outside knowledge.",
+    )
 
 
-def confounded(names: Sequence[str]) -> tuple[str, str]:
+def _open(
+    space: Space, estimate: Estimate, flat: Sequence[str], sides: Mapping[str, list[str]]
+) -> tuple[str, str]:
+    together = set(flat) if set(flat) & set(sides) else set()
+    names, said = [name for name in space.names if name in sides or name in together], []
+    for name, own in sides.items():
+        low, high = estimate.interval[name]
+        limit = {"below": f" (it is at most {high:.3g})", "above": f" (it is at least {low:.3g})"}
+        said.append(f"{name} is open {' and '.join(own)}{limit[own[0]] * (len(own) == 1)}")
+    return confounded(names, f"{'; '.join(said)}, so only the bounds limit the interval there")
+
+
+def confounded(names: Sequence[str], how: str = "other values fit equally well") -> tuple[str, str]:
     return (
         "not_identifiable",
-        f"The data do not determine {' and '.join(names)}: other values fit equally well. "
-        "Fix one with `levels: [value]`, or calibrate the combination that matters.",
+        f"The data do not determine {' and '.join(names)}: {how}. "
+        "Fix one with `levels: [value]`, calibrate the combination that matters, or add "
+        "measurements that depend on it.",
     )
 
 
@@ -100,6 +147,6 @@ def unidentified(objective: Objective, best: Basin) -> list[str]:
     slopes = slopes / np.where(lengths > 0, lengths, 1)
     padded = np.vstack([slopes, np.zeros((len(best.u), len(best.u)))])
     _, singular, directions = np.linalg.svd(padded, full_matrices=False)
-    null = directions[singular < max(1e-7, 10 * objective.noise ** (2 / 3))]
+    null = directions[singular < objective.resolution]
     shares = np.linalg.norm(null, axis=0)
     return [v.name for v, share in zip(objective.space.free, shares, strict=True) if share > 0.05]

@@ -4,19 +4,32 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from calframe._base.arrays import EPS, Array
 from calframe._data.variables import Space
-from calframe._search.descent import descend, descend_scalar, jacobian, precision
+from calframe._search.descent import (
+    FIRST_RADIUS,
+    descend,
+    descend_scalar,
+    forward_steps,
+    jacobian,
+    precision,
+)
 from calframe._search.discrete_norm import DiscreteNorm, p_norm, p_norms
 from calframe._simulation.model import Section
 
 Levels = tuple[float, ...]
 _TIE = 1e-9
+_KEPT_SLOPES = 16
 # Values held at once when many θ are evaluated.
 _BATCH = 2**20
+# The least relative offset that one-sided differences can reach.
+ONE_SIDED_OFFSET = 1e-6
+# A rough descent that counts its calls ends within this many standard errors of the minimum.
+_ROUGH = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +51,8 @@ class Objective:
     """The distance between `target` and the simulator's `section` in a discrete norm.
 
     `batches` says that the norm's residuals are linear, and take many differences as columns.
+    Descents end at the relative `offset`; 0 goes on until rounding. `best` is the lowest point that
+    a scan or a descent has met.
     """
 
     def __init__(
@@ -47,9 +62,15 @@ class Objective:
         target: Array,
         section: Section,
         batches: bool = False,
+        offset: float = 0.0,
     ) -> None:
         self.space, self.norm, self.target, self.section = space, norm, target, section
-        self.noise, self._batches = EPS, batches
+        self.noise, self.offset, self._batches = EPS, offset, batches
+        self.meter, self.best = section.meter, Basin(np.empty(0), ())
+        # One-sided differences take half the calls, and place θ to about seven digits.
+        self.central = self.meter is None or offset < ONE_SIDED_OFFSET
+        self._slopes: dict[Any, Array] = {}
+        self.measured, self._lengths = False, np.zeros(len(space.free))
         whole = norm.vector(target)
         self._failed = np.full(whole.shape, np.nan)
         # Distances closer than this differ by rounding only.
@@ -111,17 +132,34 @@ class Objective:
     def distances(self, levels: Levels, units: Array) -> Array:
         step = max(_BATCH // len(self.target), 1)
         blocks = (self.many(levels, units[i : i + step]) for i in range(0, len(units), step))
-        return np.concatenate([p_norms(block, self.norm.p) for block in blocks])
+        values = np.concatenate([p_norms(block, self.norm.p) for block in blocks])
+        self.note(levels, units[values.argmin()], float(values.min()))
+        return values
+
+    def note(self, levels: Levels, u: Array, distance: float) -> None:
+        if distance < self.best.distance:
+            self.best = Basin(u, levels, distance, converged=False)
+            if self.meter:
+                self.meter.best = distance
 
     @cached_property
-    def _zeros(self) -> Array:
-        # Where each parameter is 0 in unit coordinates; a log scale has no such place.
+    def zeros(self) -> Array:
+        """Where each parameter is 0 in unit coordinates; a log scale has no such place."""
         return np.array([math.inf if v.log else v.low / (v.low - v.high) for v in self.space.free])
 
-    def steps(self, u: Array) -> Array:
+    def steps(self, u: Array, central: bool = True) -> Array:
         """Difference steps, shortened for a parameter that is small beside its range."""
         base = self.noise ** (1 / 3)
-        return base * np.minimum(np.maximum(np.abs(u - self._zeros), math.sqrt(base)), 1)
+        lengths = np.maximum(np.abs(u - self.zeros), math.sqrt(base))
+        if central:
+            return base * np.minimum(np.maximum(lengths, self._lengths), 1)
+        return math.sqrt(self.noise) * np.minimum(lengths, 1)
+
+    @property
+    def resolution(self) -> float:
+        """The least singular value of the normalised Jacobian that differences can tell from 0."""
+        central = max(1e-7, 10 * self.noise ** (2 / 3))
+        return central if self.central else max(1e-5, 10 * math.sqrt(self.noise))
 
     def exact_slopes(self, levels: Levels, units: Array) -> Array | None:
         """The Jacobians (m, R, q) of the residuals, if the section has derivatives."""
@@ -132,49 +170,107 @@ class Objective:
         m, n, q = slopes.shape
         return -self.apply(slopes.mT.reshape(-1, n)).reshape(m, q, -1).mT
 
-    def slopes(self, levels: Levels, u: Array, r: Array) -> Array:
-        """The Jacobian (R, q) at `u`, where the residuals are `r`."""
+    def slopes(
+        self, levels: Levels, u: Array, r: Array, rough: bool = False, moving: Any = slice(None)
+    ) -> Array:
+        """The Jacobian (R, q) at `u`, where the residuals are `r`, or its `moving` columns."""
         if (exact := self.exact_slopes(levels, u[None])) is not None:
-            return exact[0]
-        return jacobian(partial(self.many, levels), u, r, self.steps(u))
+            return exact[0][:, moving]
+        central = self.meter is None or (self.central and not rough)
+        key = levels, u.tobytes(), central, self.noise
+        if (whole := np.ones(len(u), dtype=bool)[moving].sum() == len(u)) and key in self._slopes:
+            return self._slopes[key]
+        slopes = self._differenced(levels, u, r, central, moving)
+        if whole and self.meter:
+            self._slopes = dict([*self._slopes.items()][-_KEPT_SLOPES:]) | {key: slopes}
+        return slopes
 
-    def measure_noise(self, basin: Basin) -> None:
-        if len(basin.u):
-            self.noise = precision(partial(self.many, basin.levels), basin.u)
+    def _differenced(self, levels: Levels, u: Array, r: Array, central: bool, moving: Any) -> Array:
+        many, steps = partial(self.many, levels), self.steps(u, central)
+        if not central:
+            shifts, values = forward_steps(many, u, np.diag(steps)[moving])
+            slopes = (values - r).T / shifts.sum(axis=1)
+            return np.where(np.isfinite(slopes).all(axis=0), slopes, 0.0)
+        slopes, curvatures = jacobian(many, u, r, np.diag(steps)[moving])
+        # Steps need not be shortened along a parameter that has proved nearly linear.
+        straight = curvatures < 1e-3 * self.noise ** (1 / 3)
+        self._lengths[moving] = straight * (self.meter is not None)
+        return slopes
 
-    def descend(self, basin: Basin, *, rough: bool = False, tolerance: float = 0.0) -> Basin:
-        """The local minimum near `basin`; `rough` only goes far enough to tell basins apart."""
-        u, converged, p = basin.u, True, self.norm.p
+    def measure_noise(self, basin: Basin, *, again: bool = True) -> None:
+        """Learn the simulator's precision at `basin`; if it is known already, only `again`."""
+        if len(basin.u) and (again or not self.measured):
+            self.noise, self.measured = precision(partial(self.many, basin.levels), basin.u), True
+
+    def adopt_noise(self, other: "Objective") -> "Objective":
+        """Itself, with the precision that was measured in a similar distance."""
+        self.noise, self.measured = other.noise, other.measured
+        return self
+
+    def descend(
+        self,
+        basin: Basin,
+        *,
+        rough: bool = False,
+        tolerance: float = 0.0,
+        offset: float | None = None,
+        radius: float = FIRST_RADIUS,
+        held: int | None = None,
+        stop: Callable[[Array, Array], bool] | None = None,
+    ) -> Basin:
+        """The local minimum near `basin`, with the coordinate `held` staying as it is.
+
+        `rough` only goes far enough to tell basins apart. For the rest, see `descent.descend`.
+        """
+        levels, p, moving = basin.levels, self.norm.p, np.arange(len(basin.u)) != held
         # Steps below the simulator's noise, or far below the quadrature's error, gain nothing.
         fine = 1e-13 if self.norm.exact else 1e-11 if p == 2 else 1e-9
-        tolerance = max(1e-6 if rough else fine, self.noise / 10, tolerance)
-        if len(u) and self.norm.residuals is None:
-            u, converged = descend_scalar(partial(self.distance, basin.levels), u, tolerance)
-        elif len(u):
-            stages = [0.0]
-            if p < 2:
-                # Under a quadrature, rounding the kink over a few nodes averages out their error.
-                least = 1e-10 if self.norm.exact else 40 / len(self._failed)
-                # On fixed points the smoothing shrinks in stages here; a quadrature's levels do it.
-                first = 1 if self.norm.exact else 10
-                stages = [s for s in 10.0 ** -np.arange(first, 10) if s > least] + [least]
-            for smoothing in stages[:1] if rough else stages:
-                u, r, converged, secant = descend(
-                    partial(self.residuals, basin.levels),
-                    partial(self.slopes, basin.levels),
-                    u,
-                    p=min(p, 16) if rough else p,
-                    smoothing=smoothing,
-                    rounding=self.floor / 1000,
-                    tolerance=tolerance,
-                    iterations=60 if rough else 1000,
-                    hessian_correction=basin.hessian_correction,
-                )
-            return Basin(u, basin.levels, p_norm(r, p), converged, basin.from_initial, secant)
-        return replace(basin, u=u, distance=self.distance(basin.levels, u), converged=converged)
+        tolerance = max(1e-6 if rough and not self.meter else fine, self.noise / 10, tolerance)
+        if offset is None:
+            offset = _ROUGH / math.sqrt(len(self._failed)) if rough and self.meter else self.offset
 
-    def distinct(self, basins: list[Basin], *, apart: bool = False) -> list[Basin]:
-        """The basins that a ridge separates, best first. The initial value wins a tie.
+        def whole(v: Array) -> Array:
+            return v if held is None else np.insert(v, held, basin.u[held])
+
+        def watch(v: Array, r: Array) -> bool:
+            self.note(levels, whole(v), p_norm(r, p))
+            return stop is not None and stop(whole(v), r)
+
+        v, converged = basin.u[moving], True
+        if not len(v) or self.norm.residuals is None:
+            if len(v):
+                v, converged = descend_scalar(
+                    lambda v: self.distance(levels, whole(v)), v, tolerance
+                )
+            distance = self.distance(levels, whole(v))
+            return replace(basin, u=whole(v), distance=distance, converged=converged)
+        stages = [0.0]
+        if p < 2:
+            # Under a quadrature, rounding the kink over a few nodes averages out their error.
+            least = 1e-10 if self.norm.exact else 40 / len(self._failed)
+            # On fixed points the smoothing shrinks in stages here; a quadrature's levels do it.
+            first = 1 if self.norm.exact else 10
+            stages = [s for s in 10.0 ** -np.arange(first, 10) if s > least] + [least]
+        for smoothing in stages[:1] if rough else stages:
+            v, r, converged, secant = descend(
+                lambda v: self.residuals(levels, whole(v)),
+                lambda v, r: self.slopes(levels, whole(v), r, rough, moving),
+                v,
+                p=min(p, 16) if rough else p,
+                smoothing=smoothing,
+                rounding=self.floor / 1000,
+                tolerance=tolerance,
+                iterations=60 if rough else 1000,
+                hessian_correction=basin.hessian_correction if held is None else None,
+                offset=offset,
+                radius=radius,
+                stop=watch if self.meter else None,
+            )
+        secant = secant if held is None else None
+        return Basin(whole(v), levels, p_norm(r, p), converged, basin.from_initial, secant)
+
+    def distinct(self, basins: list[Basin], *, apart: bool = False, most: int = 10) -> list[Basin]:
+        """The `most` best basins that a ridge separates, in order. The initial value wins a tie.
 
         `apart` says that the ridges are known to be there.
         """
@@ -188,6 +284,8 @@ class Objective:
             same = any(np.abs(basin.u - other.u).max(initial=0) < 1e-5 for other in peers)
             if not same and (apart or not any(self._joined(basin, other) for other in peers)):
                 kept.append(basin)
+            if len(kept) == most:
+                break
         return kept
 
     def _joined(self, a: Basin, b: Basin) -> bool:

@@ -111,7 +111,7 @@ def _grid(given: int | Mapping[str, Any] | None, inputs: Space) -> dict[str, Arr
         choice: Any = v.levels or choices.get(v.name, usual)
         try:
             even = isinstance(choice, int) and choice <= _MOST_GRID
-            axis = np.linspace(v.low, v.high, choice) if even else np.array(choice, dtype=float)
+            axis = v.spaced(choice) if even else np.array(choice, dtype=float)
             rising = len(axis) > 1 and np.all(np.diff(axis) > 0)
             sound = rising and v.low <= axis[0] <= axis[-1] <= v.high
         except (TypeError, ValueError):

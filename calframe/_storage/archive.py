@@ -19,10 +19,16 @@ from calframe._data.measurements import Series
 from calframe._data.noise import Noise, known_sd, row_noise
 from calframe._data.responses import ResponseLayout
 from calframe._data.variables import Space, Variable
+from calframe._inference.anchored import Anchor, AnchoredReality
+from calframe._inference.averaging import Components
 from calframe._inference.discrepancy import FittedDiscrepancy
+from calframe._inference.local_model import Linearised
 from calframe._inference.prediction import Predictor
+from calframe._inference.spectrum import Spectrum
 from calframe._registry.registry import Registry
-from calframe._simulation.model import DirectModel, Model, Multiplied, signature_of
+from calframe._search.stencil import Stencil
+from calframe._simulation.direct import DirectModel
+from calframe._simulation.model import Model, Multiplied, signature_of
 from calframe._storage.fitted_model import FittedModel
 from calframe._storage.recipe import read_recipe
 from calframe._surrogates.emulator import Emulator, ResponseEmulator
@@ -30,7 +36,7 @@ from calframe._surrogates.kernels import Kernel
 from calframe._surrogates.process import Process
 from calframe._surrogates.tabulation import TabulatedModel, tabulate
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def _noise_sd(series: Series) -> Array | str:
@@ -47,6 +53,9 @@ def _discrepancy(relative: Array, counts: Array, **rest: Any) -> FittedDiscrepan
 
 # The stored format: each kind of object, and its fields. Changing one needs a new version.
 _KINDS: dict[str, tuple[Any, str]] = {
+    "anchor": (Anchor, "layout stencil origin span linear mixing"),
+    "anchored": (AnchoredReality, "anchor spectra components degrees_of_freedom extremes"),
+    "components": (Components, "weights spectrum ratios variances shifts roots"),
     "correction": (
         FittedDiscrepancy,
         "x y relative counts kernel trend scales signal level emulated",
@@ -54,6 +63,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "curves": (Curves, "axes values"),
     "kernel": (Kernel, "family nu phi"),
     "layout": (ResponseLayout, "inputs responses factors"),
+    "linearised": (Linearised, "stencil moves extremes"),
     "part": (ResponseEmulator, "along curves terms remainder"),
     "process": (
         Process,
@@ -61,7 +71,9 @@ _KINDS: dict[str, tuple[Any, str]] = {
     ),
     "series": (Series, "name x y noise_sd"),
     "space": (Space, "variables"),
-    "table": (TabulatedModel, "layout curves scores measured exact"),
+    "spectrum": (Spectrum, "kernel scales points basis singular projections rest"),
+    "stencil": (Stencil, "thetas steps"),
+    "table": (TabulatedModel, "layout curves scores measured exact thetas"),
     "variable": (Variable, "name low high levels log labels one_hot"),
 }
 # Stored fields that are not attributes of the same name, and how their objects are made again.
@@ -116,12 +128,18 @@ def pack(fitted: FittedModel, owner: str, *, profiles: bool) -> bytes:
     if parts and not all(type(term) is Process for part in parts for term in part.terms):
         parts = None
     measured = np.vstack([discrepancy.x for discrepancy in predictor.discrepancies])
-    table = None if parts else tabulate(predictor.model, layout, predictor.thetas, measured)
+    table = (
+        None
+        if parts
+        else tabulate(predictor.model.remembering(), layout, predictor.evaluated, measured)
+    )
     tree = {
         "layout": layout,
         "thetas": predictor.thetas,
         "posterior": predictor.posterior,
         "corrections": predictor.discrepancies,
+        "linearised": predictor.linearised,
+        "reality": predictor.reality,
         "emulator": parts,
         "table": table,
         "profiles": fitted.profiles if profiles else {},
@@ -132,6 +150,13 @@ def pack(fitted: FittedModel, owner: str, *, profiles: bool) -> bytes:
     text = json.dumps(index | {"simulator": fitted.recipe()}).encode()
     np.savez(file := io.BytesIO(), index=np.frombuffer(text, np.uint8), **arrays)
     return file.getvalue()
+
+
+def _migrate_1(tree: dict[str, Any]) -> None:
+    """Version 1 had draws of θ alone, and its table had a row for each."""
+    tree |= {"linearised": None, "reality": None}
+    if tree["table"] is not None:
+        tree["table"]["table"]["thetas"] = tree["thetas"]
 
 
 def unpack(
@@ -147,6 +172,8 @@ def unpack(
                     f"{path} belongs to another run than the result.json beside it. "
                     "Restore the one that was saved with it, or remove it."
                 )
+            if index["format_version"] == 1:
+                _migrate_1(index["tree"]["items"])
             tree = _decode(index["tree"], arrays)
         return FittedModel(
             **{key: tree[key] for key in _SHARED},
@@ -175,7 +202,7 @@ def _predictor(tree: Mapping[str, Any], recipe: Any, given: Any) -> Predictor:
             model = DirectModel(read_recipe(recipe, signature), space, layout)
         except InputError as error:
             fate = str(error)
-    own = {key: tree[key] for key in ("layout", "thetas", "posterior")}
+    own = {key: tree[key] for key in ("layout", "thetas", "posterior", "linearised", "reality")}
     discrepancies = tree["corrections"]
     if model is not None:
         model = Multiplied(model, searched) if rho else model

@@ -19,7 +19,7 @@ _FIELDS: dict[str, Any] = {
     "diagnostics": dict,
 }
 # Results without intervals lack these.
-_OPTIONAL = ("interval", "standard_error", "error_budget")
+_OPTIONAL = ("interval", "ranges", "standard_error", "error_budget")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +29,7 @@ class Record:
     estimator: str
     theta: dict[str, Any]
     interval: dict[str, list[Any]] = field(default_factory=dict)
+    ranges: dict[str, list[list[float]]] = field(default_factory=dict, repr=False)
     standard_error: dict[str, float | None] = field(default_factory=dict)
     error_budget: dict[str, dict[str, float | None]] = field(default_factory=dict, repr=False)
     distance: float

@@ -11,12 +11,14 @@ from calframe._base.arrays import Array, line_through
 from calframe._base.errors import CalframeError, InputError
 from calframe._base.files import write_new
 from calframe._base.text import json_text, plain_json
+from calframe._inference.anchoring import is_anchored
 from calframe._problem.norms import L2Norm
 from calframe._problem.problem import Problem
 from calframe._storage.record import FORMAT_VERSION, Record
 from calframe._studies.lineup import assemble_once, choose_estimators, estimate_all
 from calframe._studies.runner import choose_folder
 from calframe._studies.study import open_study
+from calframe._surrogates.surrogate import FittedSurrogate
 
 _Fit = Callable[[Array], Array]
 _MOST_NODES = 15_000  # no finer rule is begun from one with more
@@ -35,25 +37,32 @@ def compare(
         )
     folder = choose_folder(config, "run", opened.folder)
     base = assemble_once(opened, data)
-    problem, reality = base.problem(), base.field_fit.reality
-    outcomes = estimate_all(base, chosen)
+    problem, outcomes = base.problem(), estimate_all(base, chosen)
+    # Distances are from the reality that l2 fits the simulator to.
+    used = [o.diagnostics.get("anchored") for o in outcomes.values() if isinstance(o, Record)]
+    reality: FittedSurrogate
+    if False not in used and is_anchored(True in used or "auto", base.field_fit):
+        anchored = problem.minimiser.anchor()
+        reality, settings = anchored.reality, anchored.checks[0][0]
+    else:
+        reality, settings = base.field_fit.reality, base.field_fit.reality.describe()
 
     fits: dict[str, _Fit] = {}
     for name, outcome in outcomes.items():
         if isinstance(outcome, Record):
             own = base.setup.with_multiplier(chosen[name].rho)
             fits[name] = partial(own.simulate, theta=own.parameters.parse(outcome.theta))
-    distances = _distances(problem, fits)
+    distances = _distances(problem, reality, fits)
     rows = [_row(name, outcome, distances.get(name)) for name, outcome in outcomes.items()]
-    picture = _draw(problem, fits, distances, data.responses[0])
+    picture = _draw(problem, reality, fits, distances, data.responses[0])
     record = plain_json(
         {
             "format_version": FORMAT_VERSION,
             **{key: base.names[key] for key in ("simulator", "surrogate", "field_surrogate")},
             "domain": problem.domain.kind,
             "estimates": rows,
-            "simulator_calls": base.direct.calls,
-            "diagnostics": {"field_surrogate": reality.describe()},
+            "simulator_calls": base.direct.meter.calls,
+            "diagnostics": {"field_surrogate": settings},
             "config": opened.config,
         }
     )
@@ -71,12 +80,14 @@ def _row(name: str, outcome: Record | CalframeError, distance: float | None) -> 
     return {**row, **{key: whole[key] for key in kept}, "failure": None}
 
 
-def _distances(problem: Problem, fits: Mapping[str, _Fit]) -> dict[str, float]:
-    """The unweighted L2 distance of each fit from the field surrogate, all by one rule."""
+def _distances(
+    problem: Problem, reality: FittedSurrogate, fits: Mapping[str, _Fit]
+) -> dict[str, float]:
+    """The unweighted L2 distance of each fit from `reality`, all by one rule."""
     found = np.full(len(fits), np.nan)
     for level in range(5):
         norm = L2Norm().discretize(problem.domain, level)
-        target, before = problem.field_fit.target(norm, problem.setup.simulator), found
+        target, before = reality.mean(norm.points), found
         found = np.array([norm(target - fit(norm.points)) for fit in fits.values()])
         if norm.exact or len(norm.points) > _MOST_NODES or np.allclose(found, before, 1e-8, 0):
             break
@@ -84,15 +95,19 @@ def _distances(problem: Problem, fits: Mapping[str, _Fit]) -> dict[str, float]:
 
 
 def _draw(
-    problem: Problem, fits: Mapping[str, _Fit], distances: Mapping[str, float], response: str
+    problem: Problem,
+    reality: FittedSurrogate,
+    fits: Mapping[str, _Fit],
+    distances: Mapping[str, float],
+    response: str,
 ) -> bytes:
     """The picture of the fits along each input, with the other inputs held central."""
     from calframe._report.analyses import Transect, draw_comparison
 
-    space, x, mean, transects = problem.domain.space, problem.x, problem.field_fit.reality.mean, []
+    space, x, mean, transects = problem.domain.space, problem.x, reality.mean, []
     for column, variable in enumerate(space.variables):
         ends = (variable.low, variable.high) if problem.domain.kind == "box" else x[:, column]
-        along = np.array(variable.levels or np.linspace(np.min(ends), np.max(ends), 301))
+        along = np.array(variable.levels or variable.spaced(301, ends))
         line, moved = (line_through(space.centre(x), column, own) for own in (along, x[:, column]))
         curves = {name: fit(line) for name, fit in fits.items()}
         # Each measurement keeps its residual from the field surrogate as it moves onto the line.

@@ -14,6 +14,7 @@ from omegaconf import DictConfig
 
 from calframe._base.errors import InputError, describe_exception, explain, log
 from calframe._base.files import new_folder, write_new
+from calframe._base.text import json_text
 from calframe._calibration.budget import assemble
 from calframe._calibration.calibrate import conclude
 from calframe._calibration.result import Result, as_result
@@ -57,21 +58,19 @@ def run_study(study: Study, folder: Path) -> ResultData:
         start = time.perf_counter()
         assembly = assemble(study.keys, study.read_data(), study.folder)
         data = conclude(assembly, time.perf_counter() - start)
-        for warning in data.contents["warnings"]:
+        contents = data.contents | {"study": list(study.arguments)}
+        # The later steps call the simulator, and no fault or wait in them may cost the result.
+        write_new(folder / "result.json", json_text(contents))
+        for warning in contents["warnings"]:
             log.debug("%(code)s: %(message)s", warning)
-        log.debug("theta = %(theta)s, distance = %(distance)r", data.contents)
+        log.debug("theta = %(theta)s, distance = %(distance)r", contents)
         log.info("Saving the calibrated model")
-        packed, drawn = None, None
-        try:
-            packed = data.pack(study.keys.report)
-            if study.keys.report:
-                drawn = _draw(data)
-        finally:
-            # Both steps call the simulator, and no fault in them may cost the result.
-            added = {"study": list(study.arguments), "simulator_calls": assembly.direct.calls}
-            fitted = data.fitted if packed else None
-            data = ResultData(data.contents | added, fitted, packed, folder)
-            data.save(folder)
+        write_new(folder / "model.npz", packed := data.pack(study.keys.report) or b"")
+        drawn = _draw(data) if study.keys.report else None
+        if (calls := assembly.direct.meter.calls) > contents["simulator_calls"]:
+            contents |= {"simulator_calls": calls}
+            write_new(folder / "result.json", json_text(contents), renew=True)
+        data = ResultData(contents, data.fitted, packed, folder)
         if drawn is not None:
             from calframe._report.page import report_page
 

@@ -73,7 +73,7 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
         log.info("Fold %d of %d", number + 1, folds)
         try:
             problem = _without(assembly, [own == number for own in held])
-            estimate = assembly.estimator.estimate(problem)
+            estimate = assembly.estimate(problem)
         except InputError as error:
             raise InputError(f"With fold {number + 1} of {folds} left out: {error}") from None
         predictor = make_predictor(problem.setup, problem.field_fit, estimate)

@@ -15,13 +15,17 @@ from calframe._surrogates.surrogate import FittedSurrogate, Surrogate
 
 @dataclass(frozen=True)
 class SurrogateChoice:
-    """A surrogate as the study chose it. `make` gives its name and instance for a data size."""
+    """A surrogate as the study chose it. `make` gives its name and instance for a data size.
+
+    It is `automatic` if the study names none and gives no options.
+    """
 
     make: Callable[[int], tuple[str, Surrogate]]
     default: Callable[[int], tuple[str, Surrogate]]
+    automatic: bool = False
 
     def as_default(self) -> "SurrogateChoice":
-        return SurrogateChoice(self.default, self.default)
+        return SurrogateChoice(self.default, self.default, True)
 
     def fit(self, data: Observations, rng: np.random.Generator) -> FittedSurrogate:
         fitted = self.make(len(data.y))[1].fit(data, rng)

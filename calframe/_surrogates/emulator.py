@@ -107,8 +107,8 @@ def _train(
     rows = np.flatnonzero(finished)
     rows = rows[np.lexsort(whole[rows, : whole.shape[1] - y.shape[1] + 1].T[::-1])]
     kept = replace(runs, x=runs.x[rows], theta=runs.theta[rows], y=y[rows], grid=grid)
-    _check(kept, len(y), space)
     along = np.isin(np.array(inputs.names, dtype=str), list(grid))
+    _check(kept, len(y), inputs.without(along), space)
     features = np.hstack([inputs.without(along).features(kept.x), space.features(kept.theta)])
 
     def fit(values: Array) -> tuple[Observations, FittedSurrogate]:
@@ -150,19 +150,21 @@ def _reduce(
     return signs[:count, None] * right[:count], fits, float(rest[count]) / centred.shape[1]
 
 
-def _check(runs: Runs, total: int, space: Space) -> None:
+def _check(runs: Runs, total: int, across: Space, space: Space) -> None:
     needed = runs.x.shape[1] + runs.theta.shape[1] + 2
     if len(runs.x) < needed:
         raise InputError(
             f"Only {len(runs.x)} of {total} simulator runs have an output; a surrogate "
             f"needs at least {needed}, and about ten per variable to be good. Add runs."
         )
-    for variable, column in zip(space.variables, runs.theta.T, strict=True):
+    both = zip((*across.variables, *space.variables), (*runs.x.T, *runs.theta.T), strict=True)
+    for variable, column in both:
         if variable.log and column.min() <= 0:
             raise InputError(
                 f"A run has {variable.name}={column.min():g}, but its scale is log. "
                 "Remove that run, or use the linear scale."
             )
+    for variable, column in zip(space.variables, runs.theta.T, strict=True):
         if absent := set(variable.levels) - set(column.tolist()):
             raise InputError(
                 f"No finished run has {Space([variable]).format(np.array([min(absent)]))}. "

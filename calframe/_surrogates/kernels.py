@@ -122,6 +122,13 @@ def fixed_kernel(component: object) -> Kernel | None:
     return kernel if isinstance(kernel, Kernel) and kernel.fixed else None
 
 
+def describe_kernel(kernel: Kernel, scales: Array) -> dict[str, Any]:
+    """The kernel with its own φ, or else that of the fitted `scales`, as JSON values."""
+    gaussian = kernel.family == "gaussian"
+    phi = np.asarray(kernel.phi if kernel.fixed else scales**2 if gaussian else scales).tolist()
+    return {"family": kernel.family, "nu": None if gaussian else kernel.smoothness, "phi": phi}
+
+
 def correlate(kernel: Kernel, left: Array, right: Array) -> Array:
     """The correlations (n, m) between rows that are already multiplied by the scales."""
     return kernel.correlation(squared_distances(left, right))

@@ -11,7 +11,7 @@ import numpy as np
 from calframe._base.arrays import EPS, Array, as_points
 from calframe._base.errors import InputError
 from calframe._data.observations import Observations
-from calframe._surrogates.kernels import Kernel, cholesky, correlate
+from calframe._surrogates.kernels import Kernel, cholesky, correlate, describe_kernel
 from calframe._surrogates.kriging import Kriging, affine_terms, trend_basis, whiten
 from calframe._surrogates.surrogate import FittedSurrogate
 
@@ -132,18 +132,8 @@ class Process(FittedSurrogate):
 
     def described(self, **more: Any) -> "Process":
         """This process with its kernel, variance and noise in `settings`, and `more` besides."""
-        kernel = self.kernel
-        gaussian = kernel.family == "gaussian"
-        phi = kernel.phi if kernel.fixed else self.scales**2 if gaussian else self.scales
-        own = {
-            "kernel": {
-                "family": kernel.family,
-                "nu": None if gaussian else kernel.smoothness,
-                "phi": np.asarray(phi).tolist(),
-            },
-            "variance": self.signal,
-            "noise_sd": self.noise_sd,
-        }
+        kernel = describe_kernel(self.kernel, self.scales)
+        own = {"kernel": kernel, "variance": self.signal, "noise_sd": self.noise_sd}
         return replace(self, settings={**self.settings, **own, **more})
 
     def mean(self, x: Array) -> Array:

@@ -19,7 +19,7 @@ _MOST_POINTS = 20_000
 
 @dataclass(frozen=True, eq=False)
 class TabulatedModel(Model):
-    """Basis `curves`, and their `scores` (responses, draws, curves) at the predictor's own θ.
+    """Basis `curves`, and their `scores` (responses, rows, curves) at the rows of `thetas`.
 
     `exact` holds the simulator's own values at the `measured` points, for the first θ.
     """
@@ -29,11 +29,12 @@ class TabulatedModel(Model):
     scores: Array
     measured: Array
     exact: Array
+    thetas: Array
 
     @cached_property
     def error(self) -> float:
         """The largest miss at those points, as a share of the simulator's spread."""
-        miss = np.abs(self.at(self.measured).mean(self.scores[0, :1])[0] - self.exact).max()
+        miss = np.abs(self.at(self.measured).mean(self.thetas[:1])[0] - self.exact).max()
         return float(miss / (np.ptp(self.exact) or np.abs(self.exact).max() or 1.0))
 
     def at(self, x: Array) -> Section:
@@ -41,15 +42,15 @@ class TabulatedModel(Model):
         basis, values = self.curves(own), np.empty((self.scores.shape[1], len(x)))
         for j, scores in enumerate(self.scores):
             values[:, response == j] = scores @ basis[response == j].T
-        return _TabulatedSection(values)
+        return _TabulatedSection(self.thetas, values)
 
 
 class _TabulatedSection(Section):
-    def __init__(self, values: Array) -> None:
-        self.values = values
+    def __init__(self, thetas: Array, values: Array) -> None:
+        self.rows = {theta.tobytes(): row for theta, row in zip(thetas, values, strict=True)}
 
     def mean(self, thetas: Array) -> Array:
-        return self.values[: len(thetas)].copy()
+        return np.array([self.rows[theta.tobytes()] for theta in thetas])
 
 
 def tabulate(
@@ -57,7 +58,7 @@ def tabulate(
 ) -> TabulatedModel | None:
     """`model` at `thetas` on a grid over the inputs; None if that is too large, or fails."""
     inputs, count = layout.inputs, _GRID.get(len(layout.inputs.free), 3)
-    axes = tuple(np.array(v.levels or np.linspace(v.low, v.high, count)) for v in inputs.variables)
+    axes = tuple(np.array(v.levels or v.spaced(count)) for v in inputs.variables)
     if math.prod(map(len, axes)) > _MOST_POINTS:
         return None
     grid, k = grid_points(axes), len(layout.responses)
@@ -75,6 +76,6 @@ def tabulate(
     values = values[np.where(usable, np.arange(len(thetas)), 0)].reshape(len(thetas), k, -1)
     sizes = np.abs(values).max(axis=(0, 2), keepdims=True) + 1e-300
     _, singular, right = np.linalg.svd((values / sizes).reshape(-1, len(grid)), full_matrices=False)
-    basis = right[: max(int(np.sum(singular > 1e-13 * singular[0])), 1)].T
+    basis = right[: max(int(np.sum(singular > 1e-15 * singular[0])), 1)].T
     scores = np.moveaxis(values @ basis, 1, 0)
-    return TabulatedModel(layout, Curves(axes, basis), scores, measured, exact)
+    return TabulatedModel(layout, Curves(axes, basis), scores, measured, exact, thetas)

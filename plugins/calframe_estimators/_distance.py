@@ -1,16 +1,23 @@
 """Estimators that need no discrepancy model: L2 calibration and least squares."""
 
 from dataclasses import dataclass
+from typing import Literal
 
-import numpy as np
-from numpy.typing import NDArray
-
-from calframe import DiscreteNorm, Domain, Estimate, Estimator, Norm, Problem
+from calframe import Estimate, Estimator, Problem
 
 
 @dataclass(frozen=True, kw_only=True)
 class LeastDistance(Estimator):
-    """L2 calibration: the least distance from the field surrogate, in the study's norm."""
+    """L2 calibration: the least distance from reality over the domain, in the study's norm.
+
+    Parameters
+    ----------
+    anchored : "auto" or bool
+        If true, reality is the simulator's least-squares fit plus a discrepancy, which shrinks
+        to nothing if the simulator is right. If false it is the field surrogate of the
+        measurements alone, as in the paper. "auto" is true for noisy data, unless the field
+        surrogate's phi is fixed.
+    """
 
     takes_norm = True
     asymptotics = "tends to θ* as fast as the surrogates converge"
@@ -19,24 +26,15 @@ class LeastDistance(Estimator):
         "chosen norm"
     )
     rho: bool | tuple[float, float] = False
+    anchored: Literal["auto"] | bool = "auto"
 
     def estimate(self, problem: Problem) -> Estimate:
-        return problem.minimize(problem.norm)
-
-
-@dataclass(frozen=True, eq=False)
-class _SumOfSquares(Norm):
-    x: NDArray[np.float64]
-    weights: NDArray[np.float64]
-
-    def discretize(self, domain: Domain, level: int) -> DiscreteNorm:
-        root = np.sqrt(self.weights)
-        return DiscreteNorm(points=self.x, residuals=lambda f: root * f, exact=True)
+        return problem.minimize(problem.norm, anchored=self.anchored)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LeastSquares(Estimator):
-    """Least squares at the measurements, weighted where their noise is known to differ."""
+    """Least squares at the measurements, weighted by their known or fitted noise."""
 
     asymptotics = "tends to θ* in L2, slower than l2"
     interval_for = (
@@ -46,6 +44,4 @@ class LeastSquares(Estimator):
     rho: bool | tuple[float, float] = False
 
     def estimate(self, problem: Problem) -> Estimate:
-        weights, sd = problem.weights, problem.noise_sd
-        known = np.sqrt(weights) * sd if sd is not None and sd.all() else None
-        return problem.minimize(_SumOfSquares(problem.x, weights), problem.y, residual_sd=known)
+        return problem.least_squares()

@@ -83,6 +83,5 @@ class ModifiedKennedyOHagan(Estimator):
             # A smoother kernel feels the boundary from further away, so it must be narrower.
             constant = self.constant or (1.0 if kernel.smoothness <= 1.5 else 2.0)
             scale = constant * domain.fill_distance(relative=True) ** -(self.exponent or 0.75)
-            span = domain.upper - domain.lower
-            kernel = kernel.with_scales(scale / np.where(span > 0, span, 1.0))
+            kernel = kernel.with_scales(scale / np.where(domain.spans > 0, domain.spans, 1.0))
         return KennedyOHagan(kernel=kernel).estimate(problem)

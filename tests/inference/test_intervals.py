@@ -27,6 +27,7 @@ X = np.linspace(0, 1, 30)
 NOISE = np.random.default_rng(5).normal(size=30)
 Y = 3 * X + 0.1 * NOISE
 Z = stats.norm.ppf(0.975)
+PAPER = {"name": "l2", "anchored": False}
 
 
 def fit(y=Y, x=X, bounds=(0, 6), **settings):
@@ -62,7 +63,7 @@ def test_l2_intervals_cover_the_projection(case):
 
 def test_l2_standard_errors_match_a_linearisation_with_curvature():
     arguments = experiment("decay", 0)
-    result = calframe.calibrate(**arguments, noise_sd=0.05)
+    result = calframe.calibrate(**arguments, noise_sd=0.05, estimator=PAPER)
     (a, k), t = result.theta.values(), NODES + 1
     weights, covariance = smoother(result, arguments["x"], np.full(51, 0.05), t)
     fall = np.exp(-k * t)
@@ -79,7 +80,7 @@ def test_l2_standard_errors_match_a_linearisation_with_curvature():
 
 def test_l2_carries_the_noise_of_each_row():
     sd, t = 0.02 + 0.3 * X, (NODES + 1) / 2
-    result = fit(3 * X + sd * NOISE, noise_sd=sd)
+    result = fit(3 * X + sd * NOISE, noise_sd=sd, estimator=PAPER)
     gain = 3 * t * WEIGHTS / 2
     expected = np.sqrt(gain @ smoother(result, X, sd, t)[1] @ gain)
     assert result.standard_error["slope"] == pytest.approx(expected, rel=0.01)
@@ -112,7 +113,7 @@ def test_the_native_norm_carries_the_smoother_through_generalised_least_squares(
     x = np.linspace(0, 1, 12)
     kernel = {"family": "matern", "nu": 0.5, "phi": 1}
     y = 3 * x + np.sin(4 * x) + 0.1 * NOISE[:12]
-    result = fit(y, x, noise_sd=0.1, norm={"name": "native", "kernel": kernel})
+    result = fit(y, x, noise_sd=0.1, norm={"name": "native", "kernel": kernel}, estimator=PAPER)
     gain = np.linalg.solve(np.exp(-np.sqrt(2) * np.abs(x[:, None] - x)), x)
     expected = np.sqrt(gain @ smoother(result, x, np.full(12, 0.1), x)[1] @ gain) / (gain @ x)
     assert result.standard_error["slope"] == pytest.approx(expected, rel=0.01)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from calframe._base.arrays import Array
+from calframe._data.variables import Space
 from calframe._inference.bayes.mixture import Mixture
 from calframe._inference.bayes.posterior import Posterior
 from calframe._search.discrete_norm import DiscreteNorm
@@ -30,8 +31,7 @@ def prior_guess(posterior: Posterior) -> tuple[Array, Array]:
         if v.prior is not None:
             shares = np.linspace(v.prior.cdf(v.low), v.prior.cdf(v.high), 42)[1:-1]
             values = np.clip(v.prior.ppf(shares), v.low, v.high)
-            warp = np.log if v.log else np.asarray
-            unit = (warp(values) - warp(v.low)) / (warp(v.high) - warp(v.low))
+            unit = Space([v]).to_unit(values[:, None])
             middle[j], sd[j] = unit.mean(), max(unit.std(), 1e-9)
     return middle, sd
 

@@ -1,0 +1,34 @@
+"""What a minimisation leaves for predictions, which then take few calls of the simulator."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from calframe._base.arrays import Array
+from calframe._inference.anchoring import AnchoredFit
+from calframe._search.stencil import Stencil
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """The simulator's uncertainty about θ̂.
+
+    Attributes
+    ----------
+    moves : (draws, q) array
+        Draws of θ's error in unit coordinates, to go through the slopes of the `stencil`.
+    extremes : (·, all parameters) array
+        Plausible θ that those slopes do not lead to.
+    """
+
+    stencil: Stencil
+    moves: Array
+    extremes: Array
+
+
+@dataclass(frozen=True, eq=False)
+class LocalModel:
+    """`Estimate.local`. It holds only while the estimate's θ is this `theta`."""
+
+    theta: Mapping[str, float]
+    linearised: Linearised | None
+    anchored: AnchoredFit | None

@@ -1,0 +1,215 @@
+"""How far one parameter can move, the others following, before the cost rises by a given amount.
+
+The cost is half the squared distance. A quadratic model of it, inside the bounds, predicts each
+end, and one call checks the prediction. Only where that fails is the profile followed.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from calframe._base.arrays import Array, Mask
+from calframe._search.objective import Basin, Objective
+
+# The quadratic model stands if it predicts the rise to within this share.
+_AGREEMENT = 0.25
+# The precision of an end, as a share of its distance from the minimum.
+_PRECISION = 0.03
+_MOST_POINTS = 40
+
+
+class LowerPoint(Exception):
+    """A profile has found `basin`, which lies clearly below the minimum that it started from."""
+
+    def __init__(self, basin: Basin) -> None:
+        self.basin = basin
+
+
+class ProfilePoint(NamedTuple):
+    """A point `u`, the parameter's `travel` to it, and the root of its share of the rise."""
+
+    travel: float
+    u: Array
+    height: float
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """The intervals about one minimum, in unit coordinates.
+
+    Attributes
+    ----------
+    ends : (2, q) array
+    open : (2, q) boolean array
+        Where the data set no limit, so that the end is merely the bound.
+    points : list of arrays
+        The points at those ends that the quadratic model missed.
+    """
+
+    basin: Basin
+    ends: Array
+    open: Mask
+    points: list[Array]
+
+
+class Profile:
+    """The profiles about `basin`, where the cost has this `gradient` and `hessian`.
+
+    If `watchful`, meeting a lower point raises LowerPoint.
+    """
+
+    def __init__(
+        self, objective: Objective, basin: Basin, gradient: Array, hessian: Array, watchful: bool
+    ) -> None:
+        self.objective, self.basin, self.hessian, self.watchful = (
+            objective,
+            basin,
+            hessian,
+            watchful,
+        )
+        u = basin.u
+        self.pinned = ((u <= 0) & (gradient > 0)) | ((u >= 1) & (gradient < 0))
+        self.gradient = gradient * self.pinned
+        self.distance = objective.distance(basin.levels, u)
+
+    def intervals(self, rises: Array, checked: Mask) -> Intervals:
+        """Each parameter's interval at its own rise. Those not `checked` keep the model's."""
+        u, points = self.basin.u, []
+        ends, is_open = np.tile(u, (2, 1)), np.zeros((2, len(u)), dtype=bool)
+        for j in np.flatnonzero(rises > 0).tolist():
+            followed = False
+            for side, sign in enumerate((-1, 1)):
+                end = self._predicted(j, sign, rises[j])
+                if checked[j] and end.travel > 0 and not self._agrees(end, rises[j]):
+                    end, followed = self._follow(j, sign, rises[j], end), True
+                    points.append(end.u)
+                ends[side, j] = (
+                    side if end.travel >= self._room(j, sign) else u[j] + sign * end.travel
+                )
+            is_open[:, j] = self._open_sides(j, ends[:, j], rises[j], followed)
+        return Intervals(self.basin, ends, is_open, points)
+
+    def _room(self, j: int, sign: int) -> float:
+        return float(1 - self.basin.u[j] if sign > 0 else self.basin.u[j])
+
+    def _predicted(self, j: int, sign: int, rise: float) -> ProfilePoint:
+        """The end under the quadratic model, by an active-set method."""
+        u, gradient, q = self.basin.u, self.gradient, len(self.basin.u)
+        hessian = self.hessian + np.diag(1e-13 * self.hessian.diagonal() + 1e-7 * rise)
+        fixed, move = self.pinned.copy(), np.zeros(q)
+        for _ in range(2 * q):
+            fixed[j] = True
+            # With these coordinates fixed, the best move is base + travel · along.
+            base, along = line = np.array([move * fixed, np.zeros(q)])
+            base[j], along[j] = 0, sign
+            if (free := ~fixed).any():
+                pulls = np.array([gradient + hessian @ base, hessian @ along])
+                line[:, free] = -lapack.dgesv(hessian[free][:, free], pulls.T[free])[2].T
+            a, b = float(along @ hessian @ along), float((gradient + hessian @ base) @ along)
+            a = max(a, 1e-7 * rise)
+            left = rise - base @ (gradient + hessian @ base / 2)
+            travel = (math.sqrt(max(b * b + 2 * a * left, 0)) - b) / a
+            travel = min(max(travel, 0), self._room(j, sign))
+            whole = base + travel * along
+            move = np.clip(u + whole, 0, 1) - u
+            excess = np.abs(whole - move) / (np.abs(whole) + 1e-300) * free
+            inward = fixed & ((gradient + hessian @ move) * (u + move - 0.5) > 0)
+            inward[j] = False
+            if excess.max() > 1e-6:
+                fixed[excess.argmax()] = True
+            elif inward.any():
+                fixed[inward.argmax()] = False
+            else:
+                break
+        reached = move @ (gradient + hessian @ move / 2)
+        return ProfilePoint(travel, np.clip(u + move, 0, 1), math.sqrt(max(reached, 0) / rise))
+
+    def _share(self, distance: float, rise: float) -> float:
+        return (distance - self.distance) * (distance + self.distance) / 2 / rise
+
+    def _agrees(self, end: ProfilePoint, rise: float) -> bool:
+        share = self._share(self.objective.distance(self.basin.levels, end.u), rise)
+        # At a bound, all that matters is that the rise is not yet reached.
+        return abs(share - end.height**2) <= _AGREEMENT or max(share, end.height**2 + 0.01) < 1
+
+    def relax(self, j: int, guess: Array, rise: float) -> ProfilePoint:
+        """The point of the profile where coordinate `j` is that of `guess`."""
+        travel, offset = abs(guess[j] - self.basin.u[j]), math.sqrt(0.04 * rise)
+        offset /= math.sqrt(self.distance**2 + 2 * rise)
+        start = Basin(guess, self.basin.levels)
+        found = self.objective.descend(start, rough=True, offset=offset, radius=0.1, held=j)
+        if (share := self._share(found.distance, rise)) < -0.1 and self.watchful:
+            raise LowerPoint(found)
+        return ProfilePoint(travel, found.u, math.sqrt(max(share, 0)))
+
+    def step(
+        self, j: int, sign: int, travel: float, rise: float, path: list[ProfilePoint]
+    ) -> ProfilePoint:
+        """The point at `travel`, from the better of two continuations of the `path` so far."""
+        last, guesses = path[-1], [path[-1].u.copy()]
+        if len(path) > 1 and (gap := last.travel - path[-2].travel) > 0:
+            guesses.append(last.u + (last.u - path[-2].u) * (travel - last.travel) / gap)
+        for guess in guesses:
+            guess[j] = self.basin.u[j] + sign * travel
+        starts = np.clip(guesses, 0, 1)
+        if np.ptp(starts, axis=0).any():
+            starts = starts[[self.objective.distances(self.basin.levels, starts).argmin()]]
+        return self.relax(j, starts[0], rise)._replace(travel=travel)
+
+    def _follow(self, j: int, sign: int, rise: float, predicted: ProfilePoint) -> ProfilePoint:
+        """The end, by bracketing. Each point starts from those inside, to keep to the valley."""
+        room, inside = self._room(j, sign), [ProfilePoint(0.0, self.basin.u, 0.0)]
+        point = self.relax(j, predicted.u, rise)._replace(travel=predicted.travel)
+        outside: ProfilePoint | None = None
+        for _ in range(_MOST_POINTS):
+            if abs(point.height - 1) < _PRECISION:
+                return point._replace(travel=point.travel / point.height)
+            if point.height < 1:
+                inside.append(point)
+                outside = outside if outside and outside.travel > point.travel else None
+            elif outside and outside.travel == point.travel:
+                return inside[-1]._replace(travel=point.travel)  # the cost jumps here
+            else:
+                outside = point
+            if inside[-1].travel >= room:
+                break
+            travel = min(self._next_travel(j, sign, inside[-1], outside), room)
+            point = self.step(j, sign, travel, rise, inside)
+        return inside[-1]._replace(travel=outside.travel if outside else room)
+
+    def _next_travel(
+        self, j: int, sign: int, inside: ProfilePoint, outside: ProfilePoint | None
+    ) -> float:
+        if outside is None:
+            return inside.travel * min(1.02 / max(inside.height, 1e-9), 6)
+        # The parameter's own values at the bracket, in units of its range.
+        origin = self.basin.u[j] - self.objective.zeros[j]
+        near, far = origin + sign * inside.travel, origin + sign * outside.travel
+        width = outside.travel - inside.travel
+        if width <= _PRECISION * min(inside.travel, 3 * abs(near)) or width < 1e-12:
+            # The outer point may have been started too far off the valley, so it is tried again.
+            return outside.travel
+        if outside.height < 3:
+            share = (1 - inside.height) / (outside.height - inside.height)
+            return inside.travel + width * min(max(share, 0.15), 0.85)
+        if math.isfinite(origin) and near * far > 0 and not 0.1 < far / near < 10:
+            return sign * (math.copysign(math.sqrt(near * far), near) - origin)
+        return inside.travel + width * (0.5 if inside.travel else 0.2)
+
+    def _open_sides(self, j: int, ends: Array, rise: float, followed: bool) -> Mask:
+        """Whether the profile has levelled off at each bound, rather than being cut short by it."""
+        reaches, u = np.array([ends[0] <= 0, ends[1] >= 1]), self.basin.u
+        if reaches.all() or not reaches.any():
+            return reaches
+        side, variable = int(reaches.argmax()), self.objective.space.free[j]
+        lengths = np.abs(ends - u[j])
+        decades = variable.log and np.ptp(ends) * self.objective.space.span[j] > math.log(10)
+        if decades or lengths[side] > 2 * lengths[1 - side]:
+            return reaches
+        if not followed:
+            return np.zeros(2, dtype=bool)
+        middle = np.where(np.arange(len(u)) == j, ends.mean(), u)
+        return reaches & (self.relax(j, middle, rise).height ** 2 < 0.05)

@@ -1,0 +1,49 @@
+"""Counts the simulator's calls, limits them, and reports progress."""
+
+import math
+import time
+
+from calframe._base.errors import log
+
+# Seconds before the first report, and between later ones.
+_FIRST_REPORT, _NEXT_REPORT = 1.0, 5.0
+
+
+class CallsSpent(Exception):
+    """The calls asked for would pass `search.max_calls`."""
+
+
+class Meter:
+    """The calls made so far.
+
+    Attributes
+    ----------
+    limit : float
+        The count that searches must not pass.
+    reached : bool
+        Whether the limit has cut some work short.
+    best : float
+        The least distance that the current search has seen.
+    """
+
+    def __init__(self) -> None:
+        self.calls, self.limit, self.reached, self.best = 0, math.inf, False, math.inf
+        self._due = math.inf
+
+    def allow(self, calls: int | None) -> None:
+        """Let searches make this many more calls."""
+        self.limit, self.reached = self.calls + (calls or math.inf), False
+
+    def affords(self, calls: float) -> bool:
+        """Whether that many more calls are allowed. If not, the limit counts as reached."""
+        self.reached |= (short := self.calls + calls > self.limit)
+        return not short
+
+    def count(self, calls: int) -> None:
+        self.calls += calls
+        if (now := time.monotonic()) > self._due:
+            best = f"; the least distance so far is {self.best:.6g}" * (self.best < math.inf)
+            log.info("%d simulator calls made%s", self.calls, best)
+            self._due = now + _NEXT_REPORT
+        elif self._due == math.inf:
+            self._due = now + _FIRST_REPORT

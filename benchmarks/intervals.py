@@ -14,7 +14,7 @@ import problems
 
 
 def main(repeats, cases):
-    print("case | coverage by parameter | RMSE | least squares' RMSE | share by draws")
+    print("case | coverage by parameter | RMSE | least squares' RMSE | share by profiles")
     for case in cases or problems.EXPERIMENTS:
         covered, errors, drawn = problems.repeat(case, range(repeats))
         plain = problems.repeat(case, range(repeats), estimator="ols")[1]

@@ -23,7 +23,7 @@ class Case:
     theta: list
     bounds: list
     x: object
-    sd: float
+    sd: float | list
     truth: Callable | None = None
     end: float = 1.0
 
@@ -48,16 +48,17 @@ class Case:
         x = qmc.scale(unit, *np.transpose(self.box))
         y = self.truth(x)
         tight = {"xtol": 1e-13, "ftol": 1e-13, "gtol": 1e-13, "jac": "3-point"}
-        return least_squares(lambda t: self.simulator(x, t) - y, self.theta, **tight).x
+        return least_squares(lambda t: (self.simulator(x, t) - y).ravel(), self.theta, **tight).x
 
     def arguments(self, seed):
         """Those of `calibrate`, for one noisy experiment."""
         rng = np.random.default_rng([12, seed])
-        x = self.points(rng)
+        y = self.reality(x := self.points(rng))
         return {
             "simulator": self.simulator,
             "x": x,
-            "y": self.reality(x) + self.sd * rng.normal(size=len(x)),
+            "y": y + self.sd * rng.normal(size=y.shape),
+            "weight": [1] * y.shape[1] if self.truth and y.ndim > 1 else None,
             "parameters": dict(zip("abcde", self.bounds, strict=False)),
             "inputs": {f"x{j + 1}": ends for j, ends in enumerate(self.box)},
             "seed": seed,
@@ -112,6 +113,13 @@ def plane(x, t):
     return t[0] + t[1] * x[:, 0] + t[2] * x[:, 1] * x[:, 2]
 
 
+def chain(x, t):
+    """A → B → C, with both reactions of first order."""
+    a = 100 * np.exp(-t[0] * x[:, 0])
+    b = t[0] / (t[1] - t[0]) * (a - 100 * np.exp(-t[1] * x[:, 0]))
+    return np.column_stack([a, b, 100 - a - b])
+
+
 def uniform(count, inputs=1, end=1.0, power=1.0):
     return lambda rng: end * rng.random((count, inputs)) ** power
 
@@ -122,6 +130,8 @@ FRONT = np.r_[np.linspace(0, 0.18, 8), np.linspace(0.185, 0.215, 16), np.linspac
 HOURS = [0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24, 48]
 HILL = [{"bounds": (1e-3, 1e3), "scale": "log"}, (0.3, 4)]
 RATE = [(0.5, 10), (0, 5), (0, 3)]
+STEPS = [0.3, 0.7, 1.2, 2, 2.7, 3.8, 5.6, 9]
+RATES = [(0.31, 2), (0.01, 0.3)]
 TURN = 2 * np.pi
 
 RIGHT = {
@@ -141,6 +151,7 @@ RIGHT = {
     ),
     "power_law": Case(power_law, [2, 0.6], [(0.1, 10), (0, 2)], np.geomspace(0.1, 100, 16), 0.3),
     "two_inputs": Case(rate, [3, 2, 0.7], RATE, uniform(25, 2, power=2), 0.05),
+    "three_responses": Case(chain, [0.5, 0.2], RATES, STEPS, [0.3, 1, 3]),
 }
 WRONG = {
     "wave_random": Case(
@@ -218,5 +229,14 @@ WRONG = {
         uniform(60, 5),
         0.2,
         lambda x: five(x, [10, 20]) + 2 * np.sin(5 * x[:, 3]),
+    ),
+    "responses_disagree": Case(
+        chain,
+        [0.5, 0.2],
+        RATES,
+        uniform(20, end=9),
+        [0.3, 1, 1],
+        lambda x: np.column_stack([chain(x, [0.55, 0.2])[:, 0], chain(x, [0.5, 0.2])[:, 1:]]),
+        9,
     ),
 }

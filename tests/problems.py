@@ -75,12 +75,12 @@ def experiment(case, seed, size=51):
 
 
 def repeat(case, seeds, **settings):
-    """For each seed: whether the intervals cover θ*, the errors, and whether draws were used."""
+    """For each seed: whether the intervals cover θ*, the errors, and which took profiles."""
     results = [calframe.calibrate(**experiment(case, seed), **settings) for seed in seeds]
     star = PROBLEMS[EXPERIMENTS[case][0]][-1]
     low, high = np.moveaxis([list(result.interval.values()) for result in results], 2, 0)
     errors = np.array([list(result.theta.values()) for result in results]) - star
-    drawn = [result.diagnostics["uncertainty"]["method"] == "draws" for result in results]
+    drawn = [result.diagnostics["uncertainty"]["method"] != "linearised" for result in results]
     return (low <= star) & (star <= high), errors, np.array(drawn)
 
 

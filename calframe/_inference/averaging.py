@@ -2,8 +2,9 @@
 
 A response's residuals are J·Δ + δ + e. Δ has a flat prior and is shared by all responses. A state
 of one response is a kernel scale and the ratio τ of δ's sd to the noise's. Half of the prior lies
-on τ = 0, a simulator that is right, and the other half is half-Cauchy. Unknown noise has the prior
-1/σ². With one response the states are enumerated; with several, they are sampled by Gibbs's method.
+on a simulator that is right, with every τ = 0. The other half is shared evenly among the numbers of
+responses that it gets wrong, whose τ are half-Cauchy. Unknown noise has the prior 1/σ². With one
+response the states are enumerated; with several, they are sampled by Gibbs's method.
 """
 
 import math
@@ -17,7 +18,6 @@ from calframe._data.observations import distinct_rows
 from calframe._inference.spectrum import Spectrum
 from calframe._surrogates.kernels import Kernel
 
-_NO_DISCREPANCY = 0.5
 # The grid of log τ, from where n measurements could begin to see it.
 _STEP, _LARGEST = 0.5, 1e6
 # The largest τ, holding this much probability, are left out: they are too rare to move a 95%
@@ -105,7 +105,7 @@ class States:
         first = math.floor(math.log(0.2 / math.sqrt(self.count)) / _STEP)
         logs = _STEP * np.arange(first, math.log(_LARGEST) / _STEP)
         masses = 1 / np.cosh(logs)
-        masses = np.append(_NO_DISCREPANCY, (1 - _NO_DISCREPANCY) * masses / masses.sum())
+        masses = np.append(1, masses / masses.sum())
         ratios = np.append(0, np.exp(2 * logs))
         if noise.exact:
             ratios, masses = ratios[-1:], masses[-1:]
@@ -146,16 +146,21 @@ def _pooled(responses: list[States], states: Indices, variances: Array) -> Array
 
 def _sample(responses: list[States], rng: np.random.Generator) -> tuple[Array, Indices, Array]:
     p, chains, kept = responses[0].grams.shape[1] - 1, np.arange(_CHAINS), []
-    shifts = np.zeros((_CHAINS, p))
+    k, shifts = len(responses), np.zeros((_CHAINS, p))
+    wrong = np.ones((k, _CHAINS), dtype=bool)
+    # The prior odds that a response is wrong, by how many of the others are.
+    odds = np.log(np.append(k**-2.0, np.arange(2, k + 1) / np.arange(k - 1, 0, -1)))
     for _ in range(_SWEEPS):
         mix = np.column_stack([-shifts, np.ones(_CHAINS)])
         pairs = (mix[:, :, None] * mix[:, None]).reshape(_CHAINS, -1)
-        states, variances = np.empty((len(responses), _CHAINS), np.intp), []
+        states, variances = np.empty((k, _CHAINS), np.intp), []
         for j, own in enumerate(responses):
             logs, squares = own.weigh(pairs @ own.grams.reshape(len(own.grams), -1).T)
+            logs = logs + np.outer(odds[wrong.sum(axis=0) - wrong[j]], own.ratios > 0)
             shares = np.exp(logs - logs.max(axis=1, keepdims=True)).cumsum(axis=1)
             marks = (rng.permutation(_CHAINS) + rng.random()) / _CHAINS * shares[:, -1]
             states[j] = np.sum(shares[:, :-1] <= marks[:, None], axis=1)
+            wrong[j] = own.ratios[states[j]] > 0
             drawn = squares[chains, states[j]] / rng.chisquare(own.count, _CHAINS)
             variances.append(np.full(_CHAINS, own.level) if own.level else drawn)
         kept.append((states, np.array(variances)))

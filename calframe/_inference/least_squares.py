@@ -116,7 +116,7 @@ class _SumOfSquares:
         if q and len(self.counts) > 1:
             r = objective.residuals(basin.levels, basin.u)
             axes = np.linalg.qr(objective.slopes(basin.levels, basin.u, r))[0]
-            used = np.bincount(self.response, np.sum(axes**2, axis=1))
+            used = np.bincount(self.response, np.sum(axes**2, axis=1)).astype(float)
         spare, unknown = self.counts - used, ~self.known
         if spare[unknown].sum() < 0.999:
             return None, left

@@ -17,7 +17,7 @@ class Linearised:
     moves : (draws, q) array
         Draws of θ's error in unit coordinates, to go through the slopes of the `stencil`.
     extremes : (·, all parameters) array
-        Plausible θ that those slopes do not lead to.
+        θ at the ends of the intervals, which the bands are stretched to hold.
     """
 
     stencil: Stencil

@@ -18,12 +18,12 @@ _MOST_PROFILED = 4
 
 
 class Propagation:
-    """The uncertainty of one search's result, in unit coordinates."""
+    """The uncertainty of one search's result, in unit coordinates. `p` replaces the norm's."""
 
-    def __init__(self, found: SearchResult, errors: TargetError) -> None:
+    def __init__(self, found: SearchResult, errors: TargetError, p: float | None = None) -> None:
         self.found, self.errors, self.objective = found, errors, found.coarse
         best = found.basins[0]
-        self.cost = Cost(self.objective.norm.p, self.objective.residuals(best.levels, best.u))
+        self.cost = Cost(p or self.objective.norm.p, self.objective.residuals(best.levels, best.u))
         self.multiplier = float(stdtrit(min(errors.degrees_of_freedom, 1e9), 0.975))
 
     @cached_property

@@ -36,7 +36,7 @@ class Uncertainty:
     moves : (draws, q) array or None
         Draws of the linearised error in unit coordinates.
     extremes, pilot_extremes : (·, parameters) arrays
-        θ at the ends that the linearisation does not lead to, and those of them that are pilots.
+        θ at the intervals' ends; and the other pilots that fit as well, where slopes do not lead.
     """
 
     method: str
@@ -84,16 +84,18 @@ def _ranges(space: Space, boxes: list[Intervals]) -> Ranges:
     return [_merged([(low, high) for low, high in own.tolist()]) for own in ends.transpose(2, 0, 1)]
 
 
-def _extremes(space: Space, boxes: list[Intervals], rivals: list[Intervals]) -> Array:
-    rows = [space.from_unit(u, own.basin.levels) for own in boxes + rivals for u in own.points]
-    rows += [space.from_unit(own.basin.u, own.basin.levels) for own in rivals]
+def _extremes(space: Space, main: list[Intervals], rivals: list[Intervals], every: bool) -> Array:
+    """θ at the rivals and at the ends that were followed; or at `every` end."""
+    points = [(own, u) for own in main + rivals for u in own.followed + own.predicted * every]
+    points += [(own, own.basin.u) for own in rivals]
+    rows = [space.from_unit(u, own.basin.levels) for own, u in points]
     return np.reshape(rows, (-1, len(space.names)))
 
 
 def _from_pilot(
-    own: Propagation, pilot: Propagation, smooth: bool, watchful: bool
-) -> tuple[bool, Intervals]:
-    """The pilot's intervals, moved to θ̂ and widened to its errors, and whether they serve for all.
+    own: Propagation, pilot: Propagation, watchful: bool
+) -> tuple[bool, Intervals, Intervals]:
+    """Whether the pilot's intervals serve for θ̂; those, widened to its errors; and moved to it.
 
     Anchored reality is linear in θ, so only the likelihood of the measurements knows where the
     simulator is not. If the simulator misfits, it speaks only for parameters that slopes miss.
@@ -103,15 +105,18 @@ def _from_pilot(
     reach = own.multiplier * np.sqrt(np.maximum(own.variances, pilot.variances))
     near = best.levels == start.levels and bool(np.all(np.abs(best.u - start.u) <= reach + 1e-9))
     missed = local.flat | (own.parts[0].diagonal() < 0.5 * pilot.parts[0].diagonal())
-    serves = smooth and near and not own.misfits
+    serves = near and not own.misfits
     rises = np.maximum(pilot.rises(local, own.variances), least)
     box = pilot.intervals(local, np.where(missed | serves, rises, -1), watchful)
     if not near:
-        return False, replace(box, basin=best, ends=np.where(missed, box.ends, best.u))
+        return False, box, Intervals(best, np.where(missed, box.ends, best.u), box.open)
     # An end that the profile took to a bound stays there.
     stays = (np.abs(box.ends - 0.5) >= 0.5) & (missed | serves)
     ends = np.clip(box.ends + ~stays * (best.u - start.u), 0, 1)
-    return serves, replace(box, basin=best, ends=ends)
+    moved = [
+        [np.clip(u + best.u - start.u, 0, 1) for u in own] for own in (box.predicted, box.followed)
+    ]
+    return serves, box, Intervals(best, ends, box.open, *moved)
 
 
 def _drawn(own: Propagation, rng: np.random.Generator) -> tuple[Array, Array] | None:
@@ -182,16 +187,19 @@ def quantify(
     own, rng = Propagation(found, errors), np.random.default_rng([seed, 3])
     space, best, linear = found.objective.space, found.basins[0], own.objective.linear
     smooth = linear and (1.5 <= own.cost.p <= 8 or errors.residual_sd is not None)
-    drawn = None if smooth or not checked else _drawn(own, rng)
     if not linear:
+        drawn = _drawn(own, rng) if checked else None
         return drawn and _from_draws(own, *drawn)
     main, rivals, pilots, serves = [], [], [], False
+    pilot_extremes = np.empty((0, len(space.names)))
     if pilot is not None and checked:
-        guide = Propagation(*pilot)
-        serves, box = _from_pilot(own, guide, smooth, watchful)
-        main, pilots = [box], guide.rival_intervals()
-    pilot_extremes = _extremes(space, main, pilots)
-    if drawn is not None:
+        # If the simulator fits, every norm has nearly the minimum and the errors of L2.
+        guide, plain = Propagation(*pilot), own if smooth else Propagation(found, errors, 2)
+        serves, box, moved = _from_pilot(plain, guide, watchful)
+        main, pilots = [moved], guide.rival_intervals()
+        pilot_extremes = _extremes(space, [box], pilots, False)
+        own, smooth = (plain, True) if serves else (own, smooth)
+    if checked and not smooth and (drawn := _drawn(own, rng)) is not None:
         result = _from_draws(own, *drawn)
         if not main:
             return result
@@ -201,10 +209,8 @@ def quantify(
     if not (smooth and checked):
         reach = own.multiplier * np.sqrt(own.variances) + own.local.flat
         ends = np.clip([best.u - reach, best.u + reach], 0, 1)
-        main.append(Intervals(best, ends, np.tile(own.local.flat, (2, 1)), []))
-        rivals = [
-            Intervals(r.basin, np.tile(r.basin.u, (2, 1)), ends < 0, []) for r, _ in own.rivals
-        ]
+        main.append(Intervals(best, ends, np.tile(own.local.flat, (2, 1))))
+        rivals = [Intervals(r.basin, np.tile(r.basin.u, (2, 1)), ends < 0) for r, _ in own.rivals]
     elif not serves:
         main.append(own.intervals(own.local, own.rises(own.local, own.variances), watchful))
         rivals = own.rival_intervals()
@@ -249,18 +255,16 @@ def _summary(
         budget[:2] = shares * np.maximum(draws.var(axis=0), total)
     sides = _open_sides(space, main + rivals)
     budget[:, np.isin(space.names, list(sides))] = np.nan
-    extremes = _extremes(space, main, rivals)
+    curved = len(_extremes(space, main, rivals, False)) or (low <= 0).any() or (high >= 1).any()
     return Uncertainty(
-        method="profile"
-        if len(extremes) or (low <= 0).any() or (high >= 1).any()
-        else "linearised",
+        method="profile" if curved else "linearised",
         degrees_of_freedom=own.errors.degrees_of_freedom,
-        ranges=_ranges(space, main + rivals),
+        ranges=_ranges(space, [replace(main[0], ends=np.array([low, high])), *rivals]),
         budget=budget,
         draws=draws,
         open=sides,
         likelihood=own.errors.residual_sd is not None,
         moves=moves,
-        extremes=extremes,
+        extremes=_extremes(space, main, rivals, True),
         pilot_extremes=pilot_extremes,
     )

@@ -62,13 +62,19 @@ class Minimiser:
 
     def _norm_at(self, discretize: NormAt) -> NormAt:
         """The norm at each level. A call at a level gives the values at those below it too."""
-        levels: list[DiscreteNorm] = []
+        levels, skipped = [discretize(0)], 0
+        # A rule with few more nodes than there are parameters cannot tell them apart.
+        while (
+            not levels[0].exact
+            and len(levels[0].points) < 2.5 * len(self.setup.parameters.free)
+            and skipped < 4
+        ):
+            levels = [discretize(skipped := skipped + 1)]
 
         def norm_at(level: int) -> DiscreteNorm:
             while len(levels) <= level:
-                levels.append(discretize(len(levels)))
-                if len(levels) > 1:
-                    self.setup.model.share(*(norm.points for norm in levels[::-1]))
+                levels.append(discretize(skipped + len(levels)))
+                self.setup.model.share(*(norm.points for norm in levels[::-1]))
             return levels[level]
 
         return norm_at
@@ -148,7 +154,7 @@ class Minimiser:
         def target_error() -> TargetError | None:
             if pilot.sd is None:
                 return None
-            if pilot.degrees_of_freedom < _FEW:
+            if pilot.degrees_of_freedom < min(_FEW, self.setup.responses.degrees_of_freedom):
                 self.warn(*too_few_for_noise())
             return TargetError(reality=reality, degrees_of_freedom=pilot.degrees_of_freedom)
 

@@ -82,6 +82,20 @@ def forward_steps(many: Residuals, u: Array, shifts: Array) -> tuple[Array, Arra
     return shifts, values
 
 
+def broyden(slopes: Array) -> Callable[[Array, Array], Array]:
+    """Jacobians at no cost: `slopes`, corrected by each step between the points it is given."""
+    last: list[Array] = []
+
+    def jacobian_at(u: Array, r: Array) -> Array:
+        nonlocal slopes
+        if last and (step := u - last[0]).any():
+            slopes = slopes + np.outer(r - last[1] - slopes @ step, step / (step @ step))
+        last[:] = u, r
+        return slopes
+
+    return jacobian_at
+
+
 class Descent(NamedTuple):
     """Where a descent ended, whether it converged, and its estimate of the Hessian's rest."""
 

@@ -12,6 +12,7 @@ from calframe._base.arrays import EPS, Array
 from calframe._data.variables import Space
 from calframe._search.descent import (
     FIRST_RADIUS,
+    broyden,
     descend,
     descend_scalar,
     forward_steps,
@@ -216,11 +217,13 @@ class Objective:
         offset: float | None = None,
         radius: float = FIRST_RADIUS,
         held: int | None = None,
+        guide: Array | None = None,
         stop: Callable[[Array, Array], bool] | None = None,
     ) -> Basin:
         """The local minimum near `basin`, with the coordinate `held` staying as it is.
 
-        `rough` only goes far enough to tell basins apart. For the rest, see `descent.descend`.
+        `rough` only goes far enough to tell basins apart. A `guide` (R, q) takes the place of
+        differences, as a first Jacobian. For the rest, see `descent.descend`.
         """
         levels, p, moving = basin.levels, self.norm.p, np.arange(len(basin.u)) != held
         # Steps below the simulator's noise, or far below the quadrature's error, gain nothing.
@@ -231,6 +234,9 @@ class Objective:
 
         def whole(v: Array) -> Array:
             return v if held is None else np.insert(v, held, basin.u[held])
+
+        def differenced(v: Array, r: Array) -> Array:
+            return self.slopes(levels, whole(v), r, rough, moving)
 
         def watch(v: Array, r: Array) -> bool:
             self.note(levels, whole(v), p_norm(r, p))
@@ -254,7 +260,7 @@ class Objective:
         for smoothing in stages[:1] if rough else stages:
             v, r, converged, secant = descend(
                 lambda v: self.residuals(levels, whole(v)),
-                lambda v, r: self.slopes(levels, whole(v), r, rough, moving),
+                differenced if guide is None else broyden(guide[:, moving]),
                 v,
                 p=min(p, 16) if rough else p,
                 smoothing=smoothing,

@@ -5,7 +5,8 @@ end, and one call checks the prediction. Only where that fails is the profile fo
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ _AGREEMENT = 0.25
 # The precision of an end, as a share of its distance from the minimum.
 _PRECISION = 0.03
 _MOST_POINTS = 40
+_MOST_DIFFERENCED = 15
 
 
 class LowerPoint(Exception):
@@ -45,14 +47,15 @@ class Intervals:
     ends : (2, q) array
     open : (2, q) boolean array
         Where the data set no limit, so that the end is merely the bound.
-    points : list of arrays
-        The points at those ends that the quadratic model missed.
+    predicted, followed : lists of arrays
+        The points at the ends that the quadratic model got right, and at those that it missed.
     """
 
     basin: Basin
     ends: Array
     open: Mask
-    points: list[Array]
+    predicted: list[Array] = field(default_factory=list)
+    followed: list[Array] = field(default_factory=list)
 
 
 class Profile:
@@ -75,9 +78,17 @@ class Profile:
         self.gradient = gradient * self.pinned
         self.distance = objective.distance(basin.levels, u)
 
+    @cached_property
+    def _guide(self) -> Array | None:
+        """With many parameters a Jacobian costs too many calls, so the minimum's is updated."""
+        objective, levels, u = self.objective, self.basin.levels, self.basin.u
+        if objective.meter is None or len(u) <= _MOST_DIFFERENCED:
+            return None
+        return objective.slopes(levels, u, objective.residuals(levels, u))
+
     def intervals(self, rises: Array, checked: Mask) -> Intervals:
         """Each parameter's interval at its own rise. Those not `checked` keep the model's."""
-        u, points = self.basin.u, []
+        u, predicted, points = self.basin.u, [], []
         ends, is_open = np.tile(u, (2, 1)), np.zeros((2, len(u)), dtype=bool)
         for j in np.flatnonzero(rises > 0).tolist():
             followed = False
@@ -86,11 +97,13 @@ class Profile:
                 if checked[j] and end.travel > 0 and not self._agrees(end, rises[j]):
                     end, followed = self._follow(j, sign, rises[j], end), True
                     points.append(end.u)
+                elif end.travel > 0 and len(u) <= _MOST_DIFFERENCED:
+                    predicted.append(end.u)
                 ends[side, j] = (
                     side if end.travel >= self._room(j, sign) else u[j] + sign * end.travel
                 )
             is_open[:, j] = self._open_sides(j, ends[:, j], rises[j], followed)
-        return Intervals(self.basin, ends, is_open, points)
+        return Intervals(self.basin, ends, is_open, predicted, points)
 
     def _room(self, j: int, sign: int) -> float:
         return float(1 - self.basin.u[j] if sign > 0 else self.basin.u[j])
@@ -125,7 +138,9 @@ class Profile:
             else:
                 break
         reached = move @ (gradient + hessian @ move / 2)
-        return ProfilePoint(travel, np.clip(u + move, 0, 1), math.sqrt(max(reached, 0) / rise))
+        return ProfilePoint(
+            travel, np.clip(u + move, 0, 1), math.sqrt(max(float(reached), 0) / rise)
+        )
 
     def _share(self, distance: float, rise: float) -> float:
         return (distance - self.distance) * (distance + self.distance) / 2 / rise
@@ -140,7 +155,9 @@ class Profile:
         travel, offset = abs(guess[j] - self.basin.u[j]), math.sqrt(0.04 * rise)
         offset /= math.sqrt(self.distance**2 + 2 * rise)
         start = Basin(guess, self.basin.levels)
-        found = self.objective.descend(start, rough=True, offset=offset, radius=0.1, held=j)
+        found = self.objective.descend(
+            start, rough=True, offset=offset, radius=0.1, held=j, guide=self._guide
+        )
         if (share := self._share(found.distance, rise)) < -0.1 and self.watchful:
             raise LowerPoint(found)
         return ProfilePoint(travel, found.u, math.sqrt(max(share, 0)))

@@ -64,9 +64,11 @@ def quasi_newton(evaluate, point, bounds, *, tolerances, **_):
     return LocalOptimum(here.value, found.x, here.weights, here.unexplained)
 
 
-def noisy(case):
+def noisy(case, **settings):
     def work():
-        results = [calframe.calibrate(**problems.experiment(case, seed)) for seed in range(10)]
+        results = [
+            calframe.calibrate(**problems.experiment(case, seed), **settings) for seed in range(10)
+        ]
         return f"{np.mean([result.simulator_calls for result in results]):,.0f} calls each"
 
     return work
@@ -88,12 +90,14 @@ def emulator():
     return f"held-out RMSE {np.sqrt(np.mean((fitted.mean(new) - truth) ** 2)):.4f}"
 
 
-SEARCH, DRAWS = "calframe._search.objective.descend", "calframe._inference.uncertainty.descend_many"
+SEARCH = "calframe._search.objective.descend"
+DRAWS = "calframe._inference.drawn_projection.descend_many"
+L1 = {"name": "lp", "p": 1}
 TUNING = "calframe_kernel._tuning.descend"
 CASES = {
     "search, 10 waves": (SEARCH, trust_region, noisy("wave_even")),
     "search, NIST": (SEARCH, trust_region, nist),
-    "interval draws, 10 crowded waves": (DRAWS, one_by_one, noisy("wave_crowded")),
+    "interval draws, 10 decays in L1": (DRAWS, one_by_one, noisy("decay", norm=L1)),
     "kernel scales, 10 decays from 40 runs": (TUNING, quasi_newton, noisy("decay_40_runs")),
     "kernel scales, 1,000 runs": (TUNING, quasi_newton, emulator),
 }

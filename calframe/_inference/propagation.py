@@ -117,7 +117,7 @@ class Propagation:
         fine, gradient = self.found.objective, local.psi @ local.slopes
         # A rise lost in rounding cannot be checked, nor does it need to be unless the cost is flat.
         lost = 1e3 * (fine.noise * local.value + math.sqrt(2 * local.value) * fine.floor / 1e3)
-        lost += 1e6 * fine.floor**2
+        lost += 1e6 * fine.floor**2 + 1e-140
         checked = (rises > lost) | local.flat
         profile = Profile(fine, local.basin, gradient, local.hessian, watchful)
         return profile.intervals(

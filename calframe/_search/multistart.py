@@ -27,7 +27,7 @@ _EXPLAINED = 0.3
 # Minima within this factor of the best distance are told apart, and the rest count as one.
 _COMPETING = 2.0
 # A search ends after this many calls for each parameter.
-_CALLS = 1150
+_CALLS = 1050
 _LINE = 12
 
 
@@ -142,7 +142,11 @@ class Multistart:
                 if descents.basins and (settled or meter.calls > ceiling or not descents.afford()):
                     break
                 self._descend(descents, levels, row)
-            if descents.settled(stage) and len(promising) <= len(required):
+            # A few more low points cost less than a finer scan, while all lead to one minimum.
+            left = promising[len(required) :]
+            while 0 < len(left) <= 2 * q and descents.agree() and descents.settled(stage):
+                self._descend(descents, levels, left.pop(0))
+            if descents.settled(stage) and not left:
                 return
 
     def _revisit(self, descents: "_Descents", levels: Levels) -> None:
@@ -167,6 +171,10 @@ class _Descents:
     @property
     def _best(self) -> Basin:
         return min(self.basins, key=lambda basin: basin.distance)
+
+    def agree(self) -> bool:
+        """Whether all have reached the same distance."""
+        return all(b.distance <= 1.001 * self._best.distance for b in self.basins)
 
     def afford(self) -> bool:
         return self.meter.affords(self._reserve)

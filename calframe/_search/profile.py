@@ -183,7 +183,10 @@ class Profile:
         outside: ProfilePoint | None = None
         for _ in range(_MOST_POINTS):
             if abs(point.height - 1) < _PRECISION:
-                return point._replace(travel=point.travel / point.height)
+                # After a long plateau, a small share of the travel is much of the value itself.
+                most = _PRECISION * abs(point.u[j] - self.objective.zeros[j])
+                rest = np.clip(point.travel / point.height - point.travel, -most, most)
+                return point._replace(travel=point.travel + float(rest))
             if point.height < 1:
                 inside.append(point)
                 outside = outside if outside and outside.travel > point.travel else None

@@ -43,12 +43,12 @@ def main(draws):
     for number, run in enumerate(held, 1):
         theta, outputs = np.split(run, [len(parameters)])
         sd = 0.1 * np.sqrt(outputs)
-        series = [
+        readings = [
             replace(own, y=np.array([value]), noise=row_noise(np.array([size]), 1))
-            for own, value, size in zip(field.series, rng.normal(outputs, sd), sd, strict=True)
+            for own, value, size in zip(field.readings, rng.normal(outputs, sd), sd, strict=True)
         ]
         # The emulator is fitted once; only the measurement changes.
-        result = conclude(base.with_series(series), 0.0).record
+        result = conclude(base.with_readings(readings), 0.0).record
         low, high = np.transpose(list(result.interval.values()))
         covered.append((low <= theta) & (theta <= high))
         least = min(result.diagnostics["ess_bulk"].values())

@@ -7,7 +7,7 @@ import numpy as np
 from calframe._base.errors import InputError
 from calframe._base.limits import limited
 from calframe._data.domain import Domain
-from calframe._data.measurements import Series
+from calframe._data.measurements import Readings
 from calframe._data.responses import Responses
 from calframe._inference.field_fit import FieldFit
 from calframe._inference.setup import Setup
@@ -118,9 +118,9 @@ class Assembly:
         names = own.names | {"norm": None}
         return replace(own, names=names, norm=L2Norm(), field_fit=self.field_fit.unfitted())
 
-    def with_series(self, series: list[Series]) -> "Assembly":
+    def with_readings(self, readings: list[Readings]) -> "Assembly":
         """With other measurements of the same responses, which keep their weights."""
         before = self.field_fit.responses
-        responses = Responses(replace(before.given, series=series), before.layout)
+        responses = Responses(replace(before.given, readings=readings), before.layout)
         domain = responses.domain(self.domain.kind, self.settings.seed)
         return replace(self, field_fit=self.field_fit.unfitted(responses), domain=domain)

@@ -150,7 +150,7 @@ def _fitted_model(assembly: Assembly, problem: Problem, estimate: Estimate) -> F
     return FittedModel(
         space=setup.parameters,
         rho=setup.rho,
-        series=setup.responses.series,
+        readings=setup.responses.readings,
         chains=estimate.chains if isinstance(estimate, PosteriorEstimate) else {},
         checks=checks,
         make_predictor=lambda: make_predictor(setup, problem.field_fit, estimate),

@@ -37,7 +37,7 @@ def warn_of_unused(problem: Problem, estimator: Estimator) -> None:
     if count := len(given.dropped):
         listed = ", ".join(map(str, given.dropped[:10])) + ", …" * (count > 10)
         rows, were = ("rows", "were") if count > 1 else ("row", "was")
-        partly = " of the responses concerned" * (len(given.series) > 1)
+        partly = " of the responses concerned" * (len(given.readings) > 1)
         problem.warn(
             "dropped_rows",
             f"{given.source}: {count} {rows} with a missing value {were} left out{partly} "

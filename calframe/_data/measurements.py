@@ -30,7 +30,7 @@ class Data:
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class Readings:
     """One response's complete rows, sorted."""
 
     name: str
@@ -38,8 +38,8 @@ class Series:
     y: Array
     noise: Noise
 
-    def take(self, rows: Indices | Mask) -> "Series":
-        return Series(self.name, self.x[rows], self.y[rows], self.noise.take(rows))
+    def take(self, rows: Indices | Mask) -> "Readings":
+        return Readings(self.name, self.x[rows], self.y[rows], self.noise.take(rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Measurements:
     """
 
     inputs: Space
-    series: list[Series]
+    readings: list[Readings]
     weights: list[float] | None
     dropped: list[int]
     source: str
@@ -279,13 +279,13 @@ def measurements(data: Data, inputs: Any) -> Measurements:
     seen = zip(entries.items(), x[used].T, strict=True)
     space = Space([parse_variable("inputs", *entry, column) for entry, column in seen])
     _check_inside(space, x, used, data.source)
-    series, replicated = [], []
+    readings, replicated = [], []
     for name, whole, rows, sd in zip(responses, wholes, complete, noises, strict=True):
         kept = whole[rows][np.lexsort(whole[rows].T[::-1])]
         points = np.clip(kept[:, :-2], space.lower, space.upper)
         noise = row_noise(None if isinstance(sd, str) else kept[:, -1], len(kept))
-        series.append(Series(name, points, kept[:, -2], noise))
+        readings.append(Readings(name, points, kept[:, -2], noise))
         replicated += [name] if isinstance(sd, str) and sd == "replicates" else []
     dropped = (np.flatnonzero(~complete.all(axis=0)) + 1).tolist()
     weights = _weights(data.weight, responses)
-    return Measurements(space, series, weights, dropped, data.source, replicated)
+    return Measurements(space, readings, weights, dropped, data.source, replicated)

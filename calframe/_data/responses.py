@@ -9,7 +9,7 @@ import numpy as np
 from calframe._base.arrays import Array, Indices
 from calframe._base.errors import InputError
 from calframe._data.domain import RESPONSE, Domain
-from calframe._data.measurements import Measurements, Series
+from calframe._data.measurements import Measurements, Readings
 from calframe._data.noise import Noise, known_sd
 from calframe._data.observations import Observations
 from calframe._data.replicates import learn_noise
@@ -45,25 +45,25 @@ class ResponseLayout:
 
 
 class Responses:
-    """The measurements: `series` and pooled `parts` in the user's units, and both stacked."""
+    """The measurements: `readings` and pooled `parts` in the user's units, and both stacked."""
 
     def __init__(self, given: Measurements, layout: ResponseLayout | None = None) -> None:
-        self.given, names = given, tuple(series.name for series in given.series)
+        self.given, names = given, tuple(readings.name for readings in given.readings)
         self.layout = layout or ResponseLayout(given.inputs, names, np.ones(len(names)))
-        self.series = [self._learnt(series) for series in given.series]
-        self.parts = [self._pooled(series) for series in self.series]
+        self.readings = [self._learnt(readings) for readings in given.readings]
+        self.parts = [self._pooled(readings) for readings in self.readings]
         if len(names) > 1 and layout is None:
-            sizes = np.array([response_size(series) for series in self.series])
+            sizes = np.array([response_size(readings) for readings in self.readings])
             factors = np.sqrt(given.weights) if given.weights else 1 / sizes
             self.layout = replace(self.layout, factors=factors)
-        self.degrees_of_freedom = min(s.noise.degrees_of_freedom for s in self.series)
+        self.degrees_of_freedom = min(s.noise.degrees_of_freedom for s in self.readings)
         join, width = self.layout.join, len(given.inputs.names)
-        rows = list(zip(self.layout.factors, self.series, strict=True))
+        rows = list(zip(self.layout.factors, self.readings, strict=True))
         means = list(zip(self.layout.factors, self.parts, strict=True))
-        self.x = np.vstack([join(s.x, j) for j, s in enumerate(self.series)])
+        self.x = np.vstack([join(s.x, j) for j, s in enumerate(self.readings)])
         self.y = np.concatenate([f * s.y for f, s in rows])
         self.noise_sd, variance = None, None
-        if all(series.noise.known for series in self.series):
+        if all(readings.noise.known for readings in self.readings):
             self.noise_sd = np.concatenate([f * known_sd(s.noise) for f, s in rows])
             variance = np.concatenate([f * f * part.variance for f, part in means])
         self.pooled = Observations(
@@ -92,12 +92,12 @@ class Responses:
                 variances.append(factor**2 * own.variance)
                 continue
             sd = math.sqrt(own.scatter / own.repeats) if own.repeats >= 5 else pilot_sd(j)
-            size = response_size(self.series[j])
+            size = response_size(self.readings[j])
             sd = size if sd is None else max(sd, 1e-4 * size)
             variances.append((factor * sd) ** 2 / own.counts)
             scatter += own.scatter / sd**2
         variance = np.concatenate(variances)
-        if any(series.noise.known for series in self.series):
+        if any(readings.noise.known for readings in self.readings):
             return replace(noise, variance=variance, known=True, scatter=0.0)
         level = float(np.mean(variance * noise.counts))
         return replace(noise, variance=variance / level, scatter=scatter * level)
@@ -112,27 +112,27 @@ class Responses:
             found.append(replace(part, x=x, y=y, variance=variance, scatter=scatter))
         return found
 
-    def _where(self, series: Series) -> str:
-        return self.given.source + f", response {series.name!r}" * (len(self.given.series) > 1)
+    def _where(self, readings: Readings) -> str:
+        return self.given.source + f", response {readings.name!r}" * (len(self.given.readings) > 1)
 
-    def _learnt(self, series: Series) -> Series:
-        if series.name not in self.given.replicated:
-            return series
-        x = self.layout.features(series.x)
-        return replace(series, noise=learn_noise(x, series.y, self._where(series)))
+    def _learnt(self, readings: Readings) -> Readings:
+        if readings.name not in self.given.replicated:
+            return readings
+        x = self.layout.features(readings.x)
+        return replace(readings, noise=learn_noise(x, readings.y, self._where(readings)))
 
-    def _pooled(self, series: Series) -> Observations:
-        x = series.x if series.x.shape[1] else np.zeros((len(series.x), 1))
+    def _pooled(self, readings: Readings) -> Observations:
+        x = readings.x if readings.x.shape[1] else np.zeros((len(readings.x), 1))
         try:
-            sd = known_sd(series.noise)
-            return Observations.pool(x, series.y, "estimate" if sd is None else sd)
+            sd = known_sd(readings.noise)
+            return Observations.pool(x, readings.y, "estimate" if sd is None else sd)
         except InputError as error:
-            raise InputError(f"{self._where(series)}: {error}") from None
+            raise InputError(f"{self._where(readings)}: {error}") from None
 
 
-def response_size(series: Series) -> float:
+def response_size(readings: Readings) -> float:
     """The unit in which a response is weighed by default, so that its own cannot matter."""
-    if level := series.noise.level:
+    if level := readings.noise.level:
         return math.sqrt(level)
-    spread, size = float(np.std(series.y)), float(np.abs(series.y).max())
+    spread, size = float(np.std(readings.y)), float(np.abs(readings.y).max())
     return spread if spread > 1e-12 * size else size or 1.0

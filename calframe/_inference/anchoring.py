@@ -95,7 +95,7 @@ def anchor(setup: Setup, fit: FieldFit, pilot: LeastSquaresFit) -> AnchoredFit:
     base = Anchor(layout, stencil, *frame, linear, np.empty(0))
     terms, unit = base.terms(setup.model, x)[1], base.locate(x)[0]
 
-    sizes = [f * response_size(s) for f, s in zip(layout.factors, responses.series, strict=True)]
+    sizes = [f * response_size(s) for f, s in zip(layout.factors, responses.readings, strict=True)]
     # Responses share Δ, so no one of them may outweigh the others beyond all precision.
     floors = (np.array(sizes) * (1e-12 if len(parts) == 1 else 1e-6)) ** 2
     scatter = [

@@ -47,11 +47,11 @@ class FieldFit:
         """See `Problem.weights`."""
         responses, weights = self.responses, []
         index = responses.layout.split(responses.pooled.x)[1]
-        for j, series in enumerate(responses.series):
-            own = np.ones(len(series.y))
-            if series.noise.level:
-                own = series.noise.level / series.noise.variance
-            elif not series.noise.known and not responses.given.weights and index.any():
+        for j, readings in enumerate(responses.readings):
+            own = np.ones(len(readings.y))
+            if readings.noise.level:
+                own = readings.noise.level / readings.noise.variance
+            elif not readings.noise.known and not responses.given.weights and index.any():
                 own /= np.mean((self.noise.variance * self.noise.counts)[index == j])
             weights.append(own)
         return np.concatenate(weights) / np.concatenate(weights).mean()

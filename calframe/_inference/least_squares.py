@@ -58,16 +58,16 @@ class _SumOfSquares:
         self.section = setup.model.at(responses.x)
         self.response = responses.layout.split(responses.x)[1]
         self.counts = np.bincount(self.response).astype(float)
-        pairs = list(zip(responses.layout.factors, responses.series, strict=True))
-        self.known = np.array([bool(series.noise.level) for _, series in pairs])
-        self.variance = np.concatenate([f**2 * series.noise.variance for f, series in pairs])
-        self.sizes = np.array([f * response_size(series) for f, series in pairs]) ** 2
+        pairs = list(zip(responses.layout.factors, responses.readings, strict=True))
+        self.known = np.array([bool(readings.noise.level) for _, readings in pairs])
+        self.variance = np.concatenate([f**2 * readings.noise.variance for f, readings in pairs])
+        self.sizes = np.array([f * response_size(readings) for f, readings in pairs]) ** 2
         # A response that θ could fit exactly would get all the weight, so it shares the others'.
         self.own = np.array(
             [len(p.y) > len(self.space.free) + 1 or p.scatter > 0 for p in responses.parts]
         )
         free = by_noise or not responses.given.weights
-        noisy = not all(series.noise.exact for _, series in pairs)
+        noisy = not all(readings.noise.exact for _, readings in pairs)
         self.learns = bool(len(pairs) > 1 and free and noisy and (self.own & ~self.known).any())
         # The responses are stacked with the study's own weights, if it has any.
         self.start = (1 if free else self.sizes[self.response]) / self.each(self.sizes)

@@ -162,9 +162,9 @@ class Minimiser:
 
     def _row_sd(self, sd: Array) -> Array:
         """The noise of each stacked measurement, from that of its response."""
-        series = self.setup.responses.series
+        readings = self.setup.responses.readings
         return np.concatenate(
-            [own * np.sqrt(s.noise.relative) for own, s in zip(sd, series, strict=True)]
+            [own * np.sqrt(s.noise.relative) for own, s in zip(sd, readings, strict=True)]
         )
 
     def conclude(

@@ -54,14 +54,14 @@ def _pictures(drawn: Mapping[str, Any]) -> dict[str, Any]:
 def report_page(result: Record, fitted: FittedModel | None, drawn: Mapping[str, Any]) -> str:
     """The whole report. `drawn` holds its figures."""
     answer = _answer(result, fitted.space if fitted else None)
-    record, series = answer["record"], fitted.series if fitted else []
+    record, readings = answer["record"], fitted.readings if fitted else []
     study = record.get("study")
-    names = [own.name for own in series]
+    names = [own.name for own in readings]
     return _render(
         "report.html",
         **answer,
         subject=", ".join(names) if len(names) <= 3 else f"{len(names)} responses",
-        measurements=sum(len(own.y) for own in series),
+        measurements=sum(len(own.y) for own in readings),
         parts=parts_used(record),
         headline=words.headline(result, answer["rows"]),
         advice=words.advice(result),

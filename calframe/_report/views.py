@@ -7,7 +7,7 @@ import numpy as np
 
 from calframe._base.arrays import Array, line_through
 from calframe._base.text import format_value
-from calframe._data.measurements import Series
+from calframe._data.measurements import Readings
 from calframe._data.observations import distinct_rows
 from calframe._data.variables import Space, Variable
 from calframe._inference.prediction import Predictor
@@ -98,21 +98,21 @@ def _lighter(predictor: Predictor) -> Predictor:
 
 def choose_views(fitted: FittedModel, domain: str) -> Views:
     """The views of a calibrated model over a `domain` of the given kind."""
-    inputs, series = fitted.predictor.layout.inputs, list(fitted.series)
+    inputs, readings = fitted.predictor.layout.inputs, list(fitted.readings)
     varying = [j for j, variable in enumerate(inputs.variables) if variable.low < variable.high]
     notes = [fitted.predictor.caveat] if fitted.predictor.doubtful else []
     most = MOST_PANELS if varying else 4 * MOST_PANELS
-    if len(series) > most:
-        notes.append(f"The first {most} of {len(series)} responses are drawn.")
-        series = series[:most]
-    batch, measured = _Batch(fitted.predictor), np.vstack([own.x for own in series])
+    if len(readings) > most:
+        notes.append(f"The first {most} of {len(readings)} responses are drawn.")
+        readings = readings[:most]
+    batch, measured = _Batch(fitted.predictor), np.vstack([own.x for own in readings])
     kind: Literal["values", "curves", "slices"]
     if not varying:
-        kind, views = "values", _values(batch, [_thinned(own, len(series)) for own in series])
-    elif (column := _curve_input(inputs, varying, measured, len(series))) is not None:
-        kind, views = "curves", _curves(batch, inputs, series, column, domain, notes)
+        kind, views = "values", _values(batch, [_thinned(own, len(readings)) for own in readings])
+    elif (column := _curve_input(inputs, varying, measured, len(readings))) is not None:
+        kind, views = "curves", _curves(batch, inputs, readings, column, domain, notes)
     else:
-        thinned = [_thinned(own, 2 * len(series)) for own in series]
+        thinned = [_thinned(own, 2 * len(readings)) for own in readings]
         kind, views = "slices", _slices(batch, inputs, thinned, varying, domain)
     drawn = sum(len(view.y) for view in views if kind != "slices" or view.variable is None)
     if drawn < len(measured):
@@ -122,25 +122,25 @@ def choose_views(fitted: FittedModel, domain: str) -> Views:
     return Views(kind, views, notes)
 
 
-def _thinned(series: Series, shares: int, rows: Any = None) -> Series:
+def _thinned(readings: Readings, shares: int, rows: Any = None) -> Readings:
     """Those `rows`, thinned to one of `shares` equal parts of what may be drawn."""
-    rows = np.arange(len(series.y)) if rows is None else np.flatnonzero(rows)
+    rows = np.arange(len(readings.y)) if rows is None else np.flatnonzero(rows)
     if len(rows) > (most := max(_MOST_DRAWN // shares, 50)):
         # At random: replicates are sorted by value, so even steps would draw patterns.
         rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
-    return series.take(rows)
+    return readings.take(rows)
 
 
-def _measured(series: Series) -> dict[str, Any]:
-    sd = np.sqrt(series.noise.variance) * series.noise.known
-    return {"response": series.name, "y": series.y, "sd": sd}
+def _measured(readings: Readings) -> dict[str, Any]:
+    sd = np.sqrt(readings.noise.variance) * readings.noise.known
+    return {"response": readings.name, "y": readings.y, "sd": sd}
 
 
-def _values(batch: _Batch, series: list[Series]) -> list[View]:
-    place = batch.add(series[0].x[:1])
+def _values(batch: _Batch, readings: list[Readings]) -> list[View]:
+    place = batch.add(readings[0].x[:1])
     batch.predict()
     views = []
-    for j, own in enumerate(series):
+    for j, own in enumerate(readings):
         bands, x = batch.at(place, j), np.zeros(len(own.y))
         fitted = x + bands["simulator"][0]
         views.append(View(along=x[:1], x=x, fitted=fitted, **bands, **_measured(own)))
@@ -168,19 +168,24 @@ def _grid(variable: Variable, seen: Array, domain: str, count: int) -> Array:
 
 
 def _curves(
-    batch: _Batch, inputs: Space, series: list[Series], column: int, domain: str, notes: list[str]
+    batch: _Batch,
+    inputs: Space,
+    readings: list[Readings],
+    column: int,
+    domain: str,
+    notes: list[str],
 ) -> list[View]:
     variable, others = inputs.variables[column], np.arange(len(inputs.names)) != column
-    settings = distinct_rows(np.vstack([own.x for own in series]) * others)[0]
-    if len(settings) > (most := min(_MOST_CURVES, MOST_PANELS // len(series))):
+    settings = distinct_rows(np.vstack([own.x for own in readings]) * others)[0]
+    if len(settings) > (most := min(_MOST_CURVES, MOST_PANELS // len(readings))):
         notes.append(f"{most} of the {len(settings):,} curves are drawn.")
         settings = settings[spread(len(settings), most)]
     plans = []
-    for j, whole in enumerate(series):
+    for j, whole in enumerate(readings):
         for setting in settings:
             if not (rows := (whole.x * others == setting).all(axis=1)).any():
                 continue
-            own = _thinned(whole, len(series) * len(settings), rows)
+            own = _thinned(whole, len(readings) * len(settings), rows)
             grid = _grid(variable, whole.x[rows, column], domain, max(120 // len(settings), 25))
             along = np.union1d(grid, own.x[:, column])
             plans.append((j, own, setting, along, batch.add(line_through(setting, column, along))))
@@ -200,17 +205,17 @@ def _curves(
 
 
 def _slices(
-    batch: _Batch, inputs: Space, series: list[Series], varying: list[int], domain: str
+    batch: _Batch, inputs: Space, readings: list[Readings], varying: list[int], domain: str
 ) -> list[View]:
-    measured = np.vstack([own.x for own in series])
+    measured = np.vstack([own.x for own in readings])
     centre, lines = inputs.centre(measured), []
-    for column in varying if len(series) * (len(varying) + 1) <= MOST_PANELS else ():
+    for column in varying if len(readings) * (len(varying) + 1) <= MOST_PANELS else ():
         along = _grid(inputs.variables[column], measured[:, column], domain, 41)
         lines.append((column, along, batch.add(line_through(centre, column, along))))
-    places = [batch.add(own.x) for own in series]
+    places = [batch.add(own.x) for own in readings]
     batch.predict()
     views = []
-    for j, (own, place) in enumerate(zip(series, places, strict=True)):
+    for j, (own, place) in enumerate(zip(readings, places, strict=True)):
         at_data = batch.at(place, j)
         fitted, noise = at_data["simulator"][0], own.y - at_data["reality"][0]
         views.append(View(along=fitted, x=fitted, fitted=fitted, **at_data, **_measured(own)))

@@ -15,7 +15,7 @@ from calframe._base.arrays import Array
 from calframe._base.errors import InputError
 from calframe._base.files import require_version
 from calframe._data.curves import Curves
-from calframe._data.measurements import Series
+from calframe._data.measurements import Readings
 from calframe._data.noise import Noise, known_sd, row_noise
 from calframe._data.responses import ResponseLayout
 from calframe._data.variables import Space, Variable
@@ -39,12 +39,12 @@ from calframe._surrogates.tabulation import TabulatedModel, tabulate
 FORMAT_VERSION = 2
 
 
-def _noise_sd(series: Series) -> Array | str:
-    return "estimate" if (sd := known_sd(series.noise)) is None else sd
+def _noise_sd(readings: Readings) -> Array | str:
+    return "estimate" if (sd := known_sd(readings.noise)) is None else sd
 
 
-def _series(name: str, x: Array, y: Array, noise_sd: Array | str) -> Series:
-    return Series(name, x, y, row_noise(None if isinstance(noise_sd, str) else noise_sd, len(y)))
+def _series(name: str, x: Array, y: Array, noise_sd: Array | str) -> Readings:
+    return Readings(name, x, y, row_noise(None if isinstance(noise_sd, str) else noise_sd, len(y)))
 
 
 def _discrepancy(relative: Array, counts: Array, **rest: Any) -> FittedDiscrepancy:
@@ -69,7 +69,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
         Process,
         "kernel origin scales points diagonal weights trend spread signal noise_sd",
     ),
-    "series": (Series, "name x y noise_sd"),
+    "series": (Readings, "name x y noise_sd"),
     "space": (Space, "variables"),
     "spectrum": (Spectrum, "kernel scales points basis singular projections rest"),
     "stencil": (Stencil, "thetas steps"),
@@ -83,7 +83,7 @@ _GETTERS: dict[tuple[str, str], Callable[[Any], Any]] = {
     ("series", "noise_sd"): _noise_sd,
 }
 _MAKERS: dict[str, Any] = {"correction": _discrepancy, "series": _series}
-_SHARED = ("space", "rho", "series", "chains", "checks")
+_SHARED = ("space", "rho", "readings", "chains", "checks")
 # A table that misses the simulator by more than this share of its spread is warned of.
 _TABLE_ERROR = 1e-4
 _DAMAGE: Any = (BadZipFile, EOFError, OSError, ValueError, KeyError, TypeError, AttributeError)
@@ -154,7 +154,7 @@ def pack(fitted: FittedModel, owner: str, *, profiles: bool) -> bytes:
 
 def _migrate_1(tree: dict[str, Any]) -> None:
     """Version 1 had draws of θ alone, and its table had a row for each."""
-    tree |= {"linearised": None, "reality": None}
+    tree |= {"linearised": None, "reality": None, "readings": tree.pop("series")}
     if tree["table"] is not None:
         tree["table"]["table"]["thetas"] = tree["thetas"]
 

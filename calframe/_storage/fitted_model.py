@@ -7,7 +7,7 @@ from typing import Any
 
 from calframe._base.arrays import Array
 from calframe._base.limits import limited
-from calframe._data.measurements import Series
+from calframe._data.measurements import Readings
 from calframe._data.variables import Space
 from calframe._inference.prediction import Predictor
 
@@ -20,7 +20,7 @@ class FittedModel:
     ----------
     space : Space
         The parameters, ending in ρ if `rho`.
-    series : list of Series
+    readings : list of Readings
         Each response's measurements.
     chains : dict
         A sampler's draws (chains, draws), by name: the parameters, then the model's settings.
@@ -32,7 +32,7 @@ class FittedModel:
 
     space: Space
     rho: bool
-    series: list[Series]
+    readings: list[Readings]
     chains: dict[str, Array]
     checks: dict[str, Array]
     make_predictor: Callable[[], Predictor]

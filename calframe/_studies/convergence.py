@@ -112,7 +112,7 @@ def _domain(study: Study) -> Domain:
         )
     data = study.read_data()
     given = measurements(data, keys.inputs)
-    return Domain(given.inputs.extents(), given.series[0].x, kind=keys.domain, seed=keys.seed)
+    return Domain(given.inputs.extents(), given.readings[0].x, kind=keys.domain, seed=keys.seed)
 
 
 def _check_components(study: Study, domain: Domain) -> None:

@@ -59,14 +59,14 @@ def validate(
 def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
     """Each method's errors and coverage. Every fold calibrates anew; the runs are shared."""
     responses = assembly.setup.responses
-    series, ends = responses.series, np.cumsum([len(own.y) for own in responses.series])[:-1]
-    setting = groups(np.vstack([own.x for own in series]))
+    readings, ends = responses.readings, np.cumsum([len(own.y) for own in responses.readings])[:-1]
+    setting = groups(np.vstack([own.x for own in readings]))
     if (count := int(setting.max()) + 1) < 4:
         raise InputError(f"Validation needs at least 4 distinct settings, not {count}. Add some.")
     folds = min(folds or (count if count <= 20 else 10), count)
     fold = (np.random.default_rng([assembly.settings.seed, 7]).permutation(count) % folds)[setting]
     held = np.split(fold, ends)
-    found = [{name: np.full((3, len(own.y)), np.nan) for name in _METHODS} for own in series]
+    found = [{name: np.full((3, len(own.y)), np.nan) for name in _METHODS} for own in readings]
     thetas = []
     codes: list[str] = []
     for number in range(folds):
@@ -79,7 +79,9 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
         predictor = make_predictor(problem.setup, problem.field_fit, estimate)
         thetas.append(problem.setup.parameters.show(estimate.theta))
         codes += {warning["code"] for warning in problem.warnings}
-        for j, (own, rows) in enumerate(zip(series, (own == number for own in held), strict=True)):
+        for j, (own, rows) in enumerate(
+            zip(readings, (own == number for own in held), strict=True)
+        ):
             if not rows.any():
                 continue
             x, bands = own.x[rows], found[j]
@@ -91,7 +93,7 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
             bands["field_surrogate"][:, rows] = _smooth(problem.field_fit, j, x)
     scores = {
         own.name: {name: _score(own.y, where, bands) for name, bands in methods.items()}
-        for own, where, methods in zip(series, np.split(setting, ends), found, strict=True)
+        for own, where, methods in zip(readings, np.split(setting, ends), found, strict=True)
     }
     return {
         "format_version": FORMAT_VERSION,
@@ -106,17 +108,17 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
 
 
 def _without(assembly: Assembly, held: list[Any]) -> Problem:
-    series = []
-    for own, rows in zip(assembly.setup.responses.given.series, held, strict=True):
+    readings = []
+    for own, rows in zip(assembly.setup.responses.given.readings, held, strict=True):
         if rows.all():
             raise InputError(f"{own.name} has no measurement left. Use more folds.")
-        series.append(own.take(~rows))
-    return assembly.with_series(series).problem()
+        readings.append(own.take(~rows))
+    return assembly.with_readings(readings).problem()
 
 
 def _regress(responses: Responses, response: int, x: Array) -> Array:
     """Ordinary linear regression's prediction and band (3, m) for new measurements."""
-    kept = responses.series[response]
+    kept = responses.readings[response]
     geometry = Geometry(responses.layout.inputs, kept.x)
     old, new = geometry.basis(kept.x, "linear"), geometry.basis(x, "linear")
     inverse, df = np.linalg.pinv(old), len(old) - old.shape[1]

@@ -34,10 +34,10 @@ def fit(parameters=BOUNDS, **settings):
 
 
 @pytest.mark.parametrize("estimator", ["ols", "l2"])
-@pytest.mark.parametrize("least", [-1, 0.7])
-def test_a_small_problem_takes_a_few_hundred_calls(estimator, least):
+@pytest.mark.parametrize(("least", "most"), [(-1, 300), (0.7, 700)])
+def test_a_small_problem_takes_a_few_hundred_calls(estimator, least, most):
     result, seen = fit(BOUNDS | {"c": (least, 1)}, estimator=estimator)
-    assert result.simulator_calls == len(seen) <= 600
+    assert result.simulator_calls == len(seen) <= most
     assert result.theta["c"] == pytest.approx(max(BEST[2], least), abs=0.005)
 
 

@@ -18,9 +18,9 @@ from calframe._base.arrays import EPS, Array, as_points
 from calframe._base.calls import call_checked
 from calframe._base.errors import ComputationError, InputError
 from calframe._base.options import build
+from calframe._data.declarations import parse_parameters
 from calframe._data.domain import Domain
 from calframe._data.observations import Observations
-from calframe._data.variables import parse_parameters
 from calframe._inference.likelihood import whitening
 from calframe._registry.registry import Registry
 from calframe._search.discrete_norm import DiscreteNorm

@@ -9,7 +9,7 @@ import pytest
 import calframe
 from calframe._base.options import option_names
 from calframe._cli.commands import _parser
-from calframe._data.variables import _ParameterKeys
+from calframe._data.declarations import _ParameterKeys
 from calframe._registry.registry import GROUPS, Registry
 from calframe._simulation.design import Design
 from calframe._studies.study import DataKeys, StudyKeys

@@ -1,5 +1,6 @@
 """Calls the user's functions, turning their faults into clear errors."""
 
+import re
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._base.errors import CalframeError, InputError, describe_exception
+from calframe._base.outputs import as_outputs
 
 
 def call_checked(
@@ -14,7 +16,7 @@ def call_checked(
 ) -> Array:
     """`function(x, *rest)` as float64 of shape (n,). `at` words the other arguments for errors."""
     with np.errstate(all="ignore"):
-        return as_outputs(call_guarded(function, what, x, *rest, at=at), what, x, 1, at)[:, 0]
+        return as_outputs(call_guarded(function, what, x, *rest, at=at), what, x, [what], at)[:, 0]
 
 
 def call_guarded(
@@ -32,33 +34,16 @@ def blame(error: BaseException, what: str, x: Array, at: Callable[[], str]) -> N
     """Raise a function's exception as an InputError that names its arguments."""
     if isinstance(error, CalframeError):
         raise error
+    advice = "Mend it, or narrow the bounds to where it works."
+    of_form = isinstance(error, TypeError | LookupError | NameError | AttributeError)
+    if of_form or re.search("unpack|shape|dimension", str(error)):
+        advice = "Mend it."
+        if what == "The simulator":
+            advice += (
+                " A function f(x, theta) gets x as (n, inputs) and theta as an array; any other, "
+                "such as f(t, a, k) or f(t, *, k), gets (n,) arrays and numbers by name. If it "
+                "takes only the measured rows, set rows: series."
+            )
     raise InputError(
-        f"{what} raised {describe_exception(error)}{at()}, with x of shape {x.shape}. "
-        "Mend it, or narrow the bounds to where it works."
+        f"{what} raised {describe_exception(error)}{at()}, with x of shape {x.shape}. {advice}"
     ) from error
-
-
-def as_outputs(
-    returned: Any, what: str, x: Array, responses: int, at: Callable[[], str] = str
-) -> Array:
-    """A copy of what a function `returned` for `x`, as float64 of shape (n, responses)."""
-    try:
-        if returned is None or np.iscomplexobj(returned):
-            raise TypeError
-        masked = isinstance(returned, np.ma.MaskedArray)
-        values = returned.astype(float).filled(np.nan) if masked else np.array(returned, float)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{what} returned {returned!r:.60}{at()}. Return real numbers, one per row of x."
-        ) from None
-    n = len(x)
-    flat = values.shape == (n * responses,) and 1 in (n, responses)
-    if flat or values.shape == (n, responses) or (not x.shape[1] and values.size == responses):
-        return values.reshape(n, responses)
-    expected = f"({n},), one value per row"
-    if responses > 1:
-        expected = f"({n}, {responses}), a row for each row of x and a column for each response"
-    raise InputError(
-        f"{what} returned shape {values.shape}{at()}; expected {expected}. "
-        f"x has shape {x.shape}, so its first input is x[:, 0]."
-    )

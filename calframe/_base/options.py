@@ -133,7 +133,7 @@ def _describe(hint: Any) -> str:
         return ", or ".join(_describe(member) for member in get_args(hint))
     if kind is Literal:
         return " or ".join(repr(choice) for choice in get_args(hint))
-    if kind is tuple and get_args(hint) == (float, float):
+    if kind is tuple and get_args(hint) in ((float, float), (float | None,) * 2):
         return "a pair [low, high]"
     if kind is tuple and get_args(hint)[:1] == (str,):
         return "a list of names"

@@ -20,7 +20,9 @@ def parts_used(record: Mapping[str, Any]) -> dict[str, str]:
 
 
 def format_value(value: float | str | None, digits: int = 7) -> str:
-    return "" if value is None else value if isinstance(value, str) else f"{value:.{digits}g}"
+    if value is None or isinstance(value, str | int):
+        return "" if value is None else str(value)
+    return f"{value:.{digits}g}"
 
 
 def format_theta(theta: Mapping[str, float | str], digits: int = 7) -> str:
@@ -28,6 +30,8 @@ def format_theta(theta: Mapping[str, float | str], digits: int = 7) -> str:
 
 
 def interval_digits(low: float, high: float) -> int:
+    if math.isinf(high - low):
+        return 3
     return min(3 - math.floor(math.log10((high - low) / max(abs(low), abs(high)))), 12)
 
 
@@ -35,7 +39,11 @@ def format_interval(ends: Sequence[Any]) -> str:
     """An interval with digits enough to show its width, or the plausible levels."""
     if not ends or isinstance(ends[0], str):
         return " or ".join(ends)
-    low, high = ends
+    low, high = (
+        own if end is None else end for end, own in zip(ends, (-math.inf, math.inf), strict=True)
+    )
+    if isinstance(low, int) and isinstance(high, int):
+        return f"{low} to {high}" if low < high else str(low)
     if low == high:
         return f"{low:.8g}"
     return " to ".join(f"{end:#.{interval_digits(low, high)}g}".rstrip(".") for end in ends)
@@ -59,3 +67,22 @@ def plain_json(value: Any) -> Any:
 
 def json_text(value: Any) -> str:
     return json.dumps(plain_json(value), indent=2) + "\n"
+
+
+def rows_note(diagnostics: Mapping[str, Any]) -> str:
+    """Sentences on how the simulator was given the rows, and on the times among them."""
+    said = [f"{name} counts {own}." for name, own in diagnostics.get("times", {}).items()]
+    if (rows := diagnostics.get("rows", {})).get("kind") == "series":
+        count = rows["experiments"]
+        order = "sorted and without repeats" if rows["sorted"] else "in the data's order"
+        said.append(
+            f"The simulator gets {f'{count} series, each' if count > 1 else 'the series'} whole, "
+            f"{order} ({rows['why']}): {rows['rows']:,} rows, {rows['unmeasured']:,} with no "
+            "measurement."
+        )
+    elif rows.get("why", "").startswith("assumed"):
+        said.append(
+            "Each row is taken to be independent of the others, which was not checked. If the "
+            "simulator has memory, as an ODE or a forced model has, set rows: series."
+        )
+    return " ".join(said)

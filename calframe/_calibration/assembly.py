@@ -1,25 +1,35 @@
 """The parts of one calibration, checked and put together."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from calframe._base.arrays import Array
 from calframe._base.errors import InputError
+from calframe._base.expressions import Formula
 from calframe._base.limits import limited
 from calframe._data.domain import Domain
 from calframe._data.measurements import Readings
-from calframe._data.responses import Responses
+from calframe._data.responses import ResponseLayout, Responses
+from calframe._data.variables import Space
 from calframe._inference.field_fit import FieldFit
 from calframe._inference.setup import Setup
 from calframe._problem.norms import L2Norm
 from calframe._problem.problem import Estimator, Norm, Problem
 from calframe._registry.registry import Registry
 from calframe._registry.settings import Settings
-from calframe._search.estimate import Estimate
+from calframe._search.objective import Basin
 from calframe._search.search import Search, SearchKeys
+from calframe._simulation.caller import Caller
 from calframe._simulation.design import Design
 from calframe._simulation.direct import DirectModel
 from calframe._simulation.executor import Executor
+from calframe._simulation.integers import between_integers
+from calframe._simulation.model import Model
+from calframe._simulation.probe import Behaviour
 from calframe._simulation.simulator import Runs, Signature
 from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.emulator import Emulator, Training, train
@@ -33,8 +43,12 @@ class Assembly:
     ----------
     names : dict
         The name of each group's component, or None if it is not used.
-    direct : DirectModel
+    caller : Caller
         The simulator itself, with its count of calls.
+    starts : list of arrays
+        θ from which searches descend, besides their own.
+    settled : bool
+        Whether a first fit has already checked the `behaviour` and the `space`.
     surrogate : SurrogateChoice or None
         None if the simulator is called directly, and not through an emulator.
     tabled : list of Runs or None
@@ -50,7 +64,10 @@ class Assembly:
     domain: Domain
     norm: Norm
     estimator: Estimator
-    direct: DirectModel
+    caller: Caller
+    space: Space
+    behaviour: Behaviour
+    derived: dict[str, Formula]
     signature: Signature
     executor: Executor
     design: Design | None
@@ -61,34 +78,50 @@ class Assembly:
     training: list[Training] = field(default_factory=list)
     reused: int = 0
     causes: list[str] = field(default_factory=list)
+    starts: list[Array] = field(default_factory=list)
+    settled: bool = False
+
+    @property
+    def layout(self) -> ResponseLayout:
+        return self.field_fit.responses.layout
+
+    @property
+    def direct(self) -> Model:
+        return between_integers(DirectModel(self.caller, self.layout), self.space)
 
     @property
     def setup(self) -> Setup:
         """The simulator's own parameters, with no multiplier."""
-        return Setup(self.field_fit.responses, self.direct.space, self.emulator or self.direct)
+        return Setup(self.field_fit.responses, self.space, self.emulator or self.direct)
 
     def problem(self, *, intervals: bool = True) -> Problem:
         """A new problem for the estimator."""
         setup, seed = self.setup.with_multiplier(self.estimator.rho), self.settings.seed
+        search, space = Search(setup.parameters, seed, self.search), setup.parameters
+        for start in self.starts:
+            theta = np.clip(np.append(start, [1.0] * setup.rho), space.lower, space.upper)
+            if (levels := tuple(theta[~space.continuous].tolist())) in space.combinations():
+                search.starts.append(Basin(space.to_unit(theta), levels))
         return Problem(
             domain=self.domain,
             norm=self.norm,
             seed=seed,
             setup=setup,
             field_fit=self.field_fit,
-            search=Search(setup.parameters, seed, self.search),
+            search=search,
             intervals=intervals,
         )
 
-    def estimate(self, problem: Problem) -> Estimate:
-        """The estimator's answer, within the limit on calls, which the executor helps to make."""
+    @contextmanager
+    def calling(self, spent: int = 0) -> Iterator[None]:
+        """A context with the executor at hand, and the limit on calls less those `spent`."""
         spread = self.surrogate is None and self.names["executor"] is not None
-        self.direct.meter.allow(self.search.max_calls)
+        self.caller.meter.allow((self.search.max_calls or math.inf) - spent)
         try:
-            with self.direct.spread_over(self.executor if spread else None):
-                return self.estimator.estimate(problem)
+            with self.caller.spread_over(self.executor if spread else None):
+                yield
         finally:
-            self.direct.meter.allow(None)
+            self.caller.meter.allow(math.inf)
 
     def checked(self) -> "Assembly":
         """Itself, if the measurements are enough for the estimator's parameters."""
@@ -104,11 +137,16 @@ class Assembly:
 
     def with_emulator(self, runs: list[Runs], choice: SurrogateChoice) -> "Assembly":
         """With an emulator of each response's `runs` in place of the simulator."""
-        direct, rng = self.direct, np.random.default_rng([self.settings.seed, 1])
+        rng, random = np.random.default_rng([self.settings.seed, 1]), self.behaviour.scatter > 0
         with limited(self.settings.threads):
-            emulator, training = train(runs, direct.space, direct.layout, choice, rng)
+            emulator, training = train(runs, self.space, self.layout, choice, rng, random)
         names = {**self.names, "surrogate": choice.make(max(len(t.data.y) for t in training))[0]}
         return replace(self, names=names, emulator=emulator, training=training)
+
+    def with_space(self, space: Space, starts: list[Array]) -> "Assembly":
+        """With other coordinates or levels for the same parameters."""
+        emulator = self.emulator and replace(self.emulator, space=space)
+        return replace(self, space=space, starts=starts, emulator=emulator)
 
     def with_estimator(self, name: str, estimator: Estimator) -> "Assembly":
         """With another estimator. Only one that takes a norm shares it and the field surrogate."""

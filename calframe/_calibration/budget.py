@@ -1,5 +1,6 @@
 """Spends a budget of simulator runs, and fits the emulator to them."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,12 +15,14 @@ from calframe._data.measurements import Data
 from calframe._inference.discrepancy import require_dense
 from calframe._inference.field_fit import FieldFit
 from calframe._problem.sequential import propose
-from calframe._registry.settings import Settings
+from calframe._registry.settings import Settings, choose_surrogate
 from calframe._simulation.design import Design, Plan
 from calframe._simulation.simulator import Runs
 from calframe._surrogates.choice import SurrogateChoice
 
 _BATCH = 5
+# Runs of a random simulator, for each variable and one more.
+_RANDOM_RUNS = 100
 # No surrogate refuses fewer distinct points than this for their number.
 _MANY_POINTS = 4000
 
@@ -28,12 +31,31 @@ def assemble(settings: Settings, data: Data, folder: Path) -> Assembly:
     """Check everything, and only then run the simulator and fit its emulator."""
     base = prepare(settings, data, folder)
     if base.surrogate is None:
-        return base
+        return emulate_random(base)
     if base.tabled is None:
         return _spend(base, base.design or Design(), base.surrogate)
     if settings.design is not None:
         log.warning("The simulator is a table, so only `calframe design` uses design.runs.")
     return base.with_emulator(base.tabled, base.surrogate)
+
+
+def emulate_random(base: Assembly) -> Assembly:
+    """If the simulator is random, with an emulator of its mean from runs that close in on θ̂."""
+    if not base.behaviour.scatter or base.emulator:
+        return base
+    space = base.space.changed(
+        lambda v: replace(v, low=v.scanned[0], high=v.scanned[1], focus=None)
+    )
+    curves = len(base.layout.inputs.free) <= 2
+    design = Design(per_run="curve" if curves else "point", noise_sd="estimate", sequential=True)
+    plan = Plan.of(design, base.layout, space)
+    runs = min(_RANDOM_RUNS * (plan.size + 1) * (1 if curves else 2), 1500) * plan.cost
+    runs = int(min(runs, (base.search.max_calls or math.inf) - base.caller.meter.calls))
+    design = replace(design, runs=max(runs, 1), batch=max(runs // plan.cost // 4, 1))
+    choice = choose_surrogate(base.registry, "surrogate", None)
+    # Runs that cannot be repeated are not worth storing.
+    own = replace(base, space=space, surrogate=choice, settings=replace(base.settings, store=False))
+    return _spend(own, design, choice)
 
 
 def default_fit(base: Assembly) -> FieldFit:
@@ -67,27 +89,28 @@ def _check_size(base: Assembly) -> None:
 def _spend(base: Assembly, design: Design, surrogate: SurrogateChoice) -> Assembly:
     from calframe._simulation.runner import Runner
 
-    direct, seed, store = base.direct, base.settings.seed, base.settings.store or None
-    plan, fit = Plan.of(design, direct.layout.inputs, direct.space), default_fit(base)
+    caller, seed, store = base.caller, base.settings.seed, base.settings.store or None
+    plan, fit = Plan.of(design, base.layout, base.space), default_fit(base)
     _check_size(base)
     budget, noise_sd = plan.budget(design), design.noise_sd
     if noise_sd is None:
         # Programs print few digits, and their solvers have tolerances.
-        noise_sd = "estimate" if direct.simulator.expensive else 0.0
+        noise_sd = "estimate" if caller.simulator.expensive else 0.0
     # Neither the start nor the batches depend on the budget, so a larger one keeps every run.
-    points = plan.start(min(budget, 5 * plan.size + 5) if design.sequential else budget, seed)
+    first = max(5 * plan.size + 5, (design.batch or 0) * (base.behaviour.scatter > 0))
+    points = plan.start(min(budget, first) if design.sequential else budget, seed)
     fingerprint = base.registry.fingerprint
-    with Runner(direct.simulator, base.signature, base.executor, store, fingerprint) as runner:
-        outcomes = runner.run([plan.request(point) for point in points])
+    with Runner(caller.simulator, base.signature, base.executor, store, fingerprint) as runner:
+        outcomes = runner.run([own for point in points for own in plan.requests(point)])
         while design.sequential and len(points) < budget:
             log.info("Choosing the runs after %d of %d", len(points), budget)
             runs = plan.runs(points, [outcome.y for outcome in outcomes], noise_sd)
             batch = next_points(base, fit, plan, runs, design.batch or _BATCH)
             if not len(batch := batch[: budget - len(points)]):
                 break
-            outcomes += runner.run([plan.request(point) for point in batch])
+            outcomes += runner.run([own for point in batch for own in plan.requests(point)])
             points = np.vstack([points, batch])
-    direct.meter.calls += runner.made
+    caller.meter.calls += runner.made
     runs = plan.runs(points, [outcome.y for outcome in outcomes], noise_sd)
     causes = [outcome.cause for outcome in outcomes if outcome.cause]
     try:

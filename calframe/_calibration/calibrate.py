@@ -1,6 +1,7 @@
 """Runs one calibration and reports on it."""
 
 import hashlib
+import math
 import platform
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -18,10 +19,12 @@ from calframe._base.options import build
 from calframe._base.text import plain_json
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import assemble
-from calframe._calibration.diagnosis import diagnose, warn_of_unused
+from calframe._calibration.diagnosis import diagnose
 from calframe._calibration.result import Result, as_result
+from calframe._calibration.revision import fit, settled
 from calframe._data.measurements import Data
-from calframe._data.variables import Space
+from calframe._data.variables import Space, Variable
+from calframe._inference.derived import derive
 from calframe._inference.discrepancy import PosteriorEstimate
 from calframe._inference.prediction import make_predictor
 from calframe._problem.problem import Problem
@@ -48,6 +51,8 @@ def calibrate(
     noise_power: float = 0.0,
     response: str | Sequence[str] | None = None,
     weight: Mapping[str, float] | Sequence[float] | None = None,
+    group: str | ArrayLike | None = None,
+    where: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> Result:
     """Find the parameters that bring a simulator closest to measurements.
@@ -57,7 +62,8 @@ def calibrate(
     Parameters
     ----------
     simulator : callable, Simulator or mapping
-        A function ``f(x, theta)`` from (n, d) and (q,) to (n,) or (n, k), or a simulator component.
+        A function ``f(x, theta)`` from (n, d) and (q,) to (n,) or (n, k); one that takes inputs
+        and parameters by name, as ``f(t, a, k)`` does; or a simulator component.
     x : (n, d) array, (n,) array, data frame or mapping of columns
         None if there are no inputs; `y` may then be one value for each response.
     y : (n,) array, (n, k) array, data frame, or the names of columns of `x`
@@ -72,10 +78,14 @@ def calibrate(
         The outputs' names, as in a table of runs; by default those of `y`, or "y", "y1", "y2", …
     weight : mapping or list, optional
         The weight of each response's squared difference.
+    group : the name of a column of `x`, or (n,) labels, optional
+        Sets experiments apart. The simulator is called for each by itself.
+    where : mapping, optional
+        The rows to use: by column of `x`, a value, a list of values, or a mapping of min and max.
     **settings
-        The study's keys `estimator`, `norm`, `surrogate`, `field_surrogate`, `domain`, `design`,
-        `search`, `executor`, `store`, `plugins`, `threads` and `seed`. A component is a name, a
-        mapping with `name`, or an instance.
+        The study's keys `rows`, `constraints`, `derived`, `estimator`, `norm`, `surrogate`,
+        `field_surrogate`, `domain`, `design`, `search`, `executor`, `store`, `plugins`, `threads`
+        and `seed`. A component is a name, a mapping with `name`, or an instance.
 
     Raises
     ------
@@ -84,19 +94,25 @@ def calibrate(
     given = {"simulator": simulator, "parameters": parameters, "inputs": inputs, **settings}
     names = (response,) if isinstance(response, str) else tuple(response or ())
     data = Data(
-        x=x, y=y, noise_sd=noise_sd, noise_power=noise_power, responses=names, weight=weight
+        x=x,
+        y=y,
+        noise_sd=noise_sd,
+        noise_power=noise_power,
+        responses=names,
+        weight=weight,
+        group=group,
     )
     start = time.perf_counter()
-    assembly = assemble(build(Settings, given, "", Path()), data, Path())
+    assembly = assemble(build(Settings, given, "", Path()), data.where(where), Path())
     return as_result(conclude(assembly, time.perf_counter() - start))
 
 
 def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True) -> ResultData:
     """Run the estimator of an assembled problem."""
-    problem, start = assembly.problem(intervals=intervals), time.perf_counter()
-    warn_of_unused(problem, assembly.estimator)
+    start, estimator = time.perf_counter(), assembly.estimator
     with limited(assembly.settings.threads):
-        estimate = assembly.estimate(problem)
+        assembly = settled(assembly) if estimator.takes_priors else assembly
+        assembly, problem, estimate = fit(assembly, estimator.estimate, intervals)
         diagnostics = {**estimate.diagnostics, **diagnose(assembly, problem, estimate)}
     layout, space = problem.setup.responses.layout, problem.setup.parameters
     if len(layout.responses) > 1:
@@ -116,6 +132,7 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
         "domain": problem.domain.kind,
         "theta": space.show(estimate.theta),
         **_uncertainty(estimate, space),
+        "derived": {name: derive(own, space, estimate) for name, own in assembly.derived.items()},
         "interval_for": assembly.estimator.interval_for if estimate.interval else None,
         "distance": estimate.distance,
         "alternatives": [
@@ -123,7 +140,7 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
             for other in estimate.alternatives
         ],
         "warnings": problem.warnings,
-        "simulator_calls": assembly.direct.meter.calls,
+        "simulator_calls": assembly.caller.meter.calls,
         "diagnostics": diagnostics,
         "timing": {"setup": setup_seconds, "estimate": seconds, "total": setup_seconds + seconds},
         "versions": {
@@ -146,7 +163,7 @@ def _fitted_model(assembly: Assembly, problem: Problem, estimate: Estimate) -> F
             pairs = np.array([training.values.ravel(), (training.values - training.errors).ravel()])
             rows = np.linspace(0, pairs.shape[1] - 1, min(pairs.shape[1], _MOST_CHECKS))
             checks[name] = pairs[:, rows.astype(int)]
-    origin = assembly.names["simulator"], assembly.direct.simulator, assembly.settings
+    origin = assembly.names["simulator"], assembly.caller.simulator, assembly.settings
     return FittedModel(
         space=setup.parameters,
         rho=setup.rho,
@@ -165,6 +182,7 @@ def _uncertainty(estimate: Estimate, space: Space) -> dict[str, Any]:
     interval: dict[str, Any] = dict(estimate.interval)
     error: dict[str, Any] = dict(estimate.standard_error)
     budget = dict(estimate.error_budget)
+    ranges: dict[str, Any] = {}
     for j, variable in enumerate(space.variables):
         if variable.labels and variable.name in interval and estimate.draws is not None:
             # Text has no order, so its interval is the fewest levels that hold 95% of the draws.
@@ -173,8 +191,23 @@ def _uncertainty(estimate: Estimate, space: Space) -> dict[str, Any]:
             kept = order[: np.searchsorted(np.cumsum(shares[order]), 0.95) + 1]
             interval[variable.name], error[variable.name] = [variable.labels[i] for i in kept], None
             budget.pop(variable.name, None)
-    ranges = {name: own for name, own in estimate.ranges.items() if name not in space.texts}
+        elif variable.name in interval and not variable.labels:
+            pieces = estimate.ranges.get(variable.name, [interval[variable.name]])
+            pieces = _as_declared(variable, pieces, estimate.theta[variable.name])
+            interval[variable.name] = pieces[0][0], pieces[-1][1]
+            ranges |= {variable.name: pieces} if len(pieces) > 1 else {}
     return {"interval": interval, "ranges": ranges, "standard_error": error, "error_budget": budget}
+
+
+def _as_declared(variable: Variable, pieces: Any, value: float) -> list[list[float]]:
+    """The `pieces` of an interval, out to the bounds beyond the search's limits, and whole."""
+    ends, (low, high) = np.array(pieces, dtype=float), variable.limits
+    ends = np.where(ends == low, variable.low, np.where(ends == high, variable.high, ends))
+    if not variable.integer:
+        return ends.tolist()
+    ends = np.column_stack([np.ceil(ends[:, 0] - 1e-9), np.floor(ends[:, 1] + 1e-9)])
+    whole = [[round(end) if math.isfinite(end) else end for end in own] for own in ends.tolist()]
+    return [own for own in whole if own[0] <= own[1]] or [[round(value)] * 2]
 
 
 def _checksum(*columns: Array | None) -> str:

@@ -6,6 +6,8 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+from scipy.optimize import nnls
+from scipy.spatial import KDTree
 
 from calframe._base.arrays import Array
 from calframe._calibration.assembly import Assembly
@@ -31,7 +33,7 @@ _JITTER_ADVICE = {
 }
 
 
-def warn_of_unused(problem: Problem, estimator: Estimator) -> None:
+def _warn_of_unused(problem: Problem, estimator: Estimator) -> None:
     """Say what the user gave that the estimate leaves out."""
     given = problem.setup.responses.given
     if count := len(given.dropped):
@@ -54,8 +56,10 @@ def warn_of_unused(problem: Problem, estimator: Estimator) -> None:
 
 def diagnose(assembly: Assembly, problem: Problem, estimate: Estimate) -> dict[str, Any]:
     """The surrogates' diagnostics. Warnings are added to the problem."""
-    emulator, direct = assembly.emulator, assembly.direct
-    report: dict[str, Any] = {}
+    emulator, direct = assembly.emulator, assembly.caller
+    _warn_of_unused(problem, assembly.estimator)
+    report = _describe_rows(assembly, problem)
+    _check_integers(problem, estimate)
     parts, fits = problem.setup.responses.parts, []
     if anchored := estimate.local and estimate.local.anchored:
         # The noise that such a fit leaves is in the intervals, however large it is.
@@ -99,6 +103,45 @@ def diagnose(assembly: Assembly, problem: Problem, estimate: Estimate) -> dict[s
                 f"{jitter:.1e} was added to its diagonal. " + _JITTER_ADVICE[role == "norm"],
             )
     return report
+
+
+def _describe_rows(assembly: Assembly, problem: Problem) -> dict[str, Any]:
+    behaviour, layout = assembly.behaviour, assembly.layout
+    rows: dict[str, Any] = {
+        "kind": "series" if behaviour.series else "independent",
+        "why": behaviour.why,
+    }
+    if (series := layout.series) is not None:
+        measured = np.unique(series.rows(layout.split(problem.x)[0]))
+        rows |= {"experiments": len(series.experiments), "rows": len(series.x)}
+        rows |= {"unmeasured": len(series.x) - len(measured), "sorted": behaviour.ordered}
+        rows["along"] = series.axes.names[series.along]
+    if behaviour.scatter:
+        problem.warn(
+            "stochastic_simulator",
+            f"The simulator is random: two calls with the same arguments scatter by about "
+            f"{behaviour.scatter:.2g}. Its mean was calibrated, through an emulator of "
+            f"{assembly.caller.meter.calls} runs whose scatter is in the intervals, and another "
+            "calibration will differ. For narrower intervals, average several runs inside it, or "
+            "set a larger design.runs with design.noise_sd=estimate.",
+        )
+    times = {v.name: str(v.time) for v in layout.own_inputs.variables if v.time}
+    return ({"rows": rows} if layout.inputs.names else {}) | ({"times": times} if times else {})
+
+
+def _check_integers(problem: Problem, estimate: Estimate) -> None:
+    for v in problem.setup.parameters.variables:
+        if (
+            v.integer
+            and v.levels
+            and v.high - v.low > 1
+            and estimate.theta[v.name] in (v.low, v.high)
+        ):
+            problem.warn(
+                "at_bound",
+                f"{v.name} lies at its bound, {estimate.theta[v.name]:g}. Widen the bounds if that "
+                "is physically possible.",
+            )
 
 
 def _jitters(settings: Any) -> Iterator[float]:
@@ -181,7 +224,7 @@ def _check_filling(problem: Problem) -> None:
 def _check_runs(
     assembly: Assembly, problem: Problem, runs: Runs, failed: Array, estimate: Estimate
 ) -> None:
-    space = assembly.direct.space
+    space = assembly.space
     theta = np.array([estimate.theta[name] for name in space.names])
     if len(failed):
         near = _nearness(space, runs.theta, failed, theta)
@@ -191,11 +234,46 @@ def _check_runs(
             f"{len(failed)} of {len(failed) + len(runs.y)} simulator runs have no output or a "
             f"missing value and were left out. {near}{cause}",
         )
+    if assembly.layout.series is None:
+        _check_run_inputs(assembly, problem, runs)
+    beyond = [
+        not own.min() <= value <= own.max() for value, own in zip(theta, runs.theta.T, strict=True)
+    ]
+    for j in np.flatnonzero(beyond):
+        problem.warn(
+            "extrapolation",
+            f"{space.names[j]}={theta[j]:.6g} lies outside the simulator runs "
+            f"({runs.theta[:, j].min():g} to {runs.theta[:, j].max():g}). Add runs there.",
+        )
+    if not any(beyond) and (nearest := _stranded(space, runs.theta, theta)) is not None:
+        problem.warn(
+            "extrapolation",
+            f"The estimate lies outside the cloud of simulator runs; the nearest is at "
+            f"{space.format(nearest)}. Add runs around the estimate, or state under `constraints` "
+            "what keeps them away.",
+        )
+
+
+def _stranded(space: Space, runs: Array, theta: Array) -> Array | None:
+    """The run nearest to θ̂, if θ̂ lies much further from the runs than they do from each other."""
+    runs = distinct_rows(runs)[0]
+    features = space.features(np.vstack([theta, runs]))
+    gaps = (features[1:] - features[0]) / np.maximum(np.ptp(features, axis=0), 1e-300)
+    if len(runs) < 3:
+        return None
+    apart = KDTree(gaps).query(gaps[:: len(gaps) // 2000 + 1], 2)[0][:, 1]
+    usual, lengths = np.quantile(apart, 0.95), np.linalg.norm(gaps, axis=1)
+    # The last row makes the weights sum to one, which gives the distance from the convex hull.
+    hull = nnls(np.vstack([gaps.T, np.full(len(gaps), 100.0)]), np.append(0 * gaps[0], 100))[1]
+    return runs[lengths.argmin()] if hull > 1.25 * usual or lengths.min() > 2.5 * usual else None
+
+
+def _check_run_inputs(assembly: Assembly, problem: Problem, runs: Runs) -> None:
     across = [name for name in assembly.signature.inputs if name not in runs.grid]
     covered = dict(zip(across, runs.x.T, strict=True)) | dict(runs.grid)
     _check_inputs(problem, covered, "simulator runs", "add runs there")
     continuous = [not v.levels for v in problem.domain.inputs.variables if v.name in runs.grid]
-    if any(continuous):
+    if any(continuous) and not assembly.behaviour.scatter:
         sample = runs.y[:: len(runs.y) // 50 + 1]
         error = float(np.mean(Curves(tuple(runs.grid.values()), sample.T).roughness(continuous)))
         fewest = min(map(len, compress(runs.grid.values(), continuous)))
@@ -204,13 +282,6 @@ def _check_runs(
                 "poor_surrogate",
                 f"The curves have too few points ({fewest} along an input) to be interpolated "
                 "well, and the intervals leave that error out. Raise design.grid, or add columns.",
-            )
-    for name, value, column in zip(space.names, theta, runs.theta.T, strict=True):
-        if not column.min() <= value <= column.max():
-            problem.warn(
-                "extrapolation",
-                f"{name}={value:.6g} lies outside the simulator runs "
-                f"({column.min():g} to {column.max():g}). Add runs there.",
             )
 
 

@@ -1,21 +1,33 @@
 """Checks a study, and puts its measurements, simulator and components together."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from calframe._base.errors import InputError, log
+from calframe._base.expressions import parse_constraints
+from calframe._base.limits import limited
 from calframe._base.options import build
 from calframe._calibration.assembly import Assembly
-from calframe._data.measurements import Data, measurements
+from calframe._data.declarations import named, parse_variable, text_levels
+from calframe._data.domain import Domain
+from calframe._data.measurements import Data, Measurements, measurements
 from calframe._data.responses import Responses
-from calframe._data.variables import Space, named, parse_variable, text_levels
+from calframe._data.variables import Space, Variable
+from calframe._inference.derived import parse_derived
 from calframe._inference.field_fit import FieldFit
 from calframe._registry.registry import Registry, split_choice
 from calframe._registry.settings import Settings, choose_surrogate
 from calframe._search.search import SearchKeys
-from calframe._simulation.design import Design, as_curves
-from calframe._simulation.direct import DirectModel
+from calframe._search.starts import typical_thetas
+from calframe._simulation.caller import Caller
+from calframe._simulation.design import Design, as_curves, as_series_runs
+from calframe._simulation.integers import with_few_integers
+from calframe._simulation.probe import Behaviour, declared, examine
 from calframe._simulation.simulator import Runs, Signature, Simulator
 from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.kernels import fixed_kernel
@@ -38,22 +50,24 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
             )
         names["norm"] = None
     field_surrogate = choose_surrogate(registry, "field_surrogate", settings.field_surrogate)
-    measured = Responses(measurements(data, settings.inputs))
-    names["field_surrogate"] = field_surrogate.make(max(len(p.y) for p in measured.parts))[0]
+    given = measurements(data, settings.inputs)
+    behaviour = declared(settings.rows, given)
 
     entries = named("parameters", settings.parameters)
     # Thousands of direct calls would each leave a folder.
     direct = settings.surrogate in ("none", {"name": "none"})
-    signature = _signature(measured, entries, None if direct else settings.store)
+    signature = _signature(given, entries, None if direct else settings.store)
     design = None if settings.design is None else build(Design, settings.design, "design", folder)
     runs = None
     if tables:
         simulator = simulator.for_study(signature)
         runs = _tabled(simulator, signature)
-    seen = [None] * len(entries) if not runs or not len(runs[0].y) else list(runs[0].theta.T)
-    space = Space([parse_variable("parameters", *e, s) for e, s in zip(entries, seen, strict=True)])
     budgeted = runs is not None or design is not None
     surrogate = _surrogate(registry, settings.surrogate, budgeted, simulator.expensive)
+    space = _space(entries, settings.constraints, runs, surrogate is None)
+    if surrogate is None and not estimator.takes_priors:
+        space = with_few_integers(space, {v.name: v.limits for v in space.free})
+    derived = parse_derived(settings.derived, [*space.names, *["rho"] * bool(estimator.rho)])
     if runs is not None and surrogate is not None:
         asked = design is not None and design.per_run == "curve"
         runs = _curves(runs, signature.inputs, asked, surrogate)
@@ -70,15 +84,29 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
             "one has an emulator. Remove it; design.runs sets the number of runs."
         )
 
+    caller = Caller(simulator, space, signature.responses)
+    if surrogate is None:
+        caller.meter.allow(search.max_calls or math.inf)
+        with limited(settings.threads):
+            behaviour = examine(caller, given, settings.rows, typical_thetas(space))
+        caller.meter.allow(math.inf)
+    field_fit, domain = arranged(given, behaviour, field_surrogate, settings, caller)
+    measured = field_fit.responses
+    names["field_surrogate"] = field_surrogate.make(max(len(p.y) for p in measured.parts))[0]
+    if runs is not None and (series := measured.layout.series) is not None:
+        runs = [as_series_runs(own, series) for own in runs]
     return Assembly(
         settings=settings,
         registry=registry,
         names=names,
-        field_fit=FieldFit(measured, field_surrogate, settings.seed),
-        domain=measured.domain(settings.domain, settings.seed),
+        field_fit=field_fit,
+        domain=domain,
         norm=norm,
         estimator=estimator,
-        direct=DirectModel(simulator, space, measured.layout),
+        caller=caller,
+        space=space,
+        behaviour=behaviour,
+        derived=derived,
         signature=signature,
         executor=executor,
         design=design,
@@ -88,18 +116,78 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
     ).checked()
 
 
-def _signature(measured: Responses, entries: list[tuple[str, object]], store: Any) -> Signature:
-    inputs, responses = measured.layout.inputs, measured.layout.responses
-    labels = tuple(name for name, _ in entries)
+def arranged(
+    given: Measurements,
+    behaviour: Behaviour,
+    choice: SurrogateChoice,
+    settings: Settings,
+    caller: Caller,
+) -> tuple[FieldFit, Domain]:
+    """The measurements as independent rows or as series, and their domain."""
+    responses = Responses(given.as_series(behaviour.ordered) if behaviour.series else given)
+    series = responses.layout.series
+    caller.meter.cost = len(series.experiments) if series else 1
+    return FieldFit(responses, choice, settings.seed), responses.domain(
+        settings.domain, settings.seed
+    )
+
+
+def _signature(given: Measurements, entries: list[tuple[str, object]], store: Any) -> Signature:
+    inputs, labels = given.inputs, tuple(name for name, _ in entries)
     if shared := set(labels) & set(inputs.names):
         raise InputError(f"{min(shared)!r} is both an input and a parameter. Keep it as one.")
     return Signature(
         inputs=inputs.names,
         parameters=labels,
-        responses=responses,
+        responses=tuple(own.name for own in given.readings),
         levels=inputs.texts | text_levels("parameters", entries),
         folder=store.with_name(f"{store.stem}_files") if store else None,
+        integers=tuple(k for k, own in entries if isinstance(own, Mapping) and own.get("integer")),
     )
+
+
+def _space(
+    entries: list[tuple[str, object]], constraints: object, runs: list[Runs] | None, direct: bool
+) -> Space:
+    """Θ. A simulator that is called directly may have open bounds, and an emulator may not."""
+    seen = [None] * len(entries) if not runs or not len(runs[0].y) else list(runs[0].theta.T)
+    variables = [parse_variable("parameters", *e, s) for e, s in zip(entries, seen, strict=True)]
+    variables = [v.with_focus() if direct else _closed(v) for v in variables]
+    space = Space(variables, parse_constraints(constraints, [v.name for v in variables]))
+    if not space.constraints:
+        return space
+    texts = " and ".join(dict.fromkeys(own.slack.text for own in space.constraints))
+    if worded := {name for own in space.constraints for name in own.slack.names} & set(space.texts):
+        raise InputError(f"constraints use {min(worded)}, whose levels are text. Leave it out.")
+    if all(v.initial is not None or v.low == v.high for v in variables):
+        start = np.array([v.low if v.initial is None else v.initial for v in variables])
+        # A start on the edge of a strict constraint is easily moved inside.
+        if not np.all(space.slack(start) >= -1e-12 * np.abs(start).max()):
+            raise InputError(
+                f"The initial values, {space.format(start)}, break {texts}. Move them."
+            )
+    if not len(typical_thetas(space)):
+        raise InputError(
+            f"No θ that was tried inside the bounds meets {texts}. Correct the constraints, or "
+            "narrow the bounds around what they allow."
+        )
+    return space
+
+
+def _closed(variable: Variable) -> Variable:
+    """With finite bounds for a design to fill, taken from the prior if need be."""
+    if not variable.is_open:
+        return variable
+    if variable.prior is None:
+        raise InputError(
+            f"parameters.{variable.name} has an open side, but a budget of runs must be spread "
+            "over a finite range. Give it bounds or a prior."
+        )
+    low, high = variable.prior_quantiles([0.001, 0.999])
+    low = variable.low if variable.low > (0 if variable.log else -math.inf) else low
+    high = high if variable.high == math.inf else variable.high
+    low, high = (math.floor(low), math.ceil(high)) if variable.integer else (low, high)
+    return replace(variable, low=float(low), high=float(high), focus=None)
 
 
 def _tabled(simulator: Simulator, signature: Signature) -> list[Runs] | None:

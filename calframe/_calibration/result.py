@@ -34,6 +34,8 @@ class Result(Record):
         By name; None for a parameter that the data do not determine.
     error_budget : dict
         By name, the standard errors from "field", "emulator" and "quadrature".
+    derived : dict
+        For each of the study's `derived`, its "value", "interval" and "standard_error".
     distance : float
         The norm of the difference between reality and the simulator there, in the user's units.
     alternatives : list of dict
@@ -60,7 +62,8 @@ class Result(Record):
         Parameters
         ----------
         x : (m, d) array, (m,) array, data frame or mapping of columns
-            Omit it for a study with no inputs.
+            Omit it for a study with no inputs. With a `group`, a column of that name says which
+            experiment each point is in.
         target : "reality", "simulator" or "observation"
             The calibrated simulator plus its discrepancy, the simulator alone, or a new
             measurement with its noise.

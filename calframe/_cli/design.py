@@ -35,26 +35,29 @@ def main(arguments: argparse.Namespace) -> int:
         base = prepare(
             keys, study.read_data(), study.folder, tables=bool(arguments.table or exists)
         )
-        inputs, space = base.direct.layout.inputs, base.direct.space
+        inputs, space, series = base.layout.own_inputs, base.space, base.layout.series
         columns = options.get("columns") or {}
         # Each run of a wide table is one row, whatever its grid.
         along = [n for n in inputs.names if any(f"{{{n}}}" in str(c) for c in columns.values())]
         if base.tabled:
             if not any(value == value for value in base.tabled[0].y.flat):
                 raise InputError(f"{table['path']} has no outputs yet. Fill in the finished runs.")
-            plan = Plan(inputs, space, base.tabled[0].grid)
+            plan = Plan(base.layout.tabled_inputs, space, base.tabled[0].grid, series)
             count = arguments.runs or design.batch or 10
             points = next_points(base, default_fit(base), plan, base.tabled, count)
         else:
-            plan = Plan.of(design, inputs, space)
+            plan = Plan.of(design, base.layout, space)
             if along:
                 plan = Plan(inputs, space, dict.fromkeys(along, inputs.lower[:1]))
             points = plan.start(arguments.runs or plan.budget(design), study.keys.seed)
     variables = [v for v in (*inputs.variables, *space.variables) if v.name not in along]
     outputs = [] if along else list(base.signature.responses)
     rows: list[list[Any]] = []
-    for number, point in enumerate(points, 1 + (len(base.tabled[0].y) if base.tabled else 0)):
-        x, theta = plan.request(point)
+    requests = [
+        (point, *own) for point in points for own in plan.requests(point)[: 1 if along else None]
+    ]
+    first = 1 + (len(base.tabled[0].y) * plan.cost if base.tabled else 0)
+    for number, (point, x, theta) in enumerate(requests, first):
         for values in [point.tolist()] if along else (row + theta.tolist() for row in x.tolist()):
             shown = [v.show(value) for v, value in zip(variables, values, strict=True)]
             rows.append([*shown, *[None] * len(outputs), *[number] * (len(x) > 1 and not along)])
@@ -66,5 +69,5 @@ def main(arguments: argparse.Namespace) -> int:
         text = csv_text(header, rows)
     deliver(text, arguments.output)
     then = "add them to the table" if base.tabled else "give the file as simulator.path"
-    print(f"Make these {len(points)} runs, fill in their outputs, and {then}.", file=sys.stderr)
+    print(f"Make these {len(requests)} runs, fill in their outputs, and {then}.", file=sys.stderr)
     return 0

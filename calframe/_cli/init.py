@@ -179,14 +179,28 @@ def _study_text(
         if name in found.levels:
             entry = f"  {_key(name)}: {{levels: {_list(found.levels[name])}}}"
             lines.append(_noted(entry, "the model receives the place in this list, from 0"))
+        elif axis := found.times.get(name):
+            origin = f", origin: {_value(axis.origin)}" if axis.origin else ""
+            entry = f"  {_key(name)}: {{unit: {axis.unit}{origin}}}"
+            lines.append(_noted(entry, f"the model receives {axis}"))
         else:
             ends = np.nanmin(found.values[name]), np.nanmax(found.values[name])
             lines.append(f"  {_key(name)}: {{bounds: {_list(ends)}}}")
     # repr keeps a name with a line break inside its comment.
     lines += [f"  # Left out: {name!r} ({reason})" for name, reason in found.left_out.items()]
+    if _is_series(found):
+        lines.append(
+            _noted("rows: series", "the model gets every row in this order, measured or not")
+        )
     lines.append(_noted("parameters:", "the entries of theta, in order; these are PLACEHOLDERS"))
     lines += [f"  {name}: {{bounds: {_list(ends)}}}" for name, ends in parameters.items()]
     return _STUDY.format(body="\n".join(lines))
+
+
+def _is_series(found: Survey) -> bool:
+    """Whether the rows are a record in time, with every input known at each step."""
+    whole = not any(np.isnan(found.values[name]).any() for name in found.inputs)
+    return whole and any(np.all(np.diff(found.values[name]) > 0) for name in found.times)
 
 
 def _model_text(found: Survey, offset: str, terms: list[_Term]) -> str:

@@ -3,44 +3,74 @@
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from calframe._base.errors import InputError
 from calframe._base.text import json_text
 from calframe._cli.terminal import deliver, progress
+from calframe._data.columns import as_inputs
+from calframe._data.data_file import read_rows
+from calframe._data.variables import Variable
 from calframe._storage.run_folder import read_result
 from calframe._tables.csv_writer import csv_text
-from calframe._tables.reader import read_columns
+from calframe._tables.names import match_names
+from calframe._tables.reader import read_header
 
 
 def main(arguments: argparse.Namespace) -> int:
     """Print or write a row for each point. A point with a missing input gets empty cells."""
     with progress():
         predictor = read_result(Path(arguments.folder)).require_fitted().predictor
-        inputs, responses = predictor.layout.inputs, predictor.layout.responses
+        inputs, responses = predictor.layout.own_inputs, predictor.layout.responses
         if bool(inputs.names) != bool(arguments.points):
             wanted = f"a table with the columns {', '.join(inputs.names)}"
             raise InputError(f"This run predicts from {wanted if inputs.names else 'no points'}.")
-        x = np.empty((1, 0))
+        x, series, labels = np.empty((1, 0)), predictor.layout.series, {}
         if inputs.names:
             reading = {key: vars(arguments)[key] for key in ("decimal", "encoding", "sheet")}
-            x = read_columns(arguments.points, inputs.names, levels=inputs.texts, **reading)
+            if series and series.labels:
+                header = read_header(
+                    arguments.points,
+                    inputs.names,
+                    encoding=arguments.encoding,
+                    sheet=arguments.sheet,
+                )
+                reading["group"] = (
+                    series.name if match_names([series.name], header)[series.name] else None
+                )
+            formats = {v.name: v.time.format for v in inputs.variables if v.time}
+            read = read_rows(
+                arguments.points, inputs.names, levels=inputs.texts, formats=formats, **reading
+            )
+            x = as_inputs(read.columns, inputs)
+            labels = (
+                {series.name: read.group}
+                if series and read.group and series.name not in inputs.names
+                else {}
+            )
         whole = np.asarray(~np.isnan(x).any(axis=1))
         if not whole.any():
             raise InputError(f"{arguments.points} has no complete row. Fill in the inputs.")
+        if series and not whole.all():
+            raise InputError(
+                f"{arguments.points}, data row {whole.argmin() + 1} lacks an input, and the "
+                "simulator's rows depend on each other. Fill it in."
+            )
         try:
             # A measured point fills incomplete rows, so that messages number rows as the file does.
-            filled = np.where(whole[:, None], x, predictor.discrepancies[0].x[0, : x.shape[1]])
-            found = predictor.predict(filled, arguments.target, arguments.level)
+            filled = np.where(whole[:, None], x, predictor.measured[0])
+            table = dict(zip(inputs.names, filled.T, strict=True)) | labels
+            found = predictor.predict(table or None, arguments.target, arguments.level)
         except InputError as error:
             raise InputError(f"{arguments.points or arguments.folder}: {error}") from None
     warnings = list(found.warnings)
     if not whole.all():
         message = f"{(~whole).sum()} rows lack an input and have no prediction. Fill them in."
         warnings.append({"code": "dropped_rows", "message": message})
-    columns = {
-        v.name: [None if np.isnan(value) else v.show(value) for value in column]
+    columns: dict[str, Any] = labels | {
+        v.name: [None if np.isnan(value) else _shown(v, value) for value in column]
         for v, column in zip(inputs.variables, x.T.tolist(), strict=True)
     }
     statistics = {"mean": found.mean, "lower": found.lower, "upper": found.upper, "sd": found.sd}
@@ -57,3 +87,8 @@ def main(arguments: argparse.Namespace) -> int:
         text = csv_text(list(columns), zip(*columns.values(), strict=True))
     deliver(text, arguments.output)
     return 0
+
+
+def _shown(variable: Variable, value: float) -> float | str:
+    time = variable.time
+    return time.date(value) if time and time.has_dates else variable.show(value)

@@ -2,16 +2,18 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from calframe._base.errors import InputError
+from calframe._data.times import TimeAxis, time_axis
 from calframe._tables.cells import as_text, could_be_unit, is_missing, is_number, to_numbers
 from calframe._tables.names import TextLevels, check_matches, level_key, match_names
 from calframe._tables.reader import Table
+from calframe._tables.times import TimeFault, holds_times, parse_times
 
 MAX_LEVELS = 12
 
@@ -35,6 +37,8 @@ class Survey:
     ----------
     levels : mapping
         The levels of those inputs that hold text.
+    times : mapping
+        The axes of those that hold dates or durations.
     left_out : mapping
         Why each other column has no role.
     values : mapping
@@ -45,6 +49,7 @@ class Survey:
     noise: str | None
     inputs: list[str]
     levels: Mapping[str, list[str]]
+    times: Mapping[str, TimeAxis]
     left_out: Mapping[str, str]
     values: Mapping[str, NDArray[np.float64]]
 
@@ -64,23 +69,34 @@ def survey(table: Table, source: str, response: str | None, decimal: str | None)
     texts = {n: [t for t in map(as_text, raw[n]) if not is_missing(t)] for n in names}
     fullest = max(map(len, texts.values()))
     levels: dict[str, list[str]] = {}
+    axes, elapsed = {}, {}
     for name in names:
         if name == response:
             continue
-        if reason := _unfit(name, texts[name], fullest):
+        if holds_times(texts[name]) and len(_distinct(texts[name])) > MAX_LEVELS / 2:
+            try:
+                axes[name], elapsed[name] = _as_time(name, list(map(as_text, raw[name])))
+            except TimeFault as fault:
+                left_out[name] = f"it looks like a time, but {fault}"
+        elif reason := _unfit(name, texts[name], fullest):
             left_out[name] = reason
         elif not _holds_numbers(texts[name]):
             levels[name] = _distinct(texts[name])
 
     def read(wanted: Sequence[str]) -> dict[str, NDArray[np.float64]]:
         listed = {name: TextLevels(name, levels[name]) for name in wanted if name in levels}
-        return to_numbers(table.cells(wanted, listed), listed, decimal) if wanted else {}
+        if not wanted:
+            return {}
+        cells = table.cells(wanted, listed)
+        numeric = {name: own for name, own in cells.columns.items() if name not in axes}
+        found = to_numbers(replace(cells, columns=numeric), listed, decimal) | elapsed
+        return {name: found[name] for name in wanted}
 
     values = read([name for name in names if name not in left_out])
-    numeric = [name for name in names if name in values and name not in levels]
+    numeric = [name for name in names if name in values and name not in (*levels, *axes)]
     noises = [n for n in numeric if n != response and _is_noise(n, values[n], header)]
     measured = [name for name in numeric if name not in noises and _varies(values[name])]
-    if not response and len(measured) + len(levels) < 2:
+    if not response and len(measured) + len(levels) + len(axes) < 2:
         # As in a table of strain and sigma.
         measured += [n for n in noises[-1:] if _PERHAPS_NOISE.intersection(_words(n))]
     response = response or next(reversed(measured), None)
@@ -88,7 +104,7 @@ def survey(table: Table, source: str, response: str | None, decimal: str | None)
         raise InputError(f"{source} has no varying column of numbers to take as the response.")
     noise = _pick_noise([name for name in noises if name != response], response, values, left_out)
     inputs = [name for name in names if name not in (response, noise, *left_out)]
-    inputs = _pick_inputs(inputs, values, ~np.isnan(values[response]), levels, left_out)
+    inputs = _pick_inputs(inputs, values, ~np.isnan(values[response]), levels, left_out, axes)
     if not inputs:
         reasons = "".join(f" {name!r} is left out: {why}." for name, why in left_out.items())
         raise InputError(
@@ -99,7 +115,26 @@ def survey(table: Table, source: str, response: str | None, decimal: str | None)
     # The study reads only these columns, and they have to settle the decimal mark by themselves.
     values = read([*inputs, response, *filter(None, [noise])])
     in_order = {name: left_out[name] for name in header if name in left_out}
-    return Survey(response, noise, inputs, levels, in_order, values)
+    return Survey(
+        response,
+        noise,
+        inputs,
+        levels,
+        {name: axes[name] for name in inputs if name in axes},
+        in_order,
+        values,
+    )
+
+
+def _as_time(name: str, texts: list[str]) -> tuple[TimeAxis, NDArray[np.float64]]:
+    """The axis with the largest unit that counts the times in whole numbers, and those numbers."""
+    times = parse_times(texts, None)
+    for unit in ("day", "hour", "minute", "second"):
+        axis = time_axis(name, {"unit": unit}, times)
+        assert axis is not None
+        if not np.nansum((elapsed := axis.elapsed(times, name)) % 1):
+            break
+    return axis, elapsed
 
 
 def _words(name: str) -> list[str]:
@@ -195,6 +230,7 @@ def _pick_inputs(
     measured: NDArray[np.bool_],
     levels: Mapping[str, list[str]],
     left_out: dict[str, str],
+    times: Container[str],
 ) -> list[str]:
     """The columns that vary and are more than a count. The others are added to `left_out`."""
     left_out.update({name: "constant" for name in names if not _varies(values[name][measured])})
@@ -203,6 +239,6 @@ def _pick_inputs(
         # Under any other name 1, 2, 3, ... numbers the rows only if it is long and comes first.
         alone = all(other in levels for other in inputs[1:])
         counts = len(measured) >= 10 and _counts_rows(values[name]) and name not in levels
-        if counts and not alone and _AXES.isdisjoint(_words(name)):
+        if counts and not alone and name not in times and _AXES.isdisjoint(_words(name)):
             left_out[name] = "it counts the rows"
     return [name for name in inputs if name not in left_out]

@@ -16,7 +16,14 @@ from rich.text import Text
 
 from calframe._base.errors import log
 from calframe._base.files import write_new
-from calframe._base.text import format_ranges, format_theta, format_value, parts_used
+from calframe._base.text import (
+    format_interval,
+    format_ranges,
+    format_theta,
+    format_value,
+    parts_used,
+    rows_note,
+)
 
 if TYPE_CHECKING:
     from calframe._storage.record import Job, Record
@@ -59,6 +66,20 @@ def show_result(result: Record) -> None:
     _parameter_table(result)
     if record.get("interval_for"):
         print(f"\nThe intervals are for {record['interval_for']}.")
+    if result.derived:
+        print()
+        rows = [
+            [
+                name,
+                format_value(own["value"], 8),
+                format_interval(own["interval"] or ()),
+                format_value(own["standard_error"], 3),
+            ]
+            for name, own in result.derived.items()
+        ]
+        show_table(["derived", "estimate", "95% interval", "standard error"], rows)
+    if note := rows_note(result.diagnostics):
+        print(f"\n{note}")
     print(f"\nDistance: {result.distance:.6g}")
     for other in result.alternatives:
         print(f"Other minimum: {format_theta(other['theta'])} (distance {other['distance']:.6g})")

@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree, QhullError
 
-from calframe._base.arrays import Array, as_points
+from calframe._base.arrays import Array, Indices, as_points
 from calframe._base.errors import InputError, unknown
 from calframe._data import quadrature as rules
-from calframe._data.variables import Space, named, parse_variable
+from calframe._data.declarations import named, parse_variable
+from calframe._data.series import Series
+from calframe._data.variables import Space
 
 RESPONSE = "(response)"
 
@@ -36,6 +38,8 @@ class Domain:
 
     Attributes
     ----------
+    kind : str
+        As given; or "rows" for series, whose coordinates then take the place of the inputs.
     names : tuple of str
     lower, upper : (d,) arrays
     continuous : (d,) boolean array
@@ -67,7 +71,8 @@ class Domain:
             raise InputError(f"The domain {kind!r} needs the observed points.")
         seen = zip(entries, self.points.T, strict=True)
         self.space = Space([parse_variable("inputs", *e, c if len(c) else None) for e, c in seen])
-        self.kind, self._seed = kind, seed
+        self.kind: str = kind
+        self._seed = seed
         self._stacked = self.space.names[-1] == RESPONSE
         self.inputs = Space(self.space.variables[: len(entries) - self._stacked])
         self.names, self.continuous = self.space.names, self.space.continuous
@@ -111,6 +116,10 @@ class Domain:
         nodes = [self.space.from_unit(unit, levels) for levels, (unit, _) in parts.items()]
         return np.vstack(nodes), volume * np.concatenate([w for _, w in parts.values()])
 
+    def own_inputs(self, x: Array) -> Array:
+        """The user's inputs at the points `x`."""
+        return x[:, : len(self.inputs.names)]
+
     def grid(self, level: int) -> Array:
         """Points (m, d) that cover Ω and reach its boundary, for taking a maximum."""
         if self.finite:
@@ -138,3 +147,29 @@ class Domain:
         else:
             probes = warp(self.grid({1: 5, 2: 4}.get(len(self.space.free), 3)))
         return float(KDTree(warp(self.points) / unit).query(probes / unit)[0].max())
+
+
+class RowDomain(Domain):
+    """The measured rows of a `series`, weighted by their spacing unless `kind` is "points"."""
+
+    def __init__(self, inputs: Mapping[str, Any], points: Array, kind: str, series: Series) -> None:
+        super().__init__(inputs, points, kind="points" if kind in ("box", "hull") else kind)  # type: ignore[arg-type]
+        self.kind, self._series, self._spaced = "rows", series, kind != "points"
+
+    def _rows(self, x: Array) -> Indices:
+        return self._series.rows(super().own_inputs(x))
+
+    def own_inputs(self, x: Array) -> Array:
+        return self._series.x[self._rows(x)]
+
+    def quadrature(self, level: int) -> tuple[Array, Array]:
+        return self.points, self._series.spacing[self._rows(self.points)] ** self._spaced
+
+    def fill_distance(self, *, relative: bool = False) -> float:
+        """Half of the largest gap between measurements along a series."""
+        series, j = self._series, self._series.along
+        rows = np.unique(self._rows(self.points))
+        rows = rows[np.argsort(series.curves[rows], kind="stable")]
+        gaps = np.diff(self.space.variables[j].warp(series.points[rows, j]))
+        largest = gaps[np.diff(series.curves[rows]) == 0].max(initial=0) or self.spans[j]
+        return float(largest / 2 / (self.spans[j] if relative else 1))

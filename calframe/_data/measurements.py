@@ -2,23 +2,45 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from calframe._base.arrays import Array, Indices, Mask
-from calframe._base.errors import InputError, unknown
+from calframe._base.errors import InputError
+from calframe._base.outputs import plain_array
+from calframe._data.columns import (
+    as_matrix,
+    by_response,
+    cells_of,
+    column_of,
+    is_table,
+    labels_of,
+    numbers,
+    texts_of,
+    timed,
+)
+from calframe._data.declarations import named, parse_variable, text_levels, time_formats
 from calframe._data.noise import Noise, row_noise
-from calframe._data.variables import Space, named, parse_variable, text_levels
+from calframe._data.selection import conditions, select
+from calframe._data.series import DataRows, Series
+from calframe._data.times import TimeAxis, time_axis
+from calframe._data.variables import Space
 
 NOISE_WORDS = ("estimate", "replicates")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Data:
-    """Measurements as given, and their origin for messages."""
+    """Measurements as given, and their origin for messages.
+
+    `group` labels each row, or names a column. `places` number the rows, if some were left out.
+    The `unused` columns of `x` are inputs only if they are named as such.
+    """
 
     x: Any
     y: Any
@@ -27,19 +49,54 @@ class Data:
     noise_power: float = 0.0
     weight: Any = None
     source: str = "The data"
+    group: Any = None
+    group_name: str = "group"
+    places: Indices | None = None
+    unused: tuple[str, ...] = ()
+
+    def where(self, given: object) -> "Data":
+        """The rows that meet the conditions `given`."""
+        if not (where := conditions(given)):
+            return self
+        if not is_table(self.x):
+            raise InputError("where names columns, so x must be a data frame or a mapping.")
+
+        def typed(name: str) -> NDArray[Any]:
+            if (times := timed(self.x, [name], {name: None})[1].get(name)) is not None:
+                return times
+            cells = np.asarray(plain_array(cells_of(self.x, name)))
+            return cells + 0.0 if cells.dtype.kind in "fiu" else np.array(texts_of(cells))
+
+        kept = select(where, typed, self.source)
+
+        def rows(own: Any) -> Any:
+            if isinstance(own, Mapping):
+                return {name: rows(column) for name, column in own.items()}
+            if isinstance(own, str) or not hasattr(own, "__len__"):
+                return own
+            if len(own) != len(kept):
+                return [rows(part) for part in own] if isinstance(own, list | tuple) else own
+            return list(compress(own, kept)) if isinstance(own, list | tuple) else own[kept]
+
+        parts = {key: rows(vars(self)[key]) for key in ("x", "y", "noise_sd", "group")}
+        unused = tuple(name for name in where if len(np.unique(typed(name)[kept])) == 1)
+        return replace(self, **parts, places=np.flatnonzero(kept) + 1, unused=unused)
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """One response's complete rows, sorted."""
+    """One response's complete rows, sorted, and their places among the `DataRows`."""
 
     name: str
     x: Array
     y: Array
     noise: Noise
+    rows: Indices
 
     def take(self, rows: Indices | Mask) -> "Readings":
-        return Readings(self.name, self.x[rows], self.y[rows], self.noise.take(rows))
+        return Readings(
+            self.name, self.x[rows], self.y[rows], self.noise.take(rows), self.rows[rows]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +104,8 @@ class Measurements:
     """The checked data.
 
     `dropped` has the places (from 1) of rows with a missing value. `replicated` names the responses
-    whose noise is to be learnt from their replicates.
+    whose noise is to be learnt from their replicates. For `series`, `inputs` and the readings' x
+    are its coordinates.
     """
 
     inputs: Space
@@ -56,86 +114,32 @@ class Measurements:
     dropped: list[int]
     source: str
     replicated: list[str]
+    table: DataRows
+    series: Series | None = None
 
-
-def is_table(x: Any) -> bool:
-    return isinstance(x, Mapping) or hasattr(x, "columns")
-
-
-def numbers(values: Any, what: str) -> Array:
-    """`values` as float64, with NaN where a data frame has none."""
-    try:
-        if hasattr(values, "to_numpy") and hasattr(values, "isna"):
-            values = values.astype(float)
-        return np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{what} must hold only numbers: {error}. Text needs `levels: [...]` under inputs."
-        ) from None
-
-
-def _column(table: Any, name: str, levels: Sequence[str] = ()) -> Array:
-    labels = {str(label): label for label in table}
-    if name not in labels:
-        raise unknown("column of x:", name, labels)
-    if [str(label) for label in table].count(name) > 1:
-        raise InputError(f"Two columns of x are named {name!r}. Rename or remove one.")
-    return _coded(table[labels[name]], name, levels)
-
-
-def _coded(column: Any, name: str, levels: Sequence[str]) -> Array:
-    if not levels:
-        return numbers(column, f"The column {name!r}")
-    if isinstance(column, np.ndarray) and column.dtype == float:
-        return column  # places in the list already
-    column = [column] if isinstance(column, str) else column
-    gaps = list(column.isna()) if hasattr(column, "isna") else [c is None or c != c for c in column]
-    codes = []
-    for row, (cell, gap) in enumerate(zip(column, gaps, strict=True), 1):
-        if not gap and cell not in levels:
-            raise InputError(f"Row {row} of {name!r}: {unknown('level', cell, levels)}")
-        codes.append(math.nan if gap else levels.index(cell))
-    return np.array(codes, dtype=float)
-
-
-def as_matrix(x: Any, names: Sequence[str], levels: Mapping[str, Sequence[str]]) -> Array:
-    """The inputs `names` as (n, d) numbers, from a table or from an array in that order."""
-    if names and not is_table(x) and set(names) <= set(_labels(x)):
-        x = dict(x)  # one row of a data frame
-    if is_table(x):
-        columns = [np.atleast_1d(_column(x, name, levels.get(name, ()))) for name in names]
-        return numbers(columns, "x").T
-    cells = np.asarray(x, dtype=object) if levels and np.asarray(x).dtype.kind in "OU" else None
-    if cells is not None and cells.size % len(names) == 0:
-        pairs = zip(cells.reshape(-1, len(names)).T, names, strict=True)
-        return np.column_stack([_coded(c, name, levels.get(name, ())) for c, name in pairs])
-    points = numbers(x, "x")
-    return points.reshape(-1, 1) if points.ndim < 2 else points
-
-
-def _labels(given: Any) -> list[Any]:
-    """The columns of a data frame, or the index of a series."""
-    return list(given.keys()) if hasattr(given, "to_numpy") and hasattr(given, "keys") else []
-
-
-def by_response(given: Any, responses: Sequence[str], key: str) -> list[Any]:
-    """One value for each response, from a mapping by name, a list of them, or one for all."""
-    labels = _labels(given) if len(responses) > 1 else []
-    if labels and all(isinstance(label, str) for label in labels):
-        given = {label: given[label] for label in labels}
-    if isinstance(given, Mapping):
-        for name in given:
-            if name not in responses:
-                raise unknown(f"response in {key}:", name, responses)
-        if absent := [name for name in responses if name not in given]:
-            raise InputError(f"{key} has no entry for {absent[0]!r}. Give one for each response.")
-        return [given[name] for name in responses]
-    k = len(responses)
-    if k > 1 and isinstance(given, list | tuple) and len(given) == k and np.ndim(given[0]) == 0:
-        return list(given)
-    if k > 1 and getattr(given, "shape", ())[-1:] == (k,):
-        return list(np.asarray(given).T)
-    return [given] * k
+    def as_series(self, ordered: bool) -> "Measurements":
+        """These measurements as rows of whole experiments. For `ordered`, see `Series`."""
+        table = self.table
+        series, places = Series.of(self.inputs, table, ordered)
+        if (lost := table.gaps).any() and not (
+            series.ordered and (ordered or len(self.inputs.names) == 1)
+        ):
+            row = int(lost.argmax())
+            name = self.inputs.names[int(np.isnan(table.x[row]).argmax())]
+            raise InputError(
+                f"{self.source}, data row {table.places[row]}: {name} is missing. The simulator's "
+                "rows depend on each other, so it needs the inputs of every one. Fill it in, or "
+                "leave the row out with `where`."
+            )
+        readings = []
+        for own in self.readings:
+            x = series.points[places[own.rows]]
+            readings.append(
+                replace(own, x=x).take(np.lexsort((own.noise.variance, own.y, *x.T[::-1])))
+            )
+        lacking = np.isnan(table.x).any(axis=1) | table.incomplete
+        dropped = table.places[lacking].tolist()
+        return replace(self, inputs=series.axes, readings=readings, dropped=dropped, series=series)
 
 
 def _responses(data: Data, no_inputs: bool) -> tuple[tuple[str, ...], Array]:
@@ -144,12 +148,12 @@ def _responses(data: Data, no_inputs: bool) -> tuple[tuple[str, ...], Array]:
     if listed and all(isinstance(name, str) for name in listed):
         if not is_table(data.x):
             raise InputError(f"y names the column {listed[0]!r}, so x must be a data frame.")
-        own, values = listed, np.column_stack([_column(data.x, name) for name in listed])
-    elif is_table(y) or (no_inputs and _labels(y) and isinstance(_labels(y)[0], str)):
+        own, values = listed, np.column_stack([column_of(data.x, name) for name in listed])
+    elif is_table(y) or (no_inputs and labels_of(y) and isinstance(labels_of(y)[0], str)):
         y = y if is_table(y) else dict(y)
         own = [str(name) for name in y]
         own = list(names) if names and set(names) <= set(own) else own
-        values = np.column_stack([_column(y, name) for name in own])
+        values = np.column_stack([column_of(y, name) for name in own])
     else:
         values = numbers(y, "y")
         if values.ndim < 2:
@@ -168,34 +172,72 @@ def _responses(data: Data, no_inputs: bool) -> tuple[tuple[str, ...], Array]:
     return names, values
 
 
-def _inputs(data: Data, inputs: Any, taken: list[Any], rows: int) -> tuple[dict[str, Any], Array]:
+def _inputs(
+    data: Data, inputs: Any, taken: list[Any], rows: int
+) -> tuple[dict[str, Any], Array, dict[str, TimeAxis | None]]:
+    x = data.x
     if isinstance(inputs, list | tuple):
         inputs = dict.fromkeys(inputs)
-    if is_table(data.x) and inputs is None:
+    if is_table(x) and inputs is None:
         used = [name for name in taken if isinstance(name, str)]
-        inputs = {str(name): None for name in data.x if str(name) not in used}
-    if data.x is None and inputs:
+        inputs = {str(name): None for name in x if str(name) not in used}
+    if x is None and inputs:
         raise InputError(f"inputs names {list(inputs)}, but x is None. Give their values.")
-    if data.x is None or (is_table(data.x) and not inputs):
-        return {}, np.empty((rows, 0))
-    entries = named("inputs", inputs) if inputs else []
-    points = as_matrix(data.x, [name for name, _ in entries], text_levels("inputs", entries))
+    if x is None or (is_table(x) and not inputs):
+        return {}, np.empty((rows, 0)), {}
+    if not inputs:
+        width = np.shape(x[0])[0] if isinstance(x, list | tuple) and x and np.ndim(x[0]) else 1
+        width = x.shape[1] if len(getattr(x, "shape", ())) > 1 else width
+        inputs = dict.fromkeys(["x"] if width == 1 else [f"x{j + 1}" for j in range(width)])
+    if not inputs:
+        return {}, np.empty((rows, 0)), {}
+    entries = dict(named("inputs", inputs))
+    levels, names = text_levels("inputs", list(entries.items())), list(entries)
+    columns, times = timed(x, names, time_formats(entries))
+    axes = {name: time_axis(name, entries[name], times.get(name)) for name in names}
+    if times:
+        x = columns | {k: own.elapsed(times[k], k) for k, own in axes.items() if own and k in times}
+    points = as_matrix(x, names, levels)
     if points.ndim != 2 or len(points) != rows:
         raise InputError(
             f"x has shape {points.shape} and y {np.shape(data.y)}; expected (n, d) and (n,): "
             "one row per measurement. For k responses, y is (n, k)."
         )
-    width = points.shape[1]
-    inputs = inputs or dict.fromkeys(["x"] if width == 1 else [f"x{j + 1}" for j in range(width)])
-    if len(inputs) != width:
-        raise InputError(f"x has {width} columns, but inputs names {len(inputs)}. Match them.")
-    return dict(inputs), points
+    if len(names) != (width := points.shape[1]):
+        raise InputError(f"x has {width} columns, but inputs names {len(names)}. Match them.")
+    return entries, points, axes
+
+
+def _groups(data: Data, places: Indices, used: Mask) -> tuple[str, tuple[str, ...], Indices]:
+    """The name of the grouping, its labels, and each row's place among them; -1 if it has none."""
+    name, given = data.group_name, data.group
+    if given is None:
+        return name, (), np.zeros(len(places), np.intp)
+    if isinstance(given, str):
+        if not is_table(data.x):
+            raise InputError(f"group names the column {given!r}, so x must be a data frame.")
+        name, given = given, cells_of(data.x, given)
+    if np.ndim(given) != 1 or len(texts := np.array(texts_of(given))) != len(places):
+        raise InputError(
+            f"group must name a column, or give a label to each of {len(places)} rows."
+        )
+    if (blank := used & (texts == "")).any():
+        raise InputError(
+            f"{data.source}, data row {places[blank.argmax()]}: {name} is missing. Say which "
+            "experiment the row belongs to; a label is not carried down from the row above."
+        )
+    labels = np.unique(texts[used])
+    return (
+        name,
+        tuple(labels.tolist()),
+        np.where(np.isin(texts, labels), np.searchsorted(labels, texts), -1),
+    )
 
 
 def _noise(data: Data, given: Any, y: Array) -> Array | str:
     if isinstance(given, str):
         if is_table(data.x) and given != "estimate" and (given != "replicates" or given in data.x):
-            given = _column(data.x, given)
+            given = column_of(data.x, given)
         elif given not in NOISE_WORDS:
             raise InputError(
                 f"noise_sd must be 'estimate', 'replicates', a number or one per row, "
@@ -213,7 +255,7 @@ def _noise(data: Data, given: Any, y: Array) -> Array | str:
         return sd * np.abs(y) ** data.noise_power
 
 
-def _complete(whole: Array, where: str) -> Mask:
+def _complete(whole: Array, where: str, places: Indices) -> Mask:
     """Which rows of (x, y, noise_sd) have every value. Other faults are errors."""
     complete = np.asarray(~np.isnan(whole).any(axis=1))
     exact = complete & (whole[:, -1] == 0)
@@ -226,13 +268,13 @@ def _complete(whole: Array, where: str) -> Mask:
     }
     for fault, rows in faults.items():
         if rows.any():
-            raise InputError(f"{where}, data row {rows.argmax() + 1}: {fault}.")
+            raise InputError(f"{where}, data row {places[rows.argmax()]}: {fault}.")
     if not complete.any():
         raise InputError(f"{where} has no complete row. Add measurements.")
     return complete
 
 
-def _check_inside(inputs: Space, x: Array, used: Mask, source: str) -> None:
+def _check_inside(inputs: Space, x: Array, used: Mask, source: str, places: Indices) -> None:
     for variable, column in zip(inputs.variables, x.T, strict=True):
         if variable.levels:
             bad, allowed = ~np.isin(column, variable.levels), f"levels {list(variable.levels)}"
@@ -244,7 +286,7 @@ def _check_inside(inputs: Space, x: Array, used: Mask, source: str) -> None:
         if (bad & used).any():
             row = (bad & used).argmax()
             raise InputError(
-                f"{source}, data row {row + 1}: {variable.name} is {column[row]:.12g}, outside "
+                f"{source}, data row {places[row]}: {variable.name} is {column[row]:.12g}, outside "
                 f"its {allowed}. Widen them, or remove the row."
             )
 
@@ -267,25 +309,30 @@ def measurements(data: Data, inputs: Any) -> Measurements:
     responses, y = _responses(data, data.x is None)
     noises = by_response(data.noise_sd, responses, "noise_sd")
     columns = [data.y] if isinstance(data.y, str) else data.y if isinstance(data.y, list) else []
-    entries, x = _inputs(data, inputs, [*columns, *noises], len(y))
+    entries, x, axes = _inputs(data, inputs, [*columns, *noises, data.group, *data.unused], len(y))
     noises = [_noise(data, given, column) for given, column in zip(noises, y.T, strict=True)]
     wholes = [
         np.column_stack([x, column, np.ones(len(y)) if isinstance(sd, str) else sd])
         for column, sd in zip(y.T, noises, strict=True)
     ]
-    places = [data.source + f", response {name!r}" * (len(responses) > 1) for name in responses]
-    complete = np.array([_complete(*pair) for pair in zip(wholes, places, strict=True)])
+    places = np.arange(1, len(y) + 1) if data.places is None else data.places
+    sources = [data.source + f", response {name!r}" * (len(responses) > 1) for name in responses]
+    complete = np.array([_complete(*pair, places) for pair in zip(wholes, sources, strict=True)])
     used = complete.any(axis=0)
     seen = zip(entries.items(), x[used].T, strict=True)
-    space = Space([parse_variable("inputs", *entry, column) for entry, column in seen])
-    _check_inside(space, x, used, data.source)
+    variables = [parse_variable("inputs", *entry, column) for entry, column in seen]
+    space = Space([replace(v, time=axes[v.name]) for v in variables])
+    _check_inside(space, x, used, data.source, places)
     readings, replicated = [], []
-    for name, whole, rows, sd in zip(responses, wholes, complete, noises, strict=True):
-        kept = whole[rows][np.lexsort(whole[rows].T[::-1])]
-        points = np.clip(kept[:, :-2], space.lower, space.upper)
-        noise = row_noise(None if isinstance(sd, str) else kept[:, -1], len(kept))
-        readings.append(Readings(name, points, kept[:, -2], noise))
+    for name, whole, own, sd in zip(responses, wholes, complete, noises, strict=True):
+        rows = np.flatnonzero(own)[np.lexsort(whole[own].T[::-1])]
+        points = np.clip(whole[rows, :-2], space.lower, space.upper)
+        noise = row_noise(None if isinstance(sd, str) else whole[rows, -1], len(rows))
+        readings.append(Readings(name, points, whole[rows, -2], noise, rows))
         replicated += [name] if isinstance(sd, str) and sd == "replicates" else []
-    dropped = (np.flatnonzero(~complete.all(axis=0)) + 1).tolist()
-    weights = _weights(data.weight, responses)
-    return Measurements(space, readings, weights, dropped, data.source, replicated)
+    if data.group is not None and not entries:
+        raise InputError("group sets series apart, and this study has no inputs. Remove it.")
+    incomplete = (~complete & ~np.isnan(y).T).any(axis=0)
+    table = DataRows(x, places, used, incomplete, *_groups(data, places, used))
+    dropped, weights = places[~complete.all(axis=0)].tolist(), _weights(data.weight, responses)
+    return Measurements(space, readings, weights, dropped, data.source, replicated, table)

@@ -8,21 +8,40 @@ import numpy as np
 
 from calframe._base.arrays import Array, Indices
 from calframe._base.errors import InputError
-from calframe._data.domain import RESPONSE, Domain
+from calframe._data.domain import RESPONSE, Domain, RowDomain
 from calframe._data.measurements import Measurements, Readings
 from calframe._data.noise import Noise, known_sd
 from calframe._data.observations import Observations
 from calframe._data.replicates import learn_noise
+from calframe._data.series import Series
 from calframe._data.variables import Space
 
 
 @dataclass(frozen=True, eq=False)
 class ResponseLayout:
-    """How responses are stacked: each is multiplied by its factor, the root of its weight."""
+    """How responses are stacked: each is multiplied by its factor, the root of its weight.
+
+    For `series`, the `inputs` are its coordinates.
+    """
 
     inputs: Space
     responses: tuple[str, ...]
     factors: Array
+    series: Series | None = None
+
+    @property
+    def own_inputs(self) -> Space:
+        """Those that the user named, and the simulator gets."""
+        return self.series.inputs if self.series else self.inputs
+
+    @property
+    def tabled_inputs(self) -> Space:
+        """Those of an emulator or a stored table."""
+        return self.series.row_space if self.series else self.inputs
+
+    def tabled(self, x: Array) -> Array:
+        """Points of one response in the `tabled_inputs`."""
+        return self.series.rows(x)[:, None].astype(float) if self.series else x
 
     @property
     def stacked(self) -> bool:
@@ -49,7 +68,9 @@ class Responses:
 
     def __init__(self, given: Measurements, layout: ResponseLayout | None = None) -> None:
         self.given, names = given, tuple(readings.name for readings in given.readings)
-        self.layout = layout or ResponseLayout(given.inputs, names, np.ones(len(names)))
+        self.layout = layout or ResponseLayout(
+            given.inputs, names, np.ones(len(names)), given.series
+        )
         self.readings = [self._learnt(readings) for readings in given.readings]
         self.parts = [self._pooled(readings) for readings in self.readings]
         if len(names) > 1 and layout is None:
@@ -79,6 +100,8 @@ class Responses:
         extents = self.layout.inputs.extents()
         if self.layout.stacked:
             extents[RESPONSE] = {"levels": range(len(self.parts))}
+        if (series := self.layout.series) is not None:
+            return RowDomain(extents, self.pooled.x, kind, series)
         return Domain(extents, self.pooled.x, kind=kind, seed=seed)  # type: ignore[arg-type]
 
     def noise(self, pilot_sd: Callable[[int], float | None]) -> Noise:

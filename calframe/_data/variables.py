@@ -1,32 +1,35 @@
 """Inputs and parameters: their bounds or levels, and their map to the unit cube."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import compress, product
-from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from calframe._base.arrays import Array, Mask
-from calframe._base.distributions import distribution
-from calframe._base.errors import InputError
-from calframe._base.options import build
+from calframe._base.expressions import Constraint
 from calframe._base.text import format_theta
+from calframe._data.times import TimeAxis
+
+# Bounds are generous if they span this many times the size of the value.
+GENEROUS = 1e3
+# The search goes no further than this many spreads from a focus, or factors on a log scale.
+_FURTHEST = 1e11
 
 
-@dataclass(frozen=True, kw_only=True)
-class _InputKeys:
-    bounds: tuple[float, float] | None = None
-    levels: tuple[float, ...] | tuple[str, ...] | None = None
-    scale: Literal["linear", "log"] = "linear"
+@dataclass(frozen=True)
+class Focus:
+    """Where a parameter with open or generous bounds is looked for, on its own scale.
 
+    Unit coordinates are even within `spread` of the `centre`, and crowd the decades beyond into a
+    finite length. So they hardly depend on the bounds. Scans cover three spreads each way.
+    """
 
-@dataclass(frozen=True, kw_only=True)
-class _ParameterKeys(_InputKeys):
-    initial: float | str | None = None
-    prior: Any = None
+    centre: float
+    spread: float
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Variable:
 
     `levels` is empty if it is continuous. Text levels are `labels`, and their places the `levels`.
     `one_hot` says that kernels give each level an axis of its own, since they have no order.
+    An `integer` with no levels counts as continuous, and the simulator is interpolated.
     """
 
     name: str
@@ -46,10 +50,19 @@ class Variable:
     labels: tuple[str, ...] = ()
     one_hot: bool = False
     prior: Any = field(default=None, compare=False)
+    integer: bool = False
+    focus: Focus | None = None
+    time: TimeAxis | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return math.isinf(self.high - self.low) or (self.log and self.low == 0)
 
     def show(self, value: float) -> float | str:
-        """`value` as the user knows it: the text of a text level."""
-        return self.labels[round(value)] if self.labels else value
+        """`value` as the user knows it: the text of a text level, or a whole number."""
+        if self.labels:
+            return self.labels[round(value)]
+        return round(value) if self.integer else value
 
     def warp(self, values: Any) -> Any:
         """`values` on its own scale."""
@@ -60,131 +73,114 @@ class Variable:
         low, high = (self.low, self.high) if among is None else (np.min(among), np.max(among))
         return (np.geomspace if self.log else np.linspace)(low, high, count)
 
+    def prior_quantiles(self, shares: Any) -> Array:
+        """Those of its prior, cut to the bounds."""
+        low, high = self.prior.cdf(self.low), self.prior.cdf(self.high)
+        return np.clip(self.prior.ppf(low + (high - low) * np.asarray(shares)), self.low, self.high)
 
-def parse_variable(section: str, name: str, given: object, seen: Array | None = None) -> Variable:
-    """Check one entry of `inputs` or `parameters`; bounds default to the range of `seen`."""
-    where = f"{section}.{name}"
-    if not isinstance(name, str):
-        raise InputError(f"The name {name!r} under {section} must be text. Put it in quotes.")
-    keys = _keys(section, name, given)
-    log, initial = keys.scale == "log", keys.initial
-    if keys.levels is not None:
-        return _with_levels(section, name, keys)
-    if isinstance(initial, str):
-        raise InputError(f"{where}.initial must be a number, not {initial!r}.")
-    if keys.bounds is not None:
-        low, high = keys.bounds
-    elif seen is not None:
-        low, high = float(np.nanmin(seen)), float(np.nanmax(seen))
-        if low == high:
-            return Variable(name, low, high, (low,))
-    else:
-        raise InputError(f"{where} needs bounds: [low, high], or levels.")
-    if not (math.isfinite(low) and math.isfinite(high)):
-        raise InputError(f"{where}.bounds must be finite, not [{low:g}, {high:g}].")
-    if low >= high:
-        mend = f"write [{high:g}, {low:g}]" if low > high else f"to fix it, use levels: [{low:g}]"
-        raise InputError(f"{where}.bounds [{low:g}, {high:g}] must rise; {mend}.")
-    if log and low <= 0:
-        what = "lower bound" if keys.bounds else "least value"
-        raise InputError(
-            f"{where} has scale: log, so its {what} must be above 0, not {low:g}. "
-            "Raise it, leave out such rows, or use the linear scale."
-        )
-    if initial is not None and not low <= initial <= high:
-        raise InputError(
-            f"{where}.initial is {initial:g}, outside [{low:g}, {high:g}]. "
-            "Move it, or widen the bounds."
-        )
-    prior = None if keys.prior is None else _prior(keys.prior, f"{where}.prior", low, high)
-    return Variable(name, low, high, log=log, initial=initial, prior=prior)
+    def sized(self, size: float) -> "Variable":
+        """With a focus on values of about this size."""
+        size = max(size, 1.0) if self.integer else size
+        focus = Focus(math.log(size), 2.0) if self.log else Focus(0.0, 10 * size)
+        return replace(self, focus=focus)
 
+    def with_focus(self) -> "Variable":
+        """With the focus that its `initial` value or prior suggests, if its bounds call for one."""
+        if self.levels or self.focus or (self.initial is None and self.prior is None):
+            return self
+        own = self.sized(abs(self.initial or 0.0) or 1.0)
+        if self.prior is not None:
+            low, middle, high = self.warp(self.prior_quantiles([0.1, 0.5, 0.9]))
+            start = middle if self.initial is None else self.warp(self.initial)
+            if (spread := max(high - low, abs(start - middle))) > 0:
+                own = replace(self, focus=Focus(float(middle), float(spread)))
+        elif self.initial == 0 and not self.is_open:
+            return self
+        assert own.focus is not None
+        most = 15 * math.log(10) if self.log else GENEROUS * own.focus.spread / 10
+        return own if self.is_open or self.warp(self.high) - self.warp(self.low) > most else self
 
-def _keys(section: str, name: str, given: object) -> _ParameterKeys:
-    if not isinstance(given, Mapping):
-        given = {} if given is None else {"bounds": given}
-    levels = given.get("levels")
-    if isinstance(levels, list | tuple) and len({isinstance(v, str) for v in levels}) > 1:
-        raise InputError(
-            f"{section}.{name}.levels mixes text with other values: {list(levels)}. "
-            "Put each level in quotes."
-        )
-    if section == "inputs":
-        build(_InputKeys, given, f"{section}.{name}", Path())  # refuses the keys that it lacks
-    return build(_ParameterKeys, given, f"{section}.{name}", Path())
+    def within(self, reach: float) -> tuple[float, float]:
+        """Its bounds, narrowed to this distance from the focus on its own scale."""
+        if self.focus is None:
+            return self.low, self.high
+        ends = self.focus.centre + np.array([-reach, reach])
+        low, high = np.clip(np.exp(ends) if self.log else ends, self.low, self.high).tolist()
+        return (math.floor(low), math.ceil(high)) if self.integer else (low, high)
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The finite range that a search may enter."""
+        spread = self.focus.spread if self.focus else 0.0
+        return self.within(math.log(_FURTHEST) + 3 * spread if self.log else _FURTHEST * spread)
 
-def _with_levels(section: str, name: str, keys: Any) -> Variable:
-    where, given, initial = f"{section}.{name}", keys.levels, keys.initial
-    if keys.bounds is not None or keys.scale == "log":
-        raise InputError(f"{where} has levels, so it takes neither bounds nor scale: log.")
-    if keys.prior is not None:
-        raise InputError(f"{where} has levels, which are equally likely. Remove its prior.")
-    labels = given if given and isinstance(given[0], str) else ()
-    levels = tuple(map(float, range(len(labels)))) or tuple(sorted(given))
-    if not levels or len(set(given)) < len(given) or not np.isfinite(levels).all():
-        raise InputError(f"{where}.levels must list distinct finite numbers, or distinct texts.")
-    if initial is not None and initial not in given:
-        raise InputError(f"{where}.initial is {initial!r}; it must be one of {list(given)}.")
-    if initial is not None and labels:
-        initial = float(labels.index(initial))
-    one_hot = len(labels if section == "inputs" else levels) > 2
-    return Variable(name, levels[0], levels[-1], levels, False, initial, labels, one_hot)
+    @property
+    def scanned(self) -> tuple[float, float]:
+        """The range that a scan covers."""
+        return self.within(3 * self.focus.spread if self.focus else 0.0)
 
-
-def _prior(given: object, where: str, low: float, high: float) -> Any:
-    prior = distribution(given, where)
-    if not max(prior.cdf(high) - prior.cdf(low), prior.sf(low) - prior.sf(high)) > 1e-12:
-        middle = ", ".join(f"{value:.4g}" for value in prior.ppf([0.025, 0.975]))
-        raise InputError(
-            f"{where} has no mass inside the bounds [{low:g}, {high:g}]: 95% of it lies in "
-            f"[{middle}]. Move the prior, or widen the bounds."
-        )
-    return prior
-
-
-def text_levels(section: str, entries: Sequence[tuple[str, object]]) -> dict[str, tuple[str, ...]]:
-    """The text levels of those entries that have them."""
-    levels: dict[str, Any] = {name: _keys(section, name, given).levels for name, given in entries}
-    return {name: found for name, found in levels.items() if found and isinstance(found[0], str)}
-
-
-def parse_parameters(given: object) -> "Space":
-    """The space Θ from the study's `parameters`, all of whose bounds are given."""
-    return Space([parse_variable("parameters", *item) for item in named("parameters", given)])
-
-
-def named(section: str, given: object) -> list[tuple[str, object]]:
-    """The entries of `inputs` or `parameters`."""
-    if not isinstance(given, Mapping) or not given:
-        raise InputError(
-            f"{section} must map at least one name to its bounds, as in k: {{bounds: [0, 3]}}."
-        )
-    return list(given.items())
+    def among(self, values: Iterable[float]) -> "Variable":
+        """An integer that takes only these values, each of which is then tried."""
+        levels = tuple(sorted(map(float, values)))
+        initial = self.initial if self.initial in levels else None
+        return replace(self, levels=levels, initial=initial, focus=None)
 
 
 class Space:
     """Variables together. The continuous ones map to a unit cube; the rest are enumerated."""
 
-    def __init__(self, variables: Sequence[Variable]) -> None:
-        self.variables = tuple(variables)
+    def __init__(
+        self, variables: Sequence[Variable], constraints: Sequence[Constraint] = ()
+    ) -> None:
+        self.variables, self.constraints = tuple(variables), tuple(constraints)
         self.names = tuple(v.name for v in variables)
         self.texts = {v.name: v.labels for v in variables if v.labels}
-        self.lower = np.array([v.low for v in variables])
-        self.upper = np.array([v.high for v in variables])
+        self.lower, self.upper = np.array([v.limits for v in variables], float).reshape(-1, 2).T
         self.continuous = np.array([not v.levels for v in variables], dtype=bool)
         self.free = tuple(v for v in variables if not v.levels)
         self._log = np.array([v.log for v in self.free], dtype=bool)
+        self._focused = np.flatnonzero([v.focus is not None for v in self.free])
+        foci = [(v.focus.centre, v.focus.spread) for v in self.free if v.focus]
+        self._centres, self._spreads = np.reshape(foci, (-1, 2)).T
         self._low, self._high = self.lower[self.continuous], self.upper[self.continuous]
         self._start = self._warp(self._low)
         self.span = self._warp(self._high) - self._start
-        self._plain = bool(self.continuous.all() and not self._log.any())
+        self._plain = bool(self.continuous.all() and not self._log.any() and not foci)
         # For each column of `features`, the variable it comes from.
         widths = [len(v.levels) if v.one_hot else 1 for v in variables]
         self.sources = np.repeat(np.arange(len(widths)), widths)
 
     def _warp(self, values: Array) -> Array:
-        return np.log(values, where=self._log, out=np.array(values, dtype=float))
+        own = np.log(values, where=self._log, out=np.array(values, dtype=float))
+        if len(self._focused):
+            near = (own[..., self._focused] - self._centres) / self._spreads
+            own[..., self._focused] = np.arctan(np.arcsinh(near) / 3)
+        return own
+
+    @cached_property
+    def scanned(self) -> Array:
+        """The box (2, continuous variables) of unit coordinates that a scan covers."""
+        return np.clip(self.to_unit(np.array([v.scanned for v in self.variables], float).T), 0, 1)
+
+    def changed(self, change: Callable[[Variable], Variable]) -> "Space":
+        """With each variable changed, under the same constraints."""
+        return Space([change(v) for v in self.variables], self.constraints)
+
+    def slack(self, values: Array) -> Array:
+        """How far `values` (..., all variables) lie inside each constraint (..., constraints)."""
+        columns = dict(zip(self.names, np.moveaxis(values, -1, 0), strict=True))
+        return np.stack([own.slack(columns) for own in self.constraints], axis=-1)
+
+    def allows(self, values: Array) -> Mask:
+        """Whether `values` (..., all variables) meet the constraints."""
+        if not self.constraints:
+            return np.ones(values.shape[:-1], dtype=bool)
+        slack, strict = self.slack(values), [own.strict for own in self.constraints]
+        return np.asarray(np.where(strict, slack > 0, slack >= 0).all(axis=-1))
+
+    def rounded(self, values: Array) -> Array:
+        """`values` (..., all variables), with the integers whole."""
+        return np.where([v.integer for v in self.variables], np.round(values), values)
 
     def warp(self, values: Array) -> Array:
         """`values` (..., all variables), with the logarithm of those on that scale."""
@@ -198,11 +194,16 @@ class Space:
     def from_unit(self, unit: Array, levels: Sequence[float] | Array = ()) -> Array:
         """Values (..., all variables) from unit coordinates (..., continuous) and levels."""
         free = self._start + unit * self.span
+        if len(self._focused):
+            near = np.sinh(3 * np.tan(free[..., self._focused]))
+            free[..., self._focused] = self._centres + self._spreads * near
         if not self._plain:
             np.exp(free, where=self._log, out=free)
         free = np.where(unit >= 1, self._high, np.minimum(np.maximum(free, self._low), self._high))
         if self._plain:
             return free
+        if len(self._focused):
+            free = np.where(unit <= 0, self._low, free)
         values = np.empty((*unit.shape[:-1], len(self.names)))
         values[..., self.continuous] = free
         values[..., ~self.continuous] = levels
@@ -214,7 +215,12 @@ class Space:
 
     def stretch(self, values: Array) -> Array:
         """The derivative of each continuous variable by its unit coordinate, at `values`."""
-        return self.span * np.where(self._log, values[..., self.continuous], 1.0)
+        own = values[..., self.continuous]
+        slopes = self.span * np.where(self._log, own, 1.0)
+        if len(self._focused):
+            z = 3 * np.tan(self._warp(own)[..., self._focused])
+            slopes[..., self._focused] *= self._spreads * np.cosh(z) * (3 + z**2 / 3)
+        return slopes
 
     def features(self, values: Array) -> Array:
         """`values` (m, all variables) as kernels see them: logarithms taken, levels one-hot."""

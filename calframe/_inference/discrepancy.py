@@ -12,7 +12,7 @@ from calframe._base.errors import CalframeError
 from calframe._base.limits import require_memory
 from calframe._data.noise import Noise
 from calframe._data.observations import Observations, distinct_rows
-from calframe._data.responses import Responses
+from calframe._data.responses import ResponseLayout, Responses
 from calframe._data.variables import Space
 from calframe._inference.field_fit import FieldFit
 from calframe._inference.setup import Setup
@@ -137,7 +137,8 @@ def _cells(inputs: Space, x: Array) -> Indices:
     return cell
 
 
-def _thinned(inputs: Space, data: Observations) -> Observations:
+def _thinned(layout: ResponseLayout, data: Observations) -> Observations:
+    inputs = layout.inputs
     if len(data.y) <= _MOST_POINTS:
         return data
     cell = _cells(inputs, data.x)
@@ -147,6 +148,12 @@ def _thinned(inputs: Space, data: Observations) -> Observations:
     for j in np.flatnonzero(inputs.continuous):
         x[:, j] = np.bincount(cell, weight * data.x[:, j]) / total
     y = np.bincount(cell, weight * data.y) / total
+    if layout.series is not None:  # the simulator has no values between its rows
+        x = data.x[
+            np.argsort(cell, kind="stable")[
+                np.cumsum(np.bincount(cell)) - np.bincount(cell) // 2 - 1
+            ]
+        ]
     if data.exact:  # averaging would blur values that have no noise to average out
         x, y = data.x[first], data.y[first]
     variance = data.variance if data.variance is None else (not data.exact) / total
@@ -163,7 +170,7 @@ def fit_discrepancies(setup: Setup, fit: FieldFit, theta: Array) -> list[FittedD
     # The fit of θ has taken this share of the residuals' degrees of freedom.
     left = max(1 - len(setup.parameters.free) / len(responses.y), 0.25)
     for whole in responses.residuals(simulated):
-        data = _thinned(layout.inputs, whole)
+        data = _thinned(layout, whole)
         width = len(layout.inputs.sources)
         if (process := _smooth(fit, data)) is not None:
             kernel, scales, signal = process.kernel, process.scales, process.signal / left
@@ -192,7 +199,7 @@ def noise_alone(responses: Responses, variances: Array) -> list[FittedDiscrepanc
     """For each response, its measurements with no discrepancy, and noise of these mean sizes."""
     inputs, found = responses.layout.inputs, []
     for whole, variance in zip(responses.residuals(0 * responses.pooled.y), variances, strict=True):
-        data, scales = _thinned(inputs, whole), np.ones((1, len(inputs.sources)))
+        data, scales = _thinned(responses.layout, whole), np.ones((1, len(inputs.sources)))
         level = np.array([1.0 if data.noise.known else variance])
         none: dict[str, Any] = {"kernel": Kernel(), "trend": "zero", "signal": np.zeros(1)}
         found.append(

@@ -1,10 +1,11 @@
 """What a minimisation leaves for predictions, which then take few calls of the simulator."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from calframe._base.arrays import Array
 from calframe._inference.anchoring import AnchoredFit
+from calframe._search.objective import Basin
 from calframe._search.stencil import Stencil
 
 
@@ -26,9 +27,22 @@ class Linearised:
 
 
 @dataclass(frozen=True, eq=False)
+class Region:
+    """The plausible θ about one minimum, in unit coordinates.
+
+    `shape` (q, q) is that of the linearised 95% ellipsoid, and `ends` (2, q) those of the profiles.
+    """
+
+    basin: Basin
+    ends: Array
+    shape: Array
+
+
+@dataclass(frozen=True, eq=False)
 class LocalModel:
     """`Estimate.local`. It holds only while the estimate's θ is this `theta`."""
 
     theta: Mapping[str, float]
     linearised: Linearised | None
     anchored: AnchoredFit | None
+    regions: Sequence[Region] = ()

@@ -7,15 +7,17 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.optimize.elementwise import find_root
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import stdtrit
 
-from calframe._base.arrays import Array, Indices
+from calframe._base.arrays import Array
 from calframe._base.errors import InputError, unknown
 from calframe._base.limits import limited
-from calframe._data.measurements import as_matrix, is_table
+from calframe._data.columns import as_inputs, cells_of, is_table, texts_of
+from calframe._data.placement import Placement, place
 from calframe._data.responses import ResponseLayout
+from calframe._data.series import Series
 from calframe._inference.anchored import AnchoredReality
+from calframe._inference.bands import mixture_quantile, widened
 from calframe._inference.discrepancy import (
     FittedDiscrepancy,
     PosteriorEstimate,
@@ -27,12 +29,17 @@ from calframe._inference.local_model import Linearised, LocalModel
 from calframe._inference.setup import Setup
 from calframe._search.estimate import Estimate
 from calframe._simulation.model import Model
+from calframe._simulation.probe import tolerance
 
 TARGETS = ("reality", "simulator", "observation")
 # Points this share of a range beyond the data count as extrapolation.
 BEYOND = 0.1
 # Points whose bands are found at once.
 _BLOCK = 4096
+_RESTARTED = (
+    "These rows are not those of a measured series, so they were run as a new experiment, from its "
+    "first row. To continue a series instead, give its rows and then the new ones."
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -90,21 +97,24 @@ class Predictor:
             raise unknown("target", target, TARGETS)
         if not (isinstance(level, Real) and 0 < float(level) < 1):
             raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
-        points = self.points(x)
-        inputs = self.layout.inputs
+        points, inputs, own = self.points(x), self.layout.own_inputs, self
         notes = [("extrapolation", message) for message in self._beyond(points, target)]
         outside = np.any((points < inputs.lower) | (points > inputs.upper))
         notes += [("tabulated", self.caveat)] if self.caveat and (self.doubtful or outside) else []
         if not (self.posterior or self.linearised) and len(self.thetas) == 1:
             notes.append(("no_interval", "θ has no interval, so the bands leave its error out."))
-        summary = np.empty((4, len(points), len(self.discrepancies)))
-        with limited(1):
-            for rows in (slice(i, i + _BLOCK) for i in range(0, len(points), _BLOCK)):
-                # One call of the simulator serves all responses.
-                own = [self.layout.join(points[rows], j) for j in range(len(self.discrepancies))]
-                anchored = self.reality is not None and target != "simulator"
-                bands = (self._anchored if anchored else self._simulated)(own, target, level)
-                summary[:, rows] = np.stack(bands, axis=-1) / self.layout.factors
+        if (series := self.layout.series) is not None:
+            labelled = is_table(x) and series.name in map(str, x)
+            labels = texts_of(cells_of(x, series.name)) if labelled else None
+            if series.name in inputs.texts:
+                labels = [
+                    inputs.texts[series.name][int(v)]
+                    for v in points[:, inputs.names.index(series.name)]
+                ]
+            placed = place(series, points, labels)
+            own, points = self._extended(placed), placed.points
+            notes += [("extrapolation", _RESTARTED)] * placed.restarted
+        summary = own.summarise(points, target, level)
         if (bad := ~np.isfinite(summary).all(axis=(0, 2))).any():
             where = f"at {bad.sum()} of the points, the first in row {bad.argmax() + 1}"
             message = f"The simulator gives no number {where}, so the prediction there is NaN."
@@ -121,16 +131,63 @@ class Predictor:
             warnings=[{"code": code, "message": message} for code, message in notes],
         )
 
+    def summarise(self, points: Array, target: str, level: float = 0.95) -> Array:
+        """The mean, sd and band (4, m, responses) at points of the layout's `inputs`."""
+        summary = np.empty((4, len(points), len(self.discrepancies)))
+        anchored = self.reality is not None and target != "simulator"
+        with limited(1):
+            for rows in (slice(i, i + _BLOCK) for i in range(0, len(points), _BLOCK)):
+                # One call of the simulator serves all responses.
+                own = [self.layout.join(points[rows], j) for j in range(len(self.discrepancies))]
+                bands = (self._anchored if anchored else self._simulated)(own, target, level)
+                summary[:, rows] = np.stack(bands, axis=-1) / self.layout.factors
+        return summary
+
+    def _extended(self, placed: Placement) -> "Predictor":
+        """The predictor of a longer series, once the simulator has shown that it can run it."""
+        if (series := placed.series) is self.layout.series:
+            return self
+
+        def model_of(own: Series) -> Model:
+            if (model := self.model.on(replace(self.layout, series=own))) is None:
+                raise InputError(
+                    "The simulator's rows are a series, and only its runs on the data's own rows "
+                    "are at hand. Predict at those, or add the new rows to the data with no "
+                    f"measurement and calibrate again. {self.caveat}".strip()
+                )
+            return model
+
+        def outputs(x: Array) -> Array:
+            # Alone, an experiment's rows can be their own coordinates.
+            places = np.zeros((len(x), len(series.axes.names))) + np.arange(len(x))[:, None]
+            alone = replace(series, x=x, points=places, group=np.zeros(len(x), np.intp))
+            stacked = np.vstack(
+                [self.layout.join(places, j) for j in range(len(self.discrepancies))]
+            )
+            return model_of(alone).at(stacked).mean(self.thetas[:1]).reshape(-1, len(x)).T
+
+        model = model_of(series)
+        for check in placed.checks:
+            before = outputs(check.before)
+            try:
+                after = outputs(check.after)[check.rows]
+            except InputError as error:
+                raise InputError(f"{check.fault} {error}") from None
+            kept = np.isfinite(before).all(axis=1)
+            if not np.all(np.abs(after - before)[kept] <= 2 * tolerance(np.nan_to_num(before))):
+                raise InputError(check.fault)
+        return replace(self, layout=replace(self.layout, series=series), model=model)
+
     def points(self, x: Any) -> Array:
         """`x` checked, as (m, d) numbers."""
-        inputs = self.layout.inputs
+        inputs = self.layout.own_inputs
         if not inputs.names:
             if x is not None and np.size(x):
                 raise InputError("This study has no inputs, so predict takes no points.")
             return np.empty((1, 0))
         if x is None:
             raise InputError(f"Give the points to predict at, with columns {list(inputs.names)}.")
-        points = as_matrix(x, inputs.names, inputs.texts)
+        points = as_inputs(x, inputs)
         if not is_table(x) and np.shape(x) == (len(inputs.names),):
             points = points.reshape(1, -1)
         if points.shape[1:] != (len(inputs.names),):
@@ -149,9 +206,15 @@ class Predictor:
                 )
         return points
 
+    @property
+    def measured(self) -> Array:
+        """The user's inputs at the measurements."""
+        points = np.vstack([self.layout.split(c.x)[0] for c in self.discrepancies])
+        series = self.layout.series
+        return points if series is None else series.x[series.rows(points)]
+
     def _beyond(self, points: Array, target: str) -> list[str]:
-        inputs, messages = self.layout.inputs, []
-        measured = np.vstack([self.layout.split(c.x)[0] for c in self.discrepancies])
+        inputs, messages, measured = self.layout.own_inputs, [], self.measured
         for v, column, seen in zip(inputs.variables, points.T, measured.T, strict=True):
             slack = 1e-9 * (v.high - v.low)
             low, high, what = v.low - slack, v.high + slack, f"its bounds, {v.low:g} to {v.high:g}"
@@ -201,7 +264,7 @@ class Predictor:
             means, variances = self._moments(own[j], values.copy(), j, target)
             count = len(means) if self.linearised is None else len(self.linearised.moves) + 1
             band = self._summarise(means[:count], variances[:count], level)
-            bands.append(_widened(band, means[count:] - means[0], level))
+            bands.append(widened(band, means[count:] - means[0], level))
         return bands
 
     def _anchored(self, own: list[Array], target: str, level: float) -> list[Array]:
@@ -216,7 +279,7 @@ class Predictor:
                 variance = variance + self.discrepancies[j].noise_at(self.layout.inputs, own[j])[0]
             sd = np.sqrt(np.maximum(variance, 0))
             band = np.array([mean, sd, mean - reach * sd, mean + reach * sd])
-            bands.append(_widened(band, np.reshape(extremes, (-1, len(mean))) - pilot, level))
+            bands.append(widened(band, np.reshape(extremes, (-1, len(mean))) - pilot, level))
         return bands
 
     def _moments(self, x: Array, means: Array, response: int, target: str) -> tuple[Array, Array]:
@@ -245,38 +308,10 @@ class Predictor:
         mean = means.mean(axis=0) if self.posterior else mean
         sd = np.sqrt(np.mean(variances + (means - mean) ** 2, axis=0))
         spreads = np.sqrt(variances) + 1e-9 * sd + 1e-300
-        lower, upper = (_quantile(means, spreads, (1 + sign * level) / 2) for sign in (-1, 1))
+        lower, upper = (
+            mixture_quantile(means, spreads, (1 + sign * level) / 2) for sign in (-1, 1)
+        )
         return np.array([mean, sd, np.minimum(lower, mean), np.maximum(upper, mean)])
-
-
-def _widened(band: Array, gaps: Array, level: float) -> Array:
-    """The `band` (4, m), stretched to hold the `gaps` (·, m) from its mean at 95% limits of θ."""
-    if not len(gaps):
-        return band
-    (mean, sd, lower, upper), gaps = band, np.nan_to_num(gaps, posinf=0, neginf=0) / ndtri(0.975)
-    reach = ndtri((1 + level) / 2) * gaps
-    sd = np.maximum(sd, np.abs(gaps).max(axis=0))
-    lower, upper = (
-        np.minimum(lower, mean + reach.min(axis=0)),
-        np.maximum(upper, mean + reach.max(axis=0)),
-    )
-    return np.array([mean, sd, lower, upper])
-
-
-def _quantile(means: Array, sds: Array, probability: float) -> Array:
-    """That quantile (m,) of each column's equal mixture of normal distributions."""
-    # It lies among the quantiles of the components.
-    own = means + ndtri(probability) * sds
-    low, width = own.min(axis=0), np.ptp(own, axis=0)
-
-    def excess(share: Array, columns: Indices) -> Array:
-        with np.errstate(over="ignore"):
-            z = (low[columns] + share * width[columns] - means[:, columns]) / sds[:, columns]
-        # The offset settles a quantile that falls exactly between two point masses.
-        return ndtr(z).mean(axis=0) - probability - 1e-9
-
-    found = find_root(excess, (0.0, 1.0), args=(np.arange(len(low)),), tolerances={"xatol": 3e-8})
-    return low + width * np.where(found.success, found.x, found.f_bracket[1] < 0)
 
 
 def make_predictor(setup: Setup, fit: FieldFit, estimate: Estimate) -> Predictor:

@@ -6,8 +6,9 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError
+from calframe._data.declarations import parse_variable
 from calframe._data.responses import Responses
-from calframe._data.variables import Space, parse_variable
+from calframe._data.variables import Space
 from calframe._simulation.model import Model, Multiplied
 
 
@@ -38,4 +39,8 @@ class Setup:
         if "rho" in self.parameters.names:
             raise InputError("estimator.rho adds a parameter named 'rho'. Rename your own 'rho'.")
         multiplier = parse_variable("estimator", "rho", (0, 10) if rho is True else rho)
-        return replace(self, parameters=Space([*self.parameters.variables, multiplier]), rho=True)
+        return replace(
+            self,
+            parameters=Space([*self.parameters.variables, multiplier], self.parameters.constraints),
+            rho=True,
+        )

@@ -1,5 +1,6 @@
 """Turns the errors of a search's target into intervals, standard errors and draws of θ."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._data.variables import Space
 from calframe._inference.drawn_projection import DRAWS, DrawnProjection
+from calframe._inference.local_model import Region
 from calframe._inference.normal import scaled_root, stratified_normals
 from calframe._inference.propagation import Propagation
 from calframe._inference.target_error import TargetError
@@ -35,6 +37,8 @@ class Uncertainty:
         Whether the cost is a log-likelihood, whose ratio then decides between minima.
     moves : (draws, q) array or None
         Draws of the linearised error in unit coordinates.
+    regions : list of Region
+        The plausible θ about each minimum.
     extremes, pilot_extremes : (·, parameters) arrays
         θ at the intervals' ends; and the other pilots that fit as well, where slopes do not lead.
     """
@@ -47,6 +51,7 @@ class Uncertainty:
     open: dict[str, list[str]] = field(default_factory=dict)
     likelihood: bool = False
     moves: Array | None = None
+    regions: Sequence[Region] = ()
     extremes: Array
     pilot_extremes: Array
 
@@ -69,10 +74,10 @@ class Uncertainty:
         )
 
 
-def _merged(pieces: list[tuple[float, float]]) -> list[tuple[float, float]]:
+def _merged(pieces: list[tuple[float, float]], gap: float = 0.0) -> list[tuple[float, float]]:
     merged: list[tuple[float, float]] = []
     for low, high in sorted(pieces):
-        if merged and low <= merged[-1][1]:
+        if merged and low <= merged[-1][1] + gap:
             merged[-1] = merged[-1][0], max(merged[-1][1], high)
         else:
             merged.append((low, high))
@@ -81,7 +86,8 @@ def _merged(pieces: list[tuple[float, float]]) -> list[tuple[float, float]]:
 
 def _ranges(space: Space, boxes: list[Intervals]) -> Ranges:
     ends = np.array([space.from_unit(box.ends, box.basin.levels) for box in boxes])
-    return [_merged([(low, high) for low, high in own.tolist()]) for own in ends.transpose(2, 0, 1)]
+    pairs = zip(space.variables, ends.transpose(2, 0, 1).tolist(), strict=True)
+    return [_merged([(low, high) for low, high in own], float(v.integer)) for v, own in pairs]
 
 
 def _extremes(space: Space, main: list[Intervals], rivals: list[Intervals], every: bool) -> Array:
@@ -265,6 +271,10 @@ def _summary(
         open=sides,
         likelihood=own.errors.residual_sd is not None,
         moves=moves,
+        regions=[
+            Region(box.basin, box.ends, covariance * t**2)
+            for box in [replace(main[0], basin=best, ends=np.array([low, high])), *rivals]
+        ],
         extremes=_extremes(space, main, rivals, True),
         pilot_extremes=pilot_extremes,
     )

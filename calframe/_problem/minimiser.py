@@ -257,4 +257,5 @@ def _for_predictions(estimate: Estimate, done: Minimised, known: Uncertainty | N
         anchored = replace(
             anchored, reality=replace(anchored.reality, extremes=known.pilot_extremes)
         )
-    return replace(estimate, local=LocalModel(dict(estimate.theta), linearised, anchored))
+    regions = known.regions if known else ()
+    return replace(estimate, local=LocalModel(dict(estimate.theta), linearised, anchored, regions))

@@ -16,8 +16,9 @@ from calframe._base.errors import InputError, unknown
 from calframe._data.domain import Domain
 from calframe._data.variables import Variable
 from calframe._problem.problem import Norm, Problem
-from calframe._search.descent import precision
+from calframe._search.differences import precision
 from calframe._search.discrete_norm import DiscreteNorm
+from calframe._search.starts import typical_thetas
 
 # Difference steps as a share of each input's range. They are long, with stencils of high order,
 # because a surrogate's values carry far more rounding than a formula's.
@@ -32,7 +33,7 @@ class _Weighted(Norm):
     def _weights(self, domain: Domain, x: Array) -> Array:
         weights = np.ones(len(x))
         if self.weight is not None:
-            weights = call_checked(self.weight, "norm.weight", x[:, : len(domain.inputs.names)])
+            weights = call_checked(self.weight, "norm.weight", domain.own_inputs(x))
         for name, given in (self.density or {}).items():
             if name not in domain.names:
                 raise unknown("input in norm.density:", name, domain.names)
@@ -94,10 +95,15 @@ class SobolevNorm(_Weighted):
 
     def adapt(self, problem: Problem) -> Norm:
         """Second differences amplify the simulator's rounding, so they lengthen to match it."""
+        if problem.domain.kind == "rows":
+            raise InputError(
+                "A Sobolev norm needs the simulator between the rows, but its rows are a series. "
+                "Use norm=l2 or lp, or set rows: independent if that is true."
+            )
         inputs, space = problem.domain.space, problem.setup.parameters
         if self.order == 1 or not inputs.free:
             return self
-        theta = space.from_unit(np.full(len(space.free), 0.45), space.combinations()[0])
+        theta = typical_thetas(space)[0]
         levels = problem.x[0, ~inputs.continuous]
         noise = precision(
             lambda u: problem.simulate(inputs.from_unit(u, levels), theta)[:, None],

@@ -97,7 +97,7 @@ def _candidates(plan: Plan, window: _Window | None, rng: np.random.Generator) ->
         unit[:, width:] = basin.u + window.radius * (2 * unit[:, width:] - 1)
         points[:, len(plan.across.names) :] = plan.space.from_unit(basin.u, basin.levels)
     snapped = np.round(np.clip(unit, 0, 1) * _LATTICE) / _LATTICE
-    return joint.from_unit(snapped, points[:, ~joint.continuous])
+    return joint.rounded(joint.from_unit(snapped, points[:, ~joint.continuous]))
 
 
 def propose(
@@ -118,6 +118,7 @@ def propose(
     gaps = cdist(features / span, plan.joint.features(done) / span)
     # Runs near a failure are likely to fail too.
     weight = np.where(failed[gaps.argmin(axis=1)], 1e-6, 1.0) * (gaps.min(axis=1) > 1e-9)
+    weight *= plan.joint.allows(points)
     # The runs' noise, and the covariance's own rounding, limit what one more run can tell.
     terms = objective.section.terms
     among = [np.mean(term.basis**2) * covariance(term.slice.fitted, features) for term in terms]

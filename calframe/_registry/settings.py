@@ -19,6 +19,9 @@ class Settings:
     parameters: Any
     simulator: Any
     inputs: Any = None
+    rows: Literal["auto", "independent", "series"] = "auto"
+    constraints: Any = None
+    derived: Any = None
     domain: Any = "box"
     estimator: Any = None
     norm: Any = None

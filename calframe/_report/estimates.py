@@ -39,7 +39,9 @@ def draw_profiles(result: Record, fitted: FittedModel) -> Sheet | None:
             name_levels(axes.xaxis, variable.levels, variable.labels)
             continue
         for piece in result.ranges.get(name, [ends]) if ends and None not in ends else ():
-            key["95% interval"] = axes.axvspan(*piece, color=SKY, alpha=0.2, linewidth=0)
+            key["95% interval"] = axes.axvspan(
+                *np.clip(piece, along[0], along[-1]), color=SKY, alpha=0.2, linewidth=0
+            )
         if variable.log:
             make_logarithmic(axes.xaxis, along)
         # A simulator that blows up near a bound must not flatten the rest of the curve.
@@ -93,6 +95,7 @@ def draw_jobs(results: Mapping[str, Record]) -> Sheet:
             if result.theta.get(name) is not None
         }
         values = [v for value, ends in found.values() for v in (value, *ends) if v is not None]
+        values = [v for v in values if v not in (-np.inf, np.inf)]
         text = any(isinstance(value, str) for value in values)
         labels = list(dict.fromkeys(map(str, values))) if text else []
         for row, (value, ends) in found.items():

@@ -64,6 +64,7 @@ def _draw(
         sheet = Sheet.of(len(views), heading, caption, title=max(len(v.title) for v in views))
         for view in views:
             x = view.variable.name if view.variable else _SIMULATOR
+            x += f" ({view.variable.time})" if view.variable and view.variable.time else ""
             words = f"{view.response}{less} against {x}" + f", at {view.title}" * bool(view.title)
             axes = sheet.panel(x, view.response + less, f"{heading}: {words}", view.title)
             # A band, which is a pair of artists, stands for a curve better than a marker does.

@@ -74,10 +74,9 @@ class _Batch:
 
     def predict(self) -> None:
         predictor, points = self.predictor, np.vstack(self.blocks)
-        x, rows = distinct_rows(points) if points.size else (None, np.zeros(len(points), int))
+        x, rows = distinct_rows(points)
         for target, own in (("simulator", predictor), ("reality", _lighter(predictor))):
-            found = own.predict(x, target, 0.95)
-            band = np.reshape([found.mean, found.lower, found.upper], (3, -1, len(found.responses)))
+            band = own.summarise(x, target)[[0, 2, 3]]
             self.bands[target] = np.where(np.isfinite(band), band, np.nan)[:, rows]
 
     def at(self, place: slice, response: int) -> dict[str, Any]:
@@ -109,6 +108,8 @@ def choose_views(fitted: FittedModel, domain: str) -> Views:
     kind: Literal["values", "curves", "slices"]
     if not varying:
         kind, views = "values", _values(batch, [_thinned(own, len(readings)) for own in readings])
+    elif (series := fitted.predictor.layout.series) is not None:
+        kind, views = "curves", _curves(batch, inputs, readings, series.along, domain, notes)
     elif (column := _curve_input(inputs, varying, measured, len(readings))) is not None:
         kind, views = "curves", _curves(batch, inputs, readings, column, domain, notes)
     else:
@@ -186,7 +187,11 @@ def _curves(
             if not (rows := (whole.x * others == setting).all(axis=1)).any():
                 continue
             own = _thinned(whole, len(readings) * len(settings), rows)
-            grid = _grid(variable, whole.x[rows, column], domain, max(120 // len(settings), 25))
+            if (series := batch.predictor.layout.series) is None:
+                grid = _grid(variable, whole.x[rows, column], domain, max(120 // len(settings), 25))
+            else:
+                grid = series.points[(series.points * others == setting).all(axis=1), column]
+                grid = grid[spread(len(grid), 2 * _MOST_DRAWN)]
             along = np.union1d(grid, own.x[:, column])
             plans.append((j, own, setting, along, batch.add(line_through(setting, column, along))))
     batch.predict()

@@ -5,7 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from calframe._base.text import format_ranges, format_value, interval_digits
+import numpy as np
+
+from calframe._base.text import format_interval, format_ranges, format_value, interval_digits
 from calframe._data.variables import Space, Variable
 from calframe._storage.record import Record
 
@@ -66,10 +68,29 @@ def rows(result: Record, parameters: Space | None) -> list[ParameterRow]:
     return table
 
 
+def derived_rows(result: Record) -> list[ParameterRow]:
+    table = []
+    for name, own in result.derived.items():
+        ends = own["interval"] or []
+        digits = interval_digits(*ends) if len({*ends} - {None}) == 2 else 7
+        cells = format_value(own["value"], digits), format_value(own["standard_error"], 2)
+        table.append(
+            ParameterRow(
+                name=name,
+                estimate=cells[0],
+                interval=format_interval(ends),
+                error=cells[1],
+                fixed=False,
+                bounds=(),
+                places=(),
+            )
+        )
+    return table
+
+
 def _place(variable: Variable, value: float) -> float:
-    inside = min(max(value, variable.low), variable.high)
-    low, place, high = map(variable.warp, (variable.low, inside, variable.high))
-    return round(float(100 * (place - low) / (high - low)), 1)
+    inside = np.clip(value, *variable.limits)
+    return round(100 * float(Space([variable]).to_unit(np.array([inside]))[0]), 1)
 
 
 def _listed(words: Sequence[str]) -> str:

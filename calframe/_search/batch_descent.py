@@ -9,6 +9,7 @@ from calframe._base.arrays import Array
 from calframe._search.descent import descend_scalar
 from calframe._search.discrete_norm import p_norms
 from calframe._search.objective import Levels, Objective
+from calframe._search.walls import step_within
 
 # A maximum is approached by this power, whose minimum moves smoothly.
 _STEEPEST = 64.0
@@ -43,6 +44,9 @@ def slopes_many(objective: Objective, levels: Levels, units: Array, r: Array) ->
         return exact
     m, q = units.shape
     steps = objective.steps(units) * np.where(units < 0.5, 1, -1)
+    if walls := objective.walls(levels):
+        ahead = (units[:, None] + steps[..., None] * np.eye(q)).reshape(-1, q)
+        steps[~walls.allow(ahead).reshape(m, q)] *= -1
     beside = objective.many(levels, (units[:, None] + steps[..., None] * np.eye(q)).reshape(-1, q))
     slopes = (beside.reshape(m, q, -1) - r[:, None]) / steps[..., None]
     return np.where(np.isfinite(slopes), slopes, 0.0).mT
@@ -74,7 +78,7 @@ def descend_many(
         Coordinates that stay where they start.
     """
     (m, q), u = starts.shape, starts.copy()
-    plain = objective.many(levels, u)
+    plain, walls = objective.many(levels, u), objective.walls(levels)
     shifts = np.zeros_like(plain) if shifts is None else shifts
     tilts = np.zeros((m, q)) if tilts is None else tilts
     value, damping = cost(plain + shifts), np.full(m, 1e-7)
@@ -102,6 +106,12 @@ def descend_many(
         # A long step could leave the basin, whose rivals are followed from their own starts.
         step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / 0.15, 1)
         trial = np.clip(here + step, 0, 1)
+        for i in np.flatnonzero(~walls.allow(trial)) if walls else ():
+            assert walls is not None
+            stiff = system[i] + np.diag(1e6 * ~free[i] * (held is not None))
+            pull = gradient[i] * free[i] / scale[i]
+            slid = step_within(stiff, pull, here[i], walls.planes(here[i]), 0.15)
+            trial[i] = walls.restore(np.clip(here[i] + slid, 0, 1))
         r = objective.many(levels, trial)
         new = cost(r + shifts[active]) + np.sum(tilts[active] * (trial - starts[active]), axis=1)
         better = new < value[active]

@@ -13,96 +13,26 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import linprog, minimize
 
-from calframe._base.arrays import EPS, Array
+from calframe._base.arrays import Array
+from calframe._search.differences import Residuals
 from calframe._search.discrete_norm import p_norm
+from calframe._search.walls import Planes, Walls, step_within
 
-Residuals = Callable[[Array], Array]
 FIRST_RADIUS = 0.03
-
-
-def precision(many: Residuals, u: Array) -> float:
-    """The rounding noise in the residuals near `u`, relative to their change across the cube.
-
-    High differences along a short line leave only noise (Moré and Wild, 2011). This is what
-    notices a simulator that computes in float32. `many` takes a row for each point.
-    """
-    inward = np.where(u < 0.5, 1.0, -1.0) * np.linspace(1, 0.4, len(u))
-    for spacing in (1.1e-6, 1.1e-4, 1.1e-2):
-        line = many(u + np.arange(8)[:, None] * spacing * inward)
-        if not np.isfinite(line).all():
-            break
-        if np.diff(line, axis=0).any(axis=1).all():
-            noise = np.linalg.norm(np.diff(line, n=6, axis=0)) / math.sqrt(2 * 924)
-            slope = np.linalg.norm(line[-1] - line[0]) / (7 * spacing)
-            return float(np.clip(noise / max(float(slope), 1e-300), EPS, 1e-5))
-    return EPS
-
-
-def jacobian(many: Residuals, u: Array, r: Array, shifts: Array) -> tuple[Array, Array]:
-    """Second-order differences along the rows of `shifts`, one-sided beside a bound or NaN.
-
-    Also returns each second difference over its first, or infinity where that is not known.
-    """
-    q, steps = len(shifts), shifts.sum(axis=1)
-    around = np.concatenate([u + shifts, u - shifts])
-    if around.min() >= 0 and around.max() <= 1:
-        above, below = np.split(values := many(around), 2)
-        if np.isfinite(values).all():
-            first, second = (np.abs(d).max(axis=1) for d in (above - below, above + below - 2 * r))
-            return (above - below).T / (2 * steps), (second + 1e-300) / (first + 1e-300)
-
-    def residuals(point: Array) -> Array:
-        return many(point[None])[0] if point.min() >= 0 and point.max() <= 1 else r * np.nan
-
-    columns = np.zeros((q, len(r)))
-    for j, (step, shift) in enumerate(zip(steps, shifts, strict=True)):
-        sides = {s: residuals(u + s * shift) for s in (1, -1)}
-        sides = {s: value for s, value in sides.items() if np.isfinite(value).all()}
-        if len(sides) == 2:
-            columns[j] = (sides[1] - sides[-1]) / (2 * step)
-        elif sides:
-            ((s, near),) = sides.items()
-            second = residuals(u + 2 * s * shift) - 2 * near + r
-            columns[j] = s * (near - r - (second / 2 if np.isfinite(second).all() else 0)) / step
-    return columns.T, np.full(q, np.inf)
-
-
-def forward_steps(many: Residuals, u: Array, shifts: Array) -> tuple[Array, Array]:
-    """The rows of `shifts`, each turned away from a bound or NaN, and the values at their ends.
-
-    A row that meets NaN on both sides keeps it.
-    """
-    shifts = np.where(u + shifts > 1, -shifts, shifts)
-    values = many(u + shifts)
-    if not np.isfinite(values).all():
-        turned = ~np.isfinite(values).all(axis=1) & (np.abs(u - shifts - 0.5) <= 0.5).all(axis=1)
-        if turned.any():
-            shifts[turned] *= -1
-            values[turned] = many(u + shifts[turned])
-    return shifts, values
-
-
-def broyden(slopes: Array) -> Callable[[Array, Array], Array]:
-    """Jacobians at no cost: `slopes`, corrected by each step between the points it is given."""
-    last: list[Array] = []
-
-    def jacobian_at(u: Array, r: Array) -> Array:
-        nonlocal slopes
-        if last and (step := u - last[0]).any():
-            slopes = slopes + np.outer(r - last[1] - slopes @ step, step / (step @ step))
-        last[:] = u, r
-        return slopes
-
-    return jacobian_at
+_BLOCKED = 1e-3
 
 
 class Descent(NamedTuple):
-    """Where a descent ended, whether it converged, and its estimate of the Hessian's rest."""
+    """Where a descent ended, whether it converged, and its estimate of the Hessian's rest.
+
+    `blocked` is the step that met NaN, if that is what ended it.
+    """
 
     u: Array
     r: Array
     converged: bool
     hessian_correction: Array | None
+    blocked: Array | None = None
 
 
 def descend(
@@ -119,13 +49,16 @@ def descend(
     offset: float = 0.0,
     radius: float = FIRST_RADIUS,
     stop: Callable[[Array, Array], bool] | None = None,
+    walls: Walls | None = None,
+    halts: bool = False,
 ) -> Descent:
     """The minimum reached from `u` by steps longer than `tolerance`.
 
     `smoothing` rounds the kink of |r| at zero over that share of the mean residual. `rounding` is
     the error in the cost that comes from subtracting nearly equal values. It ends early if a step
     would change the residuals by less than the share `offset` (Bates and Watts, 1981), or if `stop`
-    is true of a point and its residuals. `radius` bounds the first step.
+    is true of a point and its residuals. `radius` bounds the first step. Steps slide along the
+    `walls`. If it `halts`, it ends where even a short step meets NaN.
 
     Gauss-Newton steps crawl where the residuals stay large. For p = 2, secant updates learn the
     rest of the Hessian, as `hessian_correction` times ‖r‖². It is used while it predicts the cost
@@ -141,6 +74,7 @@ def descend(
 
     value, last, has_failed = cost(r), math.inf, False
     secant, use_secant, before = hessian_correction, hessian_correction is not None, None
+    blocked: Array | None = None
     for _ in range(iterations):
         if not value:
             break
@@ -149,14 +83,17 @@ def descend(
         slopes = jacobian_at(u, r)
         if p == 2 and before is not None and last > max(10 * tolerance, 1e-7):
             secant = _updated(secant, *before, slopes / value, r / value, value)
+        planes = walls.planes(u) if walls else None
         if p == math.inf:
-            propose = _minimax_model(slopes, r, u)
+            propose = _minimax_model(slopes, r, u, planes)
         else:
-            known = secant if use_secant else None
-            propose = _newton_model(slopes / value, r / value, u, p, delta / value, known)
-        flat = 1e-14 * value + rounding
+            weighted = _reweighted(slopes / value, r / value, p, delta / value)
+            propose = _newton_model(*weighted, u, secant if use_secant else None)
+            propose = propose if planes is None else _sliding(propose, *weighted, u, planes)
+        flat, earlier, blocked = 1e-14 * value + rounding, blocked, None
         while True:
             trial = np.minimum(np.maximum(u + propose(radius), 0), 1)
+            trial = walls.restore(trial) if walls else trial
             step = trial - u
             size = math.sqrt(step @ step)
             change = slopes @ step
@@ -164,10 +101,15 @@ def descend(
             # On a plateau a short step gains little, but a longer one may gain much.
             cramped = not has_failed and 0.9 * radius < size < 0.1
             if not (size > tolerance and (gains or cramped or not offset)):
-                return Descent(u, r, True, secant if use_secant else None)
+                blocked = earlier if blocked is None else blocked
+                return Descent(u, r, True, secant if use_secant else None, blocked)
             new = residuals(trial)
             reached = cost(new)
             gain = value - reached
+            if reached == math.inf:
+                blocked = step
+                if halts and size < _BLOCKED:
+                    return Descent(u, r, True, None, step)
             # Near the minimum, changes in the cost are rounding; shrinking steps still improve u.
             if gain > 0 or (gain > -flat and size < 0.5 * min(last, radius, 1e-6)):
                 break
@@ -213,9 +155,8 @@ def _updated(
     return secant + half + half.T
 
 
-def _newton_model(
-    slopes: Array, r: Array, u: Array, p: float, delta: float, secant: Array | None
-) -> Callable[[float], Array]:
+def _reweighted(slopes: Array, r: Array, p: float, delta: float) -> tuple[Array, Array]:
+    """The least-squares problem whose step is Newton's for the p-norm."""
     if p != 2:
         largest = np.abs(r).max()
         slopes, r = slopes / largest, r / largest
@@ -224,6 +165,24 @@ def _newton_model(
         stiffness = np.sqrt(((p - 1) * r * r + rounding) / square)
         root = square ** (p / 4 - 0.5)
         slopes, r = slopes * (root * stiffness)[:, None], r * root / stiffness
+    return slopes, r
+
+
+def _sliding(
+    free: Callable[[float], Array], slopes: Array, r: Array, u: Array, planes: Planes
+) -> Callable[[float], Array]:
+    def propose(radius: float) -> Array:
+        step = np.clip(u + free(radius), 0, 1) - u
+        if np.all(planes.normals @ step <= planes.room):
+            return step
+        return step_within(slopes.T @ slopes, r @ slopes, u, planes, radius / math.sqrt(len(u)))
+
+    return propose
+
+
+def _newton_model(
+    slopes: Array, r: Array, u: Array, secant: Array | None
+) -> Callable[[float], Array]:
     gradient, free = r @ slopes, None
     if u.min() <= 0 or u.max() >= 1:
         free = ~(((u <= 0) & (gradient > 0)) | ((u >= 1) & (gradient < 0)))
@@ -264,7 +223,10 @@ def _principal(
     return (singular * (r @ left))[kept], singular[kept] ** 2, right[kept]
 
 
-def _minimax_model(slopes: Array, r: Array, u: Array) -> Callable[[float], Array]:
+def _minimax_model(
+    slopes: Array, r: Array, u: Array, planes: Planes | None
+) -> Callable[[float], Array]:
+    normals, room = planes or (np.empty((0, len(u))), np.empty(0))
     largest = np.abs(r).max()
     slopes, r = slopes / largest, r / largest
 
@@ -279,10 +241,11 @@ def _minimax_model(slopes: Array, r: Array, u: Array) -> Callable[[float], Array
             worst = np.argsort(-excess)[: max(int((excess > 0).sum()), 1)]
             rows = np.union1d(rows, worst[:: len(worst) // 40 + 1])
             a, b = radius * slopes[rows], r[rows]
+            heights = np.append(-np.ones(2 * len(rows)), 0 * room)
             solution = linprog(
                 np.append(np.zeros(len(u)), 1),
-                np.column_stack([np.vstack([a, -a]), -np.ones(2 * len(rows))]),
-                np.concatenate([-b, b]),
+                np.column_stack([np.vstack([a, -a, normals]), heights]),
+                np.concatenate([-b, b, room / radius]),
                 bounds=[*box, (0, None)],
             )
             if not solution.success:

@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from calframe._base.arrays import Array
+from calframe._base.arrays import Array, Mask
 from calframe._base.text import format_ranges
 from calframe._data.variables import Space
 from calframe._search.estimate import Estimate
@@ -34,7 +34,7 @@ def findings(
     space = objective.space
     places = [
         f"{v.name} lies at its "
-        + (f"lower bound, {v.low:g}" if u < 0.5 else f"upper bound, {v.high:g}")
+        + (f"lower bound, {v.limits[0]:g}" if u < 0.5 else f"upper bound, {v.limits[1]:g}")
         for v, u in zip(space.free, best.u, strict=True)
         if min(u, 1 - u) < 1e-9 and ("below" if u < 0.5 else "above") not in sides.get(v.name, ())
     ]
@@ -43,6 +43,17 @@ def findings(
             "at_bound",
             f"{'; '.join(places)}. Widen the bounds if that is physically possible; if not, the "
             "simulator cannot come closer to the data.",
+        )
+    if (walls := objective.walls(best.levels)) and walls.touch(best.u):
+        steps = np.diag(np.where(best.u < 0.5, 1e-6, -1e-6))
+        slack = walls.slack(np.vstack([best.u, best.u + steps]))
+        yield at_constraint(space, slack[0] < np.linalg.norm(slack[1:] - slack[0], axis=0))
+    if best.edge is not None:
+        yield (
+            "at_constraint",
+            "The estimate lies on the edge of a region where the simulator gives no number, and "
+            "the data pull further. If that edge is a limit of the physics, state it under "
+            "`constraints`, which takes fewer calls; if not, mend the simulator there.",
         )
     rivals = [b for b in others if b.distance <= _RIVAL * best.distance + objective.floor]
     # A likelihood has ruled out what its intervals leave out, and an open valley is no rival.
@@ -66,6 +77,15 @@ def findings(
             f"θ still moved by {found.movement:.1e} of its range at the finest quadrature. "
             "Trust no more digits than that, or use domain: points.",
         )
+
+
+def at_constraint(space: Space, binding: Mask) -> tuple[str, str]:
+    texts = dict.fromkeys(own.slack.text for own in compress(space.constraints, binding))
+    return (
+        "at_constraint",
+        f"The estimate is held back by {' and '.join(texts)}: the data pull beyond it. Check that "
+        "constraint; if it is right, the simulator cannot come closer to the data.",
+    )
 
 
 def _lengths(space: Space, estimate: Estimate) -> Array:
@@ -125,7 +145,7 @@ def confounded(names: Sequence[str], how: str = "other values fit equally well")
     return (
         "not_identifiable",
         f"The data do not determine {' and '.join(names)}: {how}. "
-        "Fix one with `levels: [value]`, calibrate the combination that matters, or add "
+        "Fix one with `value`, calibrate the combination that matters, or add "
         "measurements that depend on it.",
     )
 

@@ -90,7 +90,7 @@ class Multistart:
         The `known` are those of the last distance, and `more` are further starts.
         """
         assert objective.meter is not None
-        left = objective.meter.limit - objective.meter.calls
+        left = objective.meter.left
         self._reserve = min(left / 2, 25 * self._count + 20)
         found = []
         if not known:
@@ -123,12 +123,12 @@ class Multistart:
 
     def _explore(self, descents: "_Descents", levels: Levels) -> None:
         objective, meter, q = descents.objective, descents.meter, self._count
-        stages, ceiling = self._stages(), meter.calls + _CALLS * q
+        stages, ceiling = self._stages(), meter.calls + _CALLS * q * meter.cost
         for stage, rows in enumerate(stages):
             if not meter.affords(2 * len(rows) + self._reserve):
                 if descents.basins:
                     return
-                rows = rows[:: math.ceil(len(rows) / max((meter.limit - meter.calls) / 4, 1))]
+                rows = rows[:: math.ceil(len(rows) / max(meter.left / 4, 1))]
             self._scanned[levels], last = rows, stage == len(stages) - 1
             promising, others = self._starts(objective, levels, rows)
             # A dense scan shows every basin. A sparse one needs descents from other points too.

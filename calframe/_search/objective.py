@@ -1,7 +1,7 @@
 """The distance between reality and the simulator as a function of θ, and its local minima."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,16 +10,10 @@ import numpy as np
 
 from calframe._base.arrays import EPS, Array
 from calframe._data.variables import Space
-from calframe._search.descent import (
-    FIRST_RADIUS,
-    broyden,
-    descend,
-    descend_scalar,
-    forward_steps,
-    jacobian,
-    precision,
-)
+from calframe._search.descent import FIRST_RADIUS, descend, descend_scalar
+from calframe._search.differences import broyden, forward_steps, jacobian, precision
 from calframe._search.discrete_norm import DiscreteNorm, p_norm, p_norms
+from calframe._search.walls import Edge, Walls, survey
 from calframe._simulation.model import Section
 
 Levels = tuple[float, ...]
@@ -31,6 +25,9 @@ _BATCH = 2**20
 ONE_SIDED_OFFSET = 1e-6
 # A rough descent that counts its calls ends within this many standard errors of the minimum.
 _ROUGH = 0.05
+# A rough descent follows an edge only within this factor of the least distance so far.
+_WORTH_FOLLOWING = 2.0
+_MOST_SURVEYS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +35,7 @@ class Basin:
     """A local minimum: unit coordinates of the continuous parameters, and levels of the rest.
 
     `hessian_correction` is what the last descent learnt of the curvature, which shortens the next.
+    `edge` is where the simulator stops working, if that holds the minimum back.
     """
 
     u: Array
@@ -46,6 +44,7 @@ class Basin:
     converged: bool = True
     from_initial: bool = False
     hessian_correction: Array | None = None
+    edge: Edge | None = None
 
 
 class Objective:
@@ -115,7 +114,33 @@ class Objective:
         return np.array([weights @ self.norm.vector(np.eye(1, n, i)[0]) for i in range(n)]).T
 
     def differences(self, levels: Levels, units: Array) -> Array:
-        return self.target - self.section.mean(self.space.from_unit(units, levels))
+        thetas = self.space.from_unit(units, levels)
+        if not self.space.constraints:
+            return self.target - self.section.mean(thetas)
+        values = np.full((len(thetas), len(self.target)), np.nan)
+        if (allowed := self.space.allows(thetas)).any():
+            values[allowed] = self.section.mean(thetas[allowed])
+        return self.target - values
+
+    def walls(self, levels: Levels, edge: Edge | None = None) -> Walls | None:
+        """The constraints and the `edge`, if there are any."""
+        space = self.space
+
+        def slack(units: Array) -> Array:
+            own = [space.slack(space.from_unit(units, levels))] if space.constraints else []
+            return np.column_stack(own if edge is None else [*own, edge.slack(units)])
+
+        return Walls(slack) if space.free and (space.constraints or edge) else None
+
+    def works(self, levels: Levels, u: Array) -> bool:
+        return bool(np.isfinite(self.residuals(levels, u)).all())
+
+    def with_room(self, levels: Levels, u: Array, steps: Array) -> Array:
+        """`u`, or a point just inside it if a corner blocks some of these steps both ways."""
+        if (walls := self.walls(levels)) is None:
+            return u
+        free = walls.allow(u + np.diag(steps)) | walls.allow(u - np.diag(steps))
+        return u if free.all() else walls.restore(u, 5 * float(steps.max()))
 
     def residuals(self, levels: Levels, u: Array) -> Array:
         difference = self.differences(levels, u[None])[0]
@@ -146,7 +171,8 @@ class Objective:
     @cached_property
     def zeros(self) -> Array:
         """Where each parameter is 0 in unit coordinates; a log scale has no such place."""
-        return np.array([math.inf if v.log else v.low / (v.low - v.high) for v in self.space.free])
+        logs = np.array([v.log for v in self.space.variables])
+        return np.where(logs[self.space.continuous], math.inf, self.space.to_unit(1.0 * logs))
 
     def steps(self, u: Array, central: bool = True) -> Array:
         """Difference steps, shortened for a parameter that is small beside its range."""
@@ -188,6 +214,8 @@ class Objective:
 
     def _differenced(self, levels: Levels, u: Array, r: Array, central: bool, moving: Any) -> Array:
         many, steps = partial(self.many, levels), self.steps(u, central)
+        if (inside := self.with_room(levels, u, steps)) is not u:
+            u, r = inside, self.residuals(levels, inside)
         if not central:
             shifts, values = forward_steps(many, u, np.diag(steps)[moving])
             slopes = (values - r).T / shifts.sum(axis=1)
@@ -208,19 +236,48 @@ class Objective:
         self.noise, self.measured = other.noise, other.measured
         return self
 
-    def descend(
+    def descend(self, basin: Basin, *, rough: bool = False, **options: Any) -> Basin:
+        """The local minimum near `basin`. For the options, see `_descend`.
+
+        If NaN blocks the way, that edge is surveyed and followed, ever closer to it.
+        """
+        follows = self.meter is not None and options.get("held") is None and len(basin.u) > 1
+        found, blocked = self._descend(basin, rough=rough, halts=follows, **options)
+        if not follows or (blocked is None and found.edge is None):
+            return found
+        if rough and found.distance > _WORTH_FOLLOWING * self.best.distance:
+            return found
+        works, margin = partial(self.works, basin.levels), 1e-4
+        for _ in range(_MOST_SURVEYS):
+            if blocked is None and (found.edge is None or found.edge.slack(found.u) > 1e-6):
+                return replace(found, edge=None)
+            outward = blocked if found.edge is None else found.edge.outward(found.u)
+            assert outward is not None
+            edge, before = survey(works, found.u, outward, margin / 1000), found
+            start = replace(found, edge=edge and edge.inset(margin), hessian_correction=None)
+            found, blocked = self._descend(start, rough=rough, halts=edge is not None, **options)
+            if edge is None or found.distance == math.inf:
+                return found if found.distance < math.inf else before
+            if blocked is None and np.abs(found.u - before.u).max() < 300 * margin:
+                if rough or margin < 1e-7:
+                    break
+                margin /= 100
+        return found
+
+    def _descend(
         self,
         basin: Basin,
         *,
-        rough: bool = False,
+        rough: bool,
+        halts: bool,
         tolerance: float = 0.0,
         offset: float | None = None,
         radius: float = FIRST_RADIUS,
         held: int | None = None,
         guide: Array | None = None,
         stop: Callable[[Array, Array], bool] | None = None,
-    ) -> Basin:
-        """The local minimum near `basin`, with the coordinate `held` staying as it is.
+    ) -> tuple[Basin, Array | None]:
+        """Where a descent ends while the coordinate `held` stays, and the step that NaN blocked.
 
         `rough` only goes far enough to tell basins apart. A `guide` (R, q) takes the place of
         differences, as a first Jacobian. For the rest, see `descent.descend`.
@@ -242,14 +299,18 @@ class Objective:
             self.note(levels, whole(v), p_norm(r, p))
             return stop is not None and stop(whole(v), r)
 
-        v, converged = basin.u[moving], True
+        walls = (walls := self.walls(levels, basin.edge)) and walls.holding(held, basin.u)
+        inside = walls.restore if walls else lambda v: v
+        v, converged = inside(basin.u[moving]), True
         if not len(v) or self.norm.residuals is None:
+
+            def penalised(v: Array) -> float:
+                return self.distance(levels, whole(own := inside(v))) * (1 + math.dist(own, v))
+
             if len(v):
-                v, converged = descend_scalar(
-                    lambda v: self.distance(levels, whole(v)), v, tolerance
-                )
-            distance = self.distance(levels, whole(v))
-            return replace(basin, u=whole(v), distance=distance, converged=converged)
+                v, converged = descend_scalar(penalised, v, tolerance)
+            u = whole(inside(v))
+            return replace(basin, u=u, distance=self.distance(levels, u), converged=converged), None
         stages = [0.0]
         if p < 2:
             # Under a quadrature, rounding the kink over a few nodes averages out their error.
@@ -258,7 +319,7 @@ class Objective:
             first = 1 if self.norm.exact else 10
             stages = [s for s in 10.0 ** -np.arange(first, 10) if s > least] + [least]
         for smoothing in stages[:1] if rough else stages:
-            v, r, converged, secant = descend(
+            v, r, converged, secant, blocked = descend(
                 lambda v: self.residuals(levels, whole(v)),
                 differenced if guide is None else broyden(guide[:, moving]),
                 v,
@@ -271,9 +332,12 @@ class Objective:
                 offset=offset,
                 radius=radius,
                 stop=watch if self.meter else None,
+                walls=walls,
+                halts=halts,
             )
         secant = secant if held is None else None
-        return Basin(whole(v), levels, p_norm(r, p), converged, basin.from_initial, secant)
+        ended = whole(v), levels, p_norm(r, p), converged
+        return Basin(*ended, basin.from_initial, secant, basin.edge), blocked
 
     def distinct(self, basins: list[Basin], *, apart: bool = False, most: int = 10) -> list[Basin]:
         """The `most` best basins that a ridge separates, in order. The initial value wins a tie.
@@ -296,8 +360,10 @@ class Objective:
 
     def _joined(self, a: Basin, b: Basin) -> bool:
         ridge = max(a.distance, b.distance) * (1 + max(_TIE, 100 * self.noise)) + self.floor
-        shares = (0.5, 0.03, 0.25, 0.75, 0.1)
-        return all(self.distance(a.levels, a.u + t * (b.u - a.u)) <= ridge for t in shares)
+        between: Iterable[Array] = (a.u + t * (b.u - a.u) for t in (0.5, 0.03, 0.25, 0.75, 0.1))
+        if walls := self.walls(a.levels, a.edge or b.edge):
+            between = map(walls.restore, between)
+        return all(self.distance(a.levels, u) <= ridge for u in between)
 
 
 ObjectiveAt = Callable[[int], Objective]

@@ -6,14 +6,16 @@ end, and one call checks the prediction. Only where that fails is the profile fo
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from calframe._base.arrays import Array, Mask
+from calframe._data.variables import Space
 from calframe._search.objective import Basin, Objective
+from calframe._search.walls import Edge, survey
 
 # The quadratic model stands if it predicts the rise to within this share.
 _AGREEMENT = 0.25
@@ -21,6 +23,7 @@ _AGREEMENT = 0.25
 _PRECISION = 0.03
 _MOST_POINTS = 40
 _MOST_DIFFERENCED = 15
+_MOST_SURVEYS = 4
 
 
 class LowerPoint(Exception):
@@ -76,7 +79,10 @@ class Profile:
         u = basin.u
         self.pinned = ((u <= 0) & (gradient > 0)) | ((u >= 1) & (gradient < 0))
         self.gradient = gradient * self.pinned
-        self.distance = objective.distance(basin.levels, u)
+        self.distance, self._edge = objective.distance(basin.levels, u), basin.edge
+        walls = objective.walls(basin.levels, basin.edge)
+        self._on_wall = walls is not None and walls.touch(u)
+        self._surveys = _MOST_SURVEYS * (objective.meter is not None and len(u) > 1)
 
     @cached_property
     def _guide(self) -> Array | None:
@@ -145,7 +151,32 @@ class Profile:
     def _share(self, distance: float, rise: float) -> float:
         return (distance - self.distance) * (distance + self.distance) / 2 / rise
 
+    def _inside(self, j: int, guess: Array) -> Basin:
+        """A start near `guess`, with the same coordinate `j`, where the simulator works."""
+        objective, levels = self.objective, self.basin.levels
+        works = partial(objective.works, levels)
+
+        def restored(edge: Edge | None) -> Basin:
+            if (walls := objective.walls(levels, edge)) is None:
+                return Basin(guess, levels)
+            others = walls.holding(j, guess).restore(np.delete(guess, j))
+            return Basin(np.insert(others, j, guess[j]), levels, edge=edge)
+
+        start = restored(self._edge)
+        walls = objective.walls(levels, self._edge)
+        if not self._surveys or (walls and not walls.allow(start.u[None])) or works(start.u):
+            return start
+        if self._edge is not None:
+            # The edge was surveyed near the minimum, and is less well known further out.
+            starts = (restored(self._edge.inset(margin)) for margin in (1e-6, 1e-4, 1e-3, 1e-2))
+            return next((own for own in starts if works(own.u)), start)
+        self._surveys -= 1
+        self._edge = survey(works, self.basin.u, start.u - self.basin.u, 1e-7)
+        return restored(self._edge and self._edge.inset(1e-4))
+
     def _agrees(self, end: ProfilePoint, rise: float) -> bool:
+        if self._on_wall:
+            return False
         share = self._share(self.objective.distance(self.basin.levels, end.u), rise)
         # At a bound, all that matters is that the rise is not yet reached.
         return abs(share - end.height**2) <= _AGREEMENT or max(share, end.height**2 + 0.01) < 1
@@ -154,7 +185,7 @@ class Profile:
         """The point of the profile where coordinate `j` is that of `guess`."""
         travel, offset = abs(guess[j] - self.basin.u[j]), math.sqrt(0.04 * rise)
         offset /= math.sqrt(self.distance**2 + 2 * rise)
-        start = Basin(guess, self.basin.levels)
+        start = self._inside(j, guess)
         found = self.objective.descend(
             start, rough=True, offset=offset, radius=0.1, held=j, guide=self._guide
         )
@@ -171,7 +202,7 @@ class Profile:
             guesses.append(last.u + (last.u - path[-2].u) * (travel - last.travel) / gap)
         for guess in guesses:
             guess[j] = self.basin.u[j] + sign * travel
-        starts = np.clip(guesses, 0, 1)
+        starts = np.array([self._inside(j, guess).u for guess in np.clip(guesses, 0, 1)])
         if np.ptp(starts, axis=0).any():
             starts = starts[[self.objective.distances(self.basin.levels, starts).argmin()]]
         return self.relax(j, starts[0], rise)._replace(travel=travel)
@@ -191,7 +222,12 @@ class Profile:
                 inside.append(point)
                 outside = outside if outside and outside.travel > point.travel else None
             elif outside and outside.travel == point.travel:
-                return inside[-1]._replace(travel=point.travel)  # the cost jumps here
+                # The cost jumps here; or there is a wall, which the interval must not cross.
+                return (
+                    inside[-1]._replace(travel=point.travel)
+                    if point.height < math.inf
+                    else inside[-1]
+                )
             else:
                 outside = point
             if inside[-1].travel >= room:
@@ -226,8 +262,9 @@ class Profile:
             return reaches
         side, variable = int(reaches.argmax()), self.objective.space.free[j]
         lengths = np.abs(ends - u[j])
-        decades = variable.log and np.ptp(ends) * self.objective.space.span[j] > math.log(10)
-        if decades or lengths[side] > 2 * lengths[1 - side]:
+        low, high = Space([variable]).from_unit(np.clip(ends, 0, 1)[:, None])[:, 0]
+        far = variable.scanned[side] != variable.limits[side] or (variable.log and high > 10 * low)
+        if far or lengths[side] > 2 * lengths[1 - side]:
             return reaches
         if not followed:
             return np.zeros(2, dtype=bool)

@@ -41,7 +41,8 @@ def _on_grid(found: SearchResult, j: int) -> tuple[Array, Array]:
     # With many quadrature nodes each step is expensive, so the profile has fewer points.
     count = (121 if q == 1 else 31 if q <= 4 else 15) // (1 if len(objective.target) < 5000 else 3)
     count = min(count, 49) if objective.meter else count
-    values = np.unique([*np.linspace(0, 1, count), *(basin.u[j] for basin in basins)])
+    low, high = objective.space.scanned[:, j]
+    values = np.unique([*np.linspace(low, high, count), *(b.u[j] for b in basins)])
     least = np.full(len(values), np.inf)
     # With one parameter, basins that share their levels would give the same curve.
     for basin in basins[: 3 if q <= 4 else 1] if q > 1 else {b.levels: b for b in basins}.values():
@@ -65,7 +66,7 @@ def _outward(found: SearchResult, j: int) -> tuple[Array, Array]:
     scaled = np.divide(slopes, lengths, out=0 * slopes, where=lengths > 0)
     following = -np.linalg.lstsq(scaled, slopes[:, j], 1e-3)[0] / np.where(lengths > 0, lengths, 1)
     knots = {best.u[j]: least} | {other.u[j]: other.distance for other in others}
-    for end in (0, 1):
+    for end in objective.space.scanned[:, j]:
         u, direction = best.u, following
         for value in best.u[j] + (end - best.u[j]) * np.array(_SHARES if end != best.u[j] else ()):
             guesses = np.clip([u + direction * (value - u[j]), u], 0, 1)

@@ -17,11 +17,15 @@ from calframe._search.discrete_norm import p_norms
 from calframe._search.estimate import Estimate, Minimum
 from calframe._search.multistart import Multistart
 from calframe._search.objective import Basin, Objective, ObjectiveAt
-from calframe._search.starts import initial_basin, low_points, scan_points
+from calframe._search.starts import initial_basin, low_points, middle, scan_points
 
 # A move below this share of a standard error does not call for a finer quadrature.
 _NEGLIGIBLE = 0.02
 _MOST_NODES = 100_000  # no level is begun from one with more points than this
+
+
+class NoDistance(InputError):
+    """No θ that was tried gave a finite distance."""
 
 
 def explore(objective: Objective, seed: int, *, rough: bool = False) -> list[Basin]:
@@ -91,12 +95,12 @@ def _checked(
     if kept := objective.distinct(basins, apart=bool(still) and all(still)):
         return kept
     space = objective.space
-    middle = space.from_unit(np.full(len(space.free), 0.5), space.combinations()[0])
-    values = objective.section.mean(middle[None])[0]
+    theta = space.from_unit(middle(space), space.combinations()[0])
+    values = objective.section.mean(theta[None])[0]
     bad = objective.norm.points[~np.isfinite(values)]
-    raise InputError(
+    raise NoDistance(
         "The distance is NaN or infinite at every θ tried, such as "
-        f"{space.format(middle)}{f', where x = {bad[0].tolist()} fails' if len(bad) else ''}. "
+        f"{space.format(theta)}{f', where x = {bad[0].tolist()} fails' if len(bad) else ''}. "
         "Check the simulator, and the bounds of the inputs and parameters."
     )
 
@@ -170,9 +174,9 @@ class Search:
 
     def local_starts(self) -> list[Basin]:
         """The initial value, with the middle of the bounds for whatever has none."""
-        space, middle = self.space, np.full(len(self.space.free), 0.5)
+        space = self.space
         given = [basin for levels in space.combinations() for basin in initial_basin(space, levels)]
-        return given or [Basin(middle, levels) for levels in space.combinations()]
+        return given or [Basin(middle(space), levels) for levels in space.combinations()]
 
     def minima(
         self, objective: Objective, known: Sequence[Basin] = (), *, rough: bool = False

@@ -10,23 +10,59 @@ from calframe._data.quadrature import scatter
 from calframe._data.variables import Space
 from calframe._search.objective import Basin
 
+# Bounds up to this many spreads of a focus are scanned whole. Beyond, a solver might never return.
+_WIDEST = 1e5
+
 
 def scan_points(space: Space, seed: int) -> Array:
-    """Space-filling unit coordinates; wide one-signed ranges are also covered by decades."""
+    """Space-filling unit coordinates that meet the constraints, as far as such can be found.
+
+    A second half covers wide one-signed ranges by decades, and generous bounds evenly.
+    """
     count = len(space.free)
     if not count:
         return np.empty((1, 0))
-    sample = scatter(count, 64 * 2 ** min(count, 4), np.random.default_rng(seed))
-    decades = sample.copy()
+    size = 64 * 2 ** min(count, 4)
+    sample = scatter(count, size * (64 if space.constraints else 1), np.random.default_rng(seed))
+    other = sample.copy()
     for j, v in enumerate(space.free):
-        if not v.log and v.low * v.high > 0 and not 1 / 30 < v.high / v.low < 30:
-            decades[:, j] = ((v.high / v.low) ** sample[:, j] - 1) / (v.high / v.low - 1)
-    return sample if np.array_equal(decades, sample) else np.vstack([sample, decades])
+        if v.focus is not None:
+            shares, (low, high) = sample[:, j].copy(), space.scanned[:, j]
+            sample[:, j] = other[:, j] = low + shares * (high - low)
+            if not v.log and v.high - v.low <= _WIDEST * v.focus.spread:
+                other[:, j] = Space([v]).to_unit(v.low + shares[:, None] * (v.high - v.low))[:, 0]
+        elif not v.log and v.low * v.high > 0 and not 1 / 30 < v.high / v.low < 30:
+            other[:, j] = ((v.high / v.low) ** sample[:, j] - 1) / (v.high / v.low - 1)
+    halves = [sample] if np.array_equal(other, sample) else [sample, other]
+    return np.vstack([_allowed(space, half, size) for half in halves])
+
+
+def _allowed(space: Space, sample: Array, size: int) -> Array:
+    if not space.constraints:
+        return sample
+    choices = space.combinations()
+    tried = choices[:: len(choices) // 16 + 1]
+    allowed = np.any([space.allows(space.from_unit(sample, own)) for own in tried], axis=0)
+    rows = np.flatnonzero(allowed)
+    if sample.shape[1] == 1 and len(rows):  # a line is in order, so its first points are not spread
+        rows = rows[np.linspace(0, len(rows) - 1, size).astype(int)]
+    return sample[np.append(rows, np.flatnonzero(~allowed))[:size]]
+
+
+def middle(space: Space) -> Array:
+    """The unit coordinates of each parameter's focus, or of the middle of its bounds."""
+    values = space.lower.copy()
+    for j, v in enumerate(space.variables):
+        values[j] = np.clip(
+            v.low if v.focus is None else np.exp(v.focus.centre) if v.log else v.focus.centre,
+            *v.limits,
+        )
+    return np.where([v.focus is None for v in space.free], 0.5, space.to_unit(values))
 
 
 def initial_basin(space: Space, levels: tuple[float, ...]) -> list[Basin]:
     """The user's initial value as a start, if one is given and agrees with `levels`."""
-    theta = space.from_unit(np.full(len(space.free), 0.5), levels)
+    theta = space.from_unit(middle(space), levels)
     given = [(j, v) for j, v in enumerate(space.variables) if v.initial is not None]
     for j, variable in given:
         if variable.levels and theta[j] != variable.initial:
@@ -54,3 +90,22 @@ def low_points(sample: Array, values: Array, lowest_few: int) -> tuple[Indices, 
     lowest[order[:lowest_few]] = True
     order = order[np.isfinite(values[order])]
     return order, lowest[order]
+
+
+def typical_thetas(space: Space) -> Array:
+    """A few allowed θ that are nothing special: beside the initial value first, if there is one."""
+    choices, q = space.combinations(), len(space.free)
+    low, high = space.scanned
+    shares = 0.2 + 0.6 * ((0.42 + np.outer(np.arange(1, 9), np.sqrt(np.arange(2.5, q + 2)))) % 1)
+    units = low + shares * (high - low)
+    given = [basin for levels in choices for basin in initial_basin(space, levels)]
+    if given:
+        units[:4] = given[0].u + 0.03 * (units[:4] - given[0].u)
+    if space.constraints:
+        units = np.vstack([units, scan_points(space, 0)[:64]])
+    levels = [
+        given[0].levels if given and i < 4 else choices[(5 * i + 1) % len(choices)]
+        for i in range(len(units))
+    ]
+    thetas = space.rounded(space.from_unit(units, np.reshape(levels, (len(units), -1))))
+    return thetas[space.allows(thetas)][:8]

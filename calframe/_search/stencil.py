@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from calframe._base.arrays import Array
-from calframe._search.descent import forward_steps
+from calframe._search.differences import forward_steps
 from calframe._search.objective import Basin, Objective
 from calframe._simulation.model import Section
 
@@ -22,9 +22,12 @@ class Stencil:
     def around(cls, objective: Objective, basin: Basin, *, central: bool = False) -> "Stencil":
         """With the steps of a descent's one-sided differences, or its longer `central` ones."""
         u, levels = basin.u, basin.levels
-        shifts = np.diag(objective.steps(u, central))
+        shifts = np.diag(steps := objective.steps(u, central))
+        u = objective.with_room(levels, u, steps)
         if central or not len(u):
             shifts = np.where(u + shifts > 1, -shifts, shifts)
+            if walls := objective.walls(levels, basin.edge):
+                shifts[~walls.allow(u + shifts)] *= -1
         else:
             shifts = forward_steps(partial(objective.many, levels), u, shifts)[0]
         thetas = objective.space.from_unit(np.vstack([u, u + shifts]), levels)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from calframe._base.arrays import Array
-from calframe._base.calls import as_outputs
 from calframe._base.errors import (
     CalframeError,
     ComputationError,
@@ -14,6 +13,7 @@ from calframe._base.errors import (
     RunFailed,
     describe_exception,
 )
+from calframe._base.outputs import as_outputs
 from calframe._simulation.serialization import PortableSimulator
 
 
@@ -32,7 +32,7 @@ class Attempt:
     portable: PortableSimulator
     x: Array
     theta: Array
-    responses: int
+    responses: tuple[str, ...]
     at: str
 
     def __call__(self) -> Array | Failure:
@@ -53,8 +53,6 @@ class Attempt:
                     f"{self.at}. Free some space and start again; finished runs are kept."
                 ) from error
             return Failure(describe_exception(error), not isinstance(error, MemoryError))
-        if isinstance(returned, float) and np.isnan(returned):
-            return Failure("the output is NaN")  # whatever shape a success would have had
         y = as_outputs(returned, "The simulator", self.x, self.responses, lambda: f" at {self.at}")
         if not np.isfinite(y).any():
             return Failure(f"the output is {'NaN' if np.isnan(y).all() else 'infinite'}")

@@ -9,9 +9,11 @@ import numpy as np
 
 from calframe._base.arrays import Array, Mask
 from calframe._base.errors import InputError, unknown
-from calframe._data.curves import grid_points
+from calframe._data.curves import Curves, grid_points
 from calframe._data.observations import distinct_rows
 from calframe._data.quadrature import sobol
+from calframe._data.responses import ResponseLayout
+from calframe._data.series import Series
 from calframe._data.variables import Space
 from calframe._simulation.simulator import Runs
 
@@ -20,6 +22,8 @@ _GRID = {1: 101, 2: 21, 3: 9, 4: 6, 5: 4}
 _MOST_GRID = 100_000
 # A table with this many points at each θ is a table of curves.
 _LEAST_CURVE = 30
+# Points tried in order to find those that meet the constraints.
+_MOST_TRIED = 2**18
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,47 +59,68 @@ def toward_edges(unit: Array) -> Array:
 class Plan:
     """What one run fixes: θ, and the inputs that are not `along` its `grid`.
 
-    A point of the plan is a row of those inputs followed by θ.
+    A point of the plan is a row of those inputs followed by θ. For `series` it is θ alone, and
+    takes one run for each experiment.
     """
 
-    def __init__(self, inputs: Space, space: Space, grid: Mapping[str, Array]) -> None:
-        self.space, self.grid = space, dict(grid)
+    def __init__(
+        self, inputs: Space, space: Space, grid: Mapping[str, Array], series: Series | None = None
+    ) -> None:
+        self.space, self.grid, self.series = space, dict(grid), series
+        self.cost = len(series.experiments) if series else 1
         self.along: Mask = np.array([name in grid for name in inputs.names], bool)
         self.across = inputs.without(self.along)
-        self.joint = Space([*self.across.variables, *space.variables])
+        self.joint = Space([*self.across.variables, *space.variables], space.constraints)
         self.size = max(sum(v.low < v.high for v in self.joint.variables), 1)
 
     @classmethod
-    def of(cls, design: Design, inputs: Space, space: Space) -> "Plan":
-        return cls(inputs, space, _grid(design.grid, inputs) if design.per_run == "curve" else {})
+    def of(cls, design: Design, layout: ResponseLayout, space: Space) -> "Plan":
+        inputs = layout.tabled_inputs
+        if layout.series is None:
+            return cls(
+                inputs, space, _grid(design.grid, inputs) if design.per_run == "curve" else {}
+            )
+        if design.grid is not None:
+            raise InputError("A run of a series has the data's own rows. Remove design.grid.")
+        return cls(inputs, space, layout.series.grid, layout.series)
 
     def budget(self, design: Design) -> int:
-        return design.runs or max(20 * self.size, 30)
+        """How many points it pays for."""
+        return max(design.runs // self.cost, 1) if design.runs else max(20 * self.size, 30)
 
     def start(self, count: int, seed: int) -> Array:
         """Space-filling points. A larger `count` keeps them all, and adds more."""
         size = 2 ** math.ceil(math.log2(count) + 1)
-        unit = sobol(len(self.joint.names), size, np.random.default_rng([seed, 0]))
-        in_x = np.flatnonzero(self.across.continuous)
-        unit[:, in_x] = toward_edges(unit[:, in_x])
-        points = self.joint.fill(unit)
+        while True:
+            unit = sobol(len(self.joint.names), size, np.random.default_rng([seed, 0]))
+            in_x = np.flatnonzero(self.across.continuous)
+            unit[:, in_x] = toward_edges(unit[:, in_x])
+            points = self.joint.rounded(self.joint.fill(unit))
+            points = points[self.joint.allows(points)]
+            if len(points) >= 2 * count or size >= _MOST_TRIED:
+                break
+            size *= 4
         # With levels alone, points can repeat, and a repeated run tells nothing new.
         first = np.sort(np.unique(distinct_rows(points)[1], return_index=True)[1])
         return points[first[:count]]
 
-    def request(self, point: Array) -> tuple[Array, Array]:
-        """The x (n, d) and θ that the simulator gets for a point."""
+    def requests(self, point: Array) -> list[tuple[Array, Array]]:
+        """The x (n, d) and θ of each run that a point takes."""
+        if self.series:
+            return [(x, point) for x in self.series.experiments]
         curve, width = grid_points(list(self.grid.values())), len(self.across.names)
         x = np.empty((len(curve), len(self.along)))
         x[:, self.along], x[:, ~self.along] = curve, point[:width]
-        return x, point[width:]
+        return [(x, point[width:])]
 
     def runs(self, points: Array, outputs: Sequence[Array], noise_sd: Any) -> list[Runs]:
-        """Each response's runs, from the `outputs` (n, responses) at each point."""
+        """Each response's runs, from the `outputs` (n, responses) of the points' requests."""
         x, theta = np.hsplit(points, [len(self.across.names)])
         return [
             Runs(x=x, theta=theta, y=y if self.grid else y[:, 0], noise_sd=noise_sd, grid=self.grid)
-            for y in np.moveaxis(np.array(outputs), 2, 0)
+            for y in np.moveaxis(
+                np.vstack(outputs).reshape(len(points), -1, outputs[0].shape[1]), 2, 0
+            )
         ]
 
 
@@ -144,3 +169,24 @@ def as_curves(runs: Runs, inputs: Sequence[str], asked: bool) -> Runs:
             if asked or len(thetas) >= thetas.shape[1] + 2:
                 return replace(runs, x=np.empty((len(y), 0)), theta=thetas, y=y, grid=grid)
     return runs
+
+
+def as_series_runs(runs: Runs, series: Series) -> Runs:
+    """A table's runs as curves along the rows of the `series`."""
+    if len(runs.grid) == len(series.inputs.names):
+        failed, axes = ~np.isfinite(runs.y).all(axis=1, keepdims=True), tuple(runs.grid.values())
+        if all(a[0] <= c.min() and c.max() <= a[-1] for a, c in zip(axes, series.x.T, strict=True)):
+            y = Curves(axes, np.where(failed, 0, runs.y).T)(series.x).T
+            return replace(runs, y=np.where(failed, np.nan, y), grid=series.grid)
+    elif not runs.grid:
+        thetas, which = distinct_rows(runs.theta)
+        order, n = np.argsort(which, kind="stable"), len(series.x)
+        whole = np.tile(series.x, (len(thetas), 1))
+        if whole.shape == runs.x.shape and np.allclose(runs.x[order], whole, 1e-6, 0):
+            y = runs.y[order].reshape(-1, n)
+            return replace(runs, x=np.empty((len(y), 0)), theta=thetas, y=y, grid=series.grid)
+    raise InputError(
+        f"The rows are a series, so the table of runs must have all {len(series.x)} of them, in "
+        "the data's order, for each θ, as `calframe design` writes them. If the inputs alone "
+        "decide a row's output, set rows: independent."
+    )

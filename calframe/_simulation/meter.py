@@ -20,6 +20,8 @@ class Meter:
     ----------
     limit : float
         The count that searches must not pass.
+    cost : int
+        The calls that one θ takes: one for each series.
     reached : bool
         Whether the limit has cut some work short.
     best : float
@@ -28,15 +30,20 @@ class Meter:
 
     def __init__(self) -> None:
         self.calls, self.limit, self.reached, self.best = 0, math.inf, False, math.inf
-        self._due = math.inf
+        self.cost, self._due = 1, math.inf
 
-    def allow(self, calls: int | None) -> None:
+    def allow(self, calls: float) -> None:
         """Let searches make this many more calls."""
-        self.limit, self.reached = self.calls + (calls or math.inf), False
+        self.limit, self.reached = self.calls + calls, False
 
-    def affords(self, calls: float) -> bool:
-        """Whether that many more calls are allowed. If not, the limit counts as reached."""
-        self.reached |= (short := self.calls + calls > self.limit)
+    @property
+    def left(self) -> float:
+        """How many more θ are allowed."""
+        return (self.limit - self.calls) / self.cost
+
+    def affords(self, thetas: float) -> bool:
+        """Whether that many more θ are allowed. If not, the limit counts as reached."""
+        self.reached |= (short := thetas > self.left)
         return not short
 
     def count(self, calls: int) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from calframe._base.arrays import Array
+from calframe._data.responses import ResponseLayout
 from calframe._data.variables import Space
 from calframe._simulation.meter import Meter
 from calframe._simulation.simulator import Signature
@@ -67,6 +68,10 @@ class Model(ABC):
         """This model, keeping the values that cost a call of the simulator."""
         return self
 
+    def on(self, layout: ResponseLayout) -> "Model | None":
+        """This model on other series; None if it knows only its own."""
+        return None
+
     def share(self, x: Array, *others: Array) -> None:  # noqa: B027
         """Let each call at `x` give the values at the `others` too, if they are remembered."""
 
@@ -97,6 +102,9 @@ class Multiplied(Model):
     def remembering(self) -> Model:
         return Multiplied(self.model.remembering(), self.parameters)
 
+    def on(self, layout: ResponseLayout) -> Model | None:
+        return (model := self.model.on(layout)) and Multiplied(model, self.parameters)
+
 
 class _MultipliedSection(Section):
     def __init__(self, inner: Section, span: float) -> None:
@@ -124,4 +132,7 @@ class _MultipliedSection(Section):
 
 def signature_of(inputs: Space, parameters: Space, responses: tuple[str, ...]) -> Signature:
     names = {"inputs": inputs.names, "parameters": parameters.names, "responses": responses}
-    return Signature(**names, levels=inputs.texts | parameters.texts, folder=None)
+    integers = tuple(v.name for v in parameters.variables if v.integer)
+    return Signature(
+        **names, levels=inputs.texts | parameters.texts, integers=integers, folder=None
+    )

@@ -144,7 +144,7 @@ class Runner:
                 if not self._reuse([request]):
                     self._store.release(request.key)
                     continue
-            responses = len(self._signature.responses)
+            responses = self._signature.responses
             attempt = Attempt(self._portable, request.x, request.theta, responses, str(request))
             future = self._executor.submit(attempt)
             self._running[future] = request

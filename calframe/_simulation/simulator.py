@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
@@ -41,6 +41,8 @@ class Signature:
         The names, in the order of the columns of x, of θ and of the output.
     levels : mapping
         The text levels of each variable that has them. Its value is a place in that list, from 0.
+    integers : tuple of str
+        The parameters that are whole numbers.
     folder : Path or None
         Where runs may keep files; it may not exist yet. None if the study keeps none.
     """
@@ -50,6 +52,11 @@ class Signature:
     responses: tuple[str, ...]
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     folder: Path | None = None
+    integers: tuple[str, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The fingerprint of a simulator that keeps its signature must stay that of release 0.1.0.
+        return {key: own for key, own in self.__dict__.items() if own or key != "integers"}
 
 
 class Simulator(ABC):
@@ -76,7 +83,8 @@ class Simulator(ABC):
     def evaluate(self, x: Array, theta: Array) -> ArrayLike:
         """The output at the rows of `x` (n, d) for one `theta` (q,).
 
-        The shape is (n,), or (n, k) for k responses. On failure, return NaN, or raise `RunFailed`
+        The shape is (n,), or (n, k) for k responses; a frame or a mapping is matched to them by
+        name. On failure, return NaN, or raise `RunFailed`
         to give the cause.
         """
 

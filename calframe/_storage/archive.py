@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
@@ -13,12 +13,15 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError
+from calframe._base.expressions import parse_constraints
 from calframe._base.files import require_version
 from calframe._data.curves import Curves
 from calframe._data.measurements import Readings
 from calframe._data.noise import Noise, known_sd, row_noise
 from calframe._data.responses import ResponseLayout
-from calframe._data.variables import Space, Variable
+from calframe._data.series import Series
+from calframe._data.times import TimeAxis
+from calframe._data.variables import Focus, Space, Variable
 from calframe._inference.anchored import Anchor, AnchoredReality
 from calframe._inference.averaging import Components
 from calframe._inference.discrepancy import FittedDiscrepancy
@@ -27,8 +30,11 @@ from calframe._inference.prediction import Predictor
 from calframe._inference.spectrum import Spectrum
 from calframe._registry.registry import Registry
 from calframe._search.stencil import Stencil
+from calframe._simulation.caller import Caller
 from calframe._simulation.direct import DirectModel
+from calframe._simulation.integers import between_integers
 from calframe._simulation.model import Model, Multiplied, signature_of
+from calframe._simulation.simulator import Simulator
 from calframe._storage.fitted_model import FittedModel
 from calframe._storage.recipe import read_recipe
 from calframe._surrogates.emulator import Emulator, ResponseEmulator
@@ -43,12 +49,17 @@ def _noise_sd(readings: Readings) -> Array | str:
     return "estimate" if (sd := known_sd(readings.noise)) is None else sd
 
 
-def _series(name: str, x: Array, y: Array, noise_sd: Array | str) -> Readings:
-    return Readings(name, x, y, row_noise(None if isinstance(noise_sd, str) else noise_sd, len(y)))
+def _readings(name: str, x: Array, y: Array, noise_sd: Array | str) -> Readings:
+    noise = row_noise(None if isinstance(noise_sd, str) else noise_sd, len(y))
+    return Readings(name, x, y, noise, np.arange(len(y)))
 
 
 def _discrepancy(relative: Array, counts: Array, **rest: Any) -> FittedDiscrepancy:
     return FittedDiscrepancy(noise=Noise(variance=relative, known=False, counts=counts), **rest)
+
+
+def _space(variables: Sequence[Variable], constraints: Sequence[str] = ()) -> Space:
+    return Space(variables, parse_constraints(constraints, [v.name for v in variables]))
 
 
 # The stored format: each kind of object, and its fields. Changing one needs a new version.
@@ -61,8 +72,10 @@ _KINDS: dict[str, tuple[Any, str]] = {
         "x y relative counts kernel trend scales signal level emulated",
     ),
     "curves": (Curves, "axes values"),
+    "experiments": (Series, "inputs axes x points group name labels clock along ordered"),
+    "focus": (Focus, "centre spread"),
     "kernel": (Kernel, "family nu phi"),
-    "layout": (ResponseLayout, "inputs responses factors"),
+    "layout": (ResponseLayout, "inputs responses factors series"),
     "linearised": (Linearised, "stencil moves extremes"),
     "part": (ResponseEmulator, "along curves terms remainder"),
     "process": (
@@ -70,19 +83,21 @@ _KINDS: dict[str, tuple[Any, str]] = {
         "kernel origin scales points diagonal weights trend spread signal noise_sd",
     ),
     "series": (Readings, "name x y noise_sd"),
-    "space": (Space, "variables"),
+    "space": (Space, "variables constraints"),
     "spectrum": (Spectrum, "kernel scales points basis singular projections rest"),
     "stencil": (Stencil, "thetas steps"),
     "table": (TabulatedModel, "layout curves scores measured exact thetas"),
-    "variable": (Variable, "name low high levels log labels one_hot"),
+    "time": (TimeAxis, "unit origin format"),
+    "variable": (Variable, "name low high levels log labels one_hot integer focus time"),
 }
 # Stored fields that are not attributes of the same name, and how their objects are made again.
 _GETTERS: dict[tuple[str, str], Callable[[Any], Any]] = {
     ("correction", "relative"): attrgetter("noise.variance"),
     ("correction", "counts"): attrgetter("noise.counts"),
     ("series", "noise_sd"): _noise_sd,
+    ("space", "constraints"): lambda own: [*dict.fromkeys(c.slack.text for c in own.constraints)],
 }
-_MAKERS: dict[str, Any] = {"correction": _discrepancy, "series": _series}
+_MAKERS: dict[str, Any] = {"correction": _discrepancy, "series": _readings, "space": _space}
 _SHARED = ("space", "rho", "readings", "chains", "checks")
 # A table that misses the simulator by more than this share of its spread is warned of.
 _TABLE_ERROR = 1e-4
@@ -188,18 +203,24 @@ def unpack(
 
 def _predictor(tree: Mapping[str, Any], recipe: Any, given: Any) -> Predictor:
     layout, searched, rho = tree["layout"], tree["space"], tree["rho"]
-    space = Space(searched.variables[: len(searched.names) - rho])
-    signature = signature_of(layout.inputs, space, layout.responses)
+    space = Space(searched.variables[: len(searched.names) - rho], searched.constraints)
+    signature = signature_of(layout.own_inputs, space, layout.responses)
     model: Model | None = None
     fate = ""
+
+    def direct(simulator: Simulator) -> Model:
+        return between_integers(
+            DirectModel(Caller(simulator, space, layout.responses), layout), space
+        )
+
     if tree["emulator"]:
         model = Emulator(tree["emulator"], space, layout)
     elif given is not None:
         simulator = Registry().create("simulator", given)[1]
-        model = DirectModel(simulator.for_study(signature), space, layout)
+        model = direct(simulator.for_study(signature))
     elif recipe:
         try:
-            model = DirectModel(read_recipe(recipe, signature), space, layout)
+            model = direct(read_recipe(recipe, signature))
         except InputError as error:
             fate = str(error)
     own = {key: tree[key] for key in ("layout", "thetas", "posterior", "linearised", "reality")}

@@ -1,6 +1,7 @@
 """The numbers of a result, as result.json holds them."""
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,7 +20,7 @@ _FIELDS: dict[str, Any] = {
     "diagnostics": dict,
 }
 # Results without intervals lack these.
-_OPTIONAL = ("interval", "ranges", "standard_error", "error_budget")
+_OPTIONAL = ("interval", "ranges", "standard_error", "error_budget", "derived")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +33,7 @@ class Record:
     ranges: dict[str, list[list[float]]] = field(default_factory=dict, repr=False)
     standard_error: dict[str, float | None] = field(default_factory=dict)
     error_budget: dict[str, dict[str, float | None]] = field(default_factory=dict, repr=False)
+    derived: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
     distance: float
     alternatives: list[dict[str, Any]]
     warnings: list[dict[str, str]]
@@ -52,7 +54,16 @@ def record_fields(contents: Mapping[str, Any], folder: Path | None) -> dict[str,
     for name, value in fields.items():
         if not isinstance(value, _FIELDS.get(name, dict)):
             raise TypeError(f"{name} is {value!r:.40}")
-    return copy.deepcopy(fields) | {"folder": folder, "_contents": contents}
+    fields = copy.deepcopy(fields)
+    # JSON has no infinity, so an end without a limit is null there.
+    sides = fields["diagnostics"].get("uncertainty", {}).get("open", {})
+    for name in sides.keys() & fields["interval"].keys():
+        for ends in (fields["interval"][name], *fields["ranges"].get(name, ())):
+            ends[:] = [
+                own if end is None else end
+                for end, own in zip(ends, (-math.inf, math.inf), strict=True)
+            ]
+    return fields | {"folder": folder, "_contents": contents}
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from calframe._base.arrays import Array, line_through
 from calframe._base.errors import CalframeError, InputError
 from calframe._base.files import write_new
 from calframe._base.text import json_text, plain_json
+from calframe._calibration.revision import settled
 from calframe._inference.anchoring import is_anchored
 from calframe._problem.norms import L2Norm
 from calframe._problem.problem import Problem
@@ -36,7 +37,7 @@ def compare(
             "`calframe run -m estimator=l2,ko,ols`."
         )
     folder = choose_folder(config, "run", opened.folder)
-    base = assemble_once(opened, data)
+    base = settled(assemble_once(opened, data))
     problem, outcomes = base.problem(), estimate_all(base, chosen)
     # Distances are from the reality that l2 fits the simulator to.
     used = [o.diagnostics.get("anchored") for o in outcomes.values() if isinstance(o, Record)]
@@ -61,7 +62,7 @@ def compare(
             **{key: base.names[key] for key in ("simulator", "surrogate", "field_surrogate")},
             "domain": problem.domain.kind,
             "estimates": rows,
-            "simulator_calls": base.direct.meter.calls,
+            "simulator_calls": base.caller.meter.calls,
             "diagnostics": {"field_surrogate": settings},
             "config": opened.config,
         }
@@ -105,7 +106,13 @@ def _draw(
     from calframe._report.analyses import Transect, draw_comparison
 
     space, x, mean, transects = problem.domain.space, problem.x, reality.mean, []
-    for column, variable in enumerate(space.variables):
+    if (series := problem.setup.responses.layout.series) is not None:
+        # Only the rows have values, so the first curve is drawn along them.
+        line, own = series.points[series.curves == 0], series.curves[series.rows(x)] == 0
+        curves, j = {name: fit(line) for name, fit in fits.items()}, series.along
+        drawn = line[:, j], mean(line), curves, x[own, j], problem.y[own]
+        transects.append(Transect(space.variables[j], *drawn))
+    for column, variable in enumerate(() if series else space.variables):
         ends = (variable.low, variable.high) if problem.domain.kind == "box" else x[:, column]
         along = np.array(variable.levels or variable.spaced(301, ends))
         line, moved = (line_through(space.centre(x), column, own) for own in (along, x[:, column]))

@@ -16,9 +16,9 @@ from calframe._base.files import write_new
 from calframe._base.options import build
 from calframe._base.text import json_text, plain_json
 from calframe._calibration.assembly import Assembly
+from calframe._data.declarations import named, parse_parameters, text_levels
 from calframe._data.domain import Domain
 from calframe._data.measurements import Data, measurements
-from calframe._data.variables import named, parse_parameters, text_levels
 from calframe._problem.native import NativeNorm
 from calframe._problem.problem import Estimator
 from calframe._registry.registry import Registry
@@ -69,6 +69,11 @@ def convergence(
         growth = math.sqrt(len(data.x) / len(points[0]))
         design = budget and {**keys.design, "runs": round((budget.runs or 30) * growth)}
         base = assemble_once(opened, data, inputs=domain.space.extents(), design=design)
+        if base.behaviour.series or base.space.constraints:
+            raise InputError(
+                "A study of convergence needs a simulator whose rows are independent, and no "
+                "constraints. Use `calframe compare`."
+            )
         steps.append(_step(base, chosen))
 
     limits = _Limits(opened, keys.truth, domain, base)
@@ -201,7 +206,7 @@ class _Limits:
                 self.truth,
                 simulator,
                 norm=self.base.norm,
-                domain=self.domain.kind,
+                domain=self.keys.domain,
                 points=self.domain.points,
                 **setting,
             )

@@ -52,7 +52,7 @@ def estimate_all(
     outcomes: dict[str, Record | CalframeError] = {}
     for name, estimator in estimators.items():
         log.info("Estimating with %s from %d points", name, len(base.setup.responses.y))
-        base.direct.failures.clear()
+        base.caller.failures.clear()
         try:
             own = base.with_estimator(name, estimator)
             outcomes[name] = conclude(own, 0.0, intervals=False).record

@@ -67,7 +67,7 @@ def run_study(study: Study, folder: Path) -> ResultData:
         log.info("Saving the calibrated model")
         write_new(folder / "model.npz", packed := data.pack(study.keys.report) or b"")
         drawn = _draw(data) if study.keys.report else None
-        if (calls := assembly.direct.meter.calls) > contents["simulator_calls"]:
+        if (calls := assembly.caller.meter.calls) > contents["simulator_calls"]:
             contents |= {"simulator_calls": calls}
             write_new(folder / "result.json", json_text(contents), renew=True)
         data = ResultData(contents, data.fitted, packed, folder)

@@ -9,12 +9,14 @@ from omegaconf import DictConfig, OmegaConf
 
 from calframe._base.errors import InputError, log, unknown
 from calframe._base.options import build, option_names
+from calframe._data.data_file import read_rows
+from calframe._data.declarations import named, text_levels, time_formats
 from calframe._data.measurements import NOISE_WORDS, Data, by_response
-from calframe._data.variables import named, text_levels
+from calframe._data.selection import conditions
 from calframe._registry.registry import GROUPS, Registry
 from calframe._registry.settings import Settings
 from calframe._studies.composition import Composer, config_errors
-from calframe._tables.reader import read_columns, read_header
+from calframe._tables.reader import read_header
 
 Written = Mapping[str, tuple[str | None, Mapping[str, Any]]]
 
@@ -27,6 +29,8 @@ class DataKeys:
     noise_power: float = 0.0
     weight: tuple[float, ...] | Mapping[str, Any] | None = None
     columns: Mapping[str, str] | None = None
+    group: str | None = None
+    where: Mapping[str, Any] | None = None
     sheet: int | str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
@@ -74,10 +78,13 @@ class Study:
         source |= {n: n for n in noises if isinstance(n, str) and n not in (*words, *source)}
         names = list(dict.fromkeys(source.values()))
         levels = {source[name]: own for name, own in text_levels("inputs", entries).items()}
-        table = read_columns(keys.path, names, decimal=keys.decimal, levels=levels, **options)
-        columns = {name: table[:, names.index(column)] for name, column in source.items()}
+        formats = {source[name]: form for name, form in time_formats(dict(entries)).items()}
+        where = {source.get(name, name): own for name, own in conditions(keys.where).items()}
+        options |= {"group": source.get(str(keys.group), keys.group), "decimal": keys.decimal}
+        read = read_rows(keys.path, names, levels=levels, formats=formats, where=where, **options)
+        columns = {name: read.columns[column] for name, column in source.items()}
         return Data(
-            x=table[:, [names.index(source[name]) for name in inputs]] if inputs else None,
+            x={name: columns[name] for name in inputs} or None,
             y={name: columns[name] for name in responses},
             noise_sd={
                 name: columns[noise] if isinstance(noise, str) and noise not in words else noise
@@ -87,6 +94,9 @@ class Study:
             weight=keys.weight,
             responses=responses,
             source=str(keys.path),
+            group=read.group,
+            group_name=keys.group or "group",
+            places=read.places,
         )
 
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from calframe._base.arrays import Array
+from calframe._base.arrays import Array, Indices
 from calframe._base.errors import CalframeError, InputError, log
 from calframe._base.files import write_new
 from calframe._base.limits import limited
 from calframe._base.text import json_text, plain_json
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import assemble
+from calframe._calibration.revision import settled
 from calframe._data.observations import groups
 from calframe._data.responses import Responses
 from calframe._inference.field_fit import FieldFit
@@ -39,7 +40,8 @@ def validate(
     study : path
     overrides : list of str
     folds : int, optional
-        By default one for each setting, or 10 if there are more than 20.
+        By default one for each setting, or group, or 10 if there are more than 20. One series is
+        cut into 5 blocks of time.
     """
     opened, config = open_study(study, overrides)
     data = opened.read_data()
@@ -49,7 +51,7 @@ def validate(
         raise InputError(f"--folds must be at least 2, not {folds}.")
     assembly = assemble(opened.keys, data, opened.folder)
     with limited(opened.keys.threads):
-        record = cross_validate(assembly, folds)
+        record = cross_validate(settled(assembly), folds)
     folder = choose_folder(config, "run", opened.folder)
     record = plain_json({**record, "config": opened.config, "folder": str(folder)})
     write_new(folder / "validation.json", json_text(record))
@@ -63,8 +65,8 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
     setting = groups(np.vstack([own.x for own in readings]))
     if (count := int(setting.max()) + 1) < 4:
         raise InputError(f"Validation needs at least 4 distinct settings, not {count}. Add some.")
-    folds = min(folds or (count if count <= 20 else 10), count)
-    fold = (np.random.default_rng([assembly.settings.seed, 7]).permutation(count) % folds)[setting]
+    left_out, fold = _folds(responses, setting, folds, assembly.settings.seed)
+    folds = int(fold.max()) + 1
     held = np.split(fold, ends)
     found = [{name: np.full((3, len(own.y)), np.nan) for name in _METHODS} for own in readings]
     thetas = []
@@ -73,7 +75,8 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
         log.info("Fold %d of %d", number + 1, folds)
         try:
             problem = _without(assembly, [own == number for own in held])
-            estimate = assembly.estimate(problem)
+            with assembly.calling():
+                estimate = assembly.estimator.estimate(problem)
         except InputError as error:
             raise InputError(f"With fold {number + 1} of {folds} left out: {error}") from None
         predictor = make_predictor(problem.setup, problem.field_fit, estimate)
@@ -85,10 +88,9 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
             if not rows.any():
                 continue
             x, bands = own.x[rows], found[j]
-            new, alone = (predictor.predict(x, t, _LEVEL) for t in ("observation", "simulator"))
-            band = np.reshape([new.mean, new.lower, new.upper], (3, len(x), -1))
-            bands["calibrated"][:, rows] = band[..., j]
-            bands["simulator"][0, rows] = alone.mean.reshape(len(x), -1)[:, j]
+            new, alone = (predictor.summarise(x, t, _LEVEL) for t in ("observation", "simulator"))
+            bands["calibrated"][:, rows] = new[[0, 2, 3], :, j]
+            bands["simulator"][0, rows] = alone[0, :, j]
             bands["linear_regression"][:, rows] = _regress(problem.setup.responses, j, x)
             bands["field_surrogate"][:, rows] = _smooth(problem.field_fit, j, x)
     scores = {
@@ -100,11 +102,30 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
         "estimator": assembly.names["estimator"],
         "settings": count,
         "folds": folds,
+        "left_out": left_out,
         "level": _LEVEL,
         "responses": scores,
         "fold_theta": thetas,
         "fold_warnings": {code: codes.count(code) for code in sorted(set(codes))},
     }
+
+
+def _folds(
+    responses: Responses, setting: Indices, folds: int | None, seed: int
+) -> tuple[str, Indices]:
+    """What is left out together, and the fold of each measurement."""
+    table, series = responses.given.table, responses.layout.series
+    kind, unit = "settings", setting
+    if len(table.labels) > 1:
+        kind, unit = "groups", np.concatenate([table.group[own.rows] for own in responses.readings])
+    elif series is not None:
+        rows = series.rows(np.vstack([own.x for own in responses.readings]))
+        kind, unit = "blocks", np.unique(rows, return_inverse=True)[1]
+    count = int(unit.max()) + 1
+    if kind == "blocks":
+        return kind, unit * min(folds or 5, count) // count
+    folds = min(folds or (count if count <= 20 else 10), count)
+    return kind, (np.random.default_rng([seed, 7]).permutation(count) % folds)[unit]
 
 
 def _without(assembly: Assembly, held: list[Any]) -> Problem:

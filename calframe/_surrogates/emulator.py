@@ -69,11 +69,18 @@ class Training:
     errors: Array | None
 
 
+@dataclass(frozen=True, eq=False)
 class Emulator(Model):
-    """The emulators of all responses, as one function on the stacked domain."""
+    """The emulators of all responses, as one function on the stacked domain.
 
-    def __init__(self, parts: list[ResponseEmulator], space: Space, layout: ResponseLayout) -> None:
-        self.parts, self.space, self.layout = parts, space, layout
+    If the simulator is `random`, the measurements may be one of its runs, so a run's scatter
+    counts as error in every norm.
+    """
+
+    parts: list[ResponseEmulator]
+    space: Space
+    layout: ResponseLayout
+    random: bool = False
 
     def at(self, x: Array) -> "EmulatorSection":
         return EmulatorSection(self, x)
@@ -89,15 +96,23 @@ def train(
     layout: ResponseLayout,
     choice: SurrogateChoice,
     rng: np.random.Generator,
+    random: bool = False,
 ) -> tuple[Emulator, list[Training]]:
-    """Fit an emulator to each response's `runs`."""
+    """Fit an emulator to each response's `runs`, which are those of a `random` simulator or not."""
     log.info("Fitting the surrogate to %d runs", len(runs[0].y))
-    fits = [_train(own, space, layout.inputs, choice, rng) for own in runs]
-    return Emulator([part for part, _ in fits], space, layout), [record for _, record in fits]
+    fits = [_train(own, space, layout.tabled_inputs, choice, rng, random) for own in runs]
+    return Emulator([part for part, _ in fits], space, layout, random), [
+        record for _, record in fits
+    ]
 
 
 def _train(
-    runs: Runs, space: Space, inputs: Space, choice: SurrogateChoice, rng: np.random.Generator
+    runs: Runs,
+    space: Space,
+    inputs: Space,
+    choice: SurrogateChoice,
+    rng: np.random.Generator,
+    random: bool,
 ) -> tuple[ResponseEmulator, Training]:
     y, grid = runs.y.reshape(len(runs.y), -1), dict(runs.grid)
     if len(grid) == 1 and 2 <= (known := np.isfinite(y).any(axis=0)).sum() < y.shape[1]:
@@ -121,7 +136,7 @@ def _train(
         values, errors = data.y, term.leave_one_out()
     else:
         mean = kept.y.mean(axis=0)
-        basis, fits, remainder = _reduce(kept.y - mean, fit)
+        basis, fits, remainder = _reduce(kept.y - mean, fit, random)
         curves = Curves(tuple(grid.values()), np.column_stack([mean, basis.T]))
         part = ResponseEmulator(along, curves, [term for _, term in fits], remainder)
         data, left_out = fits[0][0], [term.leave_one_out() for _, term in fits]
@@ -132,19 +147,23 @@ def _train(
 
 
 def _reduce(
-    centred: Array, fit: Callable[[Array], tuple[Observations, FittedSurrogate]]
+    centred: Array, fit: Callable[[Array], tuple[Observations, FittedSurrogate]], random: bool
 ) -> tuple[Array, list[tuple[Observations, FittedSurrogate]], float]:
-    """Principal curves, until what is left is small beside the error of those taken."""
+    """Principal curves, until what is left is small beside the error of those taken.
+
+    For a `random` simulator they end at two in a row that θ does not explain.
+    """
     left, singular, right = np.linalg.svd(centred, full_matrices=False)
     signs = np.sign(right[np.arange(len(right)), np.abs(right).round(6).argmax(axis=1)])
     rest = np.append(np.cumsum(singular[::-1] ** 2)[::-1], 0) / len(centred)
-    fits, error = [], 0.0
+    fits, error, unexplained = [], 0.0, 0
     for j in range(min(len(singular), _MOST_TERMS)):
         fits.append(fit(signs[j] * singular[j] * left[:, j]))
         if (errors := fits[-1][1].leave_one_out()) is not None:
             # A low quantile, since sequential runs cluster near θ̂, where the errors are least.
             error += float(np.quantile(errors**2, 0.1))
-        if rest[j + 1] <= max(0.1 * error, 1e-14 * rest[0]):
+            unexplained = (unexplained + 1) * (np.std(errors) > 0.9 * np.std(fits[-1][0].y))
+        if rest[j + 1] <= max(0.1 * error, 1e-14 * rest[0]) or (random and unexplained == 2):
             break
     count = len(fits)
     return signs[:count, None] * right[:count], fits, float(rest[count]) / centred.shape[1]
@@ -165,7 +184,11 @@ def _check(runs: Runs, total: int, across: Space, space: Space) -> None:
                 "Remove that run, or use the linear scale."
             )
     for variable, column in zip(space.variables, runs.theta.T, strict=True):
-        if absent := set(variable.levels) - set(column.tolist()):
+        # A fixed value needs no run of its own, if the runs lie on both sides.
+        between = len(variable.levels) == 1 and column.min() < variable.low < column.max()
+        if (absent := set(variable.levels) - set(column.tolist())) and not (
+            between and not variable.labels
+        ):
             raise InputError(
                 f"No finished run has {Space([variable]).format(np.array([min(absent)]))}. "
                 "Add runs there, or remove that level."
@@ -197,8 +220,9 @@ class EmulatorSection(Section):
     uncertain = True
 
     def __init__(self, emulator: Emulator, x: Array) -> None:
-        self.space, layout = emulator.space, emulator.layout
+        self.space, self.random, layout = emulator.space, emulator.random, emulator.layout
         own, index = layout.split(x)
+        own = layout.tabled(own)
         self.offset, self.remainder = np.zeros(len(x)), np.zeros(len(x))
         self.terms: list[EmulatorTerm] = []
         for j, (part, factor) in enumerate(zip(emulator.parts, layout.factors, strict=True)):
@@ -206,7 +230,7 @@ class EmulatorSection(Section):
                 continue
             curves = factor * part.curves(own[rows][:, part.along])
             across, places = distinct_rows(own[rows][:, ~part.along])
-            features = layout.inputs.without(part.along).features(across)
+            features = layout.tabled_inputs.without(part.along).features(across)
             self.offset[rows], self.remainder[rows] = curves[:, 0], factor**2 * part.remainder
             for fitted, basis in zip(part.terms, curves.T[1:], strict=True):
                 self.terms.append(EmulatorTerm(make_slice(fitted, features), rows, places, basis))
@@ -240,7 +264,7 @@ class EmulatorSection(Section):
     def project(self, sums: Sequence[Sums], rough: bool) -> Array:
         features = self.space.features(np.array([theta for theta, _ in sums]))
         first, size = sums[0][1], sum(len(weights) for _, weights in sums)
-        total, head = np.zeros((size, size)), slice(len(first))
+        total, head, rough = np.zeros((size, size)), slice(len(first)), rough or self.random
         for term in self.terms:
             own = [term.gather(weights) for _, weights in sums]
             total += term.slice.project(features, own)

@@ -39,7 +39,10 @@ class TabulatedModel(Model):
 
     def at(self, x: Array) -> Section:
         own, response = self.layout.split(x)
-        basis, values = self.curves(own), np.empty((self.scores.shape[1], len(x)))
+        basis, values = (
+            self.curves(self.layout.tabled(own)),
+            np.empty((self.scores.shape[1], len(x))),
+        )
         for j, scores in enumerate(self.scores):
             values[:, response == j] = scores @ basis[response == j].T
         return _TabulatedSection(self.thetas, values)
@@ -59,12 +62,16 @@ def tabulate(
     """`model` at `thetas` on a grid over the inputs; None if that is too large, or fails."""
     inputs, count = layout.inputs, _GRID.get(len(layout.inputs.free), 3)
     axes = tuple(np.array(v.levels or v.spaced(count)) for v in inputs.variables)
-    if math.prod(map(len, axes)) > _MOST_POINTS:
+    k = len(layout.responses)
+    if layout.series is not None:
+        axes, grid = tuple(layout.series.grid.values()), layout.series.points
+    elif math.prod(map(len, axes)) > _MOST_POINTS:
         return None
-    grid, k = grid_points(axes), len(layout.responses)
-    # Measurements may lie on the grid, where the table cannot miss.
-    between = inputs.fill(np.random.default_rng(0).random((16, len(axes)))) if axes else grid
-    measured = np.vstack([measured, *(layout.join(between, j) for j in range(k))])
+    else:
+        grid = grid_points(axes)
+        # Measurements may lie on the grid, where the table cannot miss.
+        between = inputs.fill(np.random.default_rng(0).random((16, len(axes)))) if axes else grid
+        measured = np.vstack([measured, *(layout.join(between, j) for j in range(k))])
     try:
         values = model.at(np.vstack([layout.join(grid, j) for j in range(k)])).mean(thetas)
         exact = model.at(measured).mean(thetas[:1])[0]

@@ -125,6 +125,8 @@ class ParquetTable(_Arrays):
 
         if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
             return np.array(column.to_numpy(), dtype=np.float64)
+        if pa.types.is_duration(column.type):
+            return list(map(_text, column.cast(pa.duration("us"), safe=False).to_pylist()))
         if pa.types.is_temporal(column.type):
             column = column.cast(pa.string())
         texts: list[str] = []

@@ -75,7 +75,7 @@ class ModifiedKennedyOHagan(Estimator):
         kernel, domain = self.kernel, problem.domain
         # With no inputs there is no kernel to narrow.
         if not kernel.fixed and domain.names != ("(response)",):
-            if domain.finite:
+            if domain.finite and domain.kind != "rows":
                 raise InputError(
                     "The schedule of modified_ko needs a fill distance, and this domain is a "
                     "finite set. Use domain: box or hull, or give estimator.kernel.phi."

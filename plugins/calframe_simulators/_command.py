@@ -155,7 +155,8 @@ class CommandSimulator(Simulator):
 
         def plain(name: str, value: float) -> Value:
             levels = signature.levels.get(name)
-            return levels[round(value)] if levels else float(value)
+            whole = name in signature.integers
+            return levels[round(value)] if levels else round(value) if whole else float(value)
 
         columns = zip(signature.inputs, np.transpose(x), strict=True)
         named_x = {name: [plain(name, value) for value in column] for name, column in columns}

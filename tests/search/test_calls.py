@@ -44,7 +44,7 @@ def test_a_small_problem_takes_a_few_hundred_calls(estimator, least, most):
 def test_a_local_search_descends_from_the_initial_values():
     starts = {name: {"bounds": own, "initial": 0.9} for name, own in BOUNDS.items()}
     result, seen = fit(starts, estimator="ols", search={"method": "local"})
-    assert seen[0] == pytest.approx((0.9, 0.9, 0.9))
+    assert pytest.approx((0.9, 0.9, 0.9)) in seen
     assert len(seen) <= 110
     assert list(result.theta.values()) == pytest.approx(BEST, rel=1e-6)
 

@@ -158,11 +158,11 @@ class Posterior:
     def thetas(self, units: Array) -> Array:
         """θ (m, all parameters) from unit coordinates (m, q)."""
         if self.q == len(self.space.names):
-            return self.space.fill(units)
+            return self.space.rounded(self.space.fill(units))
         values = np.tile(self.space.lower, (len(units), 1))
         if self.q:
             values[:, self.space.lower < self.space.upper] = self.varying.fill(units)
-        return values
+        return self.space.rounded(values)
 
     def unpack(self, h: Array) -> tuple[Array, Array, Array]:
         """For each row: the scales (m, f), τ, and σ, which is 1 if it is integrated out."""
@@ -219,7 +219,13 @@ class Posterior:
         for variable, column in zip(self.space.variables, thetas.T, strict=True):
             if variable.prior is not None:
                 total += variable.prior.logpdf(column) + (np.log(column) if variable.log else 0)
-        return total
+            if variable.focus is not None:
+                stretch = Space([variable]).stretch(column[:, None])[:, 0]
+                total += np.log(stretch / column if variable.log else stretch)
+            if variable.integer and not variable.levels:
+                # Rounding leaves the first and the last integer half a share each.
+                total += math.log(2) * np.isin(column, variable.limits)
+        return np.where(self.space.allows(thetas), total, -np.inf)
 
     @cached_property
     def _pairs(self) -> tuple[Indices, Array]:

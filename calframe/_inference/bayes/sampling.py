@@ -120,7 +120,10 @@ def sample(
         )
 
     def minimum(rows: Indices | slice) -> Minimum:
-        theta = space.with_modes(np.median(thetas[rows], axis=0), thetas[rows])
+        own = thetas[rows]
+        theta = space.rounded(space.with_modes(np.median(own, axis=0), own))
+        if not space.allows(theta):
+            theta = own[np.sum(((own - theta) / (own.std(axis=0) + 1e-300)) ** 2, axis=1).argmin()]
         gap = posterior.y - posterior.section.mean(theta[None])[0]
         return Minimum(theta=space.label(theta), distance=float(np.linalg.norm(gap)))
 

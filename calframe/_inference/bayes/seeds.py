@@ -29,8 +29,7 @@ def prior_guess(posterior: Posterior) -> tuple[Array, Array]:
     middle, sd = np.full(posterior.q, 0.5), np.full(posterior.q, 12**-0.5)
     for j, v in enumerate(posterior.varying.variables):
         if v.prior is not None:
-            shares = np.linspace(v.prior.cdf(v.low), v.prior.cdf(v.high), 42)[1:-1]
-            values = np.clip(v.prior.ppf(shares), v.low, v.high)
+            values = np.clip(v.prior_quantiles(np.linspace(0, 1, 42)[1:-1]), *v.limits)
             unit = Space([v]).to_unit(values[:, None])
             middle[j], sd[j] = unit.mean(), max(unit.std(), 1e-9)
     return middle, sd

@@ -7,7 +7,7 @@ from calframe._base.errors import Warn
 from calframe._inference.bayes.posterior import Posterior
 from calframe._inference.bayes.seeds import prior_guess
 from calframe._search.estimate import Minimum
-from calframe._search.findings import confounded, loose
+from calframe._search.findings import at_constraint, confounded, loose
 
 _SMOOTHING = np.array([1, 8, 28, 56, 70, 56, 28, 8, 1]) / 256
 
@@ -45,7 +45,8 @@ def warn_of_shape(
     if len(modes) > 1:
         # Only the parameters that tell the modes apart are worth naming.
         spread, space = np.ptp([list(m.theta.values()) for m in modes], axis=0), posterior.space
-        gaps = np.divide(spread, space.upper - space.lower, where=spread > 0, out=0 * spread)
+        ranges = np.ptp([v.scanned for v in space.variables], axis=1)
+        gaps = np.divide(spread, ranges, where=spread > 0, out=0 * spread)
         names = [space.names[j] for j in np.argsort(-gaps)[:2] if gaps[j] > gaps.max() / 3]
         listed = "; ".join(
             ", ".join(f"{name}={mode.theta[name]:.4g}" for name in names) + f" ({share:.0%})"
@@ -63,6 +64,13 @@ def warn_of_shape(
     vague = (widest > 0.7 * sd) & varying.continuous
     if names := [name for name in np.compress(vague, varying.names).tolist() if name not in flat]:
         warn(*loose(names, "the posterior is over 70% as wide as the prior"))
+    if posterior.space.constraints:
+        slack = posterior.space.slack(posterior.thetas(units))
+        nearest, median = np.quantile(slack, [0.025, 0.5], axis=0)
+        cube = np.random.default_rng(0).random((256, posterior.q))
+        usual = np.nanmedian(np.abs(posterior.space.slack(posterior.thetas(cube))), axis=0)
+        if (binding := (nearest < 0.06 * median) & (median < usual / 3)).any():
+            warn(*at_constraint(posterior.space, binding))
     places = []
     for j in np.flatnonzero(varying.continuous & ~vague):
         variable, column = varying.variables[j], units[:, j]

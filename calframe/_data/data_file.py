@@ -1,0 +1,83 @@
+"""Reads the rows that a study wants from a file, with dates, durations and labels."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calframe._base.arrays import Indices
+from calframe._data.selection import select
+from calframe._tables.cells import Cells, Column, as_text, is_missing, is_number, to_numbers
+from calframe._tables.names import TextLevels
+from calframe._tables.reader import check_decimal, open_table
+from calframe._tables.times import TimeFault, holds_times, parse_times
+
+
+@dataclass(frozen=True, eq=False)
+class FileColumns:
+    """The `columns` by name, each row's `group`, and its place from 1 among the rows of data."""
+
+    columns: dict[str, NDArray[Any]]
+    group: list[str] | None
+    places: Indices
+
+
+def read_rows(
+    path: Path,
+    names: Sequence[str],
+    *,
+    levels: Mapping[str, Sequence[str]],
+    formats: Mapping[str, str | None],
+    group: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> FileColumns:
+    """As `read_columns`, for the rows `where`. The columns in `formats` may hold times."""
+    check_decimal(decimal)
+    listed = {name: TextLevels(name, own) for name, own in levels.items()}
+    others = [name for name in (*(where or ()), group) if name and name not in names]
+    plain = {name: TextLevels(name, ()) for name in others}
+    cells = open_table(Path(path), encoding, sheet).cells([*names, *plain], listed | plain)
+
+    def typed(name: str) -> NDArray[Any]:
+        texts = _texts(cells, name)
+        if name not in levels and (times := _times(cells, name, formats.get(name))) is not None:
+            return times
+        if name in levels or not all(is_number(text) or is_missing(text) for text in texts):
+            return np.array(texts)
+        return to_numbers(replace(cells, columns={name: cells.columns[name]}), {}, decimal)[name]
+
+    kept = np.flatnonzero(select(where, typed, str(path)) if where else np.ones(len(cells.rows)))
+    if where:
+        columns = {name: _taken(own, kept) for name, own in cells.columns.items()}
+        cells = replace(cells, rows=[cells.rows[i] for i in kept.tolist()], columns=columns)
+    times = {
+        name: _times(cells, name, form) for name, form in formats.items() if name not in levels
+    }
+    found = {name: own for name, own in times.items() if own is not None}
+    numeric = {name: cells.columns[name] for name in names if name not in found}
+    found |= to_numbers(replace(cells, columns=numeric), listed, decimal)
+    labels = [text * (not is_missing(text)) for text in _texts(cells, group)] if group else None
+    return FileColumns(found, labels, kept + 1)
+
+
+def _taken(column: Column, rows: Indices) -> Column:
+    return column[rows] if isinstance(column, np.ndarray) else [column[i] for i in rows]
+
+
+def _texts(cells: Cells, name: str) -> list[str]:
+    return list(map(as_text, cells.columns[name]))
+
+
+def _times(cells: Cells, name: str, form: str | None) -> NDArray[Any] | None:
+    if not (form or holds_times(map(as_text, cells.columns[name]))):
+        return None
+    try:
+        return parse_times(_texts(cells, name), form)
+    except TimeFault as fault:
+        raise cells.fault(name, fault.index, str(fault)) from None

@@ -1,0 +1,95 @@
+"""Calls a function that takes inputs and parameters by name, as in f(t, a, k)."""
+
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calframe import InputError, Signature
+
+
+@dataclass(frozen=True)
+class Binding:
+    """For each argument of a function, the study's name for it; None stands for all of x.
+
+    The first `positional` of them cannot be given as keywords.
+    """
+
+    signature: Signature
+    sources: dict[str, str | None]
+    positional: int
+
+    def call(
+        self, function: Callable[..., Any], x: NDArray[np.float64], theta: NDArray[np.float64]
+    ) -> Any:
+        """Inputs go as (n,) arrays, and parameters as scalars, or columns if `theta` is (m, q)."""
+        names, columns = self.signature, np.ascontiguousarray(x.T)
+        values: dict[str | None, Any] = {None: x}
+        values |= zip(names.inputs, columns, strict=True)
+        each = theta if theta.ndim == 1 else theta.T[..., None]
+        values |= zip(names.parameters, each, strict=True)
+        for name in (*names.integers, *names.levels):
+            own = np.rint(values[name]).astype(int)
+            own = np.array(names.levels[name])[own] if name in names.levels else own
+            values[name] = own if own.ndim else own.item()
+        given = [(argument, values[name]) for argument, name in self.sources.items()]
+        first = [value for _, value in given[: self.positional]]
+        return function(*first, **dict(given[self.positional :]))
+
+
+def expected(names: Signature) -> str:
+    """The ways to write a function for this study."""
+    words = [*names.inputs, *names.parameters]
+    if len(words) == 2:
+        words.insert(1, "*")
+    return (
+        "Write it as f(x, theta), where x is (n, inputs) and theta an array, or with the study's "
+        f"names, as f({', '.join(words)})."
+    )
+
+
+def bind(function: Callable[..., Any], names: Signature) -> Binding | None:
+    """How to call the `function` by name; None if it takes (x, theta)."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # compiled code may not say
+        return None
+    every = list(signature.parameters.values())
+    own = [a for a in every if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+    absent = [name for name in names.parameters if name not in {a.name for a in own}]
+    if _takes_two(signature) and (absent or not any(a.name in names.parameters for a in own[2:])):
+        return None
+    known = (*names.inputs, *names.parameters)
+    sources: dict[str, str | None] = {a.name: a.name for a in own if a.name in known}
+    unmatched = [a.name for a in own if a.name not in known and a.default is a.empty]
+    # As in SciPy, the first arguments are the inputs whatever they are called.
+    spare = [name for name in names.inputs if name not in sources]
+    if spare and unmatched == [a.name for a in own[: len(unmatched)]]:
+        unnamed = all(re.fullmatch(r"x\d+", name) for name in spare)
+        if len(unmatched) == len(spare) and (len(spare) == 1 or unnamed):
+            sources, unmatched = sources | dict(zip(unmatched, spare, strict=True)), []
+        elif len(unmatched) == 1 and len(spare) == len(names.inputs):
+            sources, unmatched = sources | {unmatched[0]: None}, []
+    if any(a.kind == a.VAR_KEYWORD for a in every):
+        sources |= {name: name for name in known if name not in sources.values()}
+        absent = []
+    faults = [f"the study has no {', '.join(unmatched)}"] * bool(unmatched)
+    faults += [f"it has no argument {', '.join(absent)}"] * bool(absent)
+    if faults:
+        raise InputError(
+            f"The simulator takes {signature}, but {', and '.join(faults)}. {expected(names)}"
+        )
+    first = [a.name for a in own if a.kind == a.POSITIONAL_ONLY and a.name in sources]
+    return Binding(names, {name: sources[name] for name in first} | sources, len(first))
+
+
+def _takes_two(signature: inspect.Signature) -> bool:
+    try:
+        signature.bind(None, None)
+    except TypeError:
+        return False
+    return True

@@ -160,5 +160,5 @@ class Assembly:
         """With other measurements of the same responses, which keep their weights."""
         before = self.field_fit.responses
         responses = Responses(replace(before.given, readings=readings), before.layout)
-        domain = responses.domain(self.domain.kind, self.settings.seed)
+        domain = responses.domain(self.settings.domain, self.settings.seed)
         return replace(self, field_fit=self.field_fit.unfitted(responses), domain=domain)

@@ -131,10 +131,10 @@ def _as_time(name: str, texts: list[str]) -> tuple[TimeAxis, NDArray[np.float64]
     times = parse_times(texts, None)
     for unit in ("day", "hour", "minute", "second"):
         axis = time_axis(name, {"unit": unit}, times)
-        assert axis is not None
-        if not np.nansum((elapsed := axis.elapsed(times, name)) % 1):
+        if axis and not np.nansum(axis.elapsed(times, name) % 1):
             break
-    return axis, elapsed
+    assert axis is not None
+    return axis, axis.elapsed(times, name)
 
 
 def _words(name: str) -> list[str]:

@@ -11,6 +11,7 @@ from calframe._base.errors import InputError
 from calframe._data.observations import distinct_rows
 from calframe._data.series import Series, find_rows, row_numbers
 
+_UNKNOWN = "The simulator's rows depend on each other, and these are not of a measured series."
 _WHOLE = "Give the whole series from its first row"
 
 
@@ -94,9 +95,13 @@ def _joined(series: Series, old: Array, x: Array) -> tuple[Array, Indices] | Non
             return None
         return both, find_rows(both, x)
     if series.axes.names == series.inputs.names:
-        both = distinct_rows(np.vstack([old, x]))[0]
+        both, j = distinct_rows(np.vstack([old, x]))[0], series.along
+        latest = _starts(old, j).max()
+        if _starts(both, j).max() > latest:
+            name = series.inputs.names[j]
+            raise InputError(f"{_UNKNOWN} {_WHOLE}, with {name} rising from {latest:g}.")
         return both, find_rows(both, x)
-    if np.array_equal(x[: len(old)], old[: len(x)]):
+    if len(x) > 1 and np.array_equal(x[: len(old)], old[: len(x)]):
         return max(old, x, key=len), np.arange(len(x))
     if (rows := find_rows(old, x)).min() < 0:
         return None
@@ -115,17 +120,22 @@ def _joined(series: Series, old: Array, x: Array) -> tuple[Array, Indices] | Non
     return old, starts[0] + np.arange(len(x))
 
 
+def _starts(x: Array, along: int) -> Array:
+    """Where each curve of the sorted rows `x` begins."""
+    curves = distinct_rows(np.delete(x, along, axis=1))[1]
+    return x[np.unique(curves, return_index=True)[1], along]
+
+
 def _require_start(series: Series, x: Array) -> None:
     """Refuse a new experiment that does not begin as the measured ones do."""
-    said = "The simulator's rows depend on each other, and these are not rows of a measured series."
     if (clock := series.clock) is None:
         falling = any(np.all(np.diff(own) < 0) for own in series.experiments[0].T)
         if len(x) < 2 or falling:
-            raise InputError(f"{said} {_WHOLE}.")
+            raise InputError(f"{_UNKNOWN} {_WHOLE}.")
         return
     latest, name = max(own[0, clock] for own in series.experiments), series.inputs.names[clock]
     if x[0, clock] > latest or np.any(np.diff(x[:, clock]) <= 0):
-        raise InputError(f"{said} {_WHOLE}, with {name} rising from {latest:g}.")
+        raise InputError(f"{_UNKNOWN} {_WHOLE}, with {name} rising from {latest:g}.")
 
 
 def _unmoved(old: Array, new: Array) -> Check:
@@ -143,21 +153,16 @@ def _stepping(series: Series, x: Array) -> list[Check]:
     if (clock := series.clock) is None or len(x) < 2:
         return []
     usual = np.concatenate([np.diff(own[:, clock]) for own in series.experiments])
-    steps = np.diff(x[:, clock])
-    odd = np.flatnonzero(
-        (steps < 0.999 * usual.min(initial=np.inf)) | (steps > 1.001 * usual.max(initial=0))
-    )
-    if not len(odd):
+    steps, least, most = np.diff(x[:, clock]), usual.min(initial=np.inf), usual.max(initial=0)
+    if np.all((0.999 * least <= steps) & (steps <= 1.001 * most)):
         return []
-    between = x[odd].copy()
-    between[:, series.inputs.continuous] = ((x[odd] + x[odd + 1]) / 2)[:, series.inputs.continuous]
+    finer = np.repeat(x, 2, axis=0)[:-1]
+    finer[1::2] = np.where(series.inputs.continuous, (x[:-1] + x[1:]) / 2, x[:-1])
     fault = (
         f"The simulator's outputs depend on the step in {series.inputs.names[clock]}, and these "
-        f"points do not keep that of the series, {np.median(usual):g}. "
-        "Give every row up to the last."
+        f"points do not keep that of the series, {most:g}. Give every row up to the last."
     )
-    finer = np.insert(x, odd + 1, between, axis=0)
-    return [Check(x, finer, find_rows(finer, x), fault)]
+    return [Check(x, finer, np.arange(0, len(finer), 2), fault)]
 
 
 def _with_experiments(series: Series, experiments: list[Array]) -> Series:

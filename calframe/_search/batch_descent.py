@@ -45,6 +45,10 @@ def slopes_many(objective: Objective, levels: Levels, units: Array, r: Array) ->
     m, q = units.shape
     steps = objective.steps(units) * np.where(units < 0.5, 1, -1)
     if walls := objective.walls(levels):
+        inside = np.array([objective.with_room(levels, u, objective.steps(u)) for u in units])
+        if (moved := (inside != units).any(axis=1)).any():
+            units, r = inside, r.copy()
+            r[moved] = objective.many(levels, units[moved])
         ahead = (units[:, None] + steps[..., None] * np.eye(q)).reshape(-1, q)
         steps[~walls.allow(ahead).reshape(m, q)] *= -1
     beside = objective.many(levels, (units[:, None] + steps[..., None] * np.eye(q)).reshape(-1, q))

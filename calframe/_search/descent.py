@@ -100,7 +100,7 @@ def descend(
             gains = max(change @ change, -r @ change if p == 2 else 0) > offset**2 * (r @ r)
             # On a plateau a short step gains little, but a longer one may gain much.
             cramped = not has_failed and 0.9 * radius < size < 0.1
-            if not (size > tolerance and (gains or cramped or not offset)):
+            if not (min(size, 10 * radius) > tolerance and (gains or cramped or not offset)):
                 blocked = earlier if blocked is None else blocked
                 return Descent(u, r, True, secant if use_secant else None, blocked)
             new = residuals(trial)
@@ -175,7 +175,8 @@ def _sliding(
         step = np.clip(u + free(radius), 0, 1) - u
         if np.all(planes.normals @ step <= planes.room):
             return step
-        return step_within(slopes.T @ slopes, r @ slopes, u, planes, radius / math.sqrt(len(u)))
+        step = step_within(slopes.T @ slopes, r @ slopes, u, planes, radius / math.sqrt(len(u)))
+        return np.where(u + step < 1e-14, -u, step)
 
     return propose
 

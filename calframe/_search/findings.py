@@ -69,7 +69,11 @@ def findings(
         yield (
             "not_converged",
             "The search ran out of steps while θ was still moving. "
-            "Give `initial` values, narrower bounds or `scale: log`.",
+            + (
+                "State the `constraints`."
+                if best.edge
+                else "Give `initial` values, narrower bounds or `scale: log`."
+            ),
         )
     if np.any(found.shift > 1e-3 + _negligible(space, estimate)) and not flat:
         yield (

@@ -28,7 +28,7 @@ _EXPLAINED = 0.3
 _COMPETING = 2.0
 # A search ends after this many calls for each parameter.
 _CALLS = 1050
-_LINE = 12
+_LINE, _MOST_SCANNED = 12, 1024
 
 
 class _KnownMinimum:
@@ -78,6 +78,7 @@ class Multistart:
         """The rows of ever larger parts of the scan, each evenly spread."""
         whole = min(64 * 2 ** min(self._count, 4), len(self._sample))
         place = np.arange(len(self._sample)) % whole
+        whole = min(whole, _MOST_SCANNED * whole // len(self._sample))
         first = 32 if self._count <= 2 else 64
         sizes = sorted({min(size, whole) for size in (first, 4 * first, whole)})
         if self._count == 1:

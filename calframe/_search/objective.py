@@ -262,7 +262,8 @@ class Objective:
                 if rough or margin < 1e-7:
                     break
                 margin /= 100
-        return found
+        # One surface does not describe a corner, and the best point may lie along it.
+        return replace(found, converged=found.converged and blocked is None)
 
     def _descend(
         self,

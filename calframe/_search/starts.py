@@ -93,10 +93,12 @@ def low_points(sample: Array, values: Array, lowest_few: int) -> tuple[Indices, 
 
 
 def typical_thetas(space: Space) -> Array:
-    """A few allowed θ that are nothing special: beside the initial value first, if there is one."""
+    """A few ordinary θ that are allowed: the first two far apart, or beside the initial value."""
     choices, q = space.combinations(), len(space.free)
     low, high = space.scanned
     shares = 0.2 + 0.6 * ((0.42 + np.outer(np.arange(1, 9), np.sqrt(np.arange(2.5, q + 2)))) % 1)
+    shares[0] = np.where(np.arange(q) % 2, 0.83, 0.13) + 0.05 * shares[0]
+    shares[1] = 1.03 - shares[0]
     units = low + shares * (high - low)
     given = [basin for levels in choices for basin in initial_basin(space, levels)]
     if given:

@@ -104,30 +104,29 @@ class _Probe:
         # Most rows but the first and last, with gaps; and a few from the middle.
         most = np.flatnonzero(np.arange(n) % 4 != 3)[1 : -1 if n > 5 else None]
         subsets = [most, np.arange(n // 2, n, max(n // 7, 1))[:3]][: (n > 1) + (n > 5)] * asks
-        moved = (
-            own for own in subsets if not np.all(np.abs(self.call(x[own]) - values[own]) <= allowed)
-        )
-        if (subset := next(moved, None)) is None and subsets:
-            return Behaviour(False, "found by trying some rows alone", checked=True)
-        if self.is_random(values, self.call(x), allowed) and subset is not None:
-            subset = subset if self._means_differ(x, subset) else None
-        if subset is None:
-            why = "found by trying some rows alone" if asks else known.why
-            return Behaviour(False, why, scatter=self.scatter)
+        moved = (not np.all(np.abs(self.call(x[own]) - values[own]) <= allowed) for own in subsets)
+        differs, why = any(moved), "found by trying some rows alone" if asks else known.why
+        if (differs or not subsets) and self.is_random(values, self.call(x), allowed):
+            differs = self._means_differ(x, subsets)
+        if not differs:
+            return Behaviour(False, why, scatter=self.scatter, checked=bool(subsets))
         return self.of_series(
             Behaviour(True, "found: a row's output changes with the others"), True
         )
 
-    def _means_differ(self, x: Array, subset: Indices) -> bool:
-        among = np.array([self.call(x)[subset] for _ in range(_REPEATS)])
-        alone = np.array([self.call(x[subset]) for _ in range(_REPEATS)])
-        variance = (among.var(axis=0, ddof=1) + alone.var(axis=0, ddof=1)) / _REPEATS
-        gaps = np.abs(among.mean(axis=0) - alone.mean(axis=0))
-        return not np.all(gaps <= 6 * np.sqrt(variance + variance.mean(axis=0)))
+    def _means_differ(self, x: Array, subsets: list[Indices]) -> bool:
+        whole = np.array([self.call(x) for _ in range(_REPEATS * bool(subsets))])
+        for rows in subsets:
+            among, alone = whole[:, rows], np.array([self.call(x[rows]) for _ in range(_REPEATS)])
+            variance = (among.var(axis=0, ddof=1) + alone.var(axis=0, ddof=1)) / _REPEATS
+            gaps = np.abs(among.mean(axis=0) - alone.mean(axis=0))
+            if not np.all(gaps <= 5 * np.sqrt(variance + variance.mean(axis=0))):
+                return True
+        return False
 
 
 def examine(caller: Caller, given: Measurements, rows: RowsKey, thetas: Array) -> Behaviour:
-    """The behaviour at the first of the `thetas` that works, and at one more if all seems plain."""
+    """The behaviour at the first of the `thetas` that works, and at one more if no memory shows."""
     known, seen = declared(rows, given), None
     for theta in thetas:
         probe, asks = _Probe(caller, given, theta), rows == "auto"
@@ -135,7 +134,7 @@ def examine(caller: Caller, given: Measurements, rows: RowsKey, thetas: Array) -
             break
         found = probe.of_series(known, asks) if known.series else probe.of_rows(known, asks)
         if found is not None and (seen or not found.checked):
-            return found
+            return replace(found, scatter=found.scatter or (seen.scatter if seen else 0.0))
         seen = seen or found
     return seen or (
         known if known.series or rows != "auto" else Behaviour(False, "assumed", checked=True)

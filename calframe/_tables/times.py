@@ -16,7 +16,7 @@ _CLOCK = re.compile(r"(?:([+-]?\d+) days?,? +\+?)?(-?)(\d+):([0-5]\d):([0-5]\d(?
 # As NumPy writes a duration.
 _COUNTED = re.compile(r"(-?\d+) (week|day|hour|minute|(?:milli|micro|nano)?second)s?")
 _LOOKS = re.compile(
-    r"\d{1,4}([-./])\d\d?\1\d{1,4}\b|-?\d+:\d\d|"
+    r"\d{1,4}([-./])\d\d?\1\d{1,4}(?!\d)|-?\d+:\d\d|"
     r"\d\d?[- ][A-Za-z]{3,9}[- ]\d|[A-Za-z]{3,9} \d\d?,? \d"
 )
 _DATES = [

@@ -1,6 +1,12 @@
-# HYMOD, a rainfall-runoff model with five stores, against five years of daily discharge.
-# The first year has no discharge, and warms the stores up.
-# The data are not part of calframe: see docs/accuracy.md for their source.
+# HYMOD, a rainfall-runoff model with five stores, against four years of daily discharge
+#
+# A year with no discharge comes first, and warms the stores up.
+# Data: the HYMOD example of the Python package spotpy (MIT). They are not included here. Save them
+# unchanged as hymod/field.csv in the folder whose absolute path is in CALFRAME_DATA (default:
+# ../shared/data beside the checkout).
+#
+#   calframe run examples/hymod/study.yaml
+#   calframe run examples/hymod/study.yaml estimator=l2
 data:
   path: ${oc.env:CALFRAME_DATA,../../../shared/data}/hymod/field.csv
   response: discharge

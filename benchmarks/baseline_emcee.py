@@ -13,7 +13,7 @@ from speed_timing import medians
 import problems
 from calframe import Kernel, Problem
 from calframe._calibration.budget import assemble
-from calframe._data.measurements import Data
+from calframe._data.given import Data
 from calframe._inference.bayes.posterior import Posterior
 from calframe._registry.settings import Settings
 from calframe._studies.study import open_study

@@ -16,7 +16,7 @@ from calframe._calibration.budget import assemble
 from calframe._calibration.calibrate import calibrate
 from calframe._data.declarations import parse_parameters
 from calframe._data.domain import Domain
-from calframe._data.measurements import Data
+from calframe._data.given import Data
 from calframe._data.observations import Observations
 from calframe._problem.problem import Estimator, Norm
 from calframe._registry.settings import Settings

@@ -12,7 +12,7 @@ from calframe._base.errors import InputError
 from calframe._base.expressions import Formula
 from calframe._base.limits import limited
 from calframe._data.domain import Domain
-from calframe._data.measurements import Readings
+from calframe._data.readings import Readings
 from calframe._data.responses import ResponseLayout, Responses
 from calframe._data.variables import Space
 from calframe._inference.field_fit import FieldFit
@@ -21,7 +21,7 @@ from calframe._problem.norms import L2Norm
 from calframe._problem.problem import Estimator, Norm, Problem
 from calframe._registry.registry import Registry
 from calframe._registry.settings import Settings
-from calframe._search.objective import Basin
+from calframe._search.basin import Basin
 from calframe._search.search import Search, SearchKeys
 from calframe._simulation.caller import Caller
 from calframe._simulation.design import Design

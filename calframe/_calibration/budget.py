@@ -11,7 +11,7 @@ from calframe._base.errors import InputError, log
 from calframe._base.limits import limited
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.preparation import prepare
-from calframe._data.measurements import Data
+from calframe._data.given import Data
 from calframe._inference.discrepancy import require_dense
 from calframe._inference.field_fit import FieldFit
 from calframe._problem.sequential import propose

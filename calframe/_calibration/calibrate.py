@@ -22,7 +22,7 @@ from calframe._calibration.budget import assemble
 from calframe._calibration.diagnosis import diagnose
 from calframe._calibration.result import Result, as_result
 from calframe._calibration.revision import fit, settled
-from calframe._data.measurements import Data
+from calframe._data.given import Data
 from calframe._data.variables import Space, Variable
 from calframe._inference.derived import derive
 from calframe._inference.discrepancy import PosteriorEstimate

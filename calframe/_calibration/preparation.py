@@ -15,7 +15,9 @@ from calframe._base.options import build
 from calframe._calibration.assembly import Assembly
 from calframe._data.declarations import named, parse_variable, text_levels
 from calframe._data.domain import Domain
-from calframe._data.measurements import Data, Measurements, measurements
+from calframe._data.given import Data
+from calframe._data.measurements import measurements
+from calframe._data.readings import Measurements
 from calframe._data.responses import Responses
 from calframe._data.variables import Space, Variable
 from calframe._inference.derived import parse_derived

@@ -4,6 +4,7 @@ That is: memory or randomness that shows only near θ̂, parameters far smaller 
 which values of an integer are worth trying one by one.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -11,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from calframe._base.arrays import Array
+from calframe._base.errors import InputError
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import emulate_random
 from calframe._calibration.preparation import arranged
@@ -23,7 +25,7 @@ from calframe._search.scales import focused, locate, reaches_zero, sizes
 from calframe._search.search import NoDistance
 from calframe._simulation.integers import with_few_integers
 from calframe._simulation.meter import CallsSpent
-from calframe._simulation.probe import examine
+from calframe._simulation.probe import Behaviour, examine
 
 _MOST_FITS = 4
 # A fit is poor if its residuals are above this share of the measurements' spread.
@@ -83,8 +85,9 @@ def _revised(
         if assembly.behaviour.checked and space.allows(whole):
             found = examine(assembly.caller, given, settings.rows, whole[None])
             if found.series or found.scatter:
-                parts = arranged(given, found, assembly.field_fit.choice, settings, assembly.caller)
-                return replace(assembly, behaviour=found, field_fit=parts[0], domain=parts[1])
+                return _behaving(assembly, found)
+        if assembly.behaviour.either and (revised := _sorted_if_better(assembly, thetas[0])):
+            return revised
         unsure = any(warning["code"] == "not_identifiable" for warning in problem.warnings)
         ends = _closed_ends(problem.setup.parameters, estimate)[: len(space.names)]
         if revised := _rescaled(assembly, thetas[0], ends, unsure, located):
@@ -93,6 +96,33 @@ def _revised(
         narrowed = with_few_integers(space, estimate.interval, thetas)
         if len(narrowed.free) < len(space.free):
             return assembly.with_space(narrowed, [space.rounded(theta) for theta in thetas])
+    return None
+
+
+def _behaving(assembly: Assembly, behaviour: Behaviour) -> Assembly:
+    fitted, caller = assembly.field_fit, assembly.caller
+    parts = arranged(fitted.responses.given, behaviour, fitted.choice, assembly.settings, caller)
+    return replace(assembly, behaviour=behaviour, field_fit=parts[0], domain=parts[1])
+
+
+def _misfit(assembly: Assembly, theta: Array) -> float:
+    """The residuals' size over the measurements' spread."""
+    setup, (_, response) = assembly.setup, assembly.layout.split(assembly.setup.responses.x)
+    x, y = setup.responses.x, setup.responses.y
+    spread = y - (np.bincount(response, y) / np.bincount(response))[response]
+    return math.dist(y, setup.simulate(x, theta)) / (math.hypot(*spread) or math.hypot(*y) or 1.0)
+
+
+def _sorted_if_better(assembly: Assembly, theta: Array) -> Assembly | None:
+    """With sorted rows, if those of the data fit poorly, as when an ODE's newest row is first."""
+    if (misfit := _misfit(assembly, theta)) < _POOR:
+        return None
+    why = "found: a row's output changes with the others, and sorted rows fit far better"
+    other = _behaving(assembly, replace(assembly.behaviour, ordered=True, either=False, why=why))
+    with suppress(InputError):
+        found = other.problem(intervals=False).least_squares().theta
+        if _misfit(other, np.array([found[name] for name in other.space.names])) < misfit / 3:
+            return other
     return None
 
 
@@ -124,8 +154,7 @@ def _rescaled(
         return Objective(own, norm, data.y, section, offset=ONE_SIDED_OFFSET)
 
     if theta is not None:
-        left = norm(data.y - section.mean(theta[None])[0]) / (norm(data.y - data.y.mean()) + 1e-300)
-        if left < 1e-9:
+        if (left := _misfit(assembly, theta)) < 1e-9:
             return None
         unsure |= not left < _POOR
     wanted = unsure and not located and assembly.search.method == "global"

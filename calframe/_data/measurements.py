@@ -1,18 +1,15 @@
 """Checks the measurements that `calibrate` is given."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import compress
+from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calframe._base.arrays import Array, Indices, Mask
 from calframe._base.errors import InputError
-from calframe._base.outputs import plain_array
 from calframe._data.columns import (
     as_matrix,
     by_response,
@@ -25,121 +22,14 @@ from calframe._data.columns import (
     timed,
 )
 from calframe._data.declarations import named, parse_variable, text_levels, time_formats
-from calframe._data.noise import Noise, row_noise
-from calframe._data.selection import conditions, select
-from calframe._data.series import DataRows, Series
+from calframe._data.given import Data
+from calframe._data.noise import row_noise
+from calframe._data.readings import Measurements, Readings
+from calframe._data.series import DataRows
 from calframe._data.times import TimeAxis, time_axis
 from calframe._data.variables import Space
 
 NOISE_WORDS = ("estimate", "replicates")
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Data:
-    """Measurements as given, and their origin for messages.
-
-    `group` labels each row, or names a column. `places` number the rows, if some were left out.
-    The `unused` columns of `x` are inputs only if they are named as such.
-    """
-
-    x: Any
-    y: Any
-    noise_sd: Any
-    responses: tuple[str, ...] = ()
-    noise_power: float = 0.0
-    weight: Any = None
-    source: str = "The data"
-    group: Any = None
-    group_name: str = "group"
-    places: Indices | None = None
-    unused: tuple[str, ...] = ()
-
-    def where(self, given: object) -> "Data":
-        """The rows that meet the conditions `given`."""
-        if not (where := conditions(given)):
-            return self
-        if not is_table(self.x):
-            raise InputError("where names columns, so x must be a data frame or a mapping.")
-
-        def typed(name: str) -> NDArray[Any]:
-            if (times := timed(self.x, [name], {name: None})[1].get(name)) is not None:
-                return times
-            cells = np.asarray(plain_array(cells_of(self.x, name)))
-            return cells + 0.0 if cells.dtype.kind in "fiu" else np.array(texts_of(cells))
-
-        kept = select(where, typed, self.source)
-
-        def rows(own: Any) -> Any:
-            if isinstance(own, Mapping):
-                return {name: rows(column) for name, column in own.items()}
-            if isinstance(own, str) or not hasattr(own, "__len__"):
-                return own
-            if len(own) != len(kept):
-                return [rows(part) for part in own] if isinstance(own, list | tuple) else own
-            return list(compress(own, kept)) if isinstance(own, list | tuple) else own[kept]
-
-        parts = {key: rows(vars(self)[key]) for key in ("x", "y", "noise_sd", "group")}
-        unused = tuple(name for name in where if len(np.unique(typed(name)[kept])) == 1)
-        return replace(self, **parts, places=np.flatnonzero(kept) + 1, unused=unused)
-
-
-@dataclass(frozen=True, eq=False)
-class Readings:
-    """One response's complete rows, sorted, and their places among the `DataRows`."""
-
-    name: str
-    x: Array
-    y: Array
-    noise: Noise
-    rows: Indices
-
-    def take(self, rows: Indices | Mask) -> "Readings":
-        return Readings(
-            self.name, self.x[rows], self.y[rows], self.noise.take(rows), self.rows[rows]
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Measurements:
-    """The checked data.
-
-    `dropped` has the places (from 1) of rows with a missing value. `replicated` names the responses
-    whose noise is to be learnt from their replicates. For `series`, `inputs` and the readings' x
-    are its coordinates.
-    """
-
-    inputs: Space
-    readings: list[Readings]
-    weights: list[float] | None
-    dropped: list[int]
-    source: str
-    replicated: list[str]
-    table: DataRows
-    series: Series | None = None
-
-    def as_series(self, ordered: bool) -> "Measurements":
-        """These measurements as rows of whole experiments. For `ordered`, see `Series`."""
-        table = self.table
-        series, places = Series.of(self.inputs, table, ordered)
-        if (lost := table.gaps).any() and not (
-            series.ordered and (ordered or len(self.inputs.names) == 1)
-        ):
-            row = int(lost.argmax())
-            name = self.inputs.names[int(np.isnan(table.x[row]).argmax())]
-            raise InputError(
-                f"{self.source}, data row {table.places[row]}: {name} is missing. The simulator's "
-                "rows depend on each other, so it needs the inputs of every one. Fill it in, or "
-                "leave the row out with `where`."
-            )
-        readings = []
-        for own in self.readings:
-            x = series.points[places[own.rows]]
-            readings.append(
-                replace(own, x=x).take(np.lexsort((own.noise.variance, own.y, *x.T[::-1])))
-            )
-        lacking = np.isnan(table.x).any(axis=1) | table.incomplete
-        dropped = table.places[lacking].tolist()
-        return replace(self, inputs=series.axes, readings=readings, dropped=dropped, series=series)
 
 
 def _responses(data: Data, no_inputs: bool) -> tuple[tuple[str, ...], Array]:

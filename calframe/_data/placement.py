@@ -129,8 +129,9 @@ def _starts(x: Array, along: int) -> Array:
 def _require_start(series: Series, x: Array) -> None:
     """Refuse a new experiment that does not begin as the measured ones do."""
     if (clock := series.clock) is None:
-        falling = any(np.all(np.diff(own) < 0) for own in series.experiments[0].T)
-        if len(x) < 2 or falling:
+        # An input that only ever rises or falls is a grid, and no forcing.
+        steps = np.diff(series.experiments[0], axis=0).T
+        if len(x) < 2 or any(own.any() and not own.min() < 0 < own.max() for own in steps):
             raise InputError(f"{_UNKNOWN} {_WHOLE}.")
         return
     latest, name = max(own[0, clock] for own in series.experiments), series.inputs.names[clock]

@@ -9,9 +9,9 @@ import numpy as np
 from calframe._base.arrays import Array, Indices
 from calframe._base.errors import InputError
 from calframe._data.domain import RESPONSE, Domain, RowDomain
-from calframe._data.measurements import Measurements, Readings
 from calframe._data.noise import Noise, known_sd
 from calframe._data.observations import Observations
+from calframe._data.readings import Measurements, Readings
 from calframe._data.replicates import learn_noise
 from calframe._data.series import Series
 from calframe._data.variables import Space

@@ -14,8 +14,8 @@ from calframe._base.errors import log
 from calframe._inference.linearization import Linearization
 from calframe._inference.normal import root, scaled_root, stratified_normals
 from calframe._inference.propagation import Propagation
+from calframe._search.basin import Basin
 from calframe._search.batch_descent import descend_each, descend_many
-from calframe._search.objective import Basin
 
 DRAWS = 200
 _FIRST_STEPS, _STEPS = 6, 30

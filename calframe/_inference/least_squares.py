@@ -12,8 +12,9 @@ from calframe._base.errors import log
 from calframe._data.responses import response_size
 from calframe._inference.setup import Setup
 from calframe._inference.target_error import TargetError
+from calframe._search.basin import Basin
 from calframe._search.discrete_norm import DiscreteNorm
-from calframe._search.objective import ONE_SIDED_OFFSET, Basin, Objective
+from calframe._search.objective import ONE_SIDED_OFFSET, Objective
 from calframe._search.search import Search, SearchResult
 
 _MOST_ROUNDS = 200

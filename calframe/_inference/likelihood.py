@@ -21,8 +21,9 @@ from calframe._base.arrays import EPS, Array
 from calframe._base.errors import InputError, log
 from calframe._inference.field_fit import FieldFit
 from calframe._inference.setup import Setup
+from calframe._search.basin import Basin
 from calframe._search.discrete_norm import DiscreteNorm
-from calframe._search.objective import Basin, Objective
+from calframe._search.objective import Objective
 from calframe._search.search import Search
 from calframe._surrogates.geometry import Geometry
 from calframe._surrogates.kernels import Kernel, cholesky

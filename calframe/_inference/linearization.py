@@ -10,8 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from calframe._base.arrays import Array, Mask
+from calframe._search.basin import Basin
 from calframe._search.batch_descent import Cost
-from calframe._search.objective import Basin, Objective
+from calframe._search.objective import Objective
 from calframe._simulation.model import Sums
 
 # The emulator's error is smooth, but its covariance carries rounding, so differences are long.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from calframe._base.arrays import Array
 from calframe._inference.anchoring import AnchoredFit
-from calframe._search.objective import Basin
+from calframe._search.basin import Basin
 from calframe._search.stencil import Stencil
 
 

@@ -23,9 +23,10 @@ from calframe._inference.field_fit import FieldFit
 from calframe._inference.linearization import Linearization
 from calframe._inference.setup import Setup
 from calframe._problem.norms import L2Norm
+from calframe._search.basin import Basin
 from calframe._search.batch_descent import Cost
 from calframe._search.discrete_norm import DiscreteNorm
-from calframe._search.objective import Basin, Objective
+from calframe._search.objective import Objective
 from calframe._search.search import explore
 from calframe._search.starts import scan_points
 from calframe._simulation.design import Plan, toward_edges

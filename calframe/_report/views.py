@@ -7,8 +7,8 @@ import numpy as np
 
 from calframe._base.arrays import Array, line_through
 from calframe._base.text import format_value
-from calframe._data.measurements import Readings
 from calframe._data.observations import distinct_rows
+from calframe._data.readings import Readings
 from calframe._data.variables import Space, Variable
 from calframe._inference.prediction import Predictor
 from calframe._report.sheet import MOST_PANELS, spread

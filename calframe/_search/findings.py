@@ -8,8 +8,9 @@ import numpy as np
 from calframe._base.arrays import Array, Mask
 from calframe._base.text import format_ranges
 from calframe._data.variables import Space
+from calframe._search.basin import Basin
 from calframe._search.estimate import Estimate
-from calframe._search.objective import Basin, Objective
+from calframe._search.objective import Objective
 from calframe._search.search import SearchResult
 
 # A minimum whose distance is within this factor of the best is a rival.

@@ -14,9 +14,10 @@ from scipy.spatial import KDTree
 
 from calframe._base.arrays import Array, Indices, line_through
 from calframe._data.variables import Space
+from calframe._search.basin import Basin, Levels
 from calframe._search.descent import FIRST_RADIUS
 from calframe._search.discrete_norm import p_norm
-from calframe._search.objective import Basin, Levels, Objective
+from calframe._search.objective import Objective
 from calframe._search.starts import initial_basin, low_points, scan_points
 
 # The share of Θ that may be expected to drain into unseen minima: if the best fit leaves only

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,13 +10,13 @@ import numpy as np
 
 from calframe._base.arrays import EPS, Array
 from calframe._data.variables import Space
+from calframe._search.basin import Basin, Levels
 from calframe._search.descent import FIRST_RADIUS, descend, descend_scalar
 from calframe._search.differences import broyden, forward_steps, jacobian, precision
 from calframe._search.discrete_norm import DiscreteNorm, p_norm, p_norms
 from calframe._search.walls import Edge, Walls, survey
 from calframe._simulation.model import Section
 
-Levels = tuple[float, ...]
 _TIE = 1e-9
 _KEPT_SLOPES = 16
 # Values held at once when many θ are evaluated.
@@ -28,23 +28,6 @@ _ROUGH = 0.05
 # A rough descent follows an edge only within this factor of the least distance so far.
 _WORTH_FOLLOWING = 2.0
 _MOST_SURVEYS = 12
-
-
-@dataclass(frozen=True, eq=False)
-class Basin:
-    """A local minimum: unit coordinates of the continuous parameters, and levels of the rest.
-
-    `hessian_correction` is what the last descent learnt of the curvature, which shortens the next.
-    `edge` is where the simulator stops working, if that holds the minimum back.
-    """
-
-    u: Array
-    levels: Levels
-    distance: float = math.inf
-    converged: bool = True
-    from_initial: bool = False
-    hessian_correction: Array | None = None
-    edge: Edge | None = None
 
 
 class Objective:

@@ -14,7 +14,8 @@ from scipy.linalg import lapack
 
 from calframe._base.arrays import Array, Mask
 from calframe._data.variables import Space
-from calframe._search.objective import Basin, Objective
+from calframe._search.basin import Basin
+from calframe._search.objective import Objective
 from calframe._search.walls import Edge, survey
 
 # The quadratic model stands if it predicts the rise to within this share.

@@ -4,9 +4,10 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._data.variables import Space
+from calframe._search.basin import Basin, Levels
 from calframe._search.batch_descent import Cost, descend_many
 from calframe._search.discrete_norm import p_norm
-from calframe._search.objective import Basin, Levels, Objective
+from calframe._search.objective import Objective
 from calframe._search.search import SearchResult
 
 # The shares of the way to each bound at which a costly simulator's profile is found.

@@ -8,8 +8,9 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._data.quadrature import sobol
 from calframe._data.variables import GENEROUS, Space, Variable
+from calframe._search.basin import Basin
 from calframe._search.discrete_norm import p_norms
-from calframe._search.objective import Basin, Objective
+from calframe._search.objective import Objective
 
 _DESCENTS = 6
 # Gives the same distance in other coordinates.

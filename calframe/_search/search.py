@@ -11,12 +11,13 @@ from calframe._base.arrays import Array
 from calframe._base.errors import InputError, log
 from calframe._base.options import Nested
 from calframe._data.variables import Space
+from calframe._search.basin import Basin
 from calframe._search.batch_descent import Cost, descend_many
 from calframe._search.descent import FIRST_RADIUS
 from calframe._search.discrete_norm import p_norms
 from calframe._search.estimate import Estimate, Minimum
 from calframe._search.multistart import Multistart
-from calframe._search.objective import Basin, Objective, ObjectiveAt
+from calframe._search.objective import Objective, ObjectiveAt
 from calframe._search.starts import initial_basin, low_points, middle, scan_points
 
 # A move below this share of a standard error does not call for a finer quadrature.

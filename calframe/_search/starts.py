@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from calframe._base.arrays import Array, Indices, Mask
 from calframe._data.quadrature import scatter
 from calframe._data.variables import Space
-from calframe._search.objective import Basin
+from calframe._search.basin import Basin
 
 # Bounds up to this many spreads of a focus are scanned whole. Beyond, a solver might never return.
 _WIDEST = 1e5

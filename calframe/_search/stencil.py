@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from calframe._base.arrays import Array
+from calframe._search.basin import Basin
 from calframe._search.differences import forward_steps
-from calframe._search.objective import Basin, Objective
+from calframe._search.objective import Objective
 from calframe._simulation.model import Section
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from calframe._base.arrays import Array, Indices
 from calframe._base.errors import InputError
-from calframe._data.measurements import Measurements
 from calframe._data.observations import distinct_rows
+from calframe._data.readings import Measurements
 from calframe._simulation.caller import Caller
 
 RowsKey = Literal["auto", "independent", "series"]
@@ -23,7 +23,7 @@ class Behaviour:
     """What is known of a simulator, and `why`. For `ordered`, see `Series`.
 
     `scatter` is the standard deviation of the first random response, and `checked` says that
-    independent rows were tried.
+    independent rows were tried. `either` says that sorted rows work too, and give other outputs.
     """
 
     series: bool
@@ -31,6 +31,7 @@ class Behaviour:
     ordered: bool = False
     scatter: float = 0.0
     checked: bool = False
+    either: bool = False
 
 
 def declared(rows: RowsKey, given: Measurements) -> Behaviour:
@@ -83,14 +84,19 @@ class _Probe:
         """In which order to pass the rows. If `free`, they are sorted unless that matters."""
         table, values = self.given.table, self.whole(False)
         works, ordered = bool(np.isfinite(values).all()), False
-        unsorted = not np.array_equal(table.arranged(True)[0], table.arranged(False)[0])
+        (_, _, places), (x, _, rows) = table.arranged(True), table.arranged(False)
+        places = places[np.argsort(rows)[-len(x) :]]
+        unsorted = not np.array_equal(places, np.arange(len(x)))
+        # Dropping repeats from rising rows keeps their order.
+        free |= bool(np.all(np.diff(places) >= 0))
         if unsorted and (free or not works) and np.isfinite(other := self.whole(True)).all():
             ordered = not works or bool(np.all(np.abs(other - values) <= self.allowed(other)))
             values, works = other if ordered else values, True
         if not works:
             return None
         self.is_random(values, self.whole(ordered), self.allowed(values))
-        return replace(known, series=True, ordered=ordered, scatter=self.scatter)
+        either = unsorted and free and not ordered and bool(np.isfinite(other).all())
+        return replace(known, series=True, ordered=ordered, scatter=self.scatter, either=either)
 
     def of_rows(self, known: Behaviour, asks: bool) -> Behaviour | None:
         """Whether the measured rows have the same outputs without the others, if it `asks`."""

@@ -16,8 +16,8 @@ from calframe._base.errors import InputError
 from calframe._base.expressions import parse_constraints
 from calframe._base.files import require_version
 from calframe._data.curves import Curves
-from calframe._data.measurements import Readings
 from calframe._data.noise import Noise, known_sd, row_noise
+from calframe._data.readings import Readings
 from calframe._data.responses import ResponseLayout
 from calframe._data.series import Series
 from calframe._data.times import TimeAxis

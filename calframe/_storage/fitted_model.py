@@ -7,7 +7,7 @@ from typing import Any
 
 from calframe._base.arrays import Array
 from calframe._base.limits import limited
-from calframe._data.measurements import Readings
+from calframe._data.readings import Readings
 from calframe._data.variables import Space
 from calframe._inference.prediction import Predictor
 

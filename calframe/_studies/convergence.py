@@ -18,7 +18,8 @@ from calframe._base.text import json_text, plain_json
 from calframe._calibration.assembly import Assembly
 from calframe._data.declarations import named, parse_parameters, text_levels
 from calframe._data.domain import Domain
-from calframe._data.measurements import Data, measurements
+from calframe._data.given import Data
+from calframe._data.measurements import measurements
 from calframe._problem.native import NativeNorm
 from calframe._problem.problem import Estimator
 from calframe._registry.registry import Registry

@@ -9,7 +9,7 @@ from calframe._base.options import option_names
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import assemble
 from calframe._calibration.calibrate import conclude
-from calframe._data.measurements import Data
+from calframe._data.given import Data
 from calframe._problem.problem import Estimator
 from calframe._registry.registry import Registry, split_choice
 from calframe._storage.record import Record

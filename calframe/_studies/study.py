@@ -11,7 +11,8 @@ from calframe._base.errors import InputError, log, unknown
 from calframe._base.options import build, option_names
 from calframe._data.data_file import read_rows
 from calframe._data.declarations import named, text_levels, time_formats
-from calframe._data.measurements import NOISE_WORDS, Data, by_response
+from calframe._data.given import Data
+from calframe._data.measurements import NOISE_WORDS, by_response
 from calframe._data.selection import conditions
 from calframe._registry.registry import GROUPS, Registry
 from calframe._registry.settings import Settings

@@ -68,7 +68,7 @@ def bind(function: Callable[..., Any], names: Signature) -> Binding | None:
     unmatched = [a.name for a in own if a.name not in known and a.default is a.empty]
     # As in SciPy, the first arguments are the inputs whatever they are called.
     spare = [name for name in names.inputs if name not in sources]
-    if spare and unmatched == [a.name for a in own[: len(unmatched)]]:
+    if unmatched == [a.name for a in own[: len(unmatched)]]:
         unnamed = all(re.fullmatch(r"x\d+", name) for name in spare)
         if len(unmatched) == len(spare) and (len(spare) == 1 or unnamed):
             sources, unmatched = sources | dict(zip(unmatched, spare, strict=True)), []

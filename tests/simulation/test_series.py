@@ -93,7 +93,9 @@ def test_a_column_that_the_model_holds_keeps_the_order_of_the_data():
 
 
 @pytest.mark.parametrize("solver", [by_odeint, by_solve_ivp])
-@pytest.mark.parametrize("t", [T, np.repeat(T, 3), np.tile(T, 2), RNG.permutation(T)], ids="abcd")
+@pytest.mark.parametrize(
+    "t", [T, np.repeat(T, 3), np.tile(T, 2), RNG.permutation(T), T[::-1]], ids="abcde"
+)
 def test_an_ode_takes_replicates_in_any_order_and_predicts_new_times(solver, t):
     y = np.where(t == 0, np.nan, decayed(t))
     result = calframe.calibrate(solver, t, y, parameters=DECAY, estimator="ols")

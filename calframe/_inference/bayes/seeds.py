@@ -6,8 +6,9 @@ from calframe._base.arrays import Array
 from calframe._data.variables import Space
 from calframe._inference.bayes.mixture import Mixture
 from calframe._inference.bayes.posterior import Posterior
+from calframe._search.basin import Basin
 from calframe._search.discrete_norm import DiscreteNorm
-from calframe._search.objective import Basin, Objective
+from calframe._search.objective import Objective
 
 
 def least_squares(posterior: Posterior) -> Objective:

@@ -1,0 +1,70 @@
+"""The checked measurements."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calframe._base.arrays import Array, Indices, Mask
+from calframe._base.errors import InputError
+from calframe._data.noise import Noise
+from calframe._data.series import DataRows, Series
+from calframe._data.variables import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """One response's complete rows, sorted, and their places among the `DataRows`."""
+
+    name: str
+    x: Array
+    y: Array
+    noise: Noise
+    rows: Indices
+
+    def take(self, rows: Indices | Mask) -> "Readings":
+        return Readings(
+            self.name, self.x[rows], self.y[rows], self.noise.take(rows), self.rows[rows]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """The checked data.
+
+    `dropped` has the places (from 1) of rows with a missing value. `replicated` names the responses
+    whose noise is to be learnt from their replicates. For `series`, `inputs` and the readings' x
+    are its coordinates.
+    """
+
+    inputs: Space
+    readings: list[Readings]
+    weights: list[float] | None
+    dropped: list[int]
+    source: str
+    replicated: list[str]
+    table: DataRows
+    series: Series | None = None
+
+    def as_series(self, ordered: bool) -> "Measurements":
+        """These measurements as rows of whole experiments. For `ordered`, see `Series`."""
+        table, inputs = self.table, self.series.inputs if self.series else self.inputs
+        series, places = Series.of(inputs, table, ordered)
+        if (lost := table.gaps).any() and not (
+            series.ordered and (ordered or len(inputs.names) == 1)
+        ):
+            row = int(lost.argmax())
+            name = inputs.names[int(np.isnan(table.x[row]).argmax())]
+            raise InputError(
+                f"{self.source}, data row {table.places[row]}: {name} is missing. The simulator's "
+                "rows depend on each other, so it needs the inputs of every one. Fill it in, or "
+                "leave the row out with `where`."
+            )
+        readings = []
+        for own in self.readings:
+            x = series.points[places[own.rows]]
+            readings.append(
+                replace(own, x=x).take(np.lexsort((own.noise.variance, own.y, *x.T[::-1])))
+            )
+        lacking = np.isnan(table.x).any(axis=1) | table.incomplete
+        dropped = table.places[lacking].tolist()
+        return replace(self, inputs=series.axes, readings=readings, dropped=dropped, series=series)

@@ -11,6 +11,8 @@ from ._calibration.result import Result as Result
 from ._calibration.result import load as load
 from ._data.domain import Domain as Domain
 from ._data.noise import Noise as Noise
+from ._data.noise_model import NoiseData as NoiseData
+from ._data.noise_model import NoiseModel as NoiseModel
 from ._data.observations import Observations as Observations
 from ._inference.prediction import Prediction as Prediction
 from ._problem.native import NativeNorm as NativeNorm

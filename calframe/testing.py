@@ -1,10 +1,11 @@
-"""The contracts of the four interfaces, as checks that a plugin's own tests can call.
+"""The contracts of the interfaces, as checks that a plugin's own tests can call.
 
 Each takes an instance, and raises AssertionError naming the rule it breaks.
 """
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +18,23 @@ from calframe._calibration.calibrate import calibrate
 from calframe._data.declarations import parse_parameters
 from calframe._data.domain import Domain
 from calframe._data.given import Data
+from calframe._data.measurements import measurements
+from calframe._data.noise_model import NoiseModel
 from calframe._data.observations import Observations
+from calframe._data.response_noise import ResponseNoise
 from calframe._problem.problem import Estimator, Norm
 from calframe._registry.settings import Settings
 from calframe._simulation.model import signature_of
 from calframe._simulation.simulator import Simulator
 from calframe._surrogates.surrogate import Surrogate
 
-__all__ = ["check_estimator", "check_norm", "check_simulator", "check_surrogate"]
+__all__ = [
+    "check_estimator",
+    "check_noise_model",
+    "check_norm",
+    "check_simulator",
+    "check_surrogate",
+]
 
 
 def _require(holds: object, component: object, rule: str) -> None:
@@ -138,3 +148,54 @@ def check_estimator(estimator: Estimator) -> None:
     _require(near, estimator, f"must find a slope near 3, not {slope:g}")
     again = _recovers(0.05, slice(None, None, -1), estimator=estimator)[1]
     _require(again == slope, estimator, "must repeat its estimate for the same seed")
+
+
+def check_noise_model(model: NoiseModel, y: ArrayLike | None = None) -> None:
+    """Check shapes, that the quantiles are the density's, and that it calibrates a level.
+
+    `y` are at least ten measurements about one level; by default, positive whole numbers.
+    """
+    y = np.array([17.0, 23, 20, 14, 26, 19, 21, 18, 22, 25, 16, 19] if y is None else y, float)
+    x = np.arange(float(len(y)))
+    own = measurements(Data(x=x, y=y, noise_sd="estimate"), None)
+    noise = ResponseNoise(type(model).__name__, model, own.noise_data(own.readings[0]))
+    mean, data = np.full(len(y), y.mean()), noise.data
+    guesses = noise.model.hyperparameters(data, mean)
+    _require(all(0 < v < math.inf for v in guesses.values()), model, "must guess positive values")
+    working = noise.working(mean, guesses)
+    sound = working.variance.shape == y.shape and np.isfinite(working.variance).all()
+    _require(sound, model, "must give each row a finite variance, or a positive information")
+    if not noise.normal:
+        logs = noise.log_density(mean, guesses)
+        _require(
+            logs.shape == y.shape and np.isfinite(logs).all(),
+            model,
+            "must give (n,) finite log densities",
+        )
+        whole = noise.model.quantile(data, mean, guesses, np.array([[1e-6], [0.1], [0.5], [0.9]]))
+        first, *points = whole[:, 0]
+        counts = not np.any(whole % 1)
+        grid = (
+            np.arange(first, points[-1] + 1) if counts else np.linspace(points[0], points[-1], 400)
+        )
+        density = np.exp(
+            [noise.model.log_density(replace(data, y=0 * y + v), mean, guesses)[0] for v in grid]
+        )
+        total = density.sum() if counts else np.trapezoid(density, grid) + 0.1
+        _require(
+            0.88 < total < (1 if counts else 0.92),
+            model,
+            "must have a density that sums to one, and its quantiles",
+        )
+    parameters = {"level": (y.min(), y.max())}
+    for estimator in ("ols", "l2"):
+        result = calibrate(
+            lambda x, t: t[0] + 0 * x[:, 0],
+            x,
+            y,
+            parameters=parameters,
+            noise=model,
+            estimator=estimator,
+        )
+        low, high = result.interval["level"]
+        _require(low < y.mean() < high, model, f"must find the level, not {low:g} to {high:g}")

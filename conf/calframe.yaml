@@ -6,6 +6,7 @@ defaults:
   # Unset means L2 for the estimator l2. The other estimators refuse a norm.
   - norm: null
   - estimator: l2
+  - noise: normal
   - executor: serial
   - _self_
   - override hydra/job_logging: none

@@ -9,11 +9,13 @@ import numpy as np
 
 # The keys of a result that name its parts, in the order in which they are shown.
 _COMPONENTS = ("estimator", "norm", "simulator", "surrogate", "field_surrogate", "domain")
+_MOST_NAMED = 6
 
 
 def parts_used(record: Mapping[str, Any]) -> dict[str, str]:
     """The name of each part of a result that was used, and whether its estimator was anchored."""
     parts = {part: record[part] for part in _COMPONENTS if record.get(part)}
+    parts |= {"noise": record["noise"]} if record.get("noise", "normal") != "normal" else {}
     if (anchored := record["diagnostics"].get("anchored")) is not None:
         parts["estimator"] += " (anchored)" if anchored else " (not anchored)"
     return parts
@@ -85,4 +87,19 @@ def rows_note(diagnostics: Mapping[str, Any]) -> str:
             "Each row is taken to be independent of the others, which was not checked. If the "
             "simulator has memory, as an ODE or a forced model has, set rows: series."
         )
+    return " ".join(said)
+
+
+def fit_note(diagnostics: Mapping[str, Any]) -> str:
+    """Sentences on how far the calibrated simulator is from the measurements, and on the noise."""
+    fits, noise, said = diagnostics.get("fit", {}), diagnostics.get("noise", {}), []
+    for name, own in list(fits.items())[:_MOST_NAMED]:
+        share = f" (R² {own['r_squared']:.4g})" if own["r_squared"] is not None else ""
+        said.append(f"The simulator misses {name} by {own['rmse']:.3g} in root mean square{share}.")
+        model = dict(noise.get("responses", {}).get(name, noise))
+        if (kind := model.pop("name", "normal")) != "normal":
+            values = format_theta({k: v for k, v in model.items() if v}, 3)
+            said.append(f"Its noise is {kind}{f', with {values}' * bool(values)}.")
+    if len(fits) > _MOST_NAMED:
+        said.append(f"result.json has the other {len(fits) - _MOST_NAMED} responses.")
     return " ".join(said)

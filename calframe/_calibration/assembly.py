@@ -22,12 +22,14 @@ from calframe._problem.problem import Estimator, Norm, Problem
 from calframe._registry.registry import Registry
 from calframe._registry.settings import Settings
 from calframe._search.basin import Basin
+from calframe._search.estimate import Estimate
 from calframe._search.search import Search, SearchKeys
 from calframe._simulation.caller import Caller
 from calframe._simulation.design import Design
 from calframe._simulation.direct import DirectModel
 from calframe._simulation.executor import Executor
 from calframe._simulation.integers import between_integers
+from calframe._simulation.meter import CallsSpent
 from calframe._simulation.model import Model
 from calframe._simulation.probe import Behaviour
 from calframe._simulation.simulator import Runs, Signature
@@ -123,10 +125,26 @@ class Assembly:
         finally:
             self.caller.meter.allow(math.inf)
 
+    def estimate(self, problem: Problem) -> Estimate:
+        """The estimator's answer. Under a noise model it gets working measurements."""
+        try:
+            if (noise := problem.minimiser.noise) is not None and self.estimator.allows_discrepancy:
+                problem.adopt(noise.about_reality)
+            return self.estimator.estimate(problem)
+        except CallsSpent:
+            estimate, problem.last_search = problem.minimiser.cut_short()
+            return estimate
+
     def checked(self) -> "Assembly":
         """Itself, if the measurements are enough for the estimator's parameters."""
         setup = self.problem().setup
         points, count = len(setup.responses.pooled.y), len(setup.parameters.free)
+        for own in setup.responses.noises if not self.estimator.takes_correlated_noise else ():
+            if own.working(own.flat, own.guess(own.flat)).decorrelation is not None:
+                raise InputError(
+                    f"The estimator {self.names['estimator']!r} cannot serve noise={own.name}, "
+                    "as it takes the noise as independent. Use estimator=l2 or ols."
+                )
         # Priors make up for missing measurements.
         if points < count and not self.estimator.takes_priors:
             raise InputError(

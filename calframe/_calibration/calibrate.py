@@ -6,7 +6,7 @@ import platform
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy
@@ -20,13 +20,14 @@ from calframe._base.text import plain_json
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import assemble
 from calframe._calibration.diagnosis import diagnose
+from calframe._calibration.fit_quality import judge_fit
 from calframe._calibration.result import Result, as_result
 from calframe._calibration.revision import fit, settled
 from calframe._data.given import Data
 from calframe._data.variables import Space, Variable
+from calframe._inference.calibrated import make_predictor
 from calframe._inference.derived import derive
 from calframe._inference.discrepancy import PosteriorEstimate
-from calframe._inference.prediction import make_predictor
 from calframe._problem.problem import Problem
 from calframe._registry.settings import Settings
 from calframe._search.estimate import Estimate
@@ -53,6 +54,7 @@ def calibrate(
     weight: Mapping[str, float] | Sequence[float] | None = None,
     group: str | ArrayLike | None = None,
     where: Mapping[str, Any] | None = None,
+    duplicates: Literal["auto", "keep"] = "auto",
     **settings: Any,
 ) -> Result:
     """Find the parameters that bring a simulator closest to measurements.
@@ -82,10 +84,13 @@ def calibrate(
         Sets experiments apart. The simulator is called for each by itself.
     where : mapping, optional
         The rows to use: by column of `x`, a value, a list of values, or a mapping of min and max.
+    duplicates : "auto" or "keep"
+        Whether rows that seem to have been pasted twice count once, or as replicates.
     **settings
-        The study's keys `rows`, `constraints`, `derived`, `estimator`, `norm`, `surrogate`,
-        `field_surrogate`, `domain`, `design`, `search`, `executor`, `store`, `plugins`, `threads`
-        and `seed`. A component is a name, a mapping with `name`, or an instance.
+        The study's keys `rows`, `constraints`, `derived`, `noise`, `estimator`, `norm`,
+        `surrogate`, `field_surrogate`, `domain`, `design`, `search`, `executor`, `store`,
+        `plugins`, `threads` and `seed`. A component is a name, a mapping with `name`, or an
+        instance.
 
     Raises
     ------
@@ -101,6 +106,7 @@ def calibrate(
         responses=names,
         weight=weight,
         group=group,
+        duplicates=duplicates,
     )
     start = time.perf_counter()
     assembly = assemble(build(Settings, given, "", Path()), data.where(where), Path())
@@ -112,14 +118,17 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
     start, estimator = time.perf_counter(), assembly.estimator
     with limited(assembly.settings.threads):
         assembly = settled(assembly) if estimator.takes_priors else assembly
-        assembly, problem, estimate = fit(assembly, estimator.estimate, intervals)
+        assembly, problem, estimate = fit(assembly, Assembly.estimate, intervals)
         diagnostics = {**estimate.diagnostics, **diagnose(assembly, problem, estimate)}
+        judged, residuals = judge_fit(assembly, problem, estimate)
+        diagnostics |= judged
     layout, space = problem.setup.responses.layout, problem.setup.parameters
     if len(layout.responses) > 1:
         weights = dict(zip(layout.responses, layout.factors**2, strict=True))
         diagnostics.setdefault("weights", weights)
     seconds = time.perf_counter() - start
-    checksums = {"data": _checksum(problem.x, problem.y, problem.noise_sd)}
+    measured = assembly.setup.responses
+    checksums = {"data": _checksum(measured.x, measured.y, measured.noise_sd)}
     if assembly.emulator:
         outputs = [np.column_stack([t.data.x, t.values]) for t in assembly.training]
         checksums["runs"] = _checksum(np.concatenate([table.ravel() for table in outputs]))
@@ -152,10 +161,12 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
         "seed": problem.seed,
         "checksums": checksums,
     }
-    return ResultData(plain_json(contents), _fitted_model(assembly, problem, estimate))
+    return ResultData(plain_json(contents), _fitted_model(assembly, problem, estimate, residuals))
 
 
-def _fitted_model(assembly: Assembly, problem: Problem, estimate: Estimate) -> FittedModel:
+def _fitted_model(
+    assembly: Assembly, problem: Problem, estimate: Estimate, residuals: dict[str, Array]
+) -> FittedModel:
     """What the result keeps. Whatever costs simulator calls waits until it is asked for."""
     setup, found, checks = problem.setup, problem.last_search, {}
     for name, training in zip(assembly.signature.responses, assembly.training, strict=False):
@@ -167,10 +178,14 @@ def _fitted_model(assembly: Assembly, problem: Problem, estimate: Estimate) -> F
     return FittedModel(
         space=setup.parameters,
         rho=setup.rho,
-        readings=setup.responses.readings,
+        readings=assembly.setup.responses.readings,
+        residuals=residuals,
+        plugins=[str(path.absolute()) for path in assembly.settings.plugins],
         chains=estimate.chains if isinstance(estimate, PosteriorEstimate) else {},
         checks=checks,
-        make_predictor=lambda: make_predictor(setup, problem.field_fit, estimate),
+        make_predictor=lambda: make_predictor(
+            setup, problem.field_fit, estimate, problem.minimiser.noise
+        ),
         make_profiles=lambda: {} if found is None else profile_curves(found),
         recipe=lambda: (
             None if assembly.emulator else write_recipe(*origin, assembly.registry.folder)

@@ -15,15 +15,16 @@ from calframe._base.options import build
 from calframe._calibration.assembly import Assembly
 from calframe._data.declarations import named, parse_variable, text_levels
 from calframe._data.domain import Domain
+from calframe._data.duplicates import without_duplicates
 from calframe._data.given import Data
-from calframe._data.measurements import measurements
+from calframe._data.measurements import measurements, response_columns
 from calframe._data.readings import Measurements
 from calframe._data.responses import Responses
 from calframe._data.variables import Space, Variable
 from calframe._inference.derived import parse_derived
 from calframe._inference.field_fit import FieldFit
 from calframe._registry.registry import Registry, split_choice
-from calframe._registry.settings import Settings, choose_surrogate
+from calframe._registry.settings import Settings, choose_noise, choose_surrogate
 from calframe._search.search import SearchKeys
 from calframe._search.starts import typical_thetas
 from calframe._simulation.caller import Caller
@@ -52,7 +53,9 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
             )
         names["norm"] = None
     field_surrogate = choose_surrogate(registry, "field_surrogate", settings.field_surrogate)
-    given = measurements(data, settings.inputs)
+    noise = choose_noise(registry, settings.noise, response_columns(data, data.x is None)[0])
+    names["noise"] = ", ".join(dict.fromkeys(name for name, _ in noise))
+    given = measurements(data, settings.inputs, noise)
     behaviour = declared(settings.rows, given)
 
     entries = named("parameters", settings.parameters)
@@ -126,7 +129,8 @@ def arranged(
     caller: Caller,
 ) -> tuple[FieldFit, Domain]:
     """The measurements as independent rows or as series, and their domain."""
-    responses = Responses(given.as_series(behaviour.ordered) if behaviour.series else given)
+    given = given.as_series(behaviour.ordered) if behaviour.series else given
+    responses = Responses(without_duplicates(given))
     series = responses.layout.series
     caller.meter.cost = len(series.experiments) if series else 1
     return FieldFit(responses, choice, settings.seed), responses.domain(

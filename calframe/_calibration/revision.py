@@ -33,7 +33,7 @@ _POOR = 0.3
 
 
 def fit(
-    assembly: Assembly, estimate_of: Callable[[Problem], Estimate], intervals: bool
+    assembly: Assembly, estimate_of: Callable[[Assembly, Problem], Estimate], intervals: bool
 ) -> tuple[Assembly, Problem, Estimate]:
     """The assembly that the last fit used, with its problem and its estimate."""
     meter, start = assembly.caller.meter, assembly.caller.meter.calls * assembly.settled
@@ -42,7 +42,7 @@ def fit(
         problem, revised = assembly.problem(intervals=intervals), None
         with assembly.calling(meter.calls - start):
             try:
-                estimate = estimate_of(problem)
+                estimate = estimate_of(assembly, problem)
             except NoDistance:
                 with suppress(CallsSpent):
                     revised = None if located else _rescaled(assembly, None, [], True)
@@ -69,7 +69,7 @@ def settled(assembly: Assembly) -> Assembly:
         or assembly.emulator
         or len(setup.responses.pooled.y) < len(setup.parameters.free)
     ):
-        assembly = fit(assembly, Problem.least_squares, False)[0]
+        assembly = fit(assembly, lambda _, problem: problem.least_squares(), False)[0]
         assembly.caller.failures.clear()
     return replace(assembly, settled=True)
 

@@ -17,6 +17,7 @@ from rich.text import Text
 from calframe._base.errors import log
 from calframe._base.files import write_new
 from calframe._base.text import (
+    fit_note,
     format_interval,
     format_ranges,
     format_theta,
@@ -78,7 +79,7 @@ def show_result(result: Record) -> None:
             for name, own in result.derived.items()
         ]
         show_table(["derived", "estimate", "95% interval", "standard error"], rows)
-    if note := rows_note(result.diagnostics):
+    for note in filter(None, (fit_note(result.diagnostics), rows_note(result.diagnostics))):
         print(f"\n{note}")
     print(f"\nDistance: {result.distance:.6g}")
     for other in result.alternatives:

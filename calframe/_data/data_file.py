@@ -18,11 +18,12 @@ from calframe._tables.times import TimeFault, holds_times, parse_times
 
 @dataclass(frozen=True, eq=False)
 class FileColumns:
-    """The `columns` by name, each row's `group`, and its place from 1 among the rows of data."""
+    """The `columns` by name, each row's `group`, and its place from 1 among the `total`."""
 
     columns: dict[str, NDArray[Any]]
     group: list[str] | None
     places: Indices
+    total: int
 
 
 def read_rows(
@@ -52,6 +53,7 @@ def read_rows(
             return np.array(texts)
         return to_numbers(replace(cells, columns={name: cells.columns[name]}), {}, decimal)[name]
 
+    total = len(cells.rows)
     kept = np.flatnonzero(select(where, typed, str(path)) if where else np.ones(len(cells.rows)))
     if where:
         columns = {name: _taken(own, kept) for name, own in cells.columns.items()}
@@ -63,7 +65,7 @@ def read_rows(
     numeric = {name: cells.columns[name] for name in names if name not in found}
     found |= to_numbers(replace(cells, columns=numeric), listed, decimal)
     labels = [text * (not is_missing(text)) for text in _texts(cells, group)] if group else None
-    return FileColumns(found, labels, kept + 1)
+    return FileColumns(found, labels, kept + 1, total)
 
 
 def _taken(column: Column, rows: Indices) -> Column:

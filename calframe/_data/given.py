@@ -19,7 +19,7 @@ from calframe._data.selection import conditions, select
 class Data:
     """Measurements as given, and their origin for messages.
 
-    `group` labels each row, or names a column. `places` number the rows, if some were left out.
+    `group` labels each row, or names a column. `places` number the rows of the `total`.
     The `unused` columns of `x` are inputs only if they are named as such.
     """
 
@@ -33,7 +33,9 @@ class Data:
     group: Any = None
     group_name: str = "group"
     places: Indices | None = None
+    total: int = 0
     unused: tuple[str, ...] = ()
+    duplicates: Any = "auto"
 
     def where(self, given: object) -> "Data":
         """The rows that meet the conditions `given`."""
@@ -61,4 +63,6 @@ class Data:
 
         parts = {key: rows(vars(self)[key]) for key in ("x", "y", "noise_sd", "group")}
         unused = tuple(name for name in where if len(np.unique(typed(name)[kept])) == 1)
-        return replace(self, **parts, places=np.flatnonzero(kept) + 1, unused=unused)
+        return replace(
+            self, **parts, places=np.flatnonzero(kept) + 1, total=len(kept), unused=unused
+        )

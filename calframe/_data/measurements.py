@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from calframe._base.arrays import Array, Indices, Mask
-from calframe._base.errors import InputError
+from calframe._base.errors import InputError, unknown
 from calframe._data.columns import (
     as_matrix,
     by_response,
@@ -24,6 +24,7 @@ from calframe._data.columns import (
 from calframe._data.declarations import named, parse_variable, text_levels, time_formats
 from calframe._data.given import Data
 from calframe._data.noise import row_noise
+from calframe._data.noise_model import NoiseModel, NormalNoise
 from calframe._data.readings import Measurements, Readings
 from calframe._data.series import DataRows
 from calframe._data.times import TimeAxis, time_axis
@@ -32,7 +33,7 @@ from calframe._data.variables import Space
 NOISE_WORDS = ("estimate", "replicates")
 
 
-def _responses(data: Data, no_inputs: bool) -> tuple[tuple[str, ...], Array]:
+def response_columns(data: Data, no_inputs: bool) -> tuple[tuple[str, ...], Array]:
     y, names = data.y, data.responses
     listed = [y] if isinstance(y, str) else y if isinstance(y, list | tuple) else []
     if listed and all(isinstance(name, str) for name in listed):
@@ -192,14 +193,22 @@ def _weights(given: Any, responses: Sequence[str]) -> list[float] | None:
     return weights.tolist()
 
 
-def measurements(data: Data, inputs: Any) -> Measurements:
+def measurements(
+    data: Data, inputs: Any, noise: Sequence[tuple[str, NoiseModel]] = ()
+) -> Measurements:
     """Check shapes and values, and leave out what has a missing value."""
     if not isinstance(data.noise_power, Real) or not math.isfinite(data.noise_power):
         raise InputError(f"noise_power must be a number, such as 1, not {data.noise_power!r}.")
-    responses, y = _responses(data, data.x is None)
+    responses, y = response_columns(data, data.x is None)
     noises = by_response(data.noise_sd, responses, "noise_sd")
     columns = [data.y] if isinstance(data.y, str) else data.y if isinstance(data.y, list) else []
-    entries, x, axes = _inputs(data, inputs, [*columns, *noises, data.group, *data.unused], len(y))
+    if (asked := [name for _, model in noise for name in model.columns()]) and not is_table(data.x):
+        raise InputError(f"noise names the column {asked[0]!r}, so x must be a data frame.")
+    if data.duplicates not in ("auto", "keep"):
+        raise unknown("value of duplicates:", data.duplicates, ("auto", "keep"))
+    entries, x, axes = _inputs(
+        data, inputs, [*columns, *noises, data.group, *data.unused, *asked], len(y)
+    )
     noises = [_noise(data, given, column) for given, column in zip(noises, y.T, strict=True)]
     wholes = [
         np.column_stack([x, column, np.ones(len(y)) if isinstance(sd, str) else sd])
@@ -217,12 +226,17 @@ def measurements(data: Data, inputs: Any) -> Measurements:
     for name, whole, own, sd in zip(responses, wholes, complete, noises, strict=True):
         rows = np.flatnonzero(own)[np.lexsort(whole[own].T[::-1])]
         points = np.clip(whole[rows, :-2], space.lower, space.upper)
-        noise = row_noise(None if isinstance(sd, str) else whole[rows, -1], len(rows))
-        readings.append(Readings(name, points, whole[rows, -2], noise, rows))
+        own_noise = row_noise(None if isinstance(sd, str) else whole[rows, -1], len(rows))
+        readings.append(Readings(name, points, whole[rows, -2], own_noise, rows))
         replicated += [name] if isinstance(sd, str) and sd == "replicates" else []
     if data.group is not None and not entries:
         raise InputError("group sets series apart, and this study has no inputs. Remove it.")
     incomplete = (~complete & ~np.isnan(y).T).any(axis=0)
-    table = DataRows(x, places, used, incomplete, *_groups(data, places, used))
+    more = {name: column_of(data.x, name) for name in asked}, data.total or len(y)
+    table = DataRows(x, places, used, incomplete, *_groups(data, places, used), *more)
     dropped, weights = places[~complete.all(axis=0)].tolist(), _weights(data.weight, responses)
-    return Measurements(space, readings, weights, dropped, data.source, replicated, table)
+    plain = all(type(model) is NormalNoise and not model.priors for _, model in noise)
+    given = Measurements(space, readings, weights, dropped, data.source, replicated, table)
+    return replace(
+        given, noise_models=() if plain else noise, keeps_duplicates=data.duplicates == "keep"
+    )

@@ -11,7 +11,7 @@ from calframe._base.arrays import Array, Indices, Mask
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Noise:
-    """Independent normal noise on n values, each the mean of `counts` rows.
+    """Normal noise on n values, each the mean of `counts` rows.
 
     Attributes
     ----------
@@ -24,6 +24,8 @@ class Noise:
         term divided by its row's `variance`. Otherwise 0.
     degrees_of_freedom : float
         Finite if a `known` variance was itself learnt from replicates.
+    correlation : (n, n) array or None
+        None for independent noise, which is all that a surrogate is ever given.
     """
 
     variance: Array
@@ -31,6 +33,7 @@ class Noise:
     counts: Array
     scatter: float = 0.0
     degrees_of_freedom: float = math.inf
+    correlation: Array | None = None
 
     @property
     def exact(self) -> bool:
@@ -58,7 +61,16 @@ class Noise:
         counts = self.counts[rows]
         share = (counts.sum() - len(counts)) / max(self.repeats, 1)
         scatter = float(self.scatter * share)
-        return replace(self, variance=self.variance[rows], counts=counts, scatter=scatter)
+        among = None if self.correlation is None else self.correlation[rows][:, rows]
+        return replace(
+            self, variance=self.variance[rows], counts=counts, scatter=scatter, correlation=among
+        )
+
+    def matrix(self, variance: Array) -> Array:
+        """The covariance (n, n) for these variances."""
+        if self.correlation is None:
+            return np.diag(variance)
+        return np.outer(np.sqrt(variance), np.sqrt(variance)) * self.correlation
 
 
 def row_noise(sd: Array | None, rows: int) -> Noise:

@@ -1,12 +1,14 @@
 """The checked measurements."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calframe._base.arrays import Array, Indices, Mask
 from calframe._base.errors import InputError
-from calframe._data.noise import Noise
+from calframe._data.noise import Noise, known_sd
+from calframe._data.noise_model import NoiseData, NoiseModel
 from calframe._data.series import DataRows, Series
 from calframe._data.variables import Space
 
@@ -33,7 +35,8 @@ class Measurements:
 
     `dropped` has the places (from 1) of rows with a missing value. `replicated` names the responses
     whose noise is to be learnt from their replicates. For `series`, `inputs` and the readings' x
-    are its coordinates.
+    are its coordinates. `noise_models` has each response's, by name, unless all are plain normal.
+    `duplicates` are the places of rows that count for nothing, as they repeat others.
     """
 
     inputs: Space
@@ -44,6 +47,22 @@ class Measurements:
     replicated: list[str]
     table: DataRows
     series: Series | None = None
+    noise_models: Sequence[tuple[str, NoiseModel]] = ()
+    keeps_duplicates: bool = False
+    duplicates: Sequence[int] = ()
+
+    def noise_data(self, own: Readings) -> NoiseData:
+        table, inputs = self.table, self.series.inputs if self.series else self.inputs
+        columns = dict(zip(inputs.names, table.x.T, strict=True)) | dict(table.columns)
+        return NoiseData(
+            y=own.y,
+            sd=known_sd(own.noise),
+            columns={name: column[own.rows] for name, column in columns.items()},
+            group=table.group[own.rows],
+            row=table.places[own.rows] - 1,
+            total=table.total,
+            source=self.source + f", response {own.name!r}" * (len(self.readings) > 1),
+        )
 
     def as_series(self, ordered: bool) -> "Measurements":
         """These measurements as rows of whole experiments. For `ordered`, see `Series`."""

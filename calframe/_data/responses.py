@@ -1,18 +1,20 @@
 """The measurements of all responses as one function on the domain."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from calframe._base.arrays import Array, Indices
 from calframe._base.errors import InputError
 from calframe._data.domain import RESPONSE, Domain, RowDomain
-from calframe._data.noise import Noise, known_sd
+from calframe._data.noise import Noise, known_sd, row_noise
 from calframe._data.observations import Observations
 from calframe._data.readings import Measurements, Readings
 from calframe._data.replicates import learn_noise
+from calframe._data.response_noise import ResponseNoise, Working
 from calframe._data.series import Series
 from calframe._data.variables import Space
 
@@ -64,15 +66,31 @@ class ResponseLayout:
 
 
 class Responses:
-    """The measurements: `readings` and pooled `parts` in the user's units, and both stacked."""
+    """The measurements: `readings` and pooled `parts` in the user's units, and both stacked.
 
-    def __init__(self, given: Measurements, layout: ResponseLayout | None = None) -> None:
+    `noises` are their noise models, unless all are plain normal. `working` measurements take the
+    place of those given; they are not pooled if their noise is correlated, or if `apart`.
+    """
+
+    def __init__(
+        self,
+        given: Measurements,
+        layout: ResponseLayout | None = None,
+        working: Sequence[Working] = (),
+        apart: bool = False,
+    ) -> None:
         self.given, names = given, tuple(readings.name for readings in given.readings)
         self.layout = layout or ResponseLayout(
             given.inputs, names, np.ones(len(names)), given.series
         )
         self.readings = [self._learnt(readings) for readings in given.readings]
-        self.parts = [self._pooled(readings) for readings in self.readings]
+        pairs = zip(() if working else given.noise_models, self.readings, strict=False)
+        self.noises = [ResponseNoise(*model, given.noise_data(own)) for model, own in pairs]
+        self.working, self.correlated = working, any(w.decorrelation is not None for w in working)
+        for j, own in enumerate(working):
+            noise = row_noise(np.sqrt(own.variance), len(own.y))
+            self.readings[j] = replace(self.readings[j], y=own.y, noise=noise)
+        self.parts = [self._pooled(own, apart or self.correlated) for own in self.readings]
         if len(names) > 1 and layout is None:
             sizes = np.array([response_size(readings) for readings in self.readings])
             factors = np.sqrt(given.weights) if given.weights else 1 / sizes
@@ -107,6 +125,8 @@ class Responses:
     def noise(self, pilot_sd: Callable[[int], float | None]) -> Noise:
         """The noise of `pooled`. Responses of unknown noise are compared by their `pilot_sd`."""
         noise = replace(self.pooled.noise, degrees_of_freedom=self.degrees_of_freedom)
+        if self.correlated:
+            noise = replace(noise, correlation=block_diag(*(w.correlation() for w in self.working)))
         if noise.known or len(self.parts) == 1:
             return noise
         variances, scatter = [], 0.0
@@ -144,8 +164,13 @@ class Responses:
         x = self.layout.features(readings.x)
         return replace(readings, noise=learn_noise(x, readings.y, self._where(readings)))
 
-    def _pooled(self, readings: Readings) -> Observations:
+    def _pooled(self, readings: Readings, apart: bool) -> Observations:
         x = readings.x if readings.x.shape[1] else np.zeros((len(readings.x), 1))
+        if apart:
+            own = readings.noise
+            return Observations(
+                x=x, y=readings.y, counts=own.counts, variance=own.variance, scatter=0.0
+            )
         try:
             sd = known_sd(readings.noise)
             return Observations.pool(x, readings.y, "estimate" if sd is None else sd)

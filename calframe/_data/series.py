@@ -5,6 +5,7 @@ row by its coordinates: the input that rises along the series, or else the row's
 experiment.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -33,6 +34,10 @@ class DataRows:
     name, labels, group
         The column that sets experiments apart, its values, and each row's place among them: 0 if
         there is no such column, and -1 in an experiment with no measurement.
+    columns : mapping
+        Those that a noise model asks for.
+    total : int
+        The number of rows before `where` left some out.
     """
 
     x: Array
@@ -42,6 +47,8 @@ class DataRows:
     name: str
     labels: tuple[str, ...]
     group: Indices
+    columns: Mapping[str, Array]
+    total: int
 
     @property
     def gaps(self) -> Mask:

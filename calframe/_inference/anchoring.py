@@ -1,18 +1,21 @@
 """Fits reality about a least-squares pilot, and describes that fit."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError, log
-from calframe._data.observations import Observations
-from calframe._data.responses import response_size
+from calframe._data.noise import Noise
+from calframe._data.observations import Observations, groups
+from calframe._data.response_noise import Working
+from calframe._data.responses import Responses, response_size
 from calframe._inference.anchored import Anchor, AnchoredReality
 from calframe._inference.averaging import MOST_CENTRES, States, average, spectra
 from calframe._inference.field_fit import FieldFit
@@ -30,11 +33,27 @@ _UNDETERMINED = 2.0
 
 @dataclass(frozen=True, eq=False)
 class AnchoredFit:
-    """`reality`, its `pilot`, and for each response its settings and leave-one-out errors."""
+    """`reality`, its `pilot`, and for each response its settings and leave-one-out errors.
+
+    `variants` are the places of the likeliest among each response's `NoiseChoices`.
+    """
 
     reality: AnchoredReality
     pilot: LeastSquaresFit
     checks: list[tuple[Mapping[str, Any], Array]]
+    variants: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseChoices:
+    """One response's `working` noise under each correlation, with its `log_prior`.
+
+    With `free_size`, their variances hold only up to a factor.
+    """
+
+    working: list[Working]
+    free_size: bool
+    log_prior: Array
 
 
 def is_anchored(choice: Literal["auto"] | bool, fit: FieldFit) -> bool:
@@ -78,7 +97,9 @@ def _mixing(terms: Array, scale: Array, slopes: int, resolution: float) -> Array
     return mixing[:, trends | (np.abs(mixing[:slopes]).max(axis=0, initial=0) < _UNDETERMINED)]
 
 
-def anchor(setup: Setup, fit: FieldFit, pilot: LeastSquaresFit) -> AnchoredFit:
+def anchor(
+    setup: Setup, fit: FieldFit, pilot: LeastSquaresFit, choices: Sequence[NoiseChoices] = ()
+) -> AnchoredFit:
     """Reality about the `pilot`'s minimum."""
     responses, layout, found = setup.responses, setup.responses.layout, pilot.found
     log.info("Fitting the discrepancy to %d points", len(responses.pooled.y))
@@ -89,7 +110,14 @@ def anchor(setup: Setup, fit: FieldFit, pilot: LeastSquaresFit) -> AnchoredFit:
     frame = features.min(axis=0), np.where(span > 0, span, 1.0)
     parts = responses.residuals(stencil.expand(setup.model.at(x))[0])
     parts = [replace(part, x=features[response == j]) for j, part in enumerate(parts)]
-    fits = [_surrogate(fit.choice, part, fit.seed) for part in parts]
+    noises = [_noise(responses, j, part, choices) for j, part in enumerate(parts)]
+    # A surrogate's fit would take correlated noise for the discrepancy.
+    blind = responses.correlated and fit.choice.automatic
+    pairs = zip(parts, noises, strict=True)
+    fitted_to = [
+        part if own.known or responses.correlated else _sized(part, own) for part, own in pairs
+    ]
+    fits = [None if blind else _surrogate(fit.choice, part, fit.seed) for part in fitted_to]
     processes = [own if isinstance(own, Process) else None for own in fits]
     linear = any(own is not None and own.trend[1:].any() for own in processes)
     base = Anchor(layout, stencil, *frame, linear, np.empty(0))
@@ -99,21 +127,28 @@ def anchor(setup: Setup, fit: FieldFit, pilot: LeastSquaresFit) -> AnchoredFit:
     # Responses share Δ, so no one of them may outweigh the others beyond all precision.
     floors = (np.array(sizes) * (1e-12 if len(parts) == 1 else 1e-6)) ** 2
     scatter = [
-        p.noise.level or np.mean(p.y**2) + floor for p, floor in zip(parts, floors, strict=True)
+        own.level or np.mean(p.y**2) + floor
+        for p, own, floor in zip(parts, noises, floors, strict=True)
     ]
     relative = np.concatenate([part.noise.relative for part in parts])
     scale = np.sqrt(np.array(scatter)[response] * relative)
     mixing = _mixing(terms, scale, len(stencil.steps), found.objective.resolution)
-    kernels, states = [], []
+    kernels, states, owners = [], [], []
     for j, (part, process) in enumerate(zip(parts, processes, strict=True)):
         rows, kernel, proposed = response == j, Kernel(), None
         if process is not None:
             kernel = process.kernel
             proposed = process.scales * base.span, (process.points - base.origin) / base.span
         columns = np.column_stack([terms[rows] @ mixing, part.y])
-        own_spectra, prior = spectra(kernel, unit[rows], part.noise, columns, proposed)
+        own_spectra, logs, variant = [], [], []
+        for number, (root, weight) in enumerate(_roots(noises[j], choices[j] if choices else None)):
+            more, prior = spectra(kernel, unit[rows], root, columns, proposed)
+            own_spectra += more
+            logs += list(np.log(prior) + weight)
+            variant += [number] * len(more)
         kernels.append(own_spectra)
-        states.append(States(own_spectra, prior, part.noise, floors[j]))
+        owners.append(np.array(variant))
+        states.append(States(own_spectra, np.array(logs), noises[j], floors[j]))
     reality = AnchoredReality(
         anchor=replace(base, mixing=mixing),
         spectra=kernels,
@@ -132,7 +167,38 @@ def anchor(setup: Setup, fit: FieldFit, pilot: LeastSquaresFit) -> AnchoredFit:
         )
         for j, part in enumerate(parts)
     ]
-    return AnchoredFit(reality, pilot, checks)
+    mixture = reality.components
+    variants = [round(mixture.weights @ own[mixture.spectrum[j]]) for j, own in enumerate(owners)]
+    return AnchoredFit(reality, pilot, checks, variants)
+
+
+def _noise(
+    responses: Responses, j: int, part: Observations, choices: Sequence[NoiseChoices]
+) -> Noise:
+    """The noise of one response's pooled residuals."""
+    if not (choices and choices[j].free_size):
+        return part.noise
+    rows, pooled = responses.readings[j], responses.parts[j]
+    scatter = 0.0
+    if len(pooled.y) < len(rows.y):
+        scatter = float(np.sum((rows.y - pooled.y[groups(rows.x)]) ** 2 / rows.noise.variance))
+    return replace(part.noise, known=False, scatter=scatter * (part.noise.level or 0.0))
+
+
+def _sized(part: Observations, noise: Noise) -> Observations:
+    """For a surrogate, which takes noise as known or as equal: if it is equal, of unknown size."""
+    equal = np.ptp(noise.relative * noise.counts) < 1e-9
+    return replace(part, variance=None, scatter=noise.scatter) if equal else part
+
+
+def _roots(noise: Noise, choices: NoiseChoices | None) -> list[tuple[Any, float]]:
+    """What whitens the noise under each correlation, and the log weight that goes with it."""
+    root = noise.relative**-0.5
+    if choices is None or choices.working[0].decorrelation is None:
+        return [(root, 0.0)]
+    matrices = [own.decorrelation for own in choices.working]
+    pairs = zip(matrices, choices.log_prior, strict=True)
+    return [(sparse.csr_array(w * root), np.log(w.diagonal()).sum() + prior) for w, prior in pairs]
 
 
 def _check(

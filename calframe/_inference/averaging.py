@@ -9,6 +9,7 @@ response the states are enumerated; with several, they are sampled by Gibbs's me
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -52,14 +53,20 @@ class Components:
 
 
 def spectra(
-    kernel: Kernel, x: Array, noise: Noise, columns: Array, fitted: tuple[Array, Array] | None
+    kernel: Kernel,
+    x: Array,
+    root: Any,
+    columns: Array,
+    fitted: tuple[Array, Array] | None,
+    finest: float = math.inf,
 ) -> tuple[list[Spectrum], Array]:
     """The kernels to average over at `x` (n, f), which spans a unit box, and their prior weights.
 
     They have equal scales in all inputs, or depend on one input alone. `fitted` are the scales and
-    the points of a surrogate's own fit; for a kernel whose φ is given, there are no others.
+    the points of a surrogate's own fit; for a kernel whose φ is given, there are no others. For
+    `root`, see `Spectrum.of`. No scale but a fitted one exceeds the `finest`.
     """
-    (n, f), root = x.shape, noise.relative**-0.5
+    n, f = x.shape
     varies = np.ptp(x, axis=0) > 0
     d, found, prior = max(int(varies.sum()), 1), [], []
     if fitted is not None:
@@ -74,7 +81,9 @@ def spectra(
     for shape, density, weight in () if kernel.fixed else shapes:
         own = []
         # Length scales from the range down to about the points' spacing, halving each time.
-        for scale in 0.5 * 2.0 ** np.arange(int(math.log2(max(density, 3) / 0.7)) + 1):
+        for scale in 0.5 * 2.0 ** np.arange(
+            int(math.log2(min(max(density, 3) / 0.7, 2 * finest))) + 1
+        ):
             if (
                 spectrum := Spectrum.of(kernel, scale * shape, x, root, columns, pool, most)
             ) is None:
@@ -98,7 +107,7 @@ def _spread(x: Array, count: int) -> Array:
 class States:
     """Every state of one response, with the Gram matrix of its columns (J, residuals) in each."""
 
-    def __init__(self, own: list[Spectrum], prior: Array, noise: Noise, floor: float) -> None:
+    def __init__(self, own: list[Spectrum], log_prior: Array, noise: Noise, floor: float) -> None:
         """`floor` is the least variance that unknown noise can have."""
         self.level, self.count = noise.level or None, len(noise.counts) + noise.repeats
         self.extra = noise.scatter + floor * self.count
@@ -112,7 +121,7 @@ class States:
         grams, volumes = zip(*(spectrum.likelihood(ratios) for spectrum in own), strict=True)
         self.grams, self.ratios = np.concatenate(grams), np.tile(ratios, len(own))
         self.spectrum = np.repeat(np.arange(len(own)), len(ratios))
-        self.logs = np.log(np.outer(prior, masses)).ravel() - np.concatenate(volumes) / 2
+        self.logs = np.add.outer(log_prior, np.log(masses)).ravel() - np.concatenate(volumes) / 2
 
     def weigh(self, squares: Array, used: int = 0) -> tuple[Array, Array]:
         """The log weight of each state, given its sum of `squares`, and that sum with the rest."""

@@ -12,6 +12,7 @@ from calframe._base.errors import CalframeError
 from calframe._base.limits import require_memory
 from calframe._data.noise import Noise
 from calframe._data.observations import Observations, distinct_rows
+from calframe._data.response_noise import Values
 from calframe._data.responses import ResponseLayout, Responses
 from calframe._data.variables import Space
 from calframe._inference.field_fit import FieldFit
@@ -97,6 +98,9 @@ class FittedDiscrepancy:
                     joint = next(emulated)
                     prior, variance = prior + joint[:n], variance + joint.diagonal()[n:]
                 noise = self.level[i] * self.noise.variance
+                if self.noise.correlation is not None:
+                    prior = np.broadcast_to(prior, (n, len(both))).copy()
+                    prior[:, :n] += self.noise.matrix(noise) - np.diag(noise)
                 means[own, block], explained = _krige(prior, noise, basis, errors[own])
                 variances[own, block] = np.maximum(variance - explained, 0)
         return means, variances
@@ -226,4 +230,5 @@ class PosteriorEstimate(Estimate):
     """A sampler's estimate: its draws (chains, draws) by name, and the discrepancy at `draws`."""
 
     chains: dict[str, Array] = field(compare=False, repr=False)
+    noise_values: list[Values] = field(default_factory=list, compare=False, repr=False)
     discrepancies: list[FittedDiscrepancy] = field(compare=False, repr=False)

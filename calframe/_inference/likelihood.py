@@ -36,12 +36,20 @@ _MOST_ROUNDS = 30
 
 @dataclass(frozen=True, eq=False)
 class KernelFit:
-    """A discrepancy's `kernel`, its noise `ratio` η, the `diagonal` ηD, and the minima of θ."""
+    """A discrepancy's `kernel`, its noise `ratio` η, ηD or its `diagonal`, and the minima of θ."""
 
     kernel: Kernel
     ratio: float = 0.0
     diagonal: Array | float = 0.0
     basins: Sequence[Basin] = ()
+
+
+def add_noise(matrix: Array, noise: Array | float) -> None:
+    """Add variances to the diagonal, or a whole covariance."""
+    if np.ndim(noise) == 2:
+        matrix += noise
+    else:
+        matrix.flat[:: len(matrix) + 1] += noise
 
 
 def whitening(x: Array, factor: Array) -> DiscreteNorm:
@@ -61,6 +69,8 @@ class _KOLikelihood:
         self.unit, self.section = geometry.unit, setup.model.at(data.x)
         self.known = noisy and self.noise.level is not None
         self.relative = self.noise.relative
+        if self.noise.correlation is not None:
+            self.relative = self.noise.matrix(self.relative)
         self.repeats = self.noise.repeats if noisy else 0.0
         self.target = data.y if noisy or data.exact else fit.reality.mean(data.x)
         # Keeps the likelihood smooth where Φ is singular to rounding; the final fit omits it.
@@ -75,7 +85,8 @@ class _KOLikelihood:
     def factorise(self, h: Array) -> tuple[Array, Array]:
         squared = self.geometry.squared(self.scales(h))
         matrix = self.kernel.correlation(squared)
-        matrix.flat[:: self.n + 1] += self.ridge + self.eta(h) * self.relative
+        add_noise(matrix, self.eta(h) * self.relative)
+        matrix.flat[:: self.n + 1] += self.ridge
         return cholesky(matrix)[0], squared
 
     def eta(self, h: Array) -> float:
@@ -136,7 +147,13 @@ class _KOLikelihood:
             for column in (self.unit * self.scales(h)).T:
                 parts.append(np.vdot(sloped, (column[:, None] - column) ** 2))
         if self.noisy:
-            part = self.eta(h) * (diagonal @ self.relative)
+            if self.relative.ndim == 1:
+                part = self.eta(h) * (diagonal @ self.relative)
+            else:
+                whole = (
+                    np.vdot(weights, self.relative) - inverse.diagonal() @ self.relative.diagonal()
+                )
+                part = self.eta(h) * whole
             if self.known:
                 part += squares / variance - self.n
             elif self.repeats:

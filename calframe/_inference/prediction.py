@@ -1,8 +1,9 @@
 """Predicts reality, the calibrated simulator or a new measurement, with bands."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -12,7 +13,7 @@ from scipy.special import stdtrit
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError, unknown
 from calframe._base.limits import limited
-from calframe._data.columns import as_inputs, cells_of, is_table, texts_of
+from calframe._data.columns import as_inputs, cells_of, column_of, is_table, texts_of
 from calframe._data.placement import Placement, place
 from calframe._data.responses import ResponseLayout
 from calframe._data.series import Series
@@ -20,14 +21,9 @@ from calframe._inference.anchored import AnchoredReality
 from calframe._inference.bands import mixture_quantile, widened
 from calframe._inference.discrepancy import (
     FittedDiscrepancy,
-    PosteriorEstimate,
-    fit_discrepancies,
-    noise_alone,
 )
-from calframe._inference.field_fit import FieldFit
-from calframe._inference.local_model import Linearised, LocalModel
-from calframe._inference.setup import Setup
-from calframe._search.estimate import Estimate
+from calframe._inference.local_model import Linearised
+from calframe._inference.observed import FittedNoise
 from calframe._simulation.model import Model
 from calframe._simulation.probe import tolerance
 
@@ -36,6 +32,10 @@ TARGETS = ("reality", "simulator", "observation")
 BEYOND = 0.1
 # Points whose bands are found at once.
 _BLOCK = 4096
+_NO_NOISE = (
+    "The noise model {!r} cannot be made again, so the bands take the noise as normal, and as "
+    "large as at the nearest measurement. Restore its plugin."
+)
 _RESTARTED = (
     "These rows are not those of a measured series, so they were run as a new experiment, from its "
     "first row. To continue a series instead, give its rows and then the new ones."
@@ -76,6 +76,8 @@ class Predictor:
         One for each response.
     reality : AnchoredReality or None
         If there is one, the discrepancies give only the noise.
+    noises : list of FittedNoise or None
+        For each response under a noise model, what gives a new measurement's band.
     caveat : str
         If the model is a stored table, what to say where that matters: beyond the bounds, and
         everywhere if it is `doubtful`.
@@ -88,6 +90,7 @@ class Predictor:
     discrepancies: list[FittedDiscrepancy]
     linearised: Linearised | None = None
     reality: AnchoredReality | None = None
+    noises: Sequence[FittedNoise | None] = ()
     caveat: str = ""
     doubtful: bool = False
 
@@ -114,7 +117,11 @@ class Predictor:
             placed = place(series, points, labels)
             own, points = self._extended(placed), placed.points
             notes += [("extrapolation", _RESTARTED)] * placed.restarted
-        summary = own.summarise(points, target, level)
+        asked = {name for own in self.noises if own for name in own.data.columns} - {*inputs.names}
+        columns = {k: column_of(x, k) for k in asked if is_table(x) and k in map(str, x)}
+        summary = own.summarise(points, target, level, columns)
+        if target == "observation" and (lost := [n.name for n in self.noises if n and not n.model]):
+            notes.append(("tabulated", _NO_NOISE.format(lost[0])))
         if (bad := ~np.isfinite(summary).all(axis=(0, 2))).any():
             where = f"at {bad.sum()} of the points, the first in row {bad.argmax() + 1}"
             message = f"The simulator gives no number {where}, so the prediction there is NaN."
@@ -131,7 +138,13 @@ class Predictor:
             warnings=[{"code": code, "message": message} for code, message in notes],
         )
 
-    def summarise(self, points: Array, target: str, level: float = 0.95) -> Array:
+    def summarise(
+        self,
+        points: Array,
+        target: str,
+        level: float = 0.95,
+        columns: Mapping[str, Array] | None = None,
+    ) -> Array:
         """The mean, sd and band (4, m, responses) at points of the layout's `inputs`."""
         summary = np.empty((4, len(points), len(self.discrepancies)))
         anchored = self.reality is not None and target != "simulator"
@@ -141,6 +154,14 @@ class Predictor:
                 own = [self.layout.join(points[rows], j) for j in range(len(self.discrepancies))]
                 bands = (self._anchored if anchored else self._simulated)(own, target, level)
                 summary[:, rows] = np.stack(bands, axis=-1) / self.layout.factors
+                modelled = {j: own for j, own in enumerate(self.noises) if own and own.model}
+                if target == "observation" and modelled:
+                    reality = self.summarise(points[rows], "reality", level)
+                    more = {name: own[rows] for name, own in (columns or {}).items()}
+                    for j, noise in modelled.items():
+                        summary[:, rows, j] = noise.band(
+                            self.layout, points[rows], reality[..., j], level, more
+                        )
         return summary
 
     def _extended(self, placed: Placement) -> "Predictor":
@@ -312,24 +333,3 @@ class Predictor:
             mixture_quantile(means, spreads, (1 + sign * level) / 2) for sign in (-1, 1)
         )
         return np.array([mean, sd, np.minimum(lower, mean), np.maximum(upper, mean)])
-
-
-def make_predictor(setup: Setup, fit: FieldFit, estimate: Estimate) -> Predictor:
-    """The calibrated model of an estimate."""
-    make = partial(Predictor, layout=setup.responses.layout, model=setup.model)
-    if isinstance(estimate, PosteriorEstimate):
-        thetas = np.asarray(estimate.draws)
-        return make(thetas=thetas, posterior=True, discrepancies=estimate.discrepancies)
-    thetas = np.array([[estimate.theta[name] for name in setup.parameters.names]])
-    local: LocalModel | None = estimate.local
-    # A plugin may have changed θ, and its draws, since the minimisation.
-    local = local if local and local.theta == estimate.theta else LocalModel({}, None, None)
-    if local.linearised is None and estimate.draws is not None:
-        thetas = np.vstack([thetas, estimate.draws])
-    make = partial(make, thetas=thetas, posterior=False, linearised=local.linearised)
-    if local.anchored is None:
-        return make(discrepancies=fit_discrepancies(setup, fit, thetas[0]))
-    reality = replace(local.anchored.reality, model=setup.model)
-    return make(
-        discrepancies=noise_alone(setup.responses, reality.noise_variances), reality=reality
-    )

@@ -10,7 +10,7 @@ from calframe._base.arrays import Array
 from calframe._inference.linearization import Linearization
 from calframe._inference.target_error import TargetError
 from calframe._search.batch_descent import Cost
-from calframe._search.profile import Intervals, Profile
+from calframe._search.profile import AGREEMENT, Intervals, Profile
 from calframe._search.search import SearchResult
 
 # Beyond this many rivals, the rest count as points.
@@ -119,7 +119,8 @@ class Propagation:
         lost = 1e3 * (fine.noise * local.value + math.sqrt(2 * local.value) * fine.floor / 1e3)
         lost += 1e6 * fine.floor**2 + 1e-140
         checked = (rises > lost) | local.flat
-        profile = Profile(fine, local.basin, gradient, local.hessian, watchful)
+        agreement = AGREEMENT / (4 if self.errors.profiled else 1)
+        profile = Profile(fine, local.basin, gradient, local.hessian, watchful, agreement)
         return profile.intervals(
             np.where(local.flat & (rises >= 0), np.maximum(rises, lost), rises), checked
         )

@@ -5,6 +5,7 @@ independent entries of unit variance, and the features g are orthogonal over the
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -46,12 +47,12 @@ class Spectrum:
         kernel: Kernel,
         scales: Array,
         x: Array,
-        root: Array,
+        root: Any,
         columns: Array,
         pool: Array,
         most: int,
     ) -> "Spectrum | None":
-        """For `columns` (n, ·) at `x`, whose rows are multiplied by `root` to have equal noise.
+        """For `columns` (n, ·) at `x`, whose noise `root` makes white: (n,), or a sparse matrix.
 
         Its points are chosen from the `pool`. None if over `most` of them would be needed.
         """
@@ -63,8 +64,10 @@ class Spectrum:
         points, triangle = scaled[order[:rank] - 1], factor[:rank, :rank]
         stacked = np.empty((0, rank + columns.shape[1]))
         for rows in (slice(start, start + _BLOCK) for start in range(0, len(x), _BLOCK)):
-            features = whiten(triangle, correlate(kernel, x[rows] * scales, points).T).T
-            block = np.hstack([features, columns[rows]]) * root[rows, None]
+            used = rows if root.ndim == 1 else np.unique(root[rows].indices)
+            features = whiten(triangle, correlate(kernel, x[used] * scales, points).T).T
+            block = np.hstack([features, columns[used]])
+            block = block * root[rows, None] if root.ndim == 1 else root[rows][:, used] @ block
             stacked = lapack.dgeqrf(np.vstack([stacked, block]), overwrite_a=1)[0]
             stacked = np.triu(stacked[: stacked.shape[1]])
         left, singular, right = np.linalg.svd(stacked[:rank, :rank], full_matrices=False)

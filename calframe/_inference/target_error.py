@@ -31,11 +31,14 @@ class TargetError:
         Or the target is measured, and the residuals have independent noise of this size.
     degrees_of_freedom : float
         Those of the noise's estimate.
+    profiled : bool
+        Whether the residuals are a deviance's, whose slopes only roughly give its curvature.
     """
 
     reality: Reality | AnchoredReality | None = None
     residual_sd: Array | None = None
     degrees_of_freedom: float = math.inf
+    profiled: bool = False
 
 
 def too_few_for_noise() -> tuple[str, str]:

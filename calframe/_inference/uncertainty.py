@@ -234,7 +234,11 @@ def _summary(
     space, best, t = own.objective.space, own.found.basins[0], own.multiplier
     theta, q, free = space.from_unit(best.u, best.levels), len(best.u), space.continuous
     low, high = np.min([e.ends[0] for e in main], axis=0), np.max([e.ends[1] for e in main], axis=0)
-    covariance = np.sum(own.parts, axis=0)
+    covariance, factors = np.sum(own.parts, axis=0), np.ones(q)
+    if own.errors.profiled:
+        inside = (low > 0) & (high < 1) & (covariance.diagonal() > 0)
+        factors[inside] = (high - low)[inside] / (2 * t * np.sqrt(covariance.diagonal()[inside]))
+        covariance = covariance * np.outer(factors, factors)
     if q and covariance.diagonal().max() > 1:
         # No error exceeds the range, however flat the cost.
         values, vectors = np.linalg.eigh(covariance)
@@ -252,7 +256,10 @@ def _summary(
         draws[rows] = space.from_unit(np.clip(units, 0, 1), rival.basin.levels)
 
     budget = np.zeros((3, len(theta)))
-    variances = [*(np.maximum(part.diagonal(), 0) for part in own.parts), own.found.shift**2]
+    variances = [
+        *(np.maximum(part.diagonal(), 0) * factors**2 for part in own.parts),
+        own.found.shift**2,
+    ]
     variances[0] = np.where(own.local.flat, (half / t) ** 2, variances[0])
     budget[:, free] = np.array(variances) * space.stretch(theta) ** 2
     if rivals and own.errors.residual_sd is None:

@@ -24,6 +24,7 @@ from calframe._inference.target_error import (
     too_few_for_noise,
 )
 from calframe._inference.uncertainty import Uncertainty, quantify
+from calframe._inference.working import NoiseFit
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.estimate import Estimate
 from calframe._search.findings import findings, unidentified
@@ -55,6 +56,7 @@ class Minimiser:
 
     def __init__(self, setup: Setup, fit: FieldFit, search: Search, warn: Warn) -> None:
         self.setup, self.fit, self.search, self.warn = setup, fit, search, warn
+        self.noise = NoiseFit(setup, fit, search) if setup.responses.noises else None
 
     def _objective(self, norm: DiscreteNorm, target: Array, offset: float = 0.0) -> Objective:
         section = self.setup.model.at(norm.points)
@@ -80,6 +82,8 @@ class Minimiser:
         return norm_at
 
     def least_squares(self) -> Minimised:
+        if self.noise is not None:
+            return Minimised(self.noise.maximum[1], self.noise.error)
         fitted, layout = least_squares(self.setup, self.search), self.setup.responses.layout
         response = layout.split(self.setup.responses.x)[1]
         weights = layout.factors**2 * np.bincount(response, fitted.weights) / np.bincount(response)
@@ -101,6 +105,11 @@ class Minimiser:
     def of_surrogate(self, discretize: NormAt, fitted: KernelFit | None) -> Minimised:
         """The least distance from the field surrogate: the paper's estimator."""
         norm_at, fit = self._norm_at(discretize), self.fit
+        if fit.responses.correlated:
+            raise InputError(
+                "Correlated noise cannot be served by a field surrogate alone, which takes noise "
+                "as independent. Use estimator.anchored=true, or estimator=ols."
+            )
 
         def objective_at(level: int) -> Objective:
             return self._objective(norm := norm_at(level), fit.target(norm, self.setup.simulator))
@@ -115,6 +124,8 @@ class Minimiser:
 
     def anchor(self, *points: Array) -> AnchoredFit:
         """Reality about a least-squares pilot, whose calls also give the values at `points`."""
+        if self.noise is not None and (anchored := self.noise.about_reality.anchored):
+            return anchored
         responses = self.setup.responses
         self.setup.model.share(responses.x, responses.pooled.x, *points)
         return anchor(self.setup, self.fit, least_squares(self.setup, self.search, pilot=True))
@@ -160,8 +171,10 @@ class Minimiser:
 
         return Minimised(found, target_error, anchored, {"anchored": True})
 
-    def _row_sd(self, sd: Array) -> Array:
-        """The noise of each stacked measurement, from that of its response."""
+    def _row_sd(self, sd: Array) -> Array | None:
+        """Each stacked measurement's noise, from its response's; None if the pilot has it."""
+        if self.noise is not None:
+            return None
         readings = self.setup.responses.readings
         return np.concatenate(
             [own * np.sqrt(s.noise.relative) for own, s in zip(sd, readings, strict=True)]
@@ -175,12 +188,14 @@ class Minimiser:
             try:
                 done = minimise()
             except CallsSpent:
-                return self._cut_short()
+                return self.cut_short()
             try:
                 known = self._uncertainty(done, restarts_left > 0) if intervals else None
                 break
             except LowerPoint as lower:
                 self.search.starts.append(lower.basin)
+                if self.noise is not None:
+                    self.noise = NoiseFit(self.noise.setup, self.noise.fit, self.search)
         found, space = done.found, self.setup.parameters
         flat: list[str] = []
         with suppress(CallsSpent):
@@ -228,7 +243,8 @@ class Minimiser:
             f"{consequence} Raise the limit, or give `initial` values and search.method=local.",
         )
 
-    def _cut_short(self) -> tuple[Estimate, SearchResult]:
+    def cut_short(self) -> tuple[Estimate, SearchResult]:
+        """The best θ so far, once the calls are spent."""
         if (found := self.search.so_far()) is None:
             raise InputError(
                 f"search.max_calls = {self.search.keys.max_calls} is spent, and no θ tried has "

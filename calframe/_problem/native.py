@@ -10,7 +10,7 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._data.domain import Domain
 from calframe._inference.discrepancy import require_dense
-from calframe._inference.likelihood import KernelFit, fit_kernel, whitening
+from calframe._inference.likelihood import KernelFit, add_noise, fit_kernel, whitening
 from calframe._problem.problem import Norm, Problem
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._surrogates.geometry import Geometry
@@ -59,7 +59,7 @@ class _FittedNorm(KernelFit, Norm):
     @cached_property
     def _cholesky(self) -> tuple[Array, float]:
         matrix = self.kernel.correlation(self.geometry.squared(self.geometry.scales(self.kernel)))
-        matrix.flat[:: len(matrix) + 1] += self.diagonal
+        add_noise(matrix, self.diagonal)
         return cholesky(matrix)
 
     def discretize(self, domain: Domain, level: int) -> DiscreteNorm:
@@ -70,6 +70,8 @@ class _FittedNorm(KernelFit, Norm):
         nu = kernel.smoothness if kernel.family == "matern" else None
         return {
             "kernel": {"family": kernel.family, "nu": nu, "phi": kernel.phi},
-            "nugget": float(np.mean(self.diagonal)),
+            "nugget": float(
+                np.mean(np.diag(self.diagonal) if np.ndim(self.diagonal) == 2 else self.diagonal)
+            ),
             "jitter": self._cholesky[1],
         }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from typing import Any, Literal
@@ -19,6 +19,7 @@ from calframe._inference.anchoring import is_anchored
 from calframe._inference.field_fit import FieldFit
 from calframe._inference.likelihood import KernelFit
 from calframe._inference.setup import Setup
+from calframe._inference.working import WorkingFit
 from calframe._problem.minimiser import Minimised, Minimiser
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.estimate import Estimate
@@ -33,7 +34,8 @@ class Problem:
     """What an estimator works on. The core builds it.
 
     Several responses appear as one: each is multiplied by the root of its weight, and the last
-    column of every `x` numbers the response (see `Domain`).
+    column of every `x` numbers the response (see `Domain`). Under a noise model, the measurements
+    are working ones with known normal noise, which tell as much of reality as the real ones.
 
     Attributes
     ----------
@@ -54,6 +56,7 @@ class Problem:
     intervals: bool = True
     warnings: list[dict[str, str]] = field(default_factory=list)
     last_search: SearchResult | None = None
+    working: WorkingFit | None = None
 
     @property
     def x(self) -> Array:
@@ -166,6 +169,13 @@ class Problem:
         remembering = replace(self.setup, simulator=self.setup.simulator.remembering())
         return Minimiser(remembering, self.field_fit, self.search, self.warn)
 
+    def adopt(self, working: WorkingFit) -> None:
+        """Take working measurements in place of the real ones. The core's own, and may change."""
+        minimiser, responses = self.minimiser, working.setup.responses
+        minimiser.setup, minimiser.fit = replace(minimiser.setup, responses=responses), working.fit
+        self.setup, self.field_fit = replace(self.setup, responses=responses), working.fit
+        self.working = working
+
     def sample_posterior(
         self,
         *,
@@ -180,6 +190,7 @@ class Problem:
 
         `kernel` is that of the discrepancy, or None for a model without one.
         """
+        from calframe._inference.bayes.exact import ExactPosterior
         from calframe._inference.bayes.posterior import Posterior
         from calframe._inference.bayes.sampling import sample
 
@@ -188,7 +199,14 @@ class Problem:
                 "`search` is for estimators that minimise a distance, and a sampler would ignore "
                 "it. Remove it; estimator.max_draws limits a sampler's calls."
             )
-        posterior = Posterior(self.setup, self.field_fit.noise, kernel, trend, priors)
+        noise = self.minimiser.noise
+        make: Callable[..., Posterior] = Posterior
+        if noise is not None and self.working is None:
+            # With nothing but noise between the simulator and the data, its density is exact.
+            exact = kernel is None and trend == "zero" and not self.setup.model.at(self.x).uncertain
+            self.adopt(working := noise.about_simulator(apart=exact))
+            make = partial(ExactPosterior, noise.likelihood, working.values) if exact else make
+        posterior = make(self.setup, self.field_fit.noise, kernel, trend, priors)
         return sample(posterior, chains, ess, max_draws, self.seed, self.warn)
 
 
@@ -222,6 +240,11 @@ class Estimator(ABC):
         True means bounds of 0 and 10.
     takes_priors : bool
         Whether it uses the parameters' priors. If not, the result says that they were left out.
+    allows_discrepancy : bool
+        Whether it allows for a simulator that is wrong. If not, the result says when it is.
+    takes_correlated_noise : bool
+        Whether it leaves the noise to `minimize` or `sample_posterior`. If not, correlated noise
+        is refused.
     interval_for : str
         What its intervals are intervals for, completing "The 95% intervals are for …".
     needs_dense_matrix : bool
@@ -235,6 +258,8 @@ class Estimator(ABC):
     needs_dense_matrix = False
     asymptotics = ""
     takes_priors = False
+    allows_discrepancy = True
+    takes_correlated_noise = False
     interval_for = "the θ that this estimator would give without noise or emulator error"
     rho: bool | tuple[float, float] = False
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import pluggy
 
+from calframe._data.noise_model import NoiseModel
 from calframe._problem.problem import Estimator, Norm
 from calframe._simulation.executor import Executor
 from calframe._simulation.simulator import Simulator
@@ -37,6 +38,11 @@ def calframe_estimators() -> Mapping[str, type[Estimator]] | None:
 @_hookspec
 def calframe_executors() -> Mapping[str, type[Executor]] | None:
     """Classes for the `executor` group."""
+
+
+@_hookspec
+def calframe_noise_models() -> Mapping[str, type[NoiseModel]] | None:
+    """Classes for the `noise` group."""
 
 
 @_hookspec(firstresult=True)

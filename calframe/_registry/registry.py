@@ -13,6 +13,7 @@ import pluggy
 from calframe._base.errors import InputError, describe_exception, unknown
 from calframe._base.loading import load_file
 from calframe._base.options import build
+from calframe._data.noise_model import NoiseModel, NormalNoise
 from calframe._problem.native import NativeNorm
 from calframe._problem.norms import L2Norm, LpNorm, SobolevNorm
 from calframe._problem.problem import Estimator, Norm
@@ -27,6 +28,7 @@ GROUPS: dict[str, tuple[str, type]] = {
     "field_surrogate": ("calframe_surrogates", Surrogate),
     "norm": ("calframe_norms", Norm),
     "estimator": ("calframe_estimators", Estimator),
+    "noise": ("calframe_noise_models", NoiseModel),
     "executor": ("calframe_executors", Executor),
 }
 # Choices of surrogate that the core makes itself.
@@ -39,8 +41,13 @@ def calframe_norms() -> dict[str, type[Norm]]:
 
 
 @hooks.hookimpl
+def calframe_noise_models() -> dict[str, type[NoiseModel]]:
+    return {"normal": NormalNoise}
+
+
+@hooks.hookimpl
 def calframe_default(group: str) -> str | None:
-    return "l2" if group == "norm" else None
+    return {"norm": "l2", "noise": "normal"}.get(group)
 
 
 class Component(NamedTuple):

@@ -1,12 +1,13 @@
 """The keys that a study and `calibrate` share, and the components they choose."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 from calframe._base.errors import InputError
+from calframe._data.noise_model import NoiseModel
 from calframe._registry.registry import Registry, split_choice
 from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.surrogate import Surrogate
@@ -25,6 +26,7 @@ class Settings:
     domain: Any = "box"
     estimator: Any = None
     norm: Any = None
+    noise: Any = None
     surrogate: Any = None
     field_surrogate: Any = None
     executor: Any = None
@@ -54,3 +56,13 @@ def choose_surrogate(registry: Registry, group: str, given: Any) -> SurrogateCho
         return SurrogateChoice(partial(by_size, options), partial(by_size, {}), not options)
     made = registry.create(group, given)
     return SurrogateChoice(lambda _: made, partial(by_size, {}))
+
+
+def choose_noise(
+    registry: Registry, given: Any, responses: Sequence[str]
+) -> list[tuple[str, NoiseModel]]:
+    """Each response's noise model. Keys that are responses' names choose for those alone."""
+    own = {name: given[name] for name in responses if isinstance(given, Mapping) and name in given}
+    rest = {key: value for key, value in given.items() if key not in own} if own else given
+    usual = registry.create("noise", rest)
+    return [registry.create("noise", own[name]) if name in own else usual for name in responses]

@@ -7,6 +7,7 @@ from calframe._report.emulator import draw_checks
 from calframe._report.estimates import draw_budget, draw_profiles
 from calframe._report.fit import draw_discrepancy, draw_fit
 from calframe._report.posterior import draw_pairs, draw_posterior, draw_traces
+from calframe._report.residuals import draw_residuals
 from calframe._report.style import styled
 from calframe._report.views import choose_views
 from calframe._storage.fitted_model import FittedModel
@@ -25,6 +26,7 @@ def figures(result: Record, fitted: FittedModel) -> dict[str, Figure]:
         drawn = {
             "fit": draw_fit(views) if views else None,
             "discrepancy": draw_discrepancy(views) if views else None,
+            "residuals": draw_residuals(fitted.residuals),
             "profiles": draw_profiles(result, fitted),
             "emulator": draw_checks(fitted.checks),
             "posterior": draw_posterior(result, fitted),

@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from calframe._base.text import format_value, parts_used, rows_note
+from calframe._base.text import fit_note, format_value, parts_used, rows_note
 from calframe._data.variables import Space
 from calframe._report import words
 from calframe._storage.fitted_model import FittedModel
@@ -66,6 +66,7 @@ def report_page(result: Record, fitted: FittedModel | None, drawn: Mapping[str, 
         parts=parts_used(record),
         headline=words.headline(result, answer["rows"]),
         advice=words.advice(result),
+        fit_note=fit_note(result.diagnostics),
         rows_note=rows_note(result.diagnostics),
         rivals=result.alternatives[: words.MOST_RIVALS],
         budget={name: result.error_budget[name] for name in words.shares(result)},

@@ -54,9 +54,10 @@ class Sheet(Figure):
         row_height: float = 0.27,
         title: int = 0,
         key: int = 1,
+        columns: int = 0,
     ) -> Self:
         """Room for `count` panels with `rows` of names, `title` letters, and `key` legend lines."""
-        columns = 1 if count == 1 else 2 if count in (2, 4) or rows else 3
+        columns = columns or (1 if count == 1 else 2 if count in (2, 4) or rows else 3)
         width, height = {1: (6.4, 3.6), 2: (4.6, 2.9), 3: (3.05, 2.2)}[columns]
         left = _LEFT
         if rows:

@@ -14,6 +14,7 @@ from calframe._storage.record import Record
 MOST_RIVALS = 5
 LIMITS = {"theta_star": "θ*", "theta_prime": "θ′"}
 SOURCES = {"field": "measurements", "emulator": "emulator", "quadrature": "integration"}
+_NOISE_TROUBLE = {"correlated_noise", "unequal_noise", "outliers", "noise_mismatch"}
 _ADVICE = {
     "field": "More measurements would help most with {}: they are the main source of uncertainty.",
     "emulator": "More simulator runs would help most with {}: the uncertainty comes mainly from "
@@ -145,8 +146,11 @@ def shares(result: Record) -> dict[str, dict[str, float]]:
 def advice(result: Record) -> list[str]:
     """Whether more measurements or more runs would narrow the intervals."""
     parts, emulated = shares(result), "surrogate" in result.diagnostics
-    said = []
-    for source, sentence in _ADVICE.items():
+    said, advised = [], dict(_ADVICE)
+    if _NOISE_TROUBLE & set(warnings(result)):
+        said.append("The residuals do not look like the noise that was assumed: mend that first.")
+        del advised["field"]
+    for source, sentence in advised.items():
         if names := [k for k, own in parts.items() if own[source] == max(own.values())]:
             every = len(names) == len(result.theta) > 2
             said.append(sentence.format("every parameter" if every else _listed(names)))

@@ -19,7 +19,7 @@ from calframe._search.objective import Objective
 from calframe._search.walls import Edge, survey
 
 # The quadratic model stands if it predicts the rise to within this share.
-_AGREEMENT = 0.25
+AGREEMENT = 0.25
 # The precision of an end, as a share of its distance from the minimum.
 _PRECISION = 0.03
 _MOST_POINTS = 40
@@ -69,7 +69,13 @@ class Profile:
     """
 
     def __init__(
-        self, objective: Objective, basin: Basin, gradient: Array, hessian: Array, watchful: bool
+        self,
+        objective: Objective,
+        basin: Basin,
+        gradient: Array,
+        hessian: Array,
+        watchful: bool,
+        agreement: float = AGREEMENT,
     ) -> None:
         self.objective, self.basin, self.hessian, self.watchful = (
             objective,
@@ -77,7 +83,7 @@ class Profile:
             hessian,
             watchful,
         )
-        u = basin.u
+        u, self._agreement = basin.u, agreement
         self.pinned = ((u <= 0) & (gradient > 0)) | ((u >= 1) & (gradient < 0))
         self.gradient = gradient * self.pinned
         self.distance, self._edge = objective.distance(basin.levels, u), basin.edge
@@ -180,7 +186,7 @@ class Profile:
             return False
         share = self._share(self.objective.distance(self.basin.levels, end.u), rise)
         # At a bound, all that matters is that the rise is not yet reached.
-        return abs(share - end.height**2) <= _AGREEMENT or max(share, end.height**2 + 0.01) < 1
+        return abs(share - end.height**2) <= self._agreement or max(share, end.height**2 + 0.01) < 1
 
     def relax(self, j: int, guess: Array, rise: float) -> ProfilePoint:
         """The point of the profile where coordinate `j` is that of `guess`."""

@@ -17,6 +17,7 @@ from calframe._base.expressions import parse_constraints
 from calframe._base.files import require_version
 from calframe._data.curves import Curves
 from calframe._data.noise import Noise, known_sd, row_noise
+from calframe._data.noise_model import NoiseData
 from calframe._data.readings import Readings
 from calframe._data.responses import ResponseLayout
 from calframe._data.series import Series
@@ -26,6 +27,7 @@ from calframe._inference.anchored import Anchor, AnchoredReality
 from calframe._inference.averaging import Components
 from calframe._inference.discrepancy import FittedDiscrepancy
 from calframe._inference.local_model import Linearised
+from calframe._inference.observed import FittedNoise
 from calframe._inference.prediction import Predictor
 from calframe._inference.spectrum import Spectrum
 from calframe._registry.registry import Registry
@@ -36,7 +38,7 @@ from calframe._simulation.integers import between_integers
 from calframe._simulation.model import Model, Multiplied, signature_of
 from calframe._simulation.simulator import Simulator
 from calframe._storage.fitted_model import FittedModel
-from calframe._storage.recipe import read_recipe
+from calframe._storage.recipe import read_recipe, with_model
 from calframe._surrogates.emulator import Emulator, ResponseEmulator
 from calframe._surrogates.kernels import Kernel
 from calframe._surrogates.process import Process
@@ -54,8 +56,11 @@ def _readings(name: str, x: Array, y: Array, noise_sd: Array | str) -> Readings:
     return Readings(name, x, y, noise, np.arange(len(y)))
 
 
-def _discrepancy(relative: Array, counts: Array, **rest: Any) -> FittedDiscrepancy:
-    return FittedDiscrepancy(noise=Noise(variance=relative, known=False, counts=counts), **rest)
+def _discrepancy(
+    relative: Array, counts: Array, correlation: Array | None = None, **rest: Any
+) -> FittedDiscrepancy:
+    noise = Noise(variance=relative, known=False, counts=counts, correlation=correlation)
+    return FittedDiscrepancy(noise=noise, **rest)
 
 
 def _space(variables: Sequence[Variable], constraints: Sequence[str] = ()) -> Space:
@@ -69,7 +74,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "components": (Components, "weights spectrum ratios variances shifts roots"),
     "correction": (
         FittedDiscrepancy,
-        "x y relative counts kernel trend scales signal level emulated",
+        "x y relative counts correlation kernel trend scales signal level emulated",
     ),
     "curves": (Curves, "axes values"),
     "experiments": (Series, "inputs axes x points group name labels clock along ordered"),
@@ -77,6 +82,8 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "kernel": (Kernel, "family nu phi"),
     "layout": (ResponseLayout, "inputs responses factors series"),
     "linearised": (Linearised, "stencil moves extremes"),
+    "noise": (FittedNoise, "name data points values degrees_of_freedom options"),
+    "noise_data": (NoiseData, "y sd columns group row total source"),
     "part": (ResponseEmulator, "along curves terms remainder"),
     "process": (
         Process,
@@ -93,12 +100,13 @@ _KINDS: dict[str, tuple[Any, str]] = {
 # Stored fields that are not attributes of the same name, and how their objects are made again.
 _GETTERS: dict[tuple[str, str], Callable[[Any], Any]] = {
     ("correction", "relative"): attrgetter("noise.variance"),
+    ("correction", "correlation"): attrgetter("noise.correlation"),
     ("correction", "counts"): attrgetter("noise.counts"),
     ("series", "noise_sd"): _noise_sd,
     ("space", "constraints"): lambda own: [*dict.fromkeys(c.slack.text for c in own.constraints)],
 }
 _MAKERS: dict[str, Any] = {"correction": _discrepancy, "series": _readings, "space": _space}
-_SHARED = ("space", "rho", "readings", "chains", "checks")
+_SHARED = ("space", "rho", "readings", "chains", "checks", "residuals", "plugins")
 # A table that misses the simulator by more than this share of its spread is warned of.
 _TABLE_ERROR = 1e-4
 _DAMAGE: Any = (BadZipFile, EOFError, OSError, ValueError, KeyError, TypeError, AttributeError)
@@ -155,6 +163,7 @@ def pack(fitted: FittedModel, owner: str, *, profiles: bool) -> bytes:
         "corrections": predictor.discrepancies,
         "linearised": predictor.linearised,
         "reality": predictor.reality,
+        "noises": predictor.noises,
         "emulator": parts,
         "table": table,
         "profiles": fitted.profiles if profiles else {},
@@ -170,6 +179,7 @@ def pack(fitted: FittedModel, owner: str, *, profiles: bool) -> bytes:
 def _migrate_1(tree: dict[str, Any]) -> None:
     """Version 1 had draws of θ alone, and its table had a row for each."""
     tree |= {"linearised": None, "reality": None, "readings": tree.pop("series")}
+    tree |= {"noises": [], "plugins": [], "residuals": {"items": {}}}
     if tree["table"] is not None:
         tree["table"]["table"]["thetas"] = tree["thetas"]
 
@@ -225,6 +235,7 @@ def _predictor(tree: Mapping[str, Any], recipe: Any, given: Any) -> Predictor:
             fate = str(error)
     own = {key: tree[key] for key in ("layout", "thetas", "posterior", "linearised", "reality")}
     discrepancies = tree["corrections"]
+    own["noises"] = [each and with_model(each, tree["plugins"]) for each in tree["noises"]]
     if model is not None:
         model = Multiplied(model, searched) if rho else model
         return Predictor(model=model, discrepancies=discrepancies, **own)

@@ -1,6 +1,6 @@
 """What a result keeps beyond its numbers, for predictions and figures."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -26,6 +26,11 @@ class FittedModel:
         A sampler's draws (chains, draws), by name: the parameters, then the model's settings.
     checks : dict
         By response, rows (2, points) of simulator outputs and their leave-one-out predictions.
+    residuals : dict
+        By response, rows (3, n) of the simulator's values, the standardised residuals and their
+        experiments, in the order of the series.
+    plugins : list of str
+        The files that may hold its noise models.
     recipe : dict or None
         How to make the simulator again in another process.
     """
@@ -35,6 +40,8 @@ class FittedModel:
     readings: list[Readings]
     chains: dict[str, Array]
     checks: dict[str, Array]
+    residuals: dict[str, Array]
+    plugins: Sequence[str]
     make_predictor: Callable[[], Predictor]
     make_profiles: Callable[[], dict[str, Array]] = field(default=dict)
     recipe: Callable[[], dict[str, Any] | None] = field(default=lambda: None)

@@ -2,11 +2,14 @@
 
 import json
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from calframe._base.errors import CalframeError, InputError
+from calframe._inference.observed import FittedNoise
 from calframe._registry.registry import Registry, split_choice
 from calframe._registry.settings import Settings
 from calframe._simulation.simulator import Signature, Simulator
@@ -54,3 +57,12 @@ def read_recipe(recipe: Mapping[str, Any], signature: Signature) -> Simulator:
     except CalframeError as error:
         raise InputError(f"cannot be loaded ({error})") from None
     raise InputError("has changed since the calibration")
+
+
+def with_model(noise: FittedNoise, plugins: Sequence[str]) -> FittedNoise:
+    """The stored `noise` with its model, if that can be made again."""
+    with suppress(CalframeError):
+        if noise.options is not None:
+            model = Registry(plugins).create("noise", {**noise.options, "name": noise.name})[1]
+            return replace(noise, model=model.for_data(noise.data))
+    return noise

@@ -15,7 +15,7 @@ from calframe._data.given import Data
 from calframe._data.measurements import NOISE_WORDS, by_response
 from calframe._data.selection import conditions
 from calframe._registry.registry import GROUPS, Registry
-from calframe._registry.settings import Settings
+from calframe._registry.settings import Settings, choose_noise
 from calframe._studies.composition import Composer, config_errors
 from calframe._tables.reader import read_header
 
@@ -31,6 +31,7 @@ class DataKeys:
     weight: tuple[float, ...] | Mapping[str, Any] | None = None
     columns: Mapping[str, str] | None = None
     group: str | None = None
+    duplicates: Literal["auto", "keep"] = "auto"
     where: Mapping[str, Any] | None = None
     sheet: int | str | None = None
     decimal: Literal[".", ","] | None = None
@@ -77,6 +78,9 @@ class Study:
             # A column of that name takes the place of the word.
             words -= {"replicates"} & set(read_header(keys.path, [*source.values()], **options))
         source |= {n: n for n in noises if isinstance(n, str) and n not in (*words, *source)}
+        models = choose_noise(Registry(self.keys.plugins, self.folder), self.keys.noise, responses)
+        asked = [name for _, model in models for name in model.columns()]
+        source |= {name: name for name in asked if name not in source}
         names = list(dict.fromkeys(source.values()))
         levels = {source[name]: own for name, own in text_levels("inputs", entries).items()}
         formats = {source[name]: form for name, form in time_formats(dict(entries)).items()}
@@ -85,7 +89,7 @@ class Study:
         read = read_rows(keys.path, names, levels=levels, formats=formats, where=where, **options)
         columns = {name: read.columns[column] for name, column in source.items()}
         return Data(
-            x={name: columns[name] for name in inputs} or None,
+            x={name: columns[name] for name in (*inputs, *asked)} or None,
             y={name: columns[name] for name in responses},
             noise_sd={
                 name: columns[noise] if isinstance(noise, str) and noise not in words else noise
@@ -98,6 +102,8 @@ class Study:
             group=read.group,
             group_name=keys.group or "group",
             places=read.places,
+            total=read.total,
+            duplicates=keys.duplicates,
         )
 
 

@@ -17,8 +17,8 @@ from calframe._calibration.budget import assemble
 from calframe._calibration.revision import settled
 from calframe._data.observations import groups
 from calframe._data.responses import Responses
+from calframe._inference.calibrated import make_predictor
 from calframe._inference.field_fit import FieldFit
-from calframe._inference.prediction import make_predictor
 from calframe._problem.problem import Problem
 from calframe._studies.runner import choose_folder
 from calframe._studies.study import open_study
@@ -76,10 +76,12 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
         try:
             problem = _without(assembly, [own == number for own in held])
             with assembly.calling():
-                estimate = assembly.estimator.estimate(problem)
+                estimate = assembly.estimate(problem)
         except InputError as error:
             raise InputError(f"With fold {number + 1} of {folds} left out: {error}") from None
-        predictor = make_predictor(problem.setup, problem.field_fit, estimate)
+        predictor = make_predictor(
+            problem.setup, problem.field_fit, estimate, problem.minimiser.noise
+        )
         thetas.append(problem.setup.parameters.show(estimate.theta))
         codes += {warning["code"] for warning in problem.warnings}
         for j, (own, rows) in enumerate(

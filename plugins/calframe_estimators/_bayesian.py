@@ -28,7 +28,7 @@ class BayesianKennedyOHagan(Estimator):
     """
 
     takes_priors = True
-    needs_dense_matrix = True
+    needs_dense_matrix = takes_correlated_noise = True
     interval_for = (
         "the θ of the Kennedy-O'Hagan model, given its priors (credible intervals); they need "
         "not hold the best-fitting θ*"
@@ -56,6 +56,10 @@ class BayesianKennedyOHagan(Estimator):
             if not least <= value <= most:
                 limits = f"between {least} and {most:,.0f}"
                 raise InputError(f"estimator.{key} must lie {limits}, not {value}.")
+
+    @property
+    def allows_discrepancy(self) -> bool:  # type: ignore[override]
+        return self.discrepancy != "none" or self.trend != "zero"
 
     def estimate(self, problem: Problem) -> Estimate:
         kernel = self.kernel or Kernel(family="matern")

@@ -19,7 +19,7 @@ class LeastDistance(Estimator):
         surrogate's phi is fixed.
     """
 
-    takes_norm = True
+    takes_norm = takes_correlated_noise = True
     asymptotics = "tends to θ* as fast as the surrogates converge"
     interval_for = (
         "θ*, the value that brings the simulator closest to reality over the domain, in the "
@@ -34,11 +34,13 @@ class LeastDistance(Estimator):
 
 @dataclass(frozen=True, kw_only=True)
 class LeastSquares(Estimator):
-    """Least squares at the measurements, weighted by their known or fitted noise."""
+    """Least squares at the measurements, or maximum likelihood under a noise model."""
 
+    allows_discrepancy = False
+    takes_correlated_noise = True
     asymptotics = "tends to θ* in L2, slower than l2"
     interval_for = (
-        "the true θ, if the simulator is right and the misfit is independent noise; they are too "
+        "the true θ, if the simulator is right and the misfit is noise as modelled; they are too "
         "narrow if it is not"
     )
     rho: bool | tuple[float, float] = False

@@ -17,7 +17,7 @@ class KennedyOHagan(Estimator):
     It minimises εᵀΦ⁻¹ε, and so tends to the native projection θ′ and not to θ*.
     """
 
-    needs_dense_matrix = True
+    needs_dense_matrix = takes_correlated_noise = True
     asymptotics = "none for an estimated φ"
     interval_for = (
         "the θ of a model whose discrepancy is a draw from the fitted zero-mean process; they "
@@ -41,7 +41,7 @@ class ModifiedKennedyOHagan(Estimator):
     `kernel.phi` takes the place of the schedule.
     """
 
-    needs_dense_matrix = True
+    needs_dense_matrix = takes_correlated_noise = True
     asymptotics = "tends to θ* in L2, no order given"
     interval_for = (
         "the θ of a model whose discrepancy is a draw from the narrowed zero-mean process; they "

@@ -66,10 +66,14 @@ class Posterior:
     def __init__(
         self, setup: Setup, noise: Noise, kernel: Kernel | None, trend: str, priors: Mapping
     ) -> None:
-        data, self.noise = setup.responses.pooled, noise
+        data, self.noise, self.responses = (
+            setup.responses.pooled,
+            noise,
+            setup.responses.layout.responses,
+        )
         self.kernel, self.trend, self.y, self.n = kernel, trend, data.y, len(data.y)
         self.space, self.section = setup.parameters, setup.model.at(data.x)
-        self.dense = kernel is not None or self.section.uncertain
+        self.dense = kernel is not None or self.section.uncertain or noise.correlation is not None
         if self.dense:
             require_dense(self.n)
         self.geometry = Geometry(setup.responses.layout.inputs, data.x)
@@ -177,6 +181,10 @@ class Posterior:
         ratio = values[:, -1 - self.sized] if self.ratioed else ratio
         return scales, ratio, values[:, -1] if self.sized else sd
 
+    def noise_draws(self, h: Array) -> list[dict[str, Array]]:
+        """By response, the draws of its noise model's hyperparameters, if they are sampled."""
+        return []
+
     def __call__(self, points: Array) -> Array:
         """The log density of each row, up to a constant."""
         return self.cloud(points[:, None, : self.q], points[:, self.q :])[0][:, 0]
@@ -245,7 +253,10 @@ class Posterior:
                 block = slice(start, start + step)
                 values = self.kernel.correlation(scales**2 @ gaps[:, block])
                 entries[:, places[block]] = values * ((ratio * sd) ** 2)[:, None]
-        entries[:, :: n + 1] += sd[:, None] ** 2 * self.relative
+        if self.noise.correlation is not None:
+            entries += sd[:, None] ** 2 * self.noise.matrix(self.relative).ravel()
+        else:
+            entries[:, :: n + 1] += sd[:, None] ** 2 * self.relative
         return entries.reshape(-1, n, n)
 
     def _with_jitter(self, matrix: Array) -> Array:

@@ -105,6 +105,10 @@ def sample(
         settings["discrepancy_sd"] = ratio * sd
     if posterior.noise.level is None:
         settings["noise_sd"] = sd
+    hyperparameters, responses = posterior.noise_draws(h), posterior.responses
+    for response, own in zip(responses, hyperparameters, strict=False):
+        label = f"[{response}]" * (len(responses) > 1)
+        settings |= {f"noise_{key}{label}": column for key, column in own.items()}
     settings = {name + "_" * (name in space.names): column for name, column in settings.items()}
     named = dict(zip(space.names, thetas.T, strict=True)) | settings
     named = {name: column.reshape(count, -1) for name, column in named.items()}
@@ -161,6 +165,7 @@ def sample(
             "uncertainty": {"method": "posterior"},
         },
         chains=named,
+        noise_values=[{k: float(np.median(v)) for k, v in own.items()} for own in hyperparameters],
         discrepancies=_discrepancies(posterior, h[kept], sd[kept]),
     )
 

@@ -1,0 +1,56 @@
+"""Warns where the measurements contradict their noise model."""
+
+import math
+
+from calframe._base.errors import Warn
+from calframe._calibration.assembly import Assembly
+from calframe._calibration.noise_verdicts import Checked, Judge, listed_rows
+from calframe._data.readings import Measurements
+from calframe._inference.residual_tests import Findings, scrutinise
+from calframe._problem.problem import Problem
+from calframe._search.estimate import Estimate
+
+
+def warn_of_duplicates(given: Measurements, warn: Warn) -> None:
+    if count := len(given.duplicates):
+        rows = len(given.table.places)
+        warn(
+            "duplicate_rows",
+            f"{given.source}: {count} rows repeat others to the last digit "
+            f"({listed_rows(given.duplicates)}), "
+            "as if pasted twice, so each was counted once. As replicates they would narrow the "
+            f"intervals by at least {1 - math.sqrt(max(1 - count / rows, 0)):.0%}. Remove them; or "
+            "if they are "
+            "real, set data.duplicates=keep.",
+        )
+
+
+def check_noise(
+    assembly: Assembly, problem: Problem, estimate: Estimate, checked: list[Checked]
+) -> dict[str, float]:
+    """Add the warnings. Returns each noise's variance, in units of that modelled."""
+    layout, rigid = assembly.layout, not assembly.estimator.allows_discrepancy
+    axes = (
+        [layout.inputs.variables[layout.series.along]] if layout.series else layout.inputs.free[:8]
+    )
+    tested: dict[str, Findings] = {}
+    for own in checked:
+        if own.residuals.degrees_of_freedom >= 4:
+            columns = own.noise.data.columns
+            inputs = {v.name: columns[v.name] for v in axes if v.name in columns}
+            # Counts are too lumpy for their residuals to be judged one by one.
+            shaped = own.noise.normal or own.noise.free_size
+            tested[own.name] = scrutinise(
+                own.residuals, own.fitted, inputs, own.noise.data, rigid, shaped
+            )
+    informations = {}
+    for own in checked:
+        slopes = own.residuals.white[:, :-1]
+        variance = tested[own.name].variance if own.name in tested else 1.0
+        informations[own.name] = slopes.T @ slopes / variance
+    for own in checked:
+        others = sum(value for name, value in informations.items() if name != own.name)
+        judge = Judge(assembly, problem, estimate, own, others + 0 * informations[own.name])
+        for warning in judge.warnings(tested.get(own.name), rigid):
+            problem.warn(*warning)
+    return {name: own.variance for name, own in tested.items()}

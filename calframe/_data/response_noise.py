@@ -1,0 +1,169 @@
+"""A noise model on one response's measurements, in the forms that estimators need."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from calframe._base.arrays import Array
+from calframe._base.distributions import distribution
+from calframe._base.errors import InputError, unknown
+from calframe._data.noise_model import NoiseData, NoiseModel, is_normal
+
+Values = Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Working:
+    """Measurements `y` with normal noise that tell as much of the mean, near it, as the real ones.
+
+    They are the real ones if those are normal, and otherwise those of Fisher's scoring. For
+    `decorrelation`, see `NoiseModel`.
+    """
+
+    y: Array
+    variance: Array
+    decorrelation: Any = None
+
+    def whiten(self, columns: Array) -> Array:
+        """Differences (n,) or (n, ·), made independent and of unit variance."""
+        scaled = (columns.T / np.sqrt(self.variance)).T
+        return scaled if self.decorrelation is None else self.decorrelation @ scaled
+
+    @property
+    def log_volume(self) -> float:
+        """Half the log-determinant of the covariance."""
+        own = 0 if self.decorrelation is None else np.log(self.decorrelation.diagonal()).sum()
+        return float(np.log(self.variance).sum() / 2 - own)
+
+    def correlation(self) -> Array:
+        if self.decorrelation is None:
+            return np.eye(len(self.y))
+        root = np.linalg.inv(self.decorrelation.toarray())
+        return np.asarray(root @ root.T)
+
+
+class ResponseNoise:
+    """The `model`, called `name`, on the `data`."""
+
+    def __init__(self, name: str, model: NoiseModel, data: NoiseData) -> None:
+        self.name, self.data, self.normal = name, data, is_normal(model)
+        if not self.normal and type(model).log_density is NoiseModel.log_density:
+            raise InputError(f"The noise {name!r} must define covariance() or log_density().")
+        if data.sd is not None and not (model.takes_sd and data.sd.all()):
+            raise InputError(
+                f"{data.source}: noise={name} cannot be served with this noise_sd, which it would "
+                "ignore. Leave noise_sd at 'estimate', or use noise=normal."
+            )
+        self.model = model.for_data(data)
+        self._factorised: tuple[Any, Any] = None, None
+        # A mean that knows nothing of the simulator, for first guesses.
+        typical = np.median(data.y) or np.mean(data.y) or 1.0
+        self.flat = np.full(len(data.y), typical)
+        self.priors = {}
+        for key, given in (model.priors or {}).items():
+            if key not in (names := self.guess(self.flat)):
+                raise unknown(f"hyperparameter of noise={name} in noise.priors:", key, names)
+            self.priors[key] = distribution(given, f"noise.priors.{key}")
+
+    def guess(self, mean: Array) -> dict[str, float]:
+        with np.errstate(all="ignore"):
+            guesses = self.model.hyperparameters(self.data, mean)
+        return {key: float(own) if 0 < own < math.inf else 1e-9 for key, own in guesses.items()}
+
+    @cached_property
+    def free_size(self) -> bool:
+        """Whether the size of the noise is fitted."""
+        return self.data.sd is None and bool(self.guess(self.flat))
+
+    @cached_property
+    def follows_mean(self) -> bool:
+        """Whether the working measurements, or their noise, change with the mean."""
+        if not self.normal:
+            return True
+        values = self.guess(self.flat)
+        one, other = (self.model.covariance(self.data, k * self.flat, values) for k in (1, 0.9))
+        return not np.array_equal(one, other)
+
+    def log_prior(self, values: Values) -> float:
+        """That of the hyperparameters' logarithms."""
+        return sum(
+            float(own.logpdf(values[k])) + math.log(values[k]) for k, own in self.priors.items()
+        )
+
+    def _normal(self, mean: Array, values: Values) -> Working:
+        covariance = np.asarray(self.model.covariance(self.data, mean, values), dtype=float)
+        if covariance.ndim == 1:
+            matrix = self.model.decorrelation(self.data, values)
+            return Working(
+                self.data.y, covariance, None if matrix is None else sparse.csr_array(matrix)
+            )
+        if covariance is not self._factorised[0]:
+            sd = np.sqrt(covariance.diagonal())
+            factor, failed = lapack.dpotrf(covariance / np.outer(sd, sd), lower=1)
+            fault = f"the covariance of noise={self.name} is not positive definite. Correct it."
+            self.data.refuse(np.arange(len(sd)) == failed - 1, fault)
+            self._factorised = covariance, sparse.csr_array(lapack.dtrtri(factor, lower=1)[0])
+        return Working(self.data.y, covariance.diagonal(), self._factorised[1])
+
+    def log_density(self, mean: Array, values: Values) -> Array:
+        with np.errstate(all="ignore"):
+            return self.model.log_density(self.data, mean, values)
+
+    def log_likelihood(self, mean: Array, values: Values) -> float:
+        if not self.normal:
+            return float(self.log_density(mean, values).sum())
+        with np.errstate(all="ignore"):
+            own = self._normal(mean, values)
+            squares = np.sum(own.whiten(own.y - mean) ** 2)
+            return float(-(squares + len(mean) * math.log(2 * math.pi)) / 2 - own.log_volume)
+
+    def working(self, mean: Array, values: Values) -> Working:
+        if self.normal:
+            own = self._normal(mean, values)
+            return replace(own, variance=np.maximum(own.variance, 1e-24 * own.variance.max()))
+        with np.errstate(all="ignore"):
+            variance = np.maximum(1 / self.model.information(self.data, mean, values), 0)
+            # Where a count has almost no variance, its score cannot be differenced, nor matter.
+            step = 1e-4 * np.minimum(np.sqrt(variance), np.where(mean != 0, np.abs(mean), np.inf))
+            step = np.maximum(step, 1e-7 * np.sqrt(variance))
+            rise = self.log_density(mean + step, values) - self.log_density(mean - step, values)
+            y = mean + variance * rise / (2 * step)
+        variance = np.maximum(variance, 1e-24 * variance.max() + 1e-200)
+        return Working(np.where(np.isfinite(y), y, self.data.y), variance)
+
+    def deviance(self, mean: Array, values: Values) -> Callable[[Array], Array]:
+        """Residuals whose sum of squares is twice the fall in the log-likelihood.
+
+        Correlated noise keeps the covariance that it has at `mean`.
+        """
+        y = self.data.y
+        if (
+            self.normal
+            and (own := self._normal(mean, values))
+            and (own.decorrelation is not None or not self.follows_mean)
+        ):
+            return lambda new: own.whiten(y - new)
+        # The mean at which each row is likeliest, by parabolas through three points.
+        peak, top = y.copy(), self.log_density(y, values)
+        with np.errstate(all="ignore"):
+            for share in (3e-2, 1e-2, 1e-3, 1e-4, 1e-5, 1e-5):
+                step = share * np.abs(peak)
+                up, down = (self.log_density(peak + sign * step, values) - top for sign in (1, -1))
+                move = np.where(up + down < 0, step * (down - up) / (2 * (up + down)), 0)
+                trial = peak + np.clip(move, -10 * step, 10 * step)
+                better = (reached := self.log_density(trial, values)) > top
+                if not better.any():
+                    break
+                peak, top = np.where(better, trial, peak), np.where(better, reached, top)
+
+        def residuals(new: Array) -> Array:
+            fall = top - self.log_density(new, values)
+            return np.asarray(np.sign(peak - new) * np.sqrt(2 * np.maximum(fall, 0)))
+
+        return residuals

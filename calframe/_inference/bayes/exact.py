@@ -1,0 +1,55 @@
+"""The posterior under a noise model, with its hyperparameters, for a simulator that is right."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from calframe._base.arrays import Array
+from calframe._data.noise import Noise
+from calframe._data.response_noise import Values
+from calframe._inference.bayes.posterior import Posterior, Setting
+from calframe._inference.noise_fit import NoiseLikelihood
+from calframe._inference.setup import Setup
+
+# With no prior, a hyperparameter's logarithm has this sd about its likeliest value.
+_SPREAD = 3.0
+
+
+class ExactPosterior(Posterior):
+    """Its setup has the working measurements, unpooled. They only guide the sampler."""
+
+    def __init__(
+        self,
+        likelihood: NoiseLikelihood,
+        values: list[Values],
+        setup: Setup,
+        noise: Noise,
+        *rest: Any,
+    ) -> None:
+        self.likelihood, self._values = likelihood, values
+        super().__init__(setup, replace(noise, correlation=None), *rest)
+
+    def _settings(self, given: Mapping[str, Any]) -> tuple[list[Setting], bool]:
+        super()._settings(given)
+        pairs = zip(self.likelihood.noises, self._values, strict=True)
+        return [
+            Setting(key, math.log(value), _SPREAD).given(noise.priors.get(key))
+            for noise, values in pairs
+            for key, value in values.items()
+        ], False
+
+    def noise_draws(self, h: Array) -> list[dict[str, Array]]:
+        columns = iter(np.exp(np.clip(h, -200, 200)).T)
+        return [{key: next(columns) for key in values} for values in self._values]
+
+    def _likelihood(self, errors: Array, h: Array, thetas: Array) -> tuple[Array, Array]:
+        total, draws = np.zeros(errors.shape[:2]), self.noise_draws(h)
+        means = self.likelihood.split((self.y - errors).T)
+        for noise, own, mean in zip(self.likelihood.noises, draws, means, strict=True):
+            for i, rows in enumerate(mean.T):
+                values = {key: float(column[i]) for key, column in own.items()}
+                total[i] += [noise.log_likelihood(row, values) for row in rows]
+        return total, np.ones_like(total)

@@ -1,0 +1,129 @@
+"""Normal noise that is correlated between rows."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from calframe import InputError, NoiseData, NoiseModel, read_columns, read_header
+from calframe_noise._shared import Array, Values, WithPriors, input_column, size
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CorrelatedNoise(WithPriors):
+    """Correlation exp(−|Δ| / `range`) within each group, `along` an input or else the rows."""
+
+    takes_sd = True
+    along: str | None = None
+
+    def for_data(self, data: NoiseData) -> NoiseModel:
+        _, later, gaps = _neighbours(data, self.along)
+        data.refuse(
+            np.isin(np.arange(len(data.y)), later[gaps == 0]),
+            f"another row has the same {self.along}, so the two would be one measurement. Set "
+            "data.group if they are separate series, or remove noise.along to go by row order.",
+        )
+        if not len(gaps):
+            raise InputError(
+                f"{data.source}: no group has two rows to correlate. Use noise=normal."
+            )
+        return self
+
+    def hyperparameters(self, data: NoiseData, mean: Array) -> Values:
+        (earlier, later, gaps), errors = _neighbours(data, self.along), data.y - mean
+        first = errors[earlier] @ errors[later] / (errors @ errors + 1e-300)
+        guess = {"range": -float(np.median(gaps)) / math.log(np.clip(first, 0.2, 0.999))}
+        return guess | ({"sd": size(errors)} if data.sd is None else {})
+
+    def covariance(self, data: NoiseData, mean: Array, values: Values) -> Array:
+        return np.full(len(mean), values["sd"] ** 2) if data.sd is None else data.sd**2
+
+    def decorrelation(self, data: NoiseData, values: Values) -> Any:
+        """Given the row before it, each is independent of all earlier ones."""
+        (earlier, later, gaps), n = _neighbours(data, self.along), len(data.y)
+        diagonal, rows = np.ones(n), np.arange(n)
+        diagonal[later] = (-np.expm1(-2 * gaps / values["range"])) ** -0.5
+        entries = np.append(diagonal, -np.exp(-gaps / values["range"]) * diagonal[later])
+        return sparse.csr_array(
+            (entries, (np.append(rows, later), np.append(rows, earlier))), (n, n)
+        )
+
+    def describe(self, data: NoiseData, values: Values) -> dict[str, Any]:
+        """With the `correlation` of neighbours at the median spacing."""
+        gap = float(np.median(_neighbours(data, self.along)[2]))
+        return {"along": self.along, **values, "correlation": math.exp(-gap / values["range"])}
+
+
+@lru_cache(maxsize=8)
+def _neighbours(data: NoiseData, along: str | None) -> tuple[Any, Any, Array]:
+    """The earlier and the later row of each pair of neighbours, and the gap between them."""
+    place = data.row.astype(float) if along is None else input_column(data, along)
+    order = np.lexsort((data.row, place, data.group))
+    same = np.diff(data.group[order]) == 0
+    return order[:-1][same], order[1:][same], np.diff(place[order])[same]
+
+
+class KnownNoise(NoiseModel):
+    """A known `covariance`: an array, or a file of one, in the order of the data's rows."""
+
+    def __init__(self, *, covariance: Any, priors: Any = None, study_folder: Path = Path()) -> None:
+        self.priors, self._where = priors, "noise.covariance"
+        if isinstance(covariance, str | Path):
+            self._where = str(path := study_folder / Path(covariance).expanduser())
+            covariance = _read_matrix(path)
+        try:
+            self._matrix = np.array(covariance, dtype=float, ndmin=2)
+        except (TypeError, ValueError):
+            raise InputError("noise.covariance must be a file, or a square of numbers.") from None
+
+    def for_data(self, data: NoiseData) -> NoiseModel:
+        matrix, n, order = self._matrix, len(data.y), np.argsort(data.row)
+        if matrix.shape not in ((n, n), (data.total, data.total)):
+            raise InputError(
+                f"{self._where} has shape {matrix.shape}, but {data.source} has {data.total} rows: "
+                f"row {min(*matrix.shape, data.total) + 1} is in one and not the other. Give a row "
+                "and a column for each."
+            )
+        rows = data.row[order] if len(matrix) == data.total else np.arange(n)
+        matrix, ordered = matrix[np.ix_(rows, rows)], data.take(order)
+        scale = np.sqrt(np.abs(np.outer(matrix.diagonal(), matrix.diagonal())))
+        faults = {
+            "has a value that is not a finite number": ~np.isfinite(matrix).all(axis=1),
+            "is not symmetric": (np.abs(matrix - matrix.T) > 1e-6 * scale).any(axis=1),
+            "is not positive definite": np.arange(1, n + 1) == lapack.dpotrf(matrix, lower=1)[1],
+        }
+        for fault, faulty in faults.items():
+            ordered.refuse(faulty, f"in this row, {self._where} {fault}. Correct it.")
+        rank = np.argsort(order)
+        return _Bound(matrix[np.ix_(rank, rank)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Bound(NoiseModel):
+    matrix: Array
+
+    def covariance(self, data: NoiseData, mean: Array, values: Values) -> Array:
+        return self.matrix
+
+
+def _read_matrix(path: Path) -> Any:
+    """From an npy file, a table with a header, or bare numbers between commas or spaces."""
+    try:
+        if path.suffix == ".npy":
+            return np.load(path, allow_pickle=False)
+        lines = path.read_text("utf-8-sig").replace(",", " ").splitlines()
+        matrix = np.loadtxt(lines, ndmin=2)
+        # A data frame is saved with its columns numbered from 0.
+        numbered = len(matrix) == matrix.shape[1] + 1 and np.array_equal(
+            matrix[0], np.arange(len(matrix) - 1)
+        )
+        return matrix[1:] if numbered else matrix
+    except OSError as error:
+        raise InputError(f"Cannot read noise.covariance, {path}: {error.strerror}.") from None
+    except ValueError:
+        return read_columns(path, read_header(path))

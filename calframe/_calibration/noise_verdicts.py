@@ -120,6 +120,10 @@ class Judge:
         own, curve = found.serial, found.smooth
         if own is None or own.gain < max(CLEAR, curve.long_gain - 1, curve.gain - DECISIVE):
             return None
+        # Noise that swings only once or twice in all the data is a discrepancy by another name.
+        swings = len(self.own.fitted) * (1 - own.correlation) / (1 + own.correlation)
+        if swings < 2.5 and own.gain < curve.gain + DECISIVE:
+            return None
         factors = self.factors(own.information / own.variance)
         slopes = found.cleaned.white[:, :-1]
         if found.spread is not None:
@@ -216,7 +220,8 @@ class Judge:
         said = self.effect(self.factors(kept[:, :-1].T @ kept[:, :-1] / found.variance))
         if len(moves) and not self.several:
             name = self.space.free[moves.argmax()].name
-            said = f"Without {them}, {name} would move by about {moves.max():.2g} standard errors. {said}"
+            moved = f"{name} would move by about {moves.max():.2g} standard errors"
+            said = f"Without {them}, {moved}. {said}"
         return (
             "outliers",
             f"{self.data.source}: {lie} far outside the others' scatter "

@@ -52,15 +52,15 @@ class ResponseNoise:
     """The `model`, called `name`, on the `data`."""
 
     def __init__(self, name: str, model: NoiseModel, data: NoiseData) -> None:
-        self.name, self.data, self.normal = name, data, is_normal(model)
-        if not self.normal and type(model).log_density is NoiseModel.log_density:
-            raise InputError(f"The noise {name!r} must define covariance() or log_density().")
         if data.sd is not None and not (model.takes_sd and data.sd.all()):
             raise InputError(
                 f"{data.source}: noise={name} cannot be served with this noise_sd, which it would "
                 "ignore. Leave noise_sd at 'estimate', or use noise=normal."
             )
-        self.model = model.for_data(data)
+        self.name, self.data, self.model = name, data, model.for_data(data)
+        self.normal = is_normal(self.model)
+        if not self.normal and type(self.model).log_density is NoiseModel.log_density:
+            raise InputError(f"The noise {name!r} must define covariance() or log_density().")
         self._factorised: tuple[Any, Any] = None, None
         # A mean that knows nothing of the simulator, for first guesses.
         typical = np.median(data.y) or np.mean(data.y) or 1.0
@@ -100,9 +100,9 @@ class ResponseNoise:
         covariance = np.asarray(self.model.covariance(self.data, mean, values), dtype=float)
         if covariance.ndim == 1:
             matrix = self.model.decorrelation(self.data, values)
-            return Working(
-                self.data.y, covariance, None if matrix is None else sparse.csr_array(matrix)
-            )
+            if not (matrix is None or isinstance(matrix, sparse.csr_array)):
+                matrix = sparse.csr_array(matrix)
+            return Working(self.data.y, covariance, matrix)
         if covariance is not self._factorised[0]:
             sd = np.sqrt(covariance.diagonal())
             factor, failed = lapack.dpotrf(covariance / np.outer(sd, sd), lower=1)
@@ -136,6 +136,15 @@ class ResponseNoise:
             y = mean + variance * rise / (2 * step)
         variance = np.maximum(variance, 1e-24 * variance.max() + 1e-200)
         return Working(np.where(np.isfinite(y), y, self.data.y), variance)
+
+    def sandwich(self, mean: Array, values: Values) -> float:
+        """The scores' variance over their slope, which is 1 if the density has the true shape."""
+        own = self.working(mean, values)
+        sd = np.sqrt(own.variance)
+        down, up = (self.working(mean + step * sd, values).y for step in (-0.3, 0.3))
+        slope = 1 - np.mean((up - down) / (0.6 * sd))
+        ratio = np.mean((own.y - mean) ** 2 / own.variance) / max(float(slope), 0.1)
+        return float(np.clip(np.nan_to_num(ratio, nan=1.0), 0.8, 2))
 
     def deviance(self, mean: Array, values: Values) -> Callable[[Array], Array]:
         """Residuals whose sum of squares is twice the fall in the log-likelihood.

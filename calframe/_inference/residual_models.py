@@ -4,7 +4,7 @@ The simulator's slopes are fitted along with each, so that θ's own error does n
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -111,7 +111,18 @@ def no_discrepancy(own: Residuals) -> Smooth:
 
 
 def smooth(own: Residuals) -> Smooth:
-    """The likeliest smooth discrepancy."""
+    """The likeliest smooth discrepancy: in the inputs, or in their ranks if those are uneven."""
+    found = _smooth(own)
+    ranks = np.column_stack([np.unique(column, return_inverse=True)[1] for column in own.unit.T])
+    ranks = ranks / np.maximum(ranks.max(axis=0), 1)
+    if np.abs(ranks - own.unit).max() < 0.25:
+        return found
+    other = _smooth(replace(own, unit=ranks))
+    best = max(found, other, key=lambda each: each.gain)
+    return replace(best, long_gain=max(found.long_gain, other.long_gain))
+
+
+def _smooth(own: Residuals) -> Smooth:
     root: Any = own.noise.variance**-0.5
     if own.noise.decorrelation is not None:
         root = sparse.csr_array(own.noise.decorrelation * root)

@@ -52,10 +52,11 @@ class NoiseFit:
         """The maximum likelihood if the simulator is right, and its degrees of freedom."""
         state, found = self.likelihood.maximise()
         self.latest = state.values
-        left = min(
-            self.likelihood.degrees_of_freedom(state), self.setup.responses.degrees_of_freedom
-        )
-        return state, found, left
+        responses = self.setup.responses
+        left = max(len(responses.y) - len(state.basin.u), 1.0)
+        if all(own.normal or own.model.restricted or not own.free_size for own in self.noises):
+            left = self.likelihood.degrees_of_freedom(state)
+        return state, found, min(left, responses.degrees_of_freedom)
 
     def error(self) -> TargetError | None:
         """That of the `maximum`; None if no residual is left to show the noise."""
@@ -63,16 +64,13 @@ class NoiseFit:
         n, q = len(self.setup.responses.y), len(state.basin.u)
         if n <= q and any(own.free_size for own in self.noises):
             return None
-        # A size that is fitted without restriction is too small by what θ has taken up.
-        sd = [
-            np.full(
-                len(own.data.y),
-                math.sqrt(n / (n - q))
-                if own.free_size and not (own.normal or own.model.restricted)
-                else 1.0,
-            )
-            for own in self.noises
-        ]
+        sd = []
+        for own, mean, values in zip(self.noises, state.means, state.values, strict=True):
+            factor = 1.0
+            if own.free_size and not (own.normal or own.model.restricted):
+                # A size that is fitted without restriction is too small by what θ has taken up.
+                factor = n / (n - q) * own.sandwich(mean, values)
+            sd.append(np.full(len(mean), math.sqrt(factor)))
         profiled = any(own.follows_mean for own in self.noises)
         return TargetError(
             residual_sd=np.concatenate(sd), degrees_of_freedom=left, profiled=profiled

@@ -46,12 +46,12 @@ class CorrelatedNoise(WithPriors):
     def decorrelation(self, data: NoiseData, values: Values) -> Any:
         """Given the row before it, each is independent of all earlier ones."""
         (earlier, later, gaps), n = _neighbours(data, self.along), len(data.y)
-        diagonal, rows = np.ones(n), np.arange(n)
-        diagonal[later] = (-np.expm1(-2 * gaps / values["range"])) ** -0.5
-        entries = np.append(diagonal, -np.exp(-gaps / values["range"]) * diagonal[later])
-        return sparse.csr_array(
-            (entries, (np.append(rows, later), np.append(rows, earlier))), (n, n)
-        )
+        # Two entries in each row; the first row of a group has a zero.
+        entries, columns = np.zeros((n, 2)), np.repeat(np.arange(n), 2).reshape(n, 2)
+        entries[:, 0], columns[later, 1] = 1, earlier
+        entries[later, 0] = (-np.expm1(-2 * gaps / values["range"])) ** -0.5
+        entries[later, 1] = -np.exp(-gaps / values["range"]) * entries[later, 0]
+        return sparse.csr_array((entries.ravel(), columns.ravel(), 2 * np.arange(n + 1)), (n, n))
 
     def describe(self, data: NoiseData, values: Values) -> dict[str, Any]:
         """With the `correlation` of neighbours at the median spacing."""

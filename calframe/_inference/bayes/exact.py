@@ -15,7 +15,7 @@ from calframe._inference.noise_fit import NoiseLikelihood
 from calframe._inference.setup import Setup
 
 # With no prior, a hyperparameter's logarithm has this sd about its likeliest value.
-_SPREAD = 3.0
+_SPREAD = 1.5
 
 
 class ExactPosterior(Posterior):

@@ -14,8 +14,9 @@ from calframe._base.text import format_interval
 from calframe._calibration.assembly import Assembly
 from calframe._data.observations import groups
 from calframe._data.response_noise import ResponseNoise
-from calframe._inference.residual_models import Residuals
+from calframe._inference.residual_models import Residuals, Serial
 from calframe._inference.residual_tests import CLEAR, DECISIVE, Findings
+from calframe._inference.sandwich import newey_west
 from calframe._problem.problem import Problem
 from calframe._search.estimate import Estimate
 
@@ -129,8 +130,10 @@ class Judge:
         if found.spread is not None:
             # The weights are not the fit's own, so only the correlation's share is counted.
             factors = factors / self.factors(slopes.T @ slopes / found.cleaned.plain[1])
-        if not len(factors) or factors[j := int(factors.argmax())] < _MATTERS:
+        if not len(factors) or factors.max() < _MATTERS:
             return None
+        factors = np.maximum(factors, self.robust_factors(own))
+        j = int(factors.argmax())
         name, as_noise = self.space.free[j].name, self.interval(j, factors[j])
         said = f"{self.effect(factors)} It would be about {as_noise}."
         if own.gain < curve.gain + DECISIVE:
@@ -149,10 +152,30 @@ class Judge:
             f"{self.override('correlated', along=own.along)}.",
         )
 
+    def robust_factors(self, found: Serial) -> Array:
+        """By Newey and West, as real correlation often reaches further than an exponential."""
+        data, white = self.data, self.own.residuals.white
+        place = data.columns[found.along] if found.along else data.row
+        white, lags = white[np.lexsort((place, data.group))], math.isqrt(len(white))
+        slopes, variance = white[:, :-1], self.own.residuals.plain[1]
+        meat = newey_west(slopes * white[:, -1:] / variance, lags)
+        return self.factors(slopes.T @ slopes / variance, meat)
+
+    def remedy(self, override: str) -> str:
+        """What to do about noise that is not of one size or shape."""
+        if self.own.residuals.noise.decorrelation is None:
+            return f"set {override}"
+        return (
+            "calibrate a transform of the response that evens the scatter, such as its logarithm: "
+            f"{override} would give up the correlation"
+        )
+
     def systematic(self, found: Findings) -> Notice | None:
         curve, slopes = found.smooth, found.cleaned.white[:, :-1]
         share = 1 - curve.variance / found.cleaned.plain[1]
-        if curve.gain < CLEAR + 0.5 or self.emulated() > 0.25 * share * found.cleaned.plain[1]:
+        if curve.gain < CLEAR + 0.5 or share < 0.05:
+            return None
+        if self.emulated() > 0.25 * share * found.cleaned.plain[1]:
             return None
         information, along = slopes.T @ slopes / curve.variance, curve.features.T @ slopes
         factors = self.factors(information, information + along.T @ along / curve.variance)
@@ -199,11 +222,16 @@ class Judge:
             }
             override = self.override("proportional", **options)
         low, high = np.quantile(spread.sd, [0.05, 0.95])
+        said, fit = self.effect(factors), self.problem.minimiser.noise
+        if fit and self.assembly.layout.responses.index(self.own.name) in fit.widened:
+            said = (
+                "The intervals are widened for that, but the bands for a new measurement are off."
+            )
         return (
             "unequal_noise",
             f"The residuals{self.of} spread {high / low:.2g} times as much at one end of "
-            f"{spread.along or 'the fitted values'} as at the other. {self.effect(factors)} Set "
-            f"{override}.",
+            f"{spread.along or 'the fitted values'} as at the other. {said} To mend it, "
+            f"{self.remedy(override)}.",
         )
 
     def outliers(self, found: Findings) -> Notice | None:
@@ -225,8 +253,8 @@ class Judge:
         return (
             "outliers",
             f"{self.data.source}: {lie} far outside the others' scatter "
-            f"({listed_rows(self.data.row[rows] + 1)}). {said} Check {them}, or set "
-            f"{self.override('student')}.",
+            f"({listed_rows(self.data.row[rows] + 1)}). {said} Check {them}, or "
+            f"{self.remedy(self.override('student'))}.",
         )
 
     def mismatch(self, found: Findings | None, rigid: bool, correlated: bool) -> Notice | None:

@@ -16,6 +16,7 @@ from calframe._inference.anchoring import AnchoredFit, NoiseChoices, anchor
 from calframe._inference.field_fit import FieldFit
 from calframe._inference.least_squares import LeastSquaresFit
 from calframe._inference.noise_fit import Deviances, NoiseLikelihood, NoiseState, minimised
+from calframe._inference.sandwich import white_degrees_of_freedom
 from calframe._inference.setup import Setup
 from calframe._inference.target_error import TargetError
 from calframe._search.basin import Basin
@@ -39,13 +40,15 @@ class WorkingFit:
 class NoiseFit:
     """The fits of a `setup` whose responses have noise models, each made when first needed.
 
-    `latest` has the hyperparameters of the last.
+    `latest` has the hyperparameters of the last. `widened` numbers the responses whose errors are
+    White's, as their spread is unequal.
     """
 
     def __init__(self, setup: Setup, fit: FieldFit, search: Search) -> None:
         self.setup, self.fit, self.search = setup, fit, search
         self.noises, self.likelihood = setup.responses.noises, NoiseLikelihood(setup, search)
         self.latest: list[Values] = []
+        self.widened: set[int] = set()
 
     @cached_property
     def maximum(self) -> tuple[NoiseState, SearchResult, float]:
@@ -64,14 +67,20 @@ class NoiseFit:
         n, q = len(self.setup.responses.y), len(state.basin.u)
         if n <= q and any(own.free_size for own in self.noises):
             return None
-        sd = []
-        for own, mean, values in zip(self.noises, state.means, state.values, strict=True):
-            factor = 1.0
+        sd, profiled = [], any(own.follows_mean for own in self.noises)
+        for j, own in enumerate(self.noises):
+            mean, values, factor = state.means[j], state.values[j], np.ones(len(own.data.y))
             if own.free_size and not (own.normal or own.model.restricted):
                 # A size that is fitted without restriction is too small by what θ has taken up.
-                factor = n / (n - q) * own.sandwich(mean, values)
-            sd.append(np.full(len(mean), math.sqrt(factor)))
-        profiled = any(own.follows_mean for own in self.noises)
+                factor *= n / (n - q) * own.sandwich(mean, values)
+            elif own.free_size and (working := own.working(mean, values)).decorrelation is not None:
+                # No model has unequal spread beside correlation, so the residuals must show it.
+                slopes = working.whiten(self.likelihood.linearise(state.basin)[1][j])
+                white = working.whiten(working.y - mean)
+                if robust := white_degrees_of_freedom(slopes[:, slopes.any(axis=0)], white):
+                    factor, left = white**2 * n / (n - q), min(left, max(robust, 4))
+                    self.widened.add(j)
+            sd.append(np.sqrt(factor))
         return TargetError(
             residual_sd=np.concatenate(sd), degrees_of_freedom=left, profiled=profiled
         )

@@ -56,7 +56,14 @@ def findings(
             "the data pull further. If that edge is a limit of the physics, state it under "
             "`constraints`, which takes fewer calls; if not, mend the simulator there.",
         )
-    rivals = [b for b in others if b.distance <= _RIVAL * best.distance + objective.floor]
+    # An emulator's rounding can split one minimum in two, which lie far closer than their error.
+    close = _negligible(space, estimate)
+    rivals = [
+        b
+        for b in others
+        if b.distance <= _RIVAL * best.distance + objective.floor
+        and (b.levels != best.levels or np.any(np.abs(b.u - best.u) > 5 * close))
+    ]
     # A likelihood has ruled out what its intervals leave out, and an open valley is no rival.
     if estimate.ranges or (rivals and not (likelihood or sides)):
         yield _several(found, estimate, rivals)

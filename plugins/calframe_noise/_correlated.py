@@ -100,11 +100,11 @@ class KnownNoise(NoiseModel):
         for fault, faulty in faults.items():
             ordered.refuse(faulty, f"in this row, {self._where} {fault}. Correct it.")
         rank = np.argsort(order)
-        return _Bound(matrix[np.ix_(rank, rank)])
+        return _Matrix(matrix[np.ix_(rank, rank)])
 
 
 @dataclass(frozen=True, eq=False)
-class _Bound(NoiseModel):
+class _Matrix(NoiseModel):
     matrix: Array
 
     def covariance(self, data: NoiseData, mean: Array, values: Values) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from calframe import NoiseData, NoiseModel
+from calframe import InputError, NoiseData, NoiseModel
 from calframe_noise._shared import Array, Values, WithPriors
 
 # A solver may undershoot zero by this many counts.
@@ -64,6 +64,15 @@ class BinomialNoise(WithPriors):
             faulty, "its trials must be a whole number, at least 1 and the count. Correct it."
         )
         return self
+
+    def hyperparameters(self, data: NoiseData, mean: Array) -> Values:
+        if np.ptp(mean) and mean.max() <= 1 and data.y.mean() > 3:
+            raise InputError(
+                f"{data.source}: the counts reach {data.y.max():g}, and the simulator's best fit "
+                "stays below 1. Have it return the expected count: the trials times the "
+                "probability."
+            )
+        return {}
 
     def log_density(self, data: NoiseData, mean: Array, values: Values) -> Array:
         n, y = self._trials(data), data.y

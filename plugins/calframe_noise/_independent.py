@@ -35,12 +35,12 @@ class ProportionalNoise(WithPriors):
         power, errors = 1.0 if isinstance(self.power, str) else self.power, data.y - mean
         # A first guess that is too large would pull every mean toward zero.
         c = min(size(errors), 0.2 * size(mean)) / size(np.abs(mean) ** power)
-        guesses = {"c": c, "power": 1.0, "floor": 0.3 * float(np.median(np.abs(errors)))}
-        return {
-            key: own
-            for key, own in guesses.items()
-            if vars(self).get(key, "estimate") == "estimate"
-        }
+        guesses = {"c": c}
+        if self.power == "estimate":
+            guesses["power"] = 1.0
+        if self.floor == "estimate":
+            guesses["floor"] = 0.3 * float(np.median(np.abs(errors)))
+        return guesses
 
     def covariance(self, data: NoiseData, mean: Array, values: Values) -> Array:
         own = self.describe(data, values)

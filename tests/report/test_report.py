@@ -173,7 +173,7 @@ def test_every_shape_of_study_gets_one_small_described_file(name):
 
 
 def test_only_the_figures_that_apply_are_drawn():
-    common = ["fit", "discrepancy"]
+    common = ["fit", "discrepancy", "residuals"]
     assert list(report("line")[1]) == [*common, "profiles"]
     assert list(report("emulated")[1]) == [*common, "profiles", "emulator", "budget"]
     assert list(report("rho")[1]) == [*common, "posterior", "pairs", "traces"]

@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 import calframe
+from noisy import CHECKS, codes
 
 X = np.linspace(0, 10, 50)
 BASIS = np.exp(-np.outer(X, [1, 0.2, 3]))
@@ -52,16 +53,12 @@ def fit(case, declared=True, **keys):
     )
 
 
-def codes(result):
-    return {warning["code"] for warning in result.warnings}
-
-
 @pytest.mark.parametrize("case", CASES)
 def test_the_estimate_and_its_interval_keep_to_the_constraints(case):
     result, (best, ends) = fit(case), reference(case)
     assert list(result.theta.values()) == pytest.approx(best, abs=1e-5)
     assert result.interval["a"] == pytest.approx(ends, abs=0.05 * np.ptp(ends))
-    assert codes(result) - {"at_bound"} == {"at_constraint"}
+    assert codes(result) - {"at_bound", *CHECKS} == {"at_constraint"}
 
 
 @pytest.mark.parametrize("case", ["plane", "ball", "hollow", "one"])
@@ -105,7 +102,8 @@ def test_a_constraint_that_does_not_bind_changes_nothing():
         for given in (None, "a + b + c <= 1")
     )
     assert held.theta == pytest.approx(free.theta)
-    assert held.warnings == []
+    assert held.warnings == free.warnings
+    assert codes(held) <= CHECKS
 
 
 @pytest.mark.parametrize(("truth", "warned"), [([0.2, 0.7], True), ([0.7, 0.3], False)])

@@ -24,6 +24,7 @@ from ._search.discrete_norm import DiscreteNorm as DiscreteNorm
 from ._search.estimate import Estimate as Estimate
 from ._search.estimate import Minimum as Minimum
 from ._simulation.executor import Executor as Executor
+from ._simulation.simulator import Provenance as Provenance
 from ._simulation.simulator import Runs as Runs
 from ._simulation.simulator import Signature as Signature
 from ._simulation.simulator import Simulator as Simulator

@@ -10,13 +10,14 @@ import numpy as np
 import psutil
 
 from calframe import Signature, Simulator
+from calframe._base.project import Project
 from calframe._registry.registry import Registry
 from calframe._simulation.runner import Runner
+from calframe._simulation.serialization import PortableSimulator
 from calframe_executors import SerialExecutor
 from calframe_simulators import PythonSimulator
 
 SIGNATURE = Signature(inputs=("t",), parameters=("k",), responses=("y",))
-FALLBACK = Registry().fingerprint
 X = np.array([[1.0], [2.0]])
 
 
@@ -24,12 +25,17 @@ def requests(values):
     return [(X, np.array([float(k)])) for k in values]
 
 
-def run(simulator, values, store=None, executor=None, signature=SIGNATURE):
-    """The outcomes for each k of `values`, and the counts of runs (made, reused)."""
+def runner_of(simulator, store=None, executor=None, signature=SIGNATURE, adopt=None):
     if not isinstance(simulator, Simulator):
         simulator = PythonSimulator(function=simulator)
-    simulator = simulator.for_study(signature)
-    with Runner(simulator, signature, executor or SerialExecutor(), store, FALLBACK) as runner:
+    portable = PortableSimulator(simulator.for_study(signature), Project())
+    fallback = Registry().as_simulator
+    return Runner(portable, signature, executor or SerialExecutor(), store, fallback, adopt)
+
+
+def run(simulator, values, store=None, executor=None, signature=SIGNATURE):
+    """The outcomes for each k of `values`, and the counts of runs (made, reused)."""
+    with runner_of(simulator, store, executor, signature) as runner:
         asked = values if values and isinstance(values[0], tuple) else requests(values)
         return runner.run(asked), (runner.made, runner.reused)
 

@@ -37,6 +37,16 @@ from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.emulator import Emulator, Training, train
 
 
+@dataclass(frozen=True)
+class Spent:
+    """How a budget went: the runs `reused`, the `causes` of failures, and the runner's reports."""
+
+    reused: int = 0
+    causes: list[str] = field(default_factory=list)
+    warnings: list[tuple[str, str]] = field(default_factory=list)
+    unused: dict[str, object] | None = None
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Assembly:
     """All that a problem is made from, and what the result reports about it.
@@ -55,8 +65,6 @@ class Assembly:
         None if the simulator is called directly, and not through an emulator.
     tabled : list of Runs or None
         Each response's runs, if the simulator is a table.
-    causes : list of str
-        Why budgeted runs failed.
     """
 
     settings: Settings
@@ -78,8 +86,7 @@ class Assembly:
     tabled: list[Runs] | None
     emulator: Emulator | None = None
     training: list[Training] = field(default_factory=list)
-    reused: int = 0
-    causes: list[str] = field(default_factory=list)
+    spent: Spent = field(default_factory=Spent)
     starts: list[Array] = field(default_factory=list)
     settled: bool = False
 

@@ -9,7 +9,7 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError, log
 from calframe._base.limits import limited
-from calframe._calibration.assembly import Assembly
+from calframe._calibration.assembly import Assembly, Spent
 from calframe._calibration.preparation import prepare
 from calframe._data.given import Data
 from calframe._inference.discrepancy import require_dense
@@ -17,6 +17,7 @@ from calframe._inference.field_fit import FieldFit
 from calframe._problem.sequential import propose
 from calframe._registry.settings import Settings, choose_surrogate
 from calframe._simulation.design import Design, Plan
+from calframe._simulation.serialization import PortableSimulator
 from calframe._simulation.simulator import Runs
 from calframe._surrogates.choice import SurrogateChoice
 
@@ -30,6 +31,8 @@ _MANY_POINTS = 4000
 def assemble(settings: Settings, data: Data, folder: Path) -> Assembly:
     """Check everything, and only then run the simulator and fit its emulator."""
     base = prepare(settings, data, folder)
+    if settings.adopt_runs is not None and (base.surrogate is None or base.tabled is not None):
+        raise InputError("adopt_runs has no use: this study stores no runs. Remove it.")
     if base.surrogate is None:
         return emulate_random(base)
     if base.tabled is None:
@@ -99,8 +102,9 @@ def _spend(base: Assembly, design: Design, surrogate: SurrogateChoice) -> Assemb
     # Neither the start nor the batches depend on the budget, so a larger one keeps every run.
     first = max(5 * plan.size + 5, (design.batch or 0) * (base.behaviour.scatter > 0))
     points = plan.start(min(budget, first) if design.sequential else budget, seed)
-    fingerprint = base.registry.fingerprint
-    with Runner(caller.simulator, base.signature, base.executor, store, fingerprint) as runner:
+    portable, adopt = PortableSimulator(caller.simulator, caller.project), base.settings.adopt_runs
+    keeping = store, base.registry.as_simulator, None if adopt is None else str(adopt)
+    with Runner(portable, base.signature, base.executor, *keeping) as runner:
         outcomes = runner.run([own for point in points for own in plan.requests(point)])
         while design.sequential and len(points) < budget:
             log.info("Choosing the runs after %d of %d", len(points), budget)
@@ -114,6 +118,7 @@ def _spend(base: Assembly, design: Design, surrogate: SurrogateChoice) -> Assemb
     runs = plan.runs(points, [outcome.y for outcome in outcomes], noise_sd)
     causes = [outcome.cause for outcome in outcomes if outcome.cause]
     try:
-        return replace(base.with_emulator(runs, surrogate), reused=runner.reused, causes=causes)
+        spent = Spent(runner.reused, causes, runner.warnings, runner.unused)
+        return replace(base.with_emulator(runs, surrogate), spent=spent)
     except InputError as error:
         raise InputError(f"{error} First failure: {causes[0]}") if causes else error from None

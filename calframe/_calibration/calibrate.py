@@ -89,8 +89,8 @@ def calibrate(
     **settings
         The study's keys `rows`, `constraints`, `derived`, `noise`, `estimator`, `norm`,
         `surrogate`, `field_surrogate`, `domain`, `design`, `search`, `executor`, `store`,
-        `plugins`, `threads` and `seed`. A component is a name, a mapping with `name`, or an
-        instance.
+        `adopt_runs`, `plugins`, `threads` and `seed`. A component is a name, a mapping with
+        `name`, or an instance.
 
     Raises
     ------
@@ -174,7 +174,7 @@ def _fitted_model(
             pairs = np.array([training.values.ravel(), (training.values - training.errors).ravel()])
             rows = np.linspace(0, pairs.shape[1] - 1, min(pairs.shape[1], _MOST_CHECKS))
             checks[name] = pairs[:, rows.astype(int)]
-    origin = assembly.names["simulator"], assembly.caller.simulator, assembly.settings
+    origin = assembly.names["simulator"], assembly.caller, assembly.settings, assembly.registry
     return FittedModel(
         space=setup.parameters,
         rho=setup.rho,
@@ -187,9 +187,7 @@ def _fitted_model(
             setup, problem.field_fit, estimate, problem.minimiser.noise
         ),
         make_profiles=lambda: {} if found is None else profile_curves(found),
-        recipe=lambda: (
-            None if assembly.emulator else write_recipe(*origin, assembly.registry.folder)
-        ),
+        recipe=lambda: None if assembly.emulator else write_recipe(*origin),
     )
 
 

@@ -78,7 +78,11 @@ def check_runs(
     theta = np.array([estimate.theta[name] for name in space.names])
     if len(failed):
         near = _nearness(space, runs.theta, failed, theta)
-        cause = f" The first: {assembly.causes[0]}" if assembly.causes else ""
+        cause = "".join(
+            f" The first: {first.rstrip('.')}. If the fault has passed, set "
+            "simulator.retry_failed=true to make them again."
+            for first in assembly.spent.causes[:1]
+        )
         problem.warn(
             "failed_runs",
             f"{len(failed)} of {len(failed) + len(runs.y)} simulator runs have no output or a "

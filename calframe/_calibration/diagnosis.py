@@ -69,7 +69,10 @@ def diagnose(assembly: Assembly, problem: Problem, estimate: Estimate) -> dict[s
         worst = max(assembly.training, key=lambda training: len(training.failed))
         counts = {"runs": len(worst.runs.y), "failed_runs": len(worst.failed)}
         report["surrogate"] = _judge(problem, "surrogate", fits) | counts
-        report["surrogate"]["reused_runs"] = assembly.reused
+        report["surrogate"]["reused_runs"] = assembly.spent.reused
+        report["surrogate"] |= {"not_reused": unused} if (unused := assembly.spent.unused) else {}
+        for warning in assembly.spent.warnings:
+            problem.warn(*warning)
         check_runs(assembly, problem, worst.runs, worst.failed, estimate)
     elif direct.failures:
         failed = np.array(direct.failures)

@@ -12,6 +12,7 @@ from calframe._base.errors import InputError, log
 from calframe._base.expressions import parse_constraints
 from calframe._base.limits import limited
 from calframe._base.options import build
+from calframe._base.project import Project, collecting_folders
 from calframe._calibration.assembly import Assembly
 from calframe._data.declarations import named, parse_variable, text_levels
 from calframe._data.domain import Domain
@@ -39,9 +40,10 @@ from calframe._surrogates.surrogate import Surrogate
 
 def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True) -> Assembly:
     """The parts before any run. Without `tables`, a table of runs is not read either."""
-    registry = Registry(settings.plugins, folder)
     names: dict[str, str | None] = {}
-    names["simulator"], simulator = registry.create("simulator", settings.simulator)
+    with collecting_folders() as folders:
+        registry = Registry(settings.plugins, folder)
+        names["simulator"], simulator = registry.create("simulator", settings.simulator)
     names["estimator"], estimator = registry.create("estimator", settings.estimator)
     names["norm"], norm = registry.create("norm", settings.norm)
     names["executor"], executor = registry.create("executor", settings.executor)
@@ -89,7 +91,7 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
             "one has an emulator. Remove it; design.runs sets the number of runs."
         )
 
-    caller = Caller(simulator, space, signature.responses)
+    caller = Caller(simulator, Project(tuple(folders)), space, signature.responses)
     if surrogate is None:
         caller.meter.allow(search.max_calls or math.inf)
         with limited(settings.threads):

@@ -2,10 +2,13 @@
 
 import argparse
 import atexit
+import codecs
 import gc
+import io
 import json
 import shlex
 import sys
+import unicodedata
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from pkgutil import resolve_name
@@ -13,6 +16,7 @@ from pkgutil import resolve_name
 from calframe import __version__
 from calframe._base.errors import InputError, explain
 
+_SIGNS = {"−": "-", "×": "x", "±": "+/-", "≤": "<=", "≥": ">=", "∞": "inf", "–": "-"}
 _Action = Callable[[argparse.Namespace], int]
 
 
@@ -196,6 +200,19 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    """For an encoding that lacks a character: a Greek letter's name, or the nearest sign."""
+    assert isinstance(error, UnicodeEncodeError)
+    letter = error.object[error.start]
+    if (name := unicodedata.name(letter, "")).startswith("GREEK"):
+        text = name.split()[-1].lower() if "SMALL" in name else name.split()[-1].title()
+    elif unicodedata.combining(letter):
+        text = ""
+    else:
+        text = _SIGNS.get(letter) or unicodedata.normalize("NFKD", letter)
+    return text.encode("ascii", "backslashreplace").decode(), error.start + 1
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0 on success, 2 for a fault in the input and 1 for a failed computation."""
     parser = _parser()
@@ -209,6 +226,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The process is ours. Imports make many lasting objects, which are not worth collecting.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
+    codecs.register_error("calframe", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
+            stream.reconfigure(errors="calframe")
     try:
         return arguments.action(arguments)
     except KeyboardInterrupt:

@@ -19,8 +19,8 @@ def main(arguments: argparse.Namespace) -> int:
         if arguments.list:
             print(listing(simulators(database)))
             return 0
-        chosen = choose(database, arguments.simulator)
-        text = csv_text(*long_table(database, chosen))
+        header, rows, chosen = long_table(database, choose(database, arguments.simulator))
+        text = csv_text(header, rows)
     if arguments.output:
         write_new(Path(arguments.output), text)
     else:

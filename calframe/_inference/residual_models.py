@@ -15,11 +15,14 @@ from scipy.linalg import block_diag
 from calframe._base.arrays import Array, Indices, Mask
 from calframe._data.response_noise import Working
 from calframe._inference.averaging import spectra
+from calframe._inference.spectrum import Spectrum
 from calframe._surrogates.kernels import Kernel
 
 # A discrepancy is smooth up to this many wiggles across an input; beyond, it is like slow noise.
 _LONG, _FINEST = 8.0, 16.0
 _RATIOS = 10.0 ** np.arange(-3, 9, 0.5)
+# Correlated noise takes some of what a discrepancy explains alone.
+_SHRINKAGES = np.array([1.0, 0.3, 0.1, 0.03])
 _CORRELATIONS = 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.87, 0.92, 0.95, 0.98, 0.995, 0.999
 
 
@@ -90,11 +93,12 @@ class Explanation:
 class Smooth(Explanation):
     """A discrepancy of white `features` (n, r) with standard normal weights, in units of the noise.
 
-    `long_gain` is that of the best that is slow beside the points' spacing.
+    `long_gain` and `long_features` are those of the best that is slow beside the points' spacing.
     """
 
     features: Array
     long_gain: float
+    long_features: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +111,8 @@ class Serial(Explanation):
 
 
 def no_discrepancy(own: Residuals) -> Smooth:
-    return Smooth(0.0, own.plain[1], np.empty((len(own.columns), 0)), 0.0)
+    none = np.empty((len(own.columns), 0))
+    return Smooth(0.0, own.plain[1], none, 0.0, none)
 
 
 def smooth(own: Residuals) -> Smooth:
@@ -119,7 +124,8 @@ def smooth(own: Residuals) -> Smooth:
         return found
     other = _smooth(replace(own, unit=ranks))
     best = max(found, other, key=lambda each: each.gain)
-    return replace(best, long_gain=max(found.long_gain, other.long_gain))
+    long = max(found, other, key=lambda each: each.long_gain)
+    return replace(best, long_gain=long.long_gain, long_features=long.long_features)
 
 
 def _smooth(own: Residuals) -> Smooth:
@@ -130,35 +136,51 @@ def _smooth(own: Residuals) -> Smooth:
         return no_discrepancy(own)
     size = float(np.mean(1 / own.noise.variance))
     tried = spectra(Kernel(), own.unit, root, own.columns @ own.mixing, None, _FINEST)[0]
-    best, long_gain = (0.0, own.plain[1], 0.0, tried[0]), 0.0
+    best = long = 0.0, own.plain[1], 0.0, tried[0]
     for spectrum in tried:
         grams, volumes = spectrum.likelihood(_RATIOS / size)
         values, variances = own.likelihood(grams)
         gains = values - volumes / 2 - own.plain[0]
-        if gains[i := int(gains.argmax())] > best[0]:
-            best = float(gains[i]), float(variances[i]), _RATIOS[i] / size, spectrum
-        if spectrum.scales.max() <= min(_LONG, max(len(own.unit) / 8, 2)):
-            long_gain = max(long_gain, float(gains[i]))
-    gain, variance, ratio, spectrum = best
-    features = own.noise.whiten(spectrum.correlations(own.unit) @ spectrum.basis)
-    return Smooth(gain, variance, math.sqrt(ratio) * features, long_gain)
+        i = int(gains.argmax())
+        found = float(gains[i]), float(variances[i]), _RATIOS[i] / size, spectrum
+        best = found if found[0] > best[0] else best
+        if spectrum.scales.max() <= min(_LONG, max(len(own.unit) / 8, 2)) and found[0] > long[0]:
+            long = found
+
+    def features(ratio: float, spectrum: Spectrum) -> Array:
+        return math.sqrt(ratio) * own.noise.whiten(spectrum.correlations(own.unit) @ spectrum.basis)
+
+    chosen = features(*best[2:])
+    return Smooth(*best[:2], chosen, long[0], chosen if long is best else features(*long[2:]))
 
 
-def serial(own: Residuals, along: str | None, place: Array, group: Indices) -> Serial | None:
-    """The likeliest exponential correlation in `place` within each group; None if places tie."""
+def serial(
+    own: Residuals, along: str | None, place: Array, group: Indices, features: Array | None = None
+) -> Serial | None:
+    """The likeliest exponential correlation in `place` within each group; None if places tie.
+
+    With `features`, it lies beside a discrepancy of that shape.
+    """
     order = np.lexsort((place, group))
     gaps = np.where(np.diff(group[order]) == 0, np.diff(place[order]), np.inf)
     if not gaps.all() or np.isfinite(gaps).sum() < 4:
         return None
     white, gaps = own.white[order], gaps / np.median(gaps[np.isfinite(gaps)])
     best = Serial(0.0, own.plain[1], along, 0.0, white[:, :-1].T @ white[:, :-1])
+    count = white.shape[1]
+    white = white if features is None else np.hstack([white, features[order]])
     for correlation in _CORRELATIONS:
         carried = correlation**gaps
         rest = np.sqrt(np.maximum(1 - carried**2, 1e-12))
         news = np.vstack([white[:1], (white[1:] - carried[:, None] * white[:-1]) / rest[:, None]])
-        value, variance = own.likelihood((mixed := news @ own.mixing).T @ mixed)
-        if (gain := float(value - np.log(rest).sum()) - own.plain[0]) > best.gain:
-            best = Serial(gain, float(variance), along, correlation, news[:, :-1].T @ news[:, :-1])
+        mixed, shapes, slopes = news[:, :count] @ own.mixing, news[:, count:], news[:, : count - 1]
+        sizes, turn = np.linalg.eigh(shapes.T @ shapes)
+        shared, spread = turn.T @ (shapes.T @ mixed), 1 + np.outer(_SHRINKAGES, sizes.clip(0))
+        explained = shared.T * (_SHRINKAGES[:, None] / spread)[:, None] @ shared
+        values, variances = own.likelihood(mixed.T @ mixed - explained)
+        i = int((values := values - np.log(spread).sum(axis=1) / 2).argmax())
+        if (gain := float(values[i] - np.log(rest).sum()) - own.plain[0]) > best.gain:
+            best = Serial(gain, float(variances[i]), along, correlation, slopes.T @ slopes)
         elif gain < best.gain - 10:
             break
     return best

@@ -25,6 +25,8 @@ from calframe._inference.residual_models import (
 _FALSE_ALARM = 0.005
 # A gain in log-likelihood that chance gives as seldom; and one that settles between two rivals.
 CLEAR, DECISIVE = 3.5, 6.0
+# The gain that correlated noise must add to a discrepancy.
+_BESIDE = 2.5
 _MOST_OUTLIERS, _MOST_TRIED = 50, 1000
 
 
@@ -156,9 +158,17 @@ def scrutinise(
             default=None,
         )
         likely = best is not None and best.gain > 1
-        if likely or rigid or best is None or own.unit.shape[1] > 1:
-            return _smooth_if_any(own, likely), best
-        return no_discrepancy(own), best
+        if not (likely or rigid or best is None or own.unit.shape[1] > 1):
+            return no_discrepancy(own), best
+        curve = _smooth_if_any(own, likely)
+        # Beside so little noise, what a smooth curve leaves is its own error.
+        noisy = curve.variance > 1e-5 * own.plain[1]
+        if best and noisy and CLEAR < best.gain < curve.gain + DECISIVE:
+            place = orders[best.along][rows]
+            both = serial(own, best.along, place, data.group[rows], curve.long_features)
+            if both and both.gain > max(curve.gain + _BESIDE, best.gain + CLEAR):
+                return curve, both
+        return curve, best
 
     rows = np.ones(len(fitted), dtype=bool)
     found, correlated = explain(own, rows)

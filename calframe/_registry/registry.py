@@ -78,9 +78,9 @@ class Registry:
             )
         return name
 
-    def fingerprint(self, function: Callable[..., Any]) -> str | None:
-        """The fingerprint that any callable would have as a simulator."""
-        return self.create("simulator", function)[1].fingerprint()
+    def as_simulator(self, function: Callable[..., Any]) -> Simulator:
+        """Any callable, as the simulator that would call it."""
+        return self.create("simulator", function)[1]
 
     def create(self, group: str, choice: Any) -> tuple[str, Any]:
         """The name and instance for a name, a mapping with `name`, an instance or a function."""

@@ -33,6 +33,7 @@ class Settings:
     design: Any = None
     search: Any = None
     store: Path | Literal[False] | None = None
+    adopt_runs: str | int | None = None
     plugins: tuple[Path, ...] = ()
     threads: int = 1
     seed: int = 0

@@ -15,6 +15,7 @@ from calframe._report.style import COLOURS, INK, styled
 from calframe._report.words import series_label
 
 # Dashes and markers keep curves that coincide visible.
+_BARE: dict[str, Any] = {"linestyle": ""}
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "osD^vP"
 
@@ -54,7 +55,7 @@ def draw_convergence(record: Mapping[str, Any]) -> Sheet:
         elif all(row["error"] == 0 for row in line["rows"]):
             label += ", no error"
         key[label], colour = axes.plot(fill, error, **_pen(i))[0], _pen(i)["color"]
-        axes.plot(fill[floor], error[floor], **_pen(i) | {"linestyle": "", "mfc": "white"})
+        axes.plot(fill[floor], error[floor], **_pen(i) | _BARE, mfc="white")
         if (order := line["theorem"]["order"]) and np.isfinite(error[0]):
             bound = error[0] * (fill / fill[0]) ** order
             axes.plot(fill, bound, color=colour, linewidth=0.8, alpha=0.6)
@@ -91,7 +92,7 @@ def draw_comparison(
     else:
         axes = sheet.panel(f"measured {response}", "measured − simulator", "", "Residuals")
         for i, fitted in enumerate(at_data.values()):
-            axes.plot(measured, measured - fitted, **_pen(i) | {"linestyle": ""}, mfc="none", ms=4)
+            axes.plot(measured, measured - fitted, **_pen(i) | _BARE, mfc="none", ms=4)
     if len(transects) == 1 and own.variable.log:
         make_logarithmic(axes.xaxis, own.along)
     axes.axhline(0, color="0.3", linewidth=0.8)

@@ -204,7 +204,7 @@ def _curves(
             if v is not variable and v.low < v.high
         ]
         fitted = bands["simulator"][0, np.searchsorted(along, x)]
-        rest = bands | _measured(own) | {"title": ", ".join(held)}
+        rest: dict[str, Any] = bands | _measured(own) | {"title": ", ".join(held)}
         views.append(View(variable=variable, along=along, x=x, fitted=fitted, **rest))
     return views
 

@@ -1,7 +1,11 @@
 """One try at one run, as a task that any executor can carry."""
 
 import errno
-from dataclasses import dataclass
+import os
+import socket
+import threading
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,7 +18,12 @@ from calframe._base.errors import (
     describe_exception,
 )
 from calframe._base.outputs import as_outputs
+from calframe._base.reads import Reads, Trace
 from calframe._simulation.serialization import PortableSimulator
+from calframe._simulation.simulator import Simulator
+
+# A machine, and a worker on it.
+Place = tuple[str, int, int]
 
 
 @dataclass(frozen=True)
@@ -26,17 +35,52 @@ class Failure:
 
 
 @dataclass(frozen=True, eq=False)
+class Attempted:
+    """The outputs (n, responses) or a Failure: of the attempt's check, if it `checked`."""
+
+    result: Array | Failure
+    place: Place | tuple[()] = ()
+    reads: Reads = field(default_factory=Reads)
+    checked: bool = False
+
+
+@dataclass(frozen=True)
+class Watch:
+    """How to record what a run reads: see `Provenance`."""
+
+    in_process: bool
+    files: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Attempt:
-    """Calling it gives the outputs (n, responses), or a Failure. `at` words θ for messages."""
+    """A run. `at` words θ for messages.
+
+    At a Place that starts with `suspect`, it makes the run `check` instead, if there is one.
+    """
 
     portable: PortableSimulator
     x: Array
     theta: Array
     responses: tuple[str, ...]
     at: str
+    watch: Watch | None = None
+    check: "Attempt | None" = None
+    suspect: tuple[object, ...] = ()
 
-    def __call__(self) -> Array | Failure:
-        simulator = self.portable.open()
+    def __call__(self) -> Attempted:
+        place = socket.gethostname(), os.getpid(), threading.get_ident()
+        if self.check and place[: len(self.suspect)] == self.suspect:
+            return replace(self.check(), checked=True)
+        simulator, watch = self.portable.open(), self.watch
+        trace = Trace(here=bool(watch and watch.in_process), children=True)
+        for file in watch.files if watch else ():
+            trace.read("file", file, surely=False)
+        with self.portable.project, trace if watch else nullcontext():
+            result = self._evaluate(simulator)
+        return Attempted(result, place, trace.reads)
+
+    def _evaluate(self, simulator: Simulator) -> Array | Failure:
         try:
             with np.errstate(all="ignore"):
                 returned = simulator.evaluate(self.x.copy(), self.theta.copy())

@@ -12,6 +12,7 @@ from calframe._base.arrays import Array
 from calframe._base.calls import blame, call_guarded
 from calframe._base.errors import ComputationError, InputError, RunFailed
 from calframe._base.outputs import ShortOutput, as_outputs
+from calframe._base.project import Project
 from calframe._data.variables import Space
 from calframe._simulation.executor import Executor
 from calframe._simulation.meter import Meter
@@ -39,7 +40,7 @@ class _Calls:
         values = np.empty((len(self.thetas), len(x), len(self.responses)))
         columns = values[..., 0] if len(self.responses) == 1 else values
         usual = (columns.shape[1:], _FLOAT)
-        with np.errstate(all="ignore"):
+        with self.portable.project, np.errstate(all="ignore"):
             # This loop is most of a cheap calibration, so the usual output skips `as_outputs`.
             for i, theta in enumerate(self.thetas.copy()):
                 try:
@@ -65,8 +66,11 @@ class _Calls:
 class Caller:
     """Calls the simulator, counting calls and remembering where it failed."""
 
-    def __init__(self, simulator: Simulator, space: Space, responses: Sequence[str]) -> None:
+    def __init__(
+        self, simulator: Simulator, project: Project, space: Space, responses: Sequence[str]
+    ) -> None:
         self.simulator, self.space, self.responses = simulator, space, tuple(responses)
+        self.project = project
         self.meter = Meter()
         self.failures: list[Array] = []
         self.cause = ""
@@ -74,7 +78,7 @@ class Caller:
         self._executor: Executor | None = None
         # Workers need only the names, and a prior may not pickle.
         names = Space([replace(variable, prior=None) for variable in space.variables])
-        self._task = PortableSimulator(simulator), names, self.responses
+        self._task = PortableSimulator(simulator, project), names, self.responses
 
     @contextmanager
     def spread_over(self, executor: Executor | None) -> Iterator[None]:
@@ -150,7 +154,7 @@ class Caller:
     def _together(self, x: Array, thetas: Array) -> Array | None:
         shape = (len(thetas), len(x), len(self.responses))
         try:
-            with np.errstate(all="ignore"):
+            with self.project, np.errstate(all="ignore"):
                 returned = call_guarded(self.simulator.evaluate_many, "The simulator", x, thetas)
         except InputError as error:
             # One θ at a time finds the θ to blame; if none is, the fault lies in the batching.

@@ -1,31 +1,54 @@
-"""The store's SQLite file: its format, its transactions and its faults."""
+"""The store's SQLite file: its format, its transactions and its faults.
 
+Rows that the file cannot take just now, as while another program has it locked, wait in JSON files
+in a folder beside it. They are read with the rest, and moved into the file as soon as it allows.
+"""
+
+import json
 import os
 import shutil
 import sqlite3
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import time
+import uuid
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any, TypeVar
 
-from calframe._base.errors import CalframeError, ComputationError, InputError
+from calframe._base.errors import CalframeError, ComputationError, InputError, log
+from calframe._base.files import write_new
 
-FORMAT_VERSION = 1
+T = TypeVar("T")
+# A table's name and a row for it.
+Row = tuple[str, Sequence[Any]]
+
+FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"calf")
-_LOCK_PATIENCE = 300.0
+# Seconds to wait for a lock: in one go, which Ctrl-C cannot break; usually; and to open the store.
+_SLICE, _PATIENCE, _LOCK_PATIENCE = 0.05, 3.0, 300.0
 # Lists and mappings are JSON; times are seconds since 1970.
-_TABLES = (
-    """CREATE TABLE simulators (
-        id TEXT PRIMARY KEY, label TEXT NOT NULL, inputs TEXT NOT NULL, parameters TEXT NOT NULL,
-        responses TEXT NOT NULL, last_used REAL NOT NULL)""",
-    """CREATE TABLE runs (
-        simulator TEXT NOT NULL, key TEXT NOT NULL, x TEXT NOT NULL, theta TEXT NOT NULL,
+_TABLES = {
+    "simulators": """id TEXT PRIMARY KEY, label TEXT NOT NULL, inputs TEXT NOT NULL,
+        parameters TEXT NOT NULL, responses TEXT NOT NULL, last_used REAL NOT NULL""",
+    "runs": """simulator TEXT NOT NULL, key TEXT NOT NULL, x TEXT NOT NULL, theta TEXT NOT NULL,
         y TEXT, cause TEXT, limits TEXT NOT NULL, finished REAL NOT NULL,
-        PRIMARY KEY (simulator, key))""",
-    """CREATE TABLE claims (
-        simulator TEXT NOT NULL, key TEXT NOT NULL, owner TEXT NOT NULL, host TEXT NOT NULL,
-        pid INTEGER NOT NULL, renewed REAL NOT NULL, PRIMARY KEY (simulator, key))""",
-)
+        PRIMARY KEY (simulator, key)""",
+    "claims": """simulator TEXT NOT NULL, key TEXT NOT NULL, owner TEXT NOT NULL,
+        host TEXT NOT NULL, pid INTEGER NOT NULL, renewed REAL NOT NULL,
+        PRIMARY KEY (simulator, key)""",
+    # New in format 2: the runs of `simulator` serve `family` while what they read is as in `reads`.
+    "identities": """simulator TEXT NOT NULL, family TEXT NOT NULL, reads TEXT NOT NULL,
+        parts TEXT NOT NULL, PRIMARY KEY (simulator, family)""",
+}
+
+
+class StoreLocked(ComputationError):
+    """Another program holds the store."""
+
+
+class Unwritable(InputError):
+    """The store may not be written to."""
 
 
 class Database:
@@ -33,16 +56,21 @@ class Database:
 
     def __init__(self, path: Path, *, create: bool) -> None:
         self.path = path = path.absolute()
+        self._folder = path.with_name(f"{path.name}-pending")
         self._lock = threading.Lock()
+        self._waiting: dict[Path, list[Row]] = {}
+        self._blocked = False
         if path.is_dir():
             raise InputError(f"The store {path} is a folder. Name a file, such as runs.sqlite.")
         if not (create or path.exists()):
             raise InputError(f"There is no store {path}. A study keeps one in its output_dir.")
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
+            if not path.exists():
+                path.touch()  # SQLite would keep the group from writing, whatever the umask
             # The default journal, because write-ahead logging fails on network file systems.
             self._connection = sqlite3.connect(
-                path, timeout=_LOCK_PATIENCE, isolation_level=None, check_same_thread=False
+                path, timeout=_SLICE, isolation_level=None, check_same_thread=False
             )
         except (OSError, sqlite3.Error) as error:
             raise self._explain(error) from None
@@ -56,19 +84,63 @@ class Database:
         with self._lock:
             self._connection.close()
 
-    @contextmanager
-    def transaction(self, *, write: bool = False) -> Iterator[sqlite3.Connection]:
-        """All or nothing. A writer takes its lock first, so that two never deadlock."""
-        with self._lock:
-            try:
-                try:
-                    self._connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-                    yield self._connection
-                    self._connection.commit()
-                finally:
-                    self._connection.rollback()
-            except sqlite3.Error as error:
-                raise self._explain(error) from None
+    def select(self, query: str, *each: Sequence[Any], wait: bool = False) -> list[Any]:
+        """The rows of `query`, in which {} stands before a table's name, for each set of values.
+
+        The rows that are waiting come last. Raises StoreLocked, late if asked to `wait`.
+        """
+
+        def work(sql: sqlite3.Connection) -> list[Any]:
+            old = "identities" in query and sql.execute("PRAGMA user_version").fetchone()[0] < 2
+            return [
+                row
+                for schema in ("main.", "temp.")[old:]
+                for values in each or [()]
+                for row in sql.execute(query.replace("{}", schema), values)
+            ]
+
+        self._load_waiting()
+        return self._transact(work, False, _LOCK_PATIENCE if wait else _PATIENCE)
+
+    def change(self, work: Callable[[sqlite3.Connection], T], patience: float = _PATIENCE) -> T:
+        """Do `work` in one transaction, with the rows that wait. Raises StoreLocked, Unwritable."""
+
+        def whole(sql: sqlite3.Connection) -> T:
+            if sql.execute("PRAGMA user_version").fetchone()[0] < FORMAT_VERSION:
+                _create(sql, "main")
+            _insert(sql, "main", [row for rows in self._waiting.values() for row in rows])
+            return work(sql)
+
+        self._load_waiting()
+        result = self._transact(whole, True, patience)
+        self._blocked = False
+        with suppress(OSError):
+            for file in self._waiting:
+                file.unlink(missing_ok=True)
+            if self._waiting:
+                self._folder.rmdir()
+        return result
+
+    def keep(self, rows: list[Row], also: Callable[[sqlite3.Connection], object]) -> None:
+        """Make the `rows` safe at once, in the file if it allows and otherwise beside it."""
+
+        def work(sql: sqlite3.Connection) -> None:
+            _insert(sql, "main", rows)
+            also(sql)
+
+        try:
+            self.change(work, patience=0)
+        except BaseException as error:
+            text = json.dumps({"format_version": FORMAT_VERSION, "rows": rows})
+            name = f"{time.time_ns():020}_{uuid.uuid4().hex[:8]}.json"
+            for _ in range(2):  # another study may remove the folder as it empties it
+                with suppress(InputError):
+                    write_new(self._folder / name, text)
+                    break
+            else:
+                raise error from None
+            if not isinstance(error, StoreLocked | Unwritable):
+                raise
 
     def damaged(self, detail: object) -> InputError:
         return InputError(
@@ -76,18 +148,67 @@ class Database:
             "salvage it with the .recover command of sqlite3, or set `store` to another file."
         )
 
+    def _transact(self, work: Callable[[sqlite3.Connection], T], write: bool, patience: float) -> T:
+        """All or nothing. A writer takes its lock first, so that two never deadlock."""
+        start, told = time.monotonic(), False
+        while True:
+            try:
+                with self._lock:
+                    try:
+                        self._connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+                        result = work(self._connection)
+                        self._connection.commit()
+                        return result
+                    finally:
+                        self._connection.rollback()
+            except sqlite3.Error as fault:
+                if not isinstance(error := self._explain(fault), StoreLocked):
+                    raise error from None
+            waited = time.monotonic() - start
+            if waited > _PATIENCE and not (told or self._blocked):
+                way = (
+                    "Waiting for it"
+                    if patience > _PATIENCE
+                    else "Runs are kept beside it meanwhile"
+                )
+                log.warning("Another program has locked the store %s. %s.", self.path, way)
+                self._blocked = told = True
+            if waited >= patience or (self._blocked and patience <= _PATIENCE):
+                raise error
+            time.sleep(_SLICE / 5)
+
+    def _load_waiting(self) -> None:
+        files = sorted(self._folder.glob("*.json")) if self._folder.is_dir() else []
+        if files == list(self._waiting):
+            return
+        waiting = {}
+        for file in files:
+            try:
+                waiting[file] = self._waiting.get(file) or json.loads(file.read_bytes())["rows"]
+            except FileNotFoundError:  # another study has moved it into the file
+                continue
+            except (OSError, ValueError, KeyError, TypeError):
+                raise InputError(f"{file}, a run of the store, is unreadable. Remove it.") from None
+
+        def work(sql: sqlite3.Connection) -> None:
+            for table in _TABLES:
+                sql.execute(f"DELETE FROM temp.{table}")
+            _insert(sql, "temp", [row for rows in waiting.values() for row in rows])
+
+        self._transact(work, False, _PATIENCE)
+        self._waiting = waiting
+
     def _prepare(self, create: bool) -> None:
-        with self.transaction() as sql:
-            if self._check(sql):
-                return
-        if not create:
-            raise InputError(f"The store {self.path} is empty. Run a study with it first.")
-        with self.transaction(write=True) as sql:
+        def begin(sql: sqlite3.Connection) -> None:
             if not self._check(sql):  # another study may have got there first
-                for table in _TABLES:
-                    sql.execute(table)
-                sql.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-                sql.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+                _create(sql, "main")
+
+        if not self._transact(self._check, False, _LOCK_PATIENCE):
+            if not create:
+                raise InputError(f"The store {self.path} is empty. Run a study with it first.")
+            self._transact(begin, True, _LOCK_PATIENCE)
+        self._connection.execute("PRAGMA temp_store = MEMORY")
+        self._transact(lambda sql: _create(sql, "temp"), False, _LOCK_PATIENCE)
 
     def _check(self, sql: sqlite3.Connection) -> bool:
         """Whether the file has any content, which must then be a store."""
@@ -119,7 +240,7 @@ class Database:
         if name.startswith("SQLITE_CORRUPT") or name == "SQLITE_ERROR":
             return self.damaged(error)
         if name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
-            return ComputationError(
+            return StoreLocked(
                 f"Another program has kept the store {self.path} locked for "
                 f"{_LOCK_PATIENCE:g} s. Close it and start again; finished runs are kept."
             )
@@ -133,7 +254,7 @@ class Database:
                 f"Cannot use the store {self.path}: {error}. The disk may be full, over quota or "
                 "without file locks. Mend that and start again; the runs already stored are kept."
             )
-        return InputError(
+        return Unwritable(
             f"Cannot write to the store {self.path}: {getattr(error, 'strerror', error)}. "
             "Check the permissions of it and its folder, or set `store` to another file."
         )
@@ -144,3 +265,24 @@ def _no_space(path: Path) -> bool:
         usage = shutil.disk_usage(next(folder for folder in path.parents if os.path.isdir(folder)))
         return usage.free == 0 < usage.total
     return False
+
+
+def _create(sql: sqlite3.Connection, schema: str) -> None:
+    """Make the tables that are missing, which also brings format 1 up to date."""
+    for name, columns in _TABLES.items():
+        sql.execute(f"CREATE TABLE IF NOT EXISTS {schema}.{name} ({columns})")
+    sql.execute(f"PRAGMA {schema}.application_id = {_APPLICATION_ID}")
+    sql.execute(f"PRAGMA {schema}.user_version = {FORMAT_VERSION}")
+
+
+def _insert(sql: sqlite3.Connection, schema: str, rows: list[Row]) -> None:
+    """A run that succeeded is never replaced."""
+    for table, row in rows:
+        if table not in _TABLES:
+            raise sqlite3.DataError(f"no table {table!r}")
+        if table == "runs":
+            failed = f"DELETE FROM {schema}.runs WHERE simulator = ? AND key = ? AND y IS NULL"
+            sql.execute(failed, row[:2])
+        verb = "IGNORE" if table == "runs" else "REPLACE"
+        places = ", ".join("?" * len(row))
+        sql.execute(f"INSERT OR {verb} INTO {schema}.{table} VALUES ({places})", row)

@@ -5,25 +5,28 @@ from collections import Counter, deque
 from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
 from calframe._base.arrays import Array
-from calframe._base.errors import CalframeError, InputError, log
-from calframe._simulation.attempt import Attempt, Failure
+from calframe._base.errors import CalframeError, ComputationError, InputError, log
+from calframe._simulation.attempt import Attempt, Attempted, Failure
 from calframe._simulation.executor import Executor
-from calframe._simulation.identity import Fingerprinter, Request, identify, label
+from calframe._simulation.identity import Fallback, Request
+from calframe._simulation.ledger import Ledger
 from calframe._simulation.serialization import PortableSimulator
-from calframe._simulation.simulator import Signature, Simulator
-from calframe._simulation.store import Store
+from calframe._simulation.simulator import Signature
+from calframe._simulation.streaks import Scope, Streaks
 
 # If the first runs all fail, the simulator is broken for every θ, and the study stops.
 _FIRST_RUNS = 5
 # A run whose worker dies this many times counts as failed.
 _MOST_LOSSES = 3
+# After a streak of failures, the study stops if a run that has worked fails this many times.
+_MOST_CHECKS = 3
 _POLL_SECONDS = 0.25
 _REPORT_SECONDS = 2.0
 
@@ -36,6 +39,16 @@ class RunOutcome:
     cause: str | None
 
 
+@dataclass
+class _Doubt:
+    """A streak of `length` failures in `scope`, and the tries at a run that has worked before."""
+
+    scope: Scope
+    length: int
+    cause: str
+    tries: int = 0
+
+
 class Runner:
     """Makes each distinct run at most once. Leaving the context closes the store and executor.
 
@@ -43,25 +56,36 @@ class Runner:
     ----------
     made, reused : int
         The runs made here and those taken from the store, failed ones included.
+    warnings : list of pairs
+        Codes and messages for the result. They are complete once the context is left.
     """
 
     def __init__(
         self,
-        simulator: Simulator,
+        portable: PortableSimulator,
         signature: Signature,
         executor: Executor,
         store: Path | None,
-        fallback: Fingerprinter,
+        fallback: Fallback,
+        adopt: str | None = None,
     ) -> None:
         self.made = self.reused = 0
-        self._simulator, self._signature, self._executor = simulator, signature, executor
-        self._portable = PortableSimulator(simulator)
+        self.warnings: list[tuple[str, str]] = []
+        self._portable, self._simulator = portable, portable.open()
+        self._signature, self._executor = signature, executor
         self._known: dict[str, Array | Failure] = {}
-        self._running: dict[Future[Array | Failure], Request] = {}
+        self._running: dict[Future[Attempted], Request] = {}
         self._losses: Counter[str] = Counter()
         self._first: list[Request] = []
-        self._store = None if store is None else self._open_store(Path(store), fallback)
-        self._has_worked = self._store is not None and self._store.has_worked
+        self._streaks = Streaks()
+        self._doubt: _Doubt | None = None
+        self._ledger = Ledger(portable, signature, store, fallback, adopt, self.warnings)
+        self._good = self._ledger.example()
+
+    @property
+    def unused(self) -> dict[str, object] | None:
+        """The stored runs that were passed over, and why."""
+        return self._ledger.unused
 
     def __enter__(self) -> Self:
         return self
@@ -70,8 +94,7 @@ class Runner:
         try:
             self._executor.close()
         finally:
-            if self._store is not None:
-                self._store.close()
+            self._ledger.close(ran=self.made > 0)
 
     def run(self, requests: Sequence[tuple[Array, Array]]) -> list[RunOutcome]:
         """The outcome of each (x (n, d), theta (q,)), in the order asked."""
@@ -82,31 +105,27 @@ class Runner:
         ]
         new = list({r.key: r for r in asked if r.key not in self._known}.values())
         self._first = [*self._first, *new][:_FIRST_RUNS]
-        missing = self._reuse(new)
-        if len(missing) < len(new):
-            log.info("Reusing %d stored simulator runs", len(new) - len(missing))
-        if missing:
-            log.info("Making %d simulator runs", len(missing))
-            try:
+        reused = self.reused
+        try:
+            if missing := self._reuse(new):
+                self._ledger.adopt(missing, self._make_one)
+                missing = self._reuse([own for own in missing if own.key not in self._known])
+            if self.reused > reused:
+                log.info("Reusing %d stored simulator runs", self.reused - reused)
+            if missing:
+                self._ledger.explain(missing)
+                log.info("Making %d simulator runs", len(missing))
                 self._make(missing)
-            except BaseException:
-                self._abandon()
-                raise
+        except BaseException:
+            self._abandon()
+            raise
         if self._first_runs_failed():
             raise self._first_runs_error()
         return [self._outcome(request) for request in asked]
 
-    def _open_store(self, path: Path, fallback: Fingerprinter) -> Store | None:
-        if (identity := identify(self._simulator, self._signature, fallback)) is None:
-            log.warning(
-                "Runs are not kept in %s: the simulator holds something that cannot be compared "
-                "between studies. Create that inside the function, or write a `fingerprint` "
-                "method.",
-                path,
-            )
-            return None
-        rules = self._simulator.limits, self._simulator.retry_failed
-        return Store(path, identity, label(self._simulator), self._signature, *rules)
+    def _make_one(self, request: Request) -> Array | Failure:
+        self._make([request])
+        return self._known[request.key]
 
     def _make(self, requests: list[Request]) -> None:
         queue = deque(requests)
@@ -119,6 +138,7 @@ class Runner:
                 for future in wait(self._running, _POLL_SECONDS, FIRST_COMPLETED).done:
                     queue.extendleft(self._collect(future))
             elif elsewhere:
+                self._ledger.record(self._streaks.release())  # others may be waiting for those
                 if not waited:
                     log.info("Waiting for %d runs that another study is making", len(elsewhere))
                 waited = True
@@ -131,49 +151,87 @@ class Runner:
             if done > shown and now - reported > _REPORT_SECONDS:
                 log.info("%d of %d simulator runs finished", done, len(requests))
                 shown, reported = done, now
+        self._ledger.record(self._streaks.release())
 
     def _start(self, queue: deque[Request], elsewhere: list[Request]) -> None:
         """Fill the free workers. Runs are claimed only now, so that other studies get a share."""
         room = self._executor.capacity() if queue else 0
+        if queue and (doubt := self._doubt):
+            # With none that has worked yet, the runs under way decide.
+            if self._running and (doubt.tries >= _MOST_CHECKS or not self._good):
+                return
+            if doubt.tries >= _MOST_CHECKS:
+                raise self._outage(doubt)
         while queue and len(self._running) < room and not self._first_runs_failed():
             request = queue.popleft()
-            if self._store is not None and not self._losses[request.key]:
-                if not self._store.claim(request.key):
-                    elsewhere.append(request)
-                    continue
-                if not self._reuse([request]):
-                    self._store.release(request.key)
-                    continue
-            responses = self._signature.responses
-            attempt = Attempt(self._portable, request.x, request.theta, responses, str(request))
-            future = self._executor.submit(attempt)
-            self._running[future] = request
-            if future.done():
+            if not self._ledger.claim(request):
+                elsewhere.append(request)
+                continue
+            if not self._reuse([request]):
+                self._ledger.release([request])
+                continue
+            if self._submit(request).done():
                 return  # to commit it before anything else
 
-    def _collect(self, future: Future[Array | Failure]) -> list[Request]:
+    def _submit(self, request: Request) -> Future[Attempted]:
+        def attempt(own: Request) -> Attempt:
+            run = own.x, own.theta, self._signature.responses, str(own)
+            return Attempt(self._portable, *run, self._ledger.watch)
+
+        task = attempt(request)
+        if self._doubt and self._good:
+            task = replace(task, check=attempt(self._good), suspect=self._doubt.scope)
+        future = self._executor.submit(task)
+        self._running[future] = request
+        return future
+
+    def _collect(self, future: Future[Attempted]) -> list[Request]:
         """Keep the result of a finished task. Returns its request if that must go again."""
         request = self._running[future]
         try:
-            result = future.result()
+            attempted = future.result()
         except BrokenExecutor as error:
             self._losses[request.key] += 1
             if self._losses[request.key] < _MOST_LOSSES:
                 log.info("Repeating the run at %s, because %s", request, error)
                 del self._running[future]
                 return [request]
-            result = Failure(f"{error}, in each of {_MOST_LOSSES} tries", lasting=False)
-        lasting = True
-        if isinstance(result, Failure):
-            lasting = result.lasting
-            result = Failure(f"At {request}: {' '.join(result.cause.split())}")
-            log.info("A simulator run failed. %s", result.cause)
-        if self._store is not None:
-            self._store.record(request, result) if lasting else self._store.release(request.key)
+            attempted = Attempted(Failure(f"{error}, in each of {_MOST_LOSSES} tries", False))
+        result, place = attempted.result, attempted.place
+        self._ledger.note(attempted.reads)
+        if attempted.checked:
+            self._judge(attempted)
+        elif isinstance(result, Failure):
+            cause = f"At {request}: {' '.join(result.cause.split())}"
+            log.info("A simulator run failed. %s", cause)
+            self._known[request.key] = Failure(cause)
+            self._ledger.release(self._streaks.failed(request, replace(result, cause=cause), place))
+            if not self._doubt and (streak := self._streaks.suspect(place)):
+                self._doubt = _Doubt(*streak, cause)
+        else:
+            self._ledger.record([(request, result), *self._streaks.succeeded(place)])
+            self._remember(request, result)
         del self._running[future]
-        self._remember(request.key, result)
         self.made += 1
-        return []
+        return [request] * attempted.checked
+
+    def _judge(self, attempted: Attempted) -> None:
+        """Take in the repeat of a run that has worked."""
+        if self._doubt and isinstance(attempted.result, Failure):
+            self._doubt.tries += 1
+        elif self._doubt:
+            self._doubt = None
+            self._streaks.clear(attempted.place)
+            self._ledger.record(self._streaks.succeeded(attempted.place))
+
+    def _outage(self, doubt: _Doubt) -> ComputationError:
+        where = f" on {doubt.scope[0]}" if doubt.scope else ""
+        return ComputationError(
+            f"{doubt.length} simulator runs in a row failed{where}, and so does one that worked "
+            f"before: a machine, a licence or a server may be down. {doubt.cause.rstrip('.')}. "
+            "Mend that and start again. Finished runs are kept, and these are made again even "
+            "without simulator.retry_failed."
+        )
 
     def _abandon(self) -> None:
         """Keep what has finished, and stop the rest."""
@@ -182,29 +240,31 @@ class Runner:
                 if future.done() and not future.cancelled() and future.exception() is None:
                     with suppress(CalframeError):  # the first fault is the one to report
                         self._collect(future)
+            with suppress(CalframeError):
+                self._ledger.record(self._streaks.release())
         finally:
             self._running.clear()
             self._losses.clear()
+            self._doubt = None
             self._executor.close()
-            if self._store is not None:
-                self._store.release()
 
     def _reuse(self, requests: list[Request]) -> list[Request]:
         """Take from the store what it has, and return the rest."""
-        found = {} if self._store is None else self._store.find(r.key for r in requests)
-        for key, result in found.items():
-            self._remember(key, result)
+        found = self._ledger.find(requests)
+        for request in requests:
+            if request.key in found:
+                self._remember(request, found[request.key])
         self.reused += len(found)
         return [request for request in requests if request.key not in found]
 
-    def _remember(self, key: str, result: Array | Failure) -> None:
-        self._known[key] = result
-        self._has_worked |= not isinstance(result, Failure)
+    def _remember(self, request: Request, result: Array | Failure) -> None:
+        self._known[request.key] = result
+        self._good = self._good if isinstance(result, Failure) else request
 
     def _first_runs_failed(self) -> bool:
         # The first asked for, not the first to end: crashes end sooner than good runs.
         ended = all(request.key in self._known for request in self._first)
-        return bool(self._first) and ended and not self._has_worked
+        return bool(self._first) and ended and self._good is None
 
     def _first_runs_error(self) -> InputError:
         count, cause = len(self._first), str(self._outcome(self._first[0]).cause)

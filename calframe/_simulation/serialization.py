@@ -4,38 +4,38 @@ import functools
 import io
 import os
 import pickle
-import site
 import sys
-import sysconfig
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 from calframe._base.errors import InputError, describe_exception
-from calframe._base.loading import load_file
+from calframe._base.loading import LOADED_FILE, load_file
+from calframe._base.project import Project, own_modules
 from calframe._simulation.simulator import Simulator
 
-_LOADED_FILE = "_calframe_user_"
 # Cloudpickle's list of modules to pack by value is global.
 _packing = threading.Lock()
 
 
 class PortableSimulator:
-    """A simulator that is packed only if it is pickled, and then only once."""
+    """A simulator, and the `project` to call it in. It is packed only if pickled, and only once."""
 
-    def __init__(self, simulator: Simulator) -> None:
-        self._simulator = simulator
+    def __init__(self, simulator: Simulator, project: Project) -> None:
+        self._simulator, self.project = simulator, project
         self._packed: _Packed | None = None
 
     def open(self) -> Simulator:
         return self._simulator
 
     def __reduce__(self) -> tuple[Any, ...]:
-        self._packed = self._packed or _pack(self._simulator)
-        return _Packed, (self._packed.whole, self._packed.named, self._packed.files)
+        with self.project:
+            self._packed = packed = self._packed or _pack(self._simulator, self.project)
+        return _Packed, (packed.whole, packed.named, packed.files, packed.project)
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,7 @@ class _Packed:
     whole: bytes | None
     named: bytes | None
     files: tuple[tuple[str, str], ...]
+    project: Project
 
     def open(self) -> Simulator:
         return _unpack(self)
@@ -67,9 +68,13 @@ def _unpack(packed: _Packed) -> Simulator:
         try:
             if payload is packed.named:
                 for name, file in packed.files:
-                    if name.startswith(_LOADED_FILE) and name.encode() in payload:
+                    if name.startswith(LOADED_FILE) and name.encode() in payload:
                         load_file(Path(file))
-            return pickle.loads(payload)
+            with packed.project:
+                source = pickle.Unpickler(io.BytesIO(payload))
+                simulator = source.load()
+                _publish(source.load(), dict(packed.files))
+            return simulator
         except Exception as error:
             faults.append(describe_exception(error))
     raise InputError(
@@ -78,8 +83,38 @@ def _unpack(packed: _Packed) -> Simulator:
     )
 
 
-def _pack(simulator: Simulator) -> _Packed:
-    modules = _own_modules()
+def _publish(definitions: list[Any], files: dict[str, str]) -> None:
+    """Let pickle find the user's functions and classes by name, as `multiprocessing` needs."""
+    for definition in definitions:
+        home = definition.__module__
+        if home not in sys.modules:
+            sys.modules[home] = _Sent(home, files.get(home))
+        setattr(sys.modules[home], definition.__qualname__, definition)
+
+
+class _Sent(ModuleType):
+    """What was sent of one of the user's modules. Its `file` is run only if more is asked for."""
+
+    def __init__(self, name: str, file: str | None) -> None:
+        super().__init__(name)
+        self.__dict__["__file__"] = self.__dict__["__unread__"] = file
+
+    def __getattr__(self, name: str) -> Any:
+        scope = self.__dict__
+        asked = not name.startswith("__") or name in ("__all__", "__path__")
+        if asked and (file := scope.pop("__unread__", None)) and os.path.isfile(file):
+            sent = {key: value for key, value in scope.items() if not key.startswith("__")}
+            if (spec := spec_from_file_location(self.__name__, file)) and spec.loader:
+                scope.update(module_from_spec(spec).__dict__)
+                spec.loader.exec_module(self)
+            scope.update(sent)
+        if name not in scope:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        return scope[name]
+
+
+def _pack(simulator: Simulator, project: Project) -> _Packed:
+    modules = own_modules()
     payloads: list[bytes | None] = []
     for by_value in (list(modules), []):
         try:
@@ -94,27 +129,7 @@ def _pack(simulator: Simulator) -> _Packed:
             "function, or use executor=serial."
         )
     files = tuple((module.__name__, file) for module, file in modules.items())
-    return _Packed(whole, None if named == whole else named, files)
-
-
-def _own_modules() -> dict[ModuleType, str]:
-    """The loaded modules that are neither installed nor calframe's, and their files."""
-    homes = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
-    homes += [*site.getsitepackages(), site.getusersitepackages()]
-    installed = tuple(os.path.join(home, "") for home in homes)
-    found = {}
-    for name, module in list(sys.modules.items()):
-        file = vars(module).get("__file__") if type(module) is ModuleType else None
-        if (
-            isinstance(file, str)
-            and file.endswith(".py")
-            and not file.startswith(installed)
-            and "site-packages" not in file
-            and name == module.__name__ != "__main__"
-            and not (name == "calframe" or name.startswith(("calframe.", "calframe_")))
-        ):
-            found[module] = file
-    return found
+    return _Packed(whole, None if named == whole else named, files, project)
 
 
 def _dumps(simulator: Simulator, by_value: list[ModuleType]) -> bytes:
@@ -122,9 +137,14 @@ def _dumps(simulator: Simulator, by_value: list[ModuleType]) -> bytes:
 
     names = {"__main__", *(module.__name__ for module in by_value)}
     cached = type(_unpack)
+    definitions: list[Any] = []
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, value: Any) -> Any:
+            if isinstance(value, FunctionType | type) and value.__module__ in names:
+                home = sys.modules.get(value.__module__)
+                if home and home.__dict__.get(value.__qualname__) is value:
+                    definitions.append(value)
             # Cloudpickle would refer to a function under functools.cache by name.
             if type(value) is cached and (
                 value.__module__ in names or "<locals>" in value.__qualname__
@@ -139,7 +159,9 @@ def _dumps(simulator: Simulator, by_value: list[ModuleType]) -> bytes:
             cloudpickle.register_pickle_by_value(module)
         try:
             buffer = io.BytesIO()
-            Pickler(buffer).dump(simulator)
+            pickler = Pickler(buffer)
+            pickler.dump(simulator)
+            pickler.dump(list(definitions))
             return buffer.getvalue()
         finally:
             for module in added:

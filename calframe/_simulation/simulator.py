@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -59,6 +59,47 @@ class Signature:
         return {key: own for key, own in self.__dict__.items() if own or key != "integers"}
 
 
+@dataclass(frozen=True, kw_only=True)
+class Provenance:
+    """What a simulator's `fingerprint` rests on. With one, what its runs read is recorded too.
+
+    Attributes
+    ----------
+    fingerprint : str
+        The fingerprint that this describes.
+    parts : mapping
+        A digest for each of its parts, by words such as "the file mesh.dat", to say what changed.
+    sources : sequence of paths
+        The files of the user's that it covers.
+    folder : Path
+        Where the simulator lies. Files that it reads are taken to move with it.
+    in_process : bool
+        Whether `evaluate` runs the user's Python code, and not only other programs.
+    files, packages : sequences
+        Files that it may read through compiled code, and the installed packages that it uses.
+    reset : callable
+        Empties the caches that would hide a run's reading.
+    released : str or None
+        The fingerprint that release 0.1.0 gave it, which stores of format 1 go by.
+    flaw : str
+        What that one is known to have left out, if anything.
+    may_read : bool
+        Whether a run may read what the fingerprint does not cover.
+    """
+
+    fingerprint: str
+    parts: Mapping[str, str] = field(default_factory=dict)
+    sources: Sequence[Path] = ()
+    folder: Path = field(default_factory=Path.cwd)
+    in_process: bool = True
+    files: Sequence[Path] = ()
+    packages: Sequence[str] = ()
+    reset: Callable[[], object] = field(default=dict)
+    released: str | None = None
+    flaw: str = ""
+    may_read: bool = True
+
+
 class Simulator(ABC):
     """The computer model y_s(x, θ).
 
@@ -98,6 +139,10 @@ class Simulator(ABC):
 
     def fingerprint(self) -> str | None:
         """Text that changes whenever the outputs may. By default, its code and state tell."""
+        return None
+
+    def provenance(self) -> Provenance | None:
+        """What the fingerprint rests on. None if it is the whole of the simulator's identity."""
         return None
 
     def stored_runs(

@@ -1,146 +1,145 @@
-"""One simulator's runs in a store, and the claims by which studies share out the work."""
+"""One simulator's runs in a store."""
 
 import json
-import os
-import socket
-import threading
 import time
-import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from calframe._base.arrays import Array
-from calframe._base.errors import CalframeError
 from calframe._simulation.attempt import Failure
-from calframe._simulation.database import Database
-from calframe._simulation.identity import Request
+from calframe._simulation.claims import Claims
+from calframe._simulation.database import Database, Row, StoreLocked, Unwritable
+from calframe._simulation.identity import Identity, Request, digest
 from calframe._simulation.simulator import Signature
-
-# Seconds for which a claim outlives its last renewal. This matters only if its study ran on
-# another machine or is suspended; a dead process on this machine is seen at once.
-_LEASE = 60.0
 
 
 class Store:
-    """The runs of the simulator with the ID `simulator`.
+    """The runs of the simulator with this `identity`.
 
-    A recorded failure stands only if it happened under the same `limits`, and the simulator has
+    They lie under several IDs: one for each set of things read, and those that were adopted. A
+    recorded failure stands only if it happened under the same `limits`, and the simulator has
     worked at least once, and `retry_failed` is false. Any that happens from now on stands too.
+
+    Attributes
+    ----------
+    example : pair of mappings, or None
+        The x and θ of a run that has worked.
+    unkept : int
+        The runs that could be written nowhere.
     """
 
     def __init__(
         self,
         path: Path,
-        simulator: str,
-        label: str,
+        identity: Identity,
         signature: Signature,
         limits: str = "",
         retry_failed: bool = False,
     ) -> None:
-        self._database = Database(path, create=True)
-        self._simulator, self._limits = simulator, limits
-        self._owner, self._host = uuid.uuid4().hex, socket.gethostname()
-        self._closing = threading.Event()
-        self._renewer: threading.Thread | None = None
+        self.database, self.identity = Database(path, create=True), identity
+        self.claims, self.unkept = Claims(self.database, identity.family), 0
+        self._limits = limits
         names = signature.inputs, signature.parameters, signature.responses
+        self.names = [json.dumps(own) for own in names]
+        self._written: dict[str, dict[str, str]] = {}
         try:
-            with self._database.transaction(write=True) as sql:
-                sql.execute(
-                    "INSERT OR REPLACE INTO simulators VALUES (?, ?, ?, ?, ?, ?)",
-                    (simulator, label, *map(json.dumps, names), time.time()),
-                )
-                rows = sql.execute(
-                    "SELECT key, finished, cause IS NULL, limits FROM runs WHERE simulator = ?",
-                    (simulator,),
-                ).fetchall()
+            members = [(own,) for own in self._members(wait=True)]
+            query = "SELECT x, theta FROM {}runs WHERE simulator = ? AND y IS NOT NULL LIMIT 1"
+            worked = self.database.select(query, *members, wait=True) if members else []
+            self.example = [json.loads(text) for text in worked[0]] if worked else None
+            query = "SELECT key, finished FROM {}runs WHERE simulator = ? AND y IS NULL"
+            failed = self.database.select(query, *members, wait=True) if members else []
+            self._void = set(failed) if retry_failed or not worked else set()
+            used = "UPDATE main.simulators SET last_used = ? WHERE id = ?"
+            with suppress(StoreLocked, Unwritable):
+                times = [(time.time(), own) for (own,) in members]
+                self.database.change(lambda sql: sql.executemany(used, times))
         except BaseException:
-            self._database.close()
+            self.database.close()
             raise
-        self.has_worked = any(worked for _, _, worked, _ in rows)
-        retry = retry_failed or not self.has_worked
-        self._void = {(key, finished) for key, finished, worked, _ in rows if retry and not worked}
 
     def find(self, keys: Iterable[str]) -> dict[str, Array | Failure]:
         """Those of the runs that need not be made again."""
         found: dict[str, Array | Failure] = {}
-        with self._database.transaction() as sql:
-            for key in keys:
-                for y, cause, limits, finished in sql.execute(
-                    "SELECT y, cause, limits, finished FROM runs WHERE simulator = ? AND key = ?",
-                    (self._simulator, key),
-                ):
-                    if cause is None:
-                        try:
-                            found[key] = np.array(json.loads(y), dtype=float)
-                        except (TypeError, ValueError):
-                            raise self._database.damaged("a run is unreadable") from None
+        with suppress(StoreLocked):
+            members, wanted = self._members(), list(keys)
+            for simulator, reads in members.items():
+                runs = self.runs_of(simulator, wanted)
+                for key, (result, limits, finished) in runs.items():
+                    if not isinstance(result, Failure):
+                        found[key] = result
                     elif limits == self._limits and (key, finished) not in self._void:
-                        found[key] = Failure(cause)
+                        found.setdefault(key, result)
+                if runs:
+                    self.identity.dependencies.rely_on(reads)
         return found
 
-    def claim(self, key: str) -> bool:
-        """Reserve a run, unless a living study has. It may have been finished meanwhile."""
-        with self._database.transaction(write=True) as sql:
-            holder = sql.execute(
-                "SELECT host, pid, renewed FROM claims WHERE simulator = ? AND key = ?",
-                (self._simulator, key),
-            ).fetchone()
-            if holder and self._is_alive(*holder):
-                return False
-            sql.execute(
-                "INSERT OR REPLACE INTO claims VALUES (?, ?, ?, ?, ?, ?)",
-                (self._simulator, key, self._owner, self._host, os.getpid(), time.time()),
-            )
-        if self._renewer is None:
-            self._renewer = threading.Thread(target=self._renew, daemon=True)
-            self._renewer.start()
-        return True
+    def runs_of(
+        self, simulator: str, keys: list[str]
+    ) -> dict[str, tuple[Array | Failure, str, float]]:
+        """By key, the result, limits and time of the runs under one ID."""
+        query = "SELECT key, y, cause, limits, finished FROM {}runs WHERE simulator = ? AND key = ?"
+        rows = self.database.select(query, *((simulator, key) for key in keys)) if keys else []
+        try:
+            return {
+                key: (Failure(cause) if y is None else np.array(json.loads(y), float), limits, at)
+                for key, y, cause, limits, at in sorted(rows, key=lambda row: row[1] is not None)
+            }
+        except (TypeError, ValueError):
+            raise self.database.damaged("a run is unreadable") from None
 
     def record(self, request: Request, result: Array | Failure) -> None:
-        """Commit a finished run and drop its claim. A success is never replaced."""
+        """Make a finished run safe, and drop its claim."""
         if isinstance(result, Failure):
             y, cause = None, result.cause.encode(errors="replace").decode()
         else:
             y, cause = json.dumps(np.where(np.isnan(result), np.array(None), result).tolist()), None
-        run = self._simulator, request.key
+        reads = dict(self.identity.dependencies.states)
+        simulator = digest([self.identity.family, reads])[:16]
         inputs = json.dumps(request.named_x), json.dumps(request.named_theta)
-        with self._database.transaction(write=True) as sql:
-            sql.execute("DELETE FROM runs WHERE simulator = ? AND key = ? AND y IS NULL", run)
-            sql.execute(
-                "INSERT OR IGNORE INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-                (*run, *inputs, y, cause, self._limits, time.time()),
-            )
-            sql.execute("DELETE FROM claims WHERE simulator = ? AND key = ?", run)
+        rows: list[Row] = [
+            ("simulators", (simulator, self.identity.label, *self.names, time.time())),
+            ("runs", (simulator, request.key, *inputs, y, cause, self._limits, time.time())),
+        ]
+        if simulator not in self._written:
+            rows.append(self._membership(simulator, reads))
+        try:
+            self.database.keep(rows, lambda sql: self.claims.drop(sql, request.key))
+            self._written.setdefault(simulator, reads)
+        except Unwritable:
+            self.unkept += 1
 
-    def release(self, key: str | None = None) -> None:
-        """Give up the claim to one run, or to all."""
-        # A claim that cannot be dropped lapses by itself.
-        with suppress(CalframeError), self._database.transaction(write=True) as sql:
-            sql.execute(
-                "DELETE FROM claims WHERE owner = ? AND key = coalesce(?, key)", (self._owner, key)
-            )
+    def admit(self, simulator: str, reads: Mapping[str, str]) -> None:
+        """Take the runs under that ID as this simulator's, for as long as `reads` hold."""
+        row = self._membership(simulator, reads)
+        try:
+            self.database.keep([row], lambda sql: None)
+        except Unwritable:
+            self._written[simulator] = dict(reads)
+
+    def amend(self, reads: Mapping[str, str]) -> None:
+        """Note that the runs recorded so far depend on `reads` too."""
+        for simulator, own in self._written.items():
+            own |= {key: seen for key, seen in reads.items() if key not in own}
+            self.admit(simulator, own)
 
     def close(self) -> None:
-        self._closing.set()
-        if self._renewer is not None:
-            self._renewer.join()
-        self._database.close()
-
-    def _renew(self) -> None:
-        while not self._closing.wait(_LEASE / 4):
-            with suppress(CalframeError), self._database.transaction(write=True) as sql:
-                renewal = time.time(), self._owner
-                sql.execute("UPDATE claims SET renewed = ? WHERE owner = ?", renewal)
-
-    def _is_alive(self, host: str, pid: int, renewed: float) -> bool:
-        import psutil
-
-        if abs(time.time() - renewed) > _LEASE:
-            return False
         try:
-            return host != self._host or psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-        except psutil.Error as error:
-            return isinstance(error, psutil.AccessDenied)
+            self.claims.close()
+        finally:
+            self.database.close()
+
+    def _membership(self, simulator: str, reads: Mapping[str, str]) -> Row:
+        texts = json.dumps(reads), json.dumps(self.identity.parts)
+        return "identities", (simulator, self.identity.family, *texts)
+
+    def _members(self, wait: bool = False) -> dict[str, dict[str, str]]:
+        """The IDs whose runs hold now, with what they read."""
+        query = "SELECT simulator, reads FROM {}identities WHERE family = ?"
+        rows = self.database.select(query, (self.identity.family,), wait=wait)
+        members = self._written | {simulator: json.loads(reads) for simulator, reads in rows}
+        changes = self.identity.dependencies.changes
+        return {simulator: reads for simulator, reads in members.items() if not changes(reads)}

@@ -2,7 +2,8 @@
 
 import json
 import time
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, replace
 from typing import Any
 
 from calframe._base.errors import InputError, unknown
@@ -11,23 +12,55 @@ from calframe._simulation.database import Database
 
 @dataclass(frozen=True)
 class StoredSimulator:
-    """A simulator in a store. `runs` includes the `failed`."""
+    """An ID in a store. `runs` includes the `failed`.
+
+    `families` has, for each that it serves, what its runs read and the parts of its fingerprint.
+    It is empty for the runs of format 1 until they are adopted.
+    """
 
     id: str
     label: str
     last_used: float
     runs: int
     failed: int
+    names: tuple[str, str, str]
+    families: dict[str, tuple[dict[str, str], dict[str, str]]]
+
+    def agrees_with(self, other: "StoredSimulator") -> bool:
+        """Whether the two are one simulator, of which some runs read more than others."""
+        shared = self.families.keys() & other.families.keys()
+        pairs = [(self.families[family][0], other.families[family][0]) for family in shared]
+        same = any(all(b.get(key, seen) == seen for key, seen in a.items()) for a, b in pairs)
+        return same or self.id == other.id
 
 
 def simulators(database: Database) -> list[StoredSimulator]:
     """The most recently used first."""
-    with database.transaction() as sql:
-        rows = sql.execute(
-            "SELECT id, label, last_used, count(key), count(cause) FROM simulators "
-            "LEFT JOIN runs ON simulator = id GROUP BY id ORDER BY last_used DESC"
+    families: dict[str, Any] = defaultdict(dict)
+    try:
+        for own, family, *texts in database.select("SELECT * FROM {}identities", wait=True):
+            families[own][family] = tuple(map(json.loads, texts))
+    except ValueError:
+        raise database.damaged("an identity is unreadable") from None
+    runs: dict[str, dict[str, bool]] = defaultdict(dict)
+    for own, key, failed in database.select("SELECT simulator, key, y IS NULL FROM {}runs"):
+        runs[own][key] = failed and runs[own].get(key, True)
+    entries = {
+        own: StoredSimulator(
+            own, label, used, len(runs[own]), sum(runs[own].values()), tuple(names), families[own]
         )
-        return [StoredSimulator(*row) for row in rows]
+        for own, label, *names, used in database.select("SELECT * FROM {}simulators")
+    }
+    return sorted(entries.values(), key=lambda entry: -entry.last_used)
+
+
+def with_kin(entry: StoredSimulator, entries: list[StoredSimulator]) -> list[StoredSimulator]:
+    """The `entry`, and those that agree with it and with each other."""
+    kin = [entry]
+    for other in entries:
+        if other.id != entry.id and all(other.agrees_with(own) for own in kin):
+            kin.append(other)
+    return kin
 
 
 def listing(entries: list[StoredSimulator]) -> str:
@@ -52,19 +85,19 @@ def choose(database: Database, prefix: str | None) -> StoredSimulator:
     return matches[0]
 
 
-def long_table(database: Database, entry: StoredSimulator) -> tuple[list[str], list[list[Any]]]:
-    """The header, and a row for each x of each run, in the order in which the runs ended."""
-    with database.transaction() as sql:
-        names = sql.execute(
-            "SELECT inputs, parameters, responses FROM simulators WHERE id = ?", (entry.id,)
-        ).fetchone()
-        runs = sql.execute(
-            "SELECT x, theta, y, cause FROM runs WHERE simulator = ? ORDER BY rowid", (entry.id,)
-        ).fetchall()
+def long_table(
+    database: Database, entry: StoredSimulator
+) -> tuple[list[str], list[list[Any]], StoredSimulator]:
+    """The header, a row for each x of each run of `entry` and its kin, and their counts."""
+    kin = [(own.id,) for own in with_kin(entry, simulators(database))]
+    query = "SELECT key, x, theta, y, cause FROM {}runs WHERE simulator = ? ORDER BY rowid"
+    runs: dict[str, Any] = {}
+    for key, *run in database.select(query, *kin):
+        runs[key] = runs[key] if key in runs and runs[key][2] else run
     rows = []
     try:
-        inputs, parameters, responses = map(json.loads, names)
-        for x_text, theta_text, y_text, cause in runs:
+        inputs, parameters, responses = map(json.loads, entry.names)
+        for x_text, theta_text, y_text, cause in runs.values():
             x, theta = json.loads(x_text), json.loads(theta_text)
             points = list(zip(*(x[name] for name in inputs), strict=True)) or [()]
             y = json.loads(y_text) if y_text else [[None] * len(responses)] * len(points)
@@ -77,4 +110,5 @@ def long_table(database: Database, entry: StoredSimulator) -> tuple[list[str], l
     last = "cause"
     while last in map(str.lower, header):
         last = f"failure_{last}"
-    return [*header, last], rows
+    failed = sum(run[2] is None for run in runs.values())
+    return [*header, last], rows, replace(entry, runs=len(runs), failed=failed)

@@ -15,6 +15,7 @@ from calframe._base.arrays import Array
 from calframe._base.errors import InputError
 from calframe._base.expressions import parse_constraints
 from calframe._base.files import require_version
+from calframe._base.project import Project, collecting_folders
 from calframe._data.curves import Curves
 from calframe._data.noise import Noise, known_sd, row_noise
 from calframe._data.noise_model import NoiseData
@@ -38,7 +39,7 @@ from calframe._simulation.integers import between_integers
 from calframe._simulation.model import Model, Multiplied, signature_of
 from calframe._simulation.simulator import Simulator
 from calframe._storage.fitted_model import FittedModel
-from calframe._storage.recipe import read_recipe, with_model
+from calframe._storage.recipe import read_recipe, relocate, with_model
 from calframe._surrogates.emulator import Emulator, ResponseEmulator
 from calframe._surrogates.kernels import Kernel
 from calframe._surrogates.process import Process
@@ -109,6 +110,8 @@ _MAKERS: dict[str, Any] = {"correction": _discrepancy, "series": _readings, "spa
 _SHARED = ("space", "rho", "readings", "chains", "checks", "residuals", "plugins")
 # A table that misses the simulator by more than this share of its spread is warned of.
 _TABLE_ERROR = 1e-4
+# Another machine's rounding may move a solver's values by this share of their size.
+_DRIFT = 1e-7
 _DAMAGE: Any = (BadZipFile, EOFError, OSError, ValueError, KeyError, TypeError, AttributeError)
 _DAMAGE += (NotImplementedError,)  # an unknown compression
 
@@ -156,7 +159,14 @@ def pack(fitted: FittedModel, owner: str, *, profiles: bool) -> bytes:
         if parts
         else tabulate(predictor.model.remembering(), layout, predictor.evaluated, measured)
     )
+    recipe = fitted.recipe()
+    witness = None
+    if recipe and table:
+        witness = table.measured, table.exact
+    elif recipe:
+        witness = measured, predictor.model.at(measured).mean(predictor.evaluated[:1])[0]
     tree = {
+        "witness": witness and (*witness, predictor.evaluated[:1]),
         "layout": layout,
         "thetas": predictor.thetas,
         "posterior": predictor.posterior,
@@ -171,7 +181,7 @@ def pack(fitted: FittedModel, owner: str, *, profiles: bool) -> bytes:
     }
     arrays: dict[str, Any] = {}
     index = {"format_version": FORMAT_VERSION, "owner": owner, "tree": _encode(tree, arrays)}
-    text = json.dumps(index | {"simulator": fitted.recipe()}).encode()
+    text = json.dumps(index | {"simulator": recipe}).encode()
     np.savez(file := io.BytesIO(), index=np.frombuffer(text, np.uint8), **arrays)
     return file.getvalue()
 
@@ -180,8 +190,11 @@ def _migrate_1(tree: dict[str, Any]) -> None:
     """Version 1 had draws of θ alone, and its table had a row for each."""
     tree |= {"linearised": None, "reality": None, "readings": tree.pop("series")}
     tree |= {"noises": [], "plugins": [], "residuals": {"items": {}}}
+    tree["witness"] = None
     if tree["table"] is not None:
-        tree["table"]["table"]["thetas"] = tree["thetas"]
+        table = tree["table"]["table"]
+        table["thetas"] = tree["thetas"]
+        tree["witness"] = [table["measured"], table["exact"], tree["thetas"]]
 
 
 def unpack(
@@ -202,7 +215,7 @@ def unpack(
             tree = _decode(index["tree"], arrays)
         return FittedModel(
             **{key: tree[key] for key in _SHARED},
-            make_predictor=lambda: _predictor(tree, index["simulator"], simulator),
+            make_predictor=lambda: _predictor(tree, index["simulator"], simulator, path.parent),
             make_profiles=lambda: tree["profiles"],
         )
     except InputError:
@@ -211,33 +224,49 @@ def unpack(
         raise InputError(f"{path} is damaged ({error!r:.80}). Restore it, or run again.") from None
 
 
-def _predictor(tree: Mapping[str, Any], recipe: Any, given: Any) -> Predictor:
+def _vouched(model: Model, witness: Any, recipe: Mapping[str, Any]) -> Model:
+    """The `model`, if it gives the values that it gave then. That covers whatever it reads."""
+    if witness is None:
+        if recipe["fingerprint"] is None:
+            raise InputError("cannot be shown to be unchanged")
+        return model
+    x, then, thetas = witness
+    now = model.at(x).mean(thetas[:1])[0]
+    if not np.allclose(now, then, rtol=0, atol=_DRIFT * np.nanmax(np.abs(then)), equal_nan=True):
+        raise InputError("has changed since the calibration, as its values show")
+    return model
+
+
+def _predictor(tree: Mapping[str, Any], recipe: Any, given: Any, folder: Path) -> Predictor:
     layout, searched, rho = tree["layout"], tree["space"], tree["rho"]
     space = Space(searched.variables[: len(searched.names) - rho], searched.constraints)
     signature = signature_of(layout.own_inputs, space, layout.responses)
     model: Model | None = None
     fate = ""
 
-    def direct(simulator: Simulator) -> Model:
-        return between_integers(
-            DirectModel(Caller(simulator, space, layout.responses), layout), space
-        )
+    def whole(model: Model) -> Model:
+        return Multiplied(model, searched) if rho else model
+
+    def direct(simulator: Simulator, project: Project) -> Model:
+        caller = Caller(simulator, project, space, layout.responses)
+        return whole(between_integers(DirectModel(caller, layout), space))
 
     if tree["emulator"]:
-        model = Emulator(tree["emulator"], space, layout)
+        model = whole(Emulator(tree["emulator"], space, layout))
     elif given is not None:
-        simulator = Registry().create("simulator", given)[1]
-        model = direct(simulator.for_study(signature))
+        with collecting_folders() as folders:
+            simulator = Registry().create("simulator", given)[1]
+        model = direct(simulator.for_study(signature), Project(tuple(folders)))
     elif recipe:
         try:
-            model = direct(read_recipe(recipe, signature))
+            recipe = relocate(recipe, folder)
+            model = _vouched(direct(*read_recipe(recipe, signature)), tree["witness"], recipe)
         except InputError as error:
             fate = str(error)
     own = {key: tree[key] for key in ("layout", "thetas", "posterior", "linearised", "reality")}
-    discrepancies = tree["corrections"]
-    own["noises"] = [each and with_model(each, tree["plugins"]) for each in tree["noises"]]
+    discrepancies, plugins = tree["corrections"], (recipe or tree)["plugins"]
+    own["noises"] = [each and with_model(each, plugins) for each in tree["noises"]]
     if model is not None:
-        model = Multiplied(model, searched) if rho else model
         return Predictor(model=model, discrepancies=discrepancies, **own)
     said = f"The simulator {fate or 'has no file of its own'}"
     way_out = "To call it, pass it as calframe.load(folder, simulator=f)."

@@ -1,6 +1,8 @@
 """Finds the simulator of a stored result again, if it is still there and unchanged."""
 
+import ast
 import json
+import os
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -9,10 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from calframe._base.errors import CalframeError, InputError
+from calframe._base.project import Project, collecting_folders
+from calframe._base.reads import state
 from calframe._inference.observed import FittedNoise
 from calframe._registry.registry import Registry, split_choice
 from calframe._registry.settings import Settings
-from calframe._simulation.simulator import Signature, Simulator
+from calframe._simulation.caller import Caller
+from calframe._simulation.identity import digest, examine_simulator
+from calframe._simulation.simulator import Provenance, Signature, Simulator
 
 
 def _reference(function: Any) -> Any:
@@ -27,9 +33,9 @@ def _reference(function: Any) -> Any:
 
 
 def write_recipe(
-    name: str | None, simulator: Simulator, settings: Settings, folder: Path
+    name: str | None, caller: Caller, settings: Settings, registry: Registry
 ) -> dict[str, Any] | None:
-    """The simulator's options and fingerprint as JSON values; None if they cannot name it."""
+    """The simulator's options, and what shows a change, as JSON; None if they cannot name it."""
     if isinstance(settings.simulator, Simulator):
         return None
     options = split_choice("simulator", settings.simulator)[1]
@@ -39,24 +45,85 @@ def write_recipe(
         json.dumps(options)
     except TypeError:
         return None
+    with caller.project.importing():
+        found = examine_simulator(caller.simulator, registry.as_simulator)
+    files = [
+        *caller.project.sources(),
+        *map(str, found.sources if isinstance(found, Provenance) else ()),
+    ]
+    # A function's own calls may have changed its state, so its files and its values must tell.
+    fixed = found.fingerprint if isinstance(found, Provenance) and not found.in_process else found
     return {
         "simulator": {"name": name, **options},
-        "folder": str(folder.absolute()),
+        "folder": str(registry.folder.absolute()),
         "plugins": [str(path.absolute()) for path in settings.plugins],
-        "fingerprint": simulator.fingerprint(),
+        "fingerprint": fixed if isinstance(fixed, str) else None,
+        "sources": {file: _meaning(Path(file)) for file in files},
     }
 
 
-def read_recipe(recipe: Mapping[str, Any], signature: Signature) -> Simulator:
-    """The simulator. Raises InputError if it is gone or has changed."""
+def relocate(recipe: Mapping[str, Any], run_folder: Path) -> Mapping[str, Any]:
+    """The recipe of a project that may have been moved or copied along with `run_folder`."""
+    old, above = Path(recipe["folder"]), run_folder.absolute().parents
+    # The project's folder is above the run folder, or beside one that is.
+    moved = [_rebased(recipe, before, new) for before in (old, old.parent) for new in above]
+    moved = [own for own in moved if _files(own)[1:] != _files(recipe)[1:] or own == recipe]
+    # Format 1 does not say what its files held, so only a folder that has gone is looked for.
+    candidates = [*moved, recipe] if "sources" in recipe else [recipe, *moved]
+    present = [own for own in candidates if all(map(os.path.exists, _files(own)))]
+    return next((own for own in present if not _edited(own)), [*present, recipe][0])
+
+
+def _files(recipe: Mapping[str, Any]) -> list[str]:
+    """What must be there for the simulator to be made."""
+    source = str(recipe["simulator"].get("function", "")).rpartition(":")[0]
+    named = [os.path.join(recipe["folder"], source)] * source.endswith(".py")
+    return [recipe["folder"], *named, *recipe["plugins"], *recipe.get("sources", ())]
+
+
+def _rebased(value: Any, before: Path, after: Path) -> Any:
+    if isinstance(value, Mapping):
+        return {_rebased(k, before, after): _rebased(v, before, after) for k, v in value.items()}
+    if isinstance(value, list):
+        return [_rebased(item, before, after) for item in value]
+    if isinstance(value, str) and Path(value).is_relative_to(before):
+        return str(after / Path(value).relative_to(before))
+    return value
+
+
+def _meaning(path: Path) -> str:
+    """A digest of a file; of Python source, without its comments and layout."""
+    with suppress(OSError, SyntaxError, ValueError):
+        if path.suffix == ".py":
+            return digest(ast.unparse(ast.parse(path.read_bytes())))
+    return state(f"file {path}")
+
+
+def _edited(recipe: Mapping[str, Any]) -> list[str]:
+    sources = recipe.get("sources", {})
+    return [file for file, meaning in sources.items() if _meaning(Path(file)) != meaning]
+
+
+def read_recipe(recipe: Mapping[str, Any], signature: Signature) -> tuple[Simulator, Project]:
+    """The simulator. Raises InputError if it is gone or has changed. Edited files are not run."""
+    for file in _edited(recipe):
+        if not os.path.exists(file):
+            raise InputError(f"cannot be loaded (there is no file {file})")
+        raise InputError(f"has changed since the calibration, in {file}")
     try:
-        registry = Registry(recipe["plugins"], Path(recipe["folder"]))
-        simulator = registry.create("simulator", recipe["simulator"])[1].for_study(signature)
-        if simulator.fingerprint() == recipe["fingerprint"]:
-            return simulator
+        with collecting_folders() as folders:
+            registry = Registry(recipe["plugins"], Path(recipe["folder"]))
+            simulator = registry.create("simulator", recipe["simulator"])[1].for_study(signature)
     except CalframeError as error:
         raise InputError(f"cannot be loaded ({error})") from None
-    raise InputError("has changed since the calibration")
+    project = Project(tuple(folders))
+    if recipe["fingerprint"] is not None:
+        with project.importing():
+            found = examine_simulator(simulator, registry.as_simulator)
+        known = (found.fingerprint, found.released) if isinstance(found, Provenance) else (found,)
+        if recipe["fingerprint"] not in known:
+            raise InputError("has changed since the calibration")
+    return simulator, project
 
 
 def with_model(noise: FittedNoise, plugins: Sequence[str]) -> FittedNoise:

@@ -58,7 +58,7 @@ def run_study(study: Study, folder: Path) -> ResultData:
         start = time.perf_counter()
         assembly = assemble(study.keys, study.read_data(), study.folder)
         data = conclude(assembly, time.perf_counter() - start)
-        contents = data.contents | {"study": list(study.arguments)}
+        contents: dict[str, Any] = data.contents | {"study": list(study.arguments)}
         # The later steps call the simulator, and no fault or wait in them may cost the result.
         write_new(folder / "result.json", json_text(contents))
         for warning in contents["warnings"]:

@@ -3,8 +3,8 @@
 import logging
 import pickle
 import shutil
-import subprocess
 import tempfile
+import threading
 import uuid
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Future, wait
@@ -14,10 +14,18 @@ from importlib.util import find_spec
 from typing import Any, TypeVar
 
 from calframe import CalframeError, ComputationError, Executor, InputError
-from calframe_executors._processes import check_workers, close_pipes, end, start, usable_cores
+from calframe_executors._processes import (
+    Helper,
+    check_workers,
+    close_pipes,
+    end,
+    start,
+    usable_cores,
+)
 from calframe_executors._worker import Worker, end_workers
 
 T = TypeVar("T")
+_LOOKS_BETWEEN_WARNINGS = 600
 
 
 class DaskExecutor(Executor):
@@ -115,9 +123,30 @@ class DaskExecutor(Executor):
         self._held.callback(_disconnect, client)
         if self.address and not client.nthreads():
             logging.getLogger("calframe").info("Waiting for workers to join %s", address)
+        closed = threading.Event()
+        self._held.callback(closed.set)
+        arguments = client, closed, bool(client.nthreads())
+        threading.Thread(target=self._watch, args=arguments, daemon=True).start()
         return client
 
-    def _start_cluster(self) -> subprocess.Popen[bytes]:
+    def _watch(self, client: Any, closed: threading.Event, had: bool) -> None:
+        """Say when runs are waiting and the last worker has gone: the scheduler would not."""
+        looks_without = 0
+        with suppress(Exception):  # the runs report a lost scheduler
+            while not closed.wait(1):
+                if client.nthreads():
+                    looks_without, had = 0, True
+                elif self._running:
+                    looks_without += 1
+                    if looks_without % _LOOKS_BETWEEN_WARNINGS == 3:
+                        logging.getLogger("calframe").warning(
+                            "The Dask cluster at %s %s, so runs are waiting. "
+                            "Start workers, or stop with Ctrl-C; finished runs are kept.",
+                            self.address or "this machine",
+                            "has lost its last worker" if had else "has no worker yet",
+                        )
+
+    def _start_cluster(self) -> Helper:
         workers = self.workers or usable_cores()
         scratch = tempfile.mkdtemp(prefix="calframe-dask-")
         self._held.callback(shutil.rmtree, scratch, ignore_errors=True)

@@ -8,7 +8,7 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from calframe import ComputationError, InputError, end_process_trees
 
@@ -41,7 +41,13 @@ def check_workers(workers: int | None) -> None:
         raise InputError(f"executor.workers must be at least 1, not {workers}.")
 
 
-def start(module: str, workers: int, *arguments: str) -> subprocess.Popen[bytes]:
+class Helper(subprocess.Popen[bytes]):
+    """A process whose guard waits for the end of the `lifeline`, a pipe that carries no data."""
+
+    lifeline: BinaryIO | None = None
+
+
+def start(module: str, workers: int, *arguments: str) -> Helper:
     """Run `main` of one of this package's modules, with the threads due to one of `workers`.
 
     Not through `multiprocessing`: it would run the user's script again, or fork its threads.
@@ -51,9 +57,12 @@ def start(module: str, workers: int, *arguments: str) -> subprocess.Popen[bytes]
     limits = dict.fromkeys(_THREAD_VARIABLES, threads or str(max(1, usable_cores() // workers)))
     path = [str(entry) for entry in sys.path]
     code = f"import sys; sys.path[:] = {path!a}; from {__package__}.{module} import main; main()"
+    theirs, ours = os.pipe()
+    lifeline = open(ours, "wb")  # noqa: SIM115
     try:
-        return subprocess.Popen(
-            [sys.executable, "-c", code, *arguments],
+        helper = Helper(
+            [sys.executable, "-c", code, *arguments, str(theirs)],
+            pass_fds=[theirs] if os.name == "posix" else [],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=limits | dict(os.environ),
@@ -61,9 +70,14 @@ def start(module: str, workers: int, *arguments: str) -> subprocess.Popen[bytes]
             start_new_session=True,
         )
     except OSError as error:
+        lifeline.close()
         raise ComputationError(
             f"Cannot start a worker: {error.strerror}. Lower executor.workers."
         ) from None
+    finally:
+        os.close(theirs)
+    helper.lifeline = lifeline
+    return helper
 
 
 def take_pipes(scratch: str | None = None) -> tuple[Any, Any]:
@@ -71,6 +85,7 @@ def take_pipes(scratch: str | None = None) -> tuple[Any, Any]:
 
     From now on the helper, its process group and its `scratch` folder go when the study does.
     """
+    lifeline = int(sys.argv.pop())
     incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     with open(os.devnull) as nothing:
         os.dup2(nothing.fileno(), 0)
@@ -79,21 +94,19 @@ def take_pipes(scratch: str | None = None) -> tuple[Any, Any]:
         # A child that kept this open would hide the helper's death from the study.
         os.register_at_fork(after_in_child=outgoing.close)
         if os.fork() == 0:
-            _guard(incoming, scratch)
+            _guard(lifeline, scratch)
+        os.close(lifeline)
     return incoming, outgoing
 
 
-def _guard(incoming: Any, scratch: str | None) -> None:
+def _guard(lifeline: int, scratch: str | None) -> None:
     """End this process group once the study is gone, however it went.
 
     A process rather than a thread, because compiled code can hold the interpreter for hours.
+    Polling the tasks' pipe for a hang-up will not do: macOS drops the watch once data arrive.
     """
-    import select
-
     try:
-        watch = select.poll()
-        watch.register(incoming, select.POLLHUP)
-        watch.poll()
+        os.read(lifeline, 1)
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
         os.killpg(0, signal.SIGTERM)
         time.sleep(_GRACE)
@@ -103,7 +116,7 @@ def _guard(incoming: Any, scratch: str | None) -> None:
         os.killpg(0, signal.SIGKILL)
 
 
-def end(processes: list[subprocess.Popen[bytes]]) -> None:
+def end(processes: list[Helper]) -> None:
     """End helpers, and return once all that they started is gone too."""
     running = [process for process in processes if process.returncode is None]
     try:
@@ -114,8 +127,8 @@ def end(processes: list[subprocess.Popen[bytes]]) -> None:
             process.wait()
 
 
-def close_pipes(process: subprocess.Popen[bytes]) -> None:
-    for pipe in (process.stdin, process.stdout):
+def close_pipes(process: Helper) -> None:
+    for pipe in (process.stdin, process.stdout, process.lifeline):
         assert pipe is not None
         with suppress(OSError):
             pipe.close()

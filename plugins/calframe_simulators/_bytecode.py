@@ -1,10 +1,11 @@
-"""Reads from compiled code what it does, what it uses, and what it only keeps count in.
+"""Reads from compiled code what it does and what it uses.
 
 Bytecode rather than source: it is what really runs, and lambdas and notebook cells have it too.
 """
 
 import dis
 from collections.abc import Iterator
+from itertools import pairwise
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -61,6 +62,15 @@ def uses(code: CodeType) -> Iterator[Use]:
                 name = step.argval[-1] if isinstance(step.argval, tuple) else step.argval
                 if "LOAD" in step.opname:
                     yield Use(step.opname in _GLOBAL, name, *_follow(steps, i + 1))
+
+
+def mentions(code: CodeType) -> Iterator[tuple[str, bool]]:
+    """Each name that is read and each constant text, and whether an attribute of it comes next."""
+    for part in nested(code):
+        for step, after in pairwise(_steps(part)):
+            names = step.argval if isinstance(step.argval, tuple) else (step.argval,)
+            if "CLOSURE" not in step.opname and ("LOAD" in step.opname or "FROM" in step.opname):
+                yield from ((n, after.opname in _ATTRIBUTE) for n in names if isinstance(n, str))
 
 
 def _steps(code: CodeType) -> list[dis.Instruction]:

@@ -4,7 +4,6 @@ import copy
 import errno
 import hashlib
 import json
-import math
 import os
 import shutil
 import sys
@@ -15,16 +14,23 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calframe import ComputationError, InputError, RunFailed, Signature, Simulator
+from calframe import ComputationError, InputError, Provenance, RunFailed, Signature, Simulator
 from calframe_simulators._launch import launch, output_tail
 from calframe_simulators._outputs import Output
-from calframe_simulators._program import PYTHON, Watched, as_words, find_argument, find_program
+from calframe_simulators._program import (
+    PYTHON,
+    as_words,
+    find_argument,
+    find_program,
+    looks_further,
+)
 from calframe_simulators._templates import Template, Value
+from calframe_simulators._watched import Watched, as_paths, as_timeout
 
 Paths = Sequence[str | Path] | Mapping[str, str | Path]
 _OWN_FILES = ("input.json", "stdout.txt", "stderr.txt", "status.txt")
@@ -58,6 +64,8 @@ class CommandSimulator(Simulator):
         Further tries at a run that fails.
     retry_failed : bool
         Whether to make again the runs that the store has as failed.
+    version : str, optional
+        If set, it alone is the simulator's identity in a store.
     """
 
     expensive = True
@@ -80,15 +88,12 @@ class CommandSimulator(Simulator):
         timeout: float | None = None,
         retries: int = 0,
         retry_failed: bool = False,
+        version: str | int | float | None = None,
         study_folder: Path = Path(),
     ) -> None:
-        if timeout is not None and not timeout > 0:
-            raise InputError(
-                f"simulator.timeout must be positive, or null for none, not {timeout}."
-            )
         if retries < 0:
             raise InputError(f"simulator.retries must be 0 or more, not {retries}.")
-        self.timeout = None if timeout == math.inf else timeout
+        self.timeout, self.version = as_timeout(timeout), version
         self.retries, self.retry_failed = retries, retry_failed
         self.limits = f"timeout={self.timeout and float(self.timeout)} retries={retries}"
         self._folder = folder = Path(study_folder).absolute()
@@ -96,6 +101,8 @@ class CommandSimulator(Simulator):
         self.label = " ".join(self._words)
         self._signature: Signature | None = None
         self._runs_folder: Path | None = None
+        # Whether the program itself writes to a watched file in every run.
+        self._rewrites = False
 
         sources = _by_name("templates", templates, folder, _TEMPLATE_SUFFIXES)
         self._templates = {name: _read_template(path) for name, path in sources.items()}
@@ -125,8 +132,8 @@ class CommandSimulator(Simulator):
             found, file = find_argument(word, folder, {*given, self._output.file})
             self._arguments.append(Template(repr(word), word) if "{{" in word else found)
             watched += [file] if file else []
-        others = [folder / Path(path).expanduser() for path in _paths("depends", depends)]
-        self._watched = Watched([*watched, *self._files.values(), *others])
+        others = [folder / Path(path).expanduser() for path in as_paths("depends", depends)]
+        self._watched = Watched([*watched, *self._files.values(), *others], self._files.values())
 
     def for_study(self, signature: Signature) -> "CommandSimulator":
         """A copy that knows the study's names, once they are checked against its settings."""
@@ -140,12 +147,34 @@ class CommandSimulator(Simulator):
         return told
 
     def fingerprint(self) -> str:
-        """A digest of the command, its files and the way its output is read."""
+        """A digest of the command, its files and the way its output is read; or the `version`."""
+        return self._digest() if self.version is None else f"version {self.version}"
+
+    def provenance(self) -> Provenance:
+        """Those parts. What a Python program reads is recorded as it runs."""
+        words, texts, settings = self._settings()
+        parts = {"the command": words, "the way output is read": settings}
+        parts |= {f"the template {name}": text for name, text in texts.items()}
+        paths = self._watched.paths
+        return Provenance(
+            fingerprint=self._digest(),
+            parts={name: _hash(own) for name, own in parts.items()} | self._watched.parts(),
+            sources=paths,
+            folder=self._folder,
+            in_process=False,
+            released=self._digest(released=True),
+            flaw="".join(f"the file {file}" for file in self._watched.linked[:1]),
+            may_read=any(looks_further(path, paths) for path in paths if path.suffix == ".py"),
+        )
+
+    def _settings(self) -> tuple[Any, dict[str, str], Any]:
         words = [word.replace(os.path.join(self._folder, ""), "./") for word in self._words]
         texts = {name: template.text for name, template in self._templates.items()}
-        settings = [list(self._files), self._stdin, asdict(self._output)]
-        record = json.dumps([words, texts, self._watched.digests(), settings], sort_keys=True)
-        return hashlib.sha256(record.encode()).hexdigest()
+        return words, texts, [list(self._files), self._stdin, asdict(self._output)]
+
+    def _digest(self, *, released: bool = False) -> str:
+        words, texts, settings = self._settings()
+        return _hash([words, texts, self._watched.digests(released=released), settings])
 
     def evaluate(self, x: NDArray[np.float64], theta: NDArray[np.float64]) -> NDArray[np.float64]:
         """The output (n,), or (n, k) for k responses, of one run of the program."""
@@ -161,12 +190,23 @@ class CommandSimulator(Simulator):
         columns = zip(signature.inputs, np.transpose(x), strict=True)
         named_x = {name: [plain(name, value) for value in column] for name, column in columns}
         named_theta = {k: plain(k, v) for k, v in zip(signature.parameters, theta, strict=True)}
-        tries_left = self.retries
+        tries_left, repeated = self.retries, self._rewrites
         while True:
             try:
                 with self._run_folder() as folder:
-                    self._run(folder, named_x, named_theta)
+                    self._watched.require_unchanged()
+                    try:
+                        self._run(folder, named_x, named_theta)
+                    except RunFailed:
+                        self._watched.require_unchanged()
+                        raise
+                    # An edit that was undone before the run ended may still have been read.
+                    written = self._watched.require_unchanged()
+                    if written and not repeated:
+                        repeated = True
+                        continue
                     y = self._output.read(folder, signature.responses, len(x))
+                self._rewrites |= written
                 return y[:, 0] if y.shape[1] == 1 else y
             except RunFailed:
                 if not tries_left:
@@ -176,7 +216,6 @@ class CommandSimulator(Simulator):
     def _run(self, folder: Path, x: dict[str, list[Value]], theta: dict[str, Value]) -> None:
         # Found again because this may be another machine.
         program = find_program(self._words[0], self._folder)
-        self._watched.require_unchanged()
         texts = {name: template.render(x, theta) for name, template in self._templates.items()}
         texts["input.json"] = json.dumps({"x": x, "theta": theta}) + "\n"
         for name, source in self._files.items():
@@ -216,18 +255,11 @@ class CommandSimulator(Simulator):
                 shutil.rmtree(folder, ignore_errors=True)
 
 
-def _paths(option: str, value: object) -> list[str | Path]:
-    paths = [value] if isinstance(value, str | Path) else value
-    if not isinstance(paths, Sequence) or not all(isinstance(p, str | Path) for p in paths):
-        raise InputError(f"simulator.{option} must be a list of paths, not {value!r}.")
-    return list(paths)
-
-
 def _by_name(
     option: str, value: Paths, folder: Path, dropped: tuple[str, ...] = ()
 ) -> dict[str, Path]:
     """The paths of an option by their names in the run folder."""
-    listed = _paths(option, list(value.values()) if isinstance(value, Mapping) else value)
+    listed = as_paths(option, list(value.values()) if isinstance(value, Mapping) else value)
     paths = [folder / Path(path).expanduser() for path in listed]
     if isinstance(value, Mapping):
         names = [_inside(option, str(name)) for name in value]
@@ -256,3 +288,7 @@ def _read_template(path: Path) -> Template:
             f"Cannot read the template {path}: {error.strerror}. "
             "Paths are relative to the study file."
         ) from None
+
+
+def _hash(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()

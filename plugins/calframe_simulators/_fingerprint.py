@@ -11,7 +11,6 @@ import sys
 import threading
 import weakref
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from pathlib import Path, PurePath
 from types import (
     BuiltinFunctionType,
@@ -30,7 +29,7 @@ import numpy as np
 from calframe_simulators._bytecode import Use, outline, uses
 from calframe_simulators._modules import (
     file_of,
-    imported_sources,
+    imported_files,
     is_compiled,
     is_library,
     package_contents,
@@ -52,25 +51,15 @@ _IGNORED_TYPES = (
 )
 _WRAPPERS = (staticmethod, classmethod, type(functools.cache(len)))
 _GLOBAL_RNG = getattr(np.random.normal, "__self__", None)
-_TALLY = "a tally"
 
 
-def fingerprint(function: Callable[..., Any]) -> str | None:
-    """The digest, or None if the function reaches an object that cannot be looked into."""
+def home_of(function: Callable[..., Any]) -> tuple[str, str | None]:
+    """The module that a callable comes from, and its folder if it is the user's."""
     core = _core(function)
     module = getattr(core, "__module__", None) or type(core).__module__
     file = getattr(core, "__globals__", {}).get("__file__") or file_of(module)
-    folder = os.path.dirname(os.path.abspath(file)) if file and not is_library(module) else None
-    try:
-        # The first walk finds the tallies, such as a list of calls, for the second to leave out.
-        scout = _Walk(folder, set())
-        scout.digest(function)
-        walk = _Walk(folder, scout.found)
-        package = package_contents(module) if is_library(module) else []
-        return walk.digest([function, package]).hex()
-    except Exception:
-        logging.getLogger("calframe").debug("The simulator has no fingerprint", exc_info=True)
-        return None
+    own = file and not is_library(module)
+    return module, os.path.dirname(os.path.abspath(file or "")) if own else None
 
 
 def _core(function: Any) -> Any:
@@ -86,16 +75,28 @@ def _core(function: Any) -> Any:
             return function
 
 
-class _Walk:
-    """One pass over the objects. A tally is known by its container's id and its key there."""
+class Walk:
+    """One pass over all that `function` reaches. Stored IDs rest on it, so never change a digest.
 
-    def __init__(self, folder: str | None, tallies: set[tuple[int, Any]]) -> None:
-        self.found: set[tuple[int, Any]] = set()
-        self._folder, self._tallies = folder, tallies
+    Attributes
+    ----------
+    root : bytes
+        The digest.
+    met, functions : lists
+        Every object and text, and the user's own functions among them.
+    named : list of pairs
+        The variables and attributes, with their values.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        module, self.folder = home_of(function)
+        self.met: list[Any] = []
+        self.named: list[tuple[str, Any]] = []
+        self.functions: list[FunctionType] = []
         self._open: dict[int, int] = {}
         # Each holds on to its object, so that no other can reuse the id.
         self._done: dict[int, tuple[Any, bytes]] = {}
-        self._methods: set[int] = set()
+        self.root = self.digest([function, package_contents(module) if is_library(module) else []])
 
     def digest(self, value: Any) -> bytes:
         if value is None or value is ... or type(value) in (bool, int, float, complex):
@@ -103,19 +104,23 @@ class _Walk:
         if type(value) is bytes:
             return _hash(b"bytes", value)
         if type(value) is str:
+            self.met.append(value)
             return _hash(b"str", self._relative(value).encode(errors="surrogatepass"))
         if id(value) in self._open:
             return _hash(b"cycle %d" % (len(self._open) - self._open[id(value)]))
         if id(value) not in self._done:
             self._open[id(value)] = len(self._open)
-            parts = [self.digest(part) for part in self._parts(value)]
-            del self._open[id(value)]
+            self.met.append(value)
+            try:
+                parts = [self.digest(part) for part in self._parts(value)]
+            finally:
+                del self._open[id(value)]
             self._done[id(value)] = value, _hash(*parts)
         return self._done[id(value)][1]
 
     def _relative(self, text: str) -> str:
-        if self._folder and (text + os.sep).startswith(self._folder + os.sep):
-            return "<folder>" + text[len(self._folder) :]
+        if self.folder and (text + os.sep).startswith(self.folder + os.sep):
+            return "<folder>" + text[len(self.folder) :]
         return text
 
     def _parts(self, value: Any) -> Iterable[Any]:
@@ -141,7 +146,6 @@ class _Walk:
         if isinstance(value, FunctionType):
             return self._function(value)
         if isinstance(value, MethodType):
-            self._note_tallies(value.__func__, value.__self__)
             return ["method", value.__func__, value.__self__]
         if isinstance(value, ModuleType):
             return self._module(value)
@@ -150,18 +154,18 @@ class _Walk:
         return self._instance(value)
 
     def _kept(self, container: Any, key: Any, value: Any) -> Any:
-        return _TALLY if (id(container), key) in self._tallies else value
+        """The `value`, which lies under `key` in `container`, as it is to count."""
+        return value
 
     def _function(self, function: FunctionType) -> list[Any]:
         code, scope = function.__code__, function.__globals__
-        cells = [self._kept(cell, None, _content(cell)) for cell in function.__closure__ or ()]
+        cells = [self._kept(cell, None, cell_content(cell)) for cell in function.__closure__ or ()]
         home = scope.get("__name__")
         if is_library(home):
             # A decorator's wrapper holds the user's function and settings.
             held = cells if "<locals>" in code.co_qualname else []
             return ["library", stable_home(home, code.co_qualname), code.co_qualname, held]
-        if id(function) not in self._methods:
-            self._note_tallies(function)
+        self.functions.append(function)
         used = {
             (use.name, *path): value
             for use in uses(code)
@@ -169,7 +173,12 @@ class _Walk:
             for path, value in [self._global(scope, use)]
         }
         settings = function.__defaults__, function.__kwdefaults__, vars(function)
-        return [code, cells, *settings, used, list(imported_sources(code))]
+        self.named += [(".".join(path), value) for path, value in used.items()]
+        self.named += zip(code.co_freevars, cells, strict=True)
+        arguments = reversed(code.co_varnames[: code.co_argcount])
+        self.named += zip(arguments, reversed(function.__defaults__ or ()), strict=False)
+        self.named += (function.__kwdefaults__ or {}).items()
+        return [code, cells, *settings, used, [*map(Path.read_bytes, imported_files(code))]]
 
     def _global(self, scope: dict[str, Any], use: Use) -> tuple[list[str], Any]:
         """What is used of a global variable: of the user's module, only the member named."""
@@ -193,8 +202,6 @@ class _Walk:
     def _class(self, cls: type) -> list[Any]:
         if is_library(cls.__module__):
             return ["class", stable_home(cls.__module__, cls.__qualname__), cls.__qualname__]
-        # A method such as add_layer builds the state; only one that is called keeps tallies.
-        self._methods.update(id(member) for member in vars(cls).values())
         if is_compiled(cls.__module__):
             return ["compiled", cls.__name__, sys.modules[cls.__module__]]
         return ["class", cls.__name__, cls.__bases__, *self._members(cls, cls)]
@@ -213,7 +220,7 @@ class _Walk:
         if isinstance(value, property):
             return ["property", value.fget]
         if isinstance(value, functools.partial | functools.partialmethod):
-            self._note_arguments(value)
+            self.named += value.keywords.items()
             return ["partial", value.func, value.args, value.keywords]
         if isinstance(value, functools.cached_property):
             return ["property", value.func]
@@ -228,8 +235,6 @@ class _Walk:
             return ["builtin", value.__qualname__, value.__self__]
         if any(base.__name__ in ("fortran", "CFuncPtr") for base in kind.__mro__):
             return self._compiled_routine(value)
-        if callable(value):
-            self._note_tallies(kind.__call__, value)
         if isinstance(value, np.ufunc):
             return ["ufunc", value.__name__]
         recipe = value.__reduce_ex__(4)
@@ -238,6 +243,8 @@ class _Walk:
         maker, arguments, state, *items = (*recipe, None)[: max(3, len(recipe))]
         if isinstance(state, dict) and hasattr(value, "__dict__"):
             state = {key: self._kept(vars(value), key, item) for key, item in state.items()}
+            if not is_library(kind.__module__):
+                self.named += [(f"{kind.__name__}.{key}", item) for key, item in state.items()]
         return [kind, maker, arguments, state, *(list(rest or ()) for rest in items[:2])]
 
     def _compiled_routine(self, routine: Any) -> list[Any]:
@@ -251,57 +258,8 @@ class _Walk:
                 return ["routine", name, module]
         raise TypeError(f"the file of {routine!r} is unknown")
 
-    def _note_arguments(self, partial: Any) -> None:
-        if isinstance(partial.func, FunctionType):
-            names = partial.func.__code__.co_varnames
-            places = {name: (partial.args, i) for i, name in enumerate(names[: len(partial.args)])}
-            places |= {name: (partial.keywords, name) for name in partial.keywords}
-            self._note(partial.func, places)
 
-    def _note_tallies(self, function: Any, *bound: Any) -> None:
-        if isinstance(function, FunctionType):
-            code, defaults = function.__code__, function.__defaults__ or ()
-            names = code.co_varnames[: code.co_argcount]
-            last = names[len(names) - len(defaults) :]
-            places: dict[str, Any] = {name: (defaults, i) for i, name in enumerate(last)}
-            cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
-            places |= {name: (cell, None) for name, cell in cells}
-            places |= dict.fromkeys(names[: len(bound)], (bound, 0))
-            self._note(function, places)
-
-    def _note(self, function: FunctionType, places: dict[str, tuple[Any, Any]]) -> None:
-        """Find what `function` appends to or counts in, given where its variables are kept."""
-        for use in uses(function.__code__):
-            if use.adds and (use.is_global or use.name in places):
-                scope = function.__globals__, use.name
-                container, key = scope if use.is_global else places[use.name]
-                with suppress(LookupError, TypeError):
-                    for step in use.path:
-                        container, key = _container(_fetch(container, key), step), step
-                    if _can_tally(_fetch(container, key)):
-                        self.found.add((id(container), key))
-
-
-def _can_tally(value: Any) -> bool:
-    # Not an array, whose += may be physics, nor a module with a function named `add`.
-    return isinstance(value, int | float | list | set) or type(value).__name__ == "deque"
-
-
-def _container(value: Any, key: Any) -> Any:
-    if isinstance(value, dict | list | type):
-        return value
-    return vars(value) if key in vars(value) else type(value)
-
-
-def _fetch(container: Any, key: Any) -> Any:
-    if key is None:
-        return _content(container)
-    if isinstance(container, dict):
-        return container.get(key)  # subscripting would write to a defaultdict
-    return vars(container)[key] if isinstance(container, type) else container[key]
-
-
-def _content(cell: Any) -> Any:
+def cell_content(cell: Any) -> Any:
     try:
         return cell.cell_contents
     except (AttributeError, ValueError):  # not assigned yet

@@ -16,6 +16,7 @@ from calframe import ComputationError, InputError, RunFailed, end_process_trees
 
 _SUPERVISOR = Path(__file__).with_name("_supervisor.py")
 _FROM_OUTSIDE = {1, 2, 9, 15}  # SIGHUP, SIGINT, SIGKILL and SIGTERM
+_WINDOWS_STOPS = {0xC000013A, 0x40010004}  # Ctrl-C, and logging off or shutting down
 _NO_SPACE = re.compile("no space left on device|disk quota exceeded", re.IGNORECASE)
 _EXEC_FAULTS = {
     errno.ENOENT: "It, or the interpreter on its #! line, is missing on this machine.",
@@ -53,12 +54,17 @@ def launch(command: Sequence[str], folder: Path, stdin: str | None, timeout: flo
         raise RunFailed(f"the program was ended at simulator.timeout, after {timeout:g} s")
     if kind == "stopped":
         raise Interrupted("the program was stopped from outside")
-    code = int(number)
+    raise exit_failure("the program", int(number))
+
+
+def exit_failure(who: str, code: int) -> RunFailed:
+    """The failure of a process that ended with this code."""
     # A wrapper script passes on its child's death by a signal as 128 plus the number.
-    failure = Interrupted if {-code, code - 128} & _FROM_OUTSIDE else RunFailed
-    if code > 0:
-        raise failure(f"the program exited with code {code}")
-    raise failure(f"the program was killed by signal {-code} ({signal.strsignal(-code)})")
+    outside = {-code, code - 128} & _FROM_OUTSIDE or code % 2**32 in _WINDOWS_STOPS
+    failure = Interrupted if outside else RunFailed
+    if code < 0 and -code in signal.valid_signals():
+        return failure(f"{who} was killed by signal {-code} ({signal.strsignal(-code)})")
+    return failure(f"{who} exited with code {code}")
 
 
 def output_tail(folder: Path) -> str:

@@ -49,6 +49,10 @@ def is_library(module: str | None) -> bool:
     file = file_of(module) or file_of(top)
     if file is None:
         return top in sys.stdlib_module_names
+    return is_installed(file)
+
+
+def is_installed(file: str) -> bool:
     return file.startswith(_installed()) or "site-packages" in file
 
 
@@ -64,10 +68,10 @@ def package_contents(module: str) -> list[object]:
     return [version, *(file.read_bytes() for file in sorted(set(files)) if file.is_file())]
 
 
-def imported_sources(code: CodeType, seen: set[Path] | None = None) -> Iterator[bytes]:
+def imported_files(code: CodeType, seen: set[Path] | None = None) -> Iterator[Path]:
     """The user's files that `code` imports when it runs, and those that they import.
 
-    Read from disk, so that it does not matter whether the code has run yet.
+    Found on disk, so that it does not matter whether the code has run yet.
     """
     seen = set() if seen is None else seen
     here = Path(code.co_filename).absolute()
@@ -83,11 +87,11 @@ def imported_sources(code: CodeType, seen: set[Path] | None = None) -> Iterator[
             if file is None or file in seen or candidate[0] in ("calframe", __package__):
                 continue
             seen.add(file)
-            if str(file).startswith(_installed()) or "site-packages" in file.parts:
+            if is_installed(str(file)):
                 continue
-            source = file.read_bytes()
-            yield source
-            yield from imported_sources(compile(source, file, "exec", dont_inherit=True), seen)
+            yield file
+            inner = compile(file.read_bytes(), file, "exec", dont_inherit=True)
+            yield from imported_files(inner, seen)
 
 
 def _find(homes: list[Path], parts: list[str]) -> Path | None:

@@ -3,10 +3,11 @@
 import json
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,9 @@ from calframe import InputError, RunFailed, read_columns
 
 # Fortran writes 1.5D+03, and drops the letter from 1.5-103.
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))")
+_ACROSS_LINES = re.compile(r"\(\?[a-z]*s[a-z]*[:)]|\[\\[sS]\\[sS]\]|\(\??:?\.\|\\n\)|\\n\)[*+]")
+# Characters that a match in a log may span.
+_OVERLAP = 2**20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,18 +103,21 @@ class Output:
         return expression, responses.index(response) + 1
 
     def _from_log(self, path: Path, responses: Sequence[str], rows: int) -> list[list[float]]:
-        try:
-            text = path.read_text(self.table.get("encoding", "utf-8"), errors="replace")
-        except LookupError as error:
-            raise InputError(f"simulator.encoding: {error}. Correct it.") from None
         columns = []
         for response in responses:
             expression, group = self._expression(response, responses)
-            cells = [m[group] for m in expression.finditer(text) if m[group] is not None]
+            try:
+                with path.open(
+                    encoding=self.table.get("encoding", "utf-8"), errors="replace"
+                ) as log:
+                    found = (match[group] for match in _matches(expression, log))
+                    # A solver prints its one answer at every iteration; the last has converged.
+                    cells = deque((c for c in found if c is not None), 1 if rows == 1 else None)
+            except LookupError as error:
+                raise InputError(f"simulator.encoding: {error}. Correct it.") from None
             if not cells:
                 raise RunFailed(f"nothing in {self.file} matches {expression.pattern!r}")
-            # A solver prints its one answer at every iteration; the last is the converged one.
-            columns.append([self._number(cell) for cell in (cells[-1:] if rows == 1 else cells)])
+            columns.append([self._number(cell) for cell in cells])
         return columns
 
     def _number(self, cell: str) -> float:
@@ -149,3 +156,24 @@ class Output:
         if head in node and isinstance(node[head], dict | list):
             return self._look_up(node[head], rest)
         raise RunFailed(f"{self.file} has no key {name!r}, only {', '.join(node) or 'none'}")
+
+
+def _matches(expression: re.Pattern[str], log: TextIO) -> Iterator[re.Match[str]]:
+    """The matches in a log that is read in pieces, unless the pattern may span it all."""
+    size = -1 if _ACROSS_LINES.search(expression.pattern) else 4 * _OVERLAP
+    text, start = "", 0
+    while True:
+        text += (piece := log.read(size))
+        last = size < 0 or len(piece) < size
+        # A match this near the end may go on in the next piece.
+        safe = len(text) + 1 if last else len(text) - _OVERLAP
+        resume = max(start, safe)
+        for match in expression.finditer(text, start):
+            if match.end() >= safe:
+                resume = min(resume, match.start())
+                break
+            yield match
+        if last:
+            return
+        kept = max(resume - _OVERLAP, 0)  # for what a pattern looks behind at
+        text, start = text[kept:], resume - kept

@@ -1,13 +1,14 @@
-"""Finds a command's program and files, and notices when they change."""
+"""Finds a command's program and the files that its arguments name."""
 
-import hashlib
 import os
 import shutil
 import sys
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from calframe import InputError
+from calframe_simulators._bytecode import mentions
+from calframe_simulators._modules import imported_files
 
 PYTHON = "{python}"
 _SCRIPT_SUFFIXES = {".jar", ".jl", ".js", ".lua", ".m", ".pl", ".py", ".r", ".rb", ".sh", ".tcl"}
@@ -70,57 +71,13 @@ def find_argument(word: str, folder: Path, in_run: Collection[str]) -> tuple[str
     return word, None
 
 
-class Watched:
-    """Files and folders whose contents are part of a simulator's identity."""
-
-    def __init__(self, paths: Iterable[Path]) -> None:
-        self._files = [_State(file, path) for path in paths for file in _files_in(path)]
-
-    def digests(self) -> list[tuple[str, str]]:
-        return [(file.name, file.digest) for file in self._files]
-
-    def require_unchanged(self) -> None:
-        """Otherwise runs of two simulators would be stored as those of one."""
-        for file in self._files:
-            if file.has_changed():
-                raise InputError(
-                    f"{file.path}, which the command depends on, has changed or gone since the "
-                    "study began. Start the study again; finished runs are kept."
-                )
-
-
-class _State:
-    def __init__(self, path: Path, top: Path) -> None:
-        self.path, self.name = path, path.relative_to(top).as_posix()
-        try:
-            self._stamp, self.digest = self._read_stamp(), self._read_digest()
-        except OSError as error:
-            raise InputError(
-                f"Cannot read {path}: {error.strerror}. Paths are relative to the study file."
-            ) from None
-
-    def has_changed(self) -> bool:
-        try:
-            if (stamp := self._read_stamp()) != self._stamp:
-                if self._read_digest() != self.digest:
-                    return True
-                self._stamp = stamp
-        except OSError:
-            return True
-        return False
-
-    def _read_stamp(self) -> tuple[int, int]:
-        status = self.path.stat()
-        return status.st_size, status.st_mtime_ns
-
-    def _read_digest(self) -> str:
-        if os.access(self.path, os.X_OK) and not os.access(self.path, os.R_OK):
-            return str(self._read_stamp())  # a licensed program that may only be run
-        with self.path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _files_in(path: Path) -> list[Path]:
-    if not path.is_dir():
-        return [path]
-    return sorted(p for p in path.rglob("*") if p.is_file() and "__pycache__" not in p.parts)
+def looks_further(script: Path, watched: Collection[Path]) -> bool:
+    """Whether a Python script names the environment, or modules or files that are not `watched`."""
+    try:
+        code = compile(script.read_bytes(), script, "exec", dont_inherit=True)
+        texts = {name for name, _ in mentions(code)}
+        beside = [script.parent / text for text in texts if len(text) < 1000]
+        files = {*imported_files(code), *filter(os.path.isfile, beside)}
+    except (SyntaxError, ValueError, OSError):
+        return True
+    return bool(files - set(watched) or texts & {"environ", "getenv", "import_module"})

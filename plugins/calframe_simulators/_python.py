@@ -1,15 +1,20 @@
 """A simulator that is a Python function."""
 
 import copy
-from collections.abc import Callable
-from dataclasses import dataclass
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from calframe import InputError, Signature, Simulator
+from calframe import InputError, Provenance, Signature, Simulator
 from calframe_simulators._arguments import Binding, bind
+from calframe_simulators._timed import call_within
+from calframe_simulators._watched import Watched, as_paths, as_timeout
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,19 +30,48 @@ class PythonSimulator(Simulator):
         If true, `function` takes `theta` (m, q) and returns exactly (m, n).
     retry_failed : bool
         Whether to make again the runs that the store has as failed.
+    version : str, optional
+        If set, it alone is the simulator's identity in a store.
+    depends : list of paths
+        Files or folders whose change makes this another simulator.
+    timeout : float, optional
+        Seconds after which a call is ended. Each call then has a forked process of its own.
     """
 
     function: Callable[..., Any]
     vectorized: bool = False
     retry_failed: bool = False
+    version: str | int | float | None = None
+    depends: Sequence[str | Path] = ()
+    timeout: float | None = None
+    study_folder: Path = Path()
     _binding: ClassVar[Binding | None] = None
+    _watched: ClassVar[Watched | None] = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "timeout", as_timeout(self.timeout))
+        if self.timeout is not None:
+            object.__setattr__(self, "limits", f"timeout={float(self.timeout)}")
+            if not hasattr(os, "fork"):
+                raise InputError(
+                    "simulator.timeout needs a system that can fork. Remove it, or make the "
+                    "function a script and use simulator=command."
+                )
+        as_paths("depends", self.depends)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The fingerprint of a simulator that holds this one must stay that of release 0.1.0.
+        unused = {"version": self.version is None, "timeout": self.timeout is None}
+        unused |= dict.fromkeys(("depends", "study_folder"), not self.depends)
+        return {key: own for key, own in self.__dict__.items() if not unused.get(key)}
 
     def for_study(self, signature: Signature) -> Simulator:
         """This simulator, once its function is known to fit the study."""
-        if (binding := bind(self.function, signature)) is None:
-            return self
         told = copy.copy(self)
-        object.__setattr__(told, "_binding", binding)
+        if (binding := bind(self.function, signature)) is not None:
+            object.__setattr__(told, "_binding", binding)
+        if self.depends:
+            object.__setattr__(told, "_watched", self._watch())
         return told
 
     @property
@@ -47,13 +81,36 @@ class PythonSimulator(Simulator):
 
     def fingerprint(self) -> str | None:
         """A digest of the function and of the user's code and values that it reaches."""
-        from calframe_simulators._fingerprint import fingerprint
+        if self.version is not None:
+            return f"version {self.version}"
+        provenance = self.provenance()
+        return provenance.fingerprint if provenance else None
 
-        digest = fingerprint(self.function)
-        if digest and self._binding:
+    def provenance(self) -> Provenance | None:
+        """Those parts, or None if the function holds something that cannot be looked into."""
+        from calframe_simulators._provenance import provenance_of
+
+        if self.version is not None or (own := provenance_of(self.function)) is None:
+            return None
+        calling = ""
+        if self._binding:
             names = self._binding.signature
-            digest += f" by name {self._binding.sources} {names.integers} {dict(names.levels)}"
-        return f"{digest} vectorized" if digest and self.vectorized else digest
+            calling += f" by name {self._binding.sources} {names.integers} {dict(names.levels)}"
+        calling += " vectorized" * self.vectorized
+        watched = self._watched or self._watch()
+        files = watched.digests()
+        return replace(
+            own,
+            fingerprint=f"{own.fingerprint}{calling}{f' {files}' * bool(files)}",
+            parts={**own.parts, "the way it is called": calling, **watched.parts()},
+            sources=[*own.sources, *watched.paths],
+            released=f"{own.released}{calling}",
+            flaw=own.flaw or "simulator.depends" * bool(files),
+        )
+
+    def _watch(self) -> Watched:
+        folder = Path(self.study_folder).absolute()
+        return Watched(folder / Path(own).expanduser() for own in as_paths("depends", self.depends))
 
     def evaluate(self, x: NDArray[np.float64], theta: NDArray[np.float64]) -> ArrayLike:
         """The output at the rows of `x` (n, d) for one `theta` (q,), shape (n,) or (n, k)."""
@@ -67,7 +124,18 @@ class PythonSimulator(Simulator):
 
     def _call(self, x: NDArray[np.float64], theta: NDArray[np.float64]) -> Any:
         binding = self._binding
-        return binding.call(self.function, x, theta) if binding else self.function(x, theta)
+        if not (self._watched or self.timeout):
+            return binding.call(self.function, x, theta) if binding else self.function(x, theta)
+        call = partial(binding.call, self.function) if binding else self.function
+        try:
+            return (
+                call_within(self.timeout, lambda: call(x, theta))
+                if self.timeout
+                else call(x, theta)
+            )
+        finally:
+            if self._watched:
+                self._watched.require_unchanged()
 
     def _batch(self, x: NDArray[np.float64], thetas: NDArray[np.float64]) -> NDArray[Any]:
         # Not asarray: it would uncover the values that a masked array marks as failed.

@@ -14,6 +14,7 @@ from contextlib import suppress
 
 # Seconds between SIGTERM and SIGKILL, in which mpirun or srun can end their remote parts.
 _GRACE = 2.0
+_SET_CHILD_SUBREAPER = 36
 
 
 def main(timeout: str, stdin: str, psutil_home: str, killer: str, *command: str) -> None:
@@ -33,6 +34,7 @@ def main(timeout: str, stdin: str, psutil_home: str, killer: str, *command: str)
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: threading.Thread(target=decide, args=["stopped"]).start())
+    adopt_orphans()
     try:
         with (
             open(stdin, "rb") as source,
@@ -54,11 +56,23 @@ def main(timeout: str, stdin: str, psutil_home: str, killer: str, *command: str)
             import runpy
 
             sys.path.append(psutil_home)
-            runpy.run_path(killer)["end_process_trees"]([program.pid], grace=_GRACE)
+            import psutil
+
+            children = {program.pid, *(child.pid for child in psutil.Process().children())}
+            runpy.run_path(killer)["end_process_trees"](list(children), grace=_GRACE)
     finally:
         with suppress(OSError, AttributeError):  # none is left, or the system has no groups
             os.killpg(program.pid, signal.SIGKILL)
     _say(verdict)
+
+
+def adopt_orphans() -> None:
+    """On Linux, keep as this process's children those whose own parents leave them."""
+    if sys.platform == "linux":
+        with suppress(ImportError, OSError, AttributeError):
+            import ctypes
+
+            ctypes.CDLL(None).prctl(_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
 
 
 def _say(words: str) -> None:

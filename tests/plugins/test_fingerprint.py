@@ -1,14 +1,12 @@
 """A Python simulator's fingerprint changes with what it computes, and with nothing else."""
 
-import sys
-
-import numpy as np
 import pytest
 
 from calframe._base.loading import load_function
+from calframe._base.project import Project
 from calframe_simulators import PythonSimulator
 from command_line import python
-from runs import X
+from runs import run
 
 HEAD = "import functools, dataclasses, enum, logging, threading\nimport numpy as np\n"
 # In each, `@@` stands for a number on which the output depends.
@@ -53,6 +51,14 @@ CASES = {
     "def f(x, t):\n s['n'] += 1\n return x[:, 0] * s['c']",
     "attribute": "def f(x, t):\n f.n += 1\n return x[:, 0] * @@\nf.n = 0",
     "summand": "C = @@\ndef f(x, t):\n y = x[:, 0]\n y += C\n return y",
+    "added to": "class T:\n def __init__(self, level): self.level = level\n"
+    " def __call__(self, x, t):\n  self.level += 0\n  return x[:, 0] * self.level\nf = T(@@)",
+    "read and appended to": "h = [@@]\ndef f(x, t):\n h.append(0)\n return x[:, 0] * h[0]",
+    "dict cache": "c = {}\ndef f(x, t): return c.setdefault(t.tobytes(), x[:, 0] * @@)",
+    "by its name": "C = @@\ndef f(x, t): return x[:, 0] * globals()['C']",
+    "setter": "class M:\n c = property(lambda s: s.d, lambda s, v: setattr(s, 'd', v * @@))\n"
+    " def __call__(self, x, t):\n  self.c = 1\n  return x[:, 0] * self.c\nf = M()",
+    "stream": "import io\ns = io.StringIO('@@')\nf = lambda x, t: x[:, 0] * int(s.getvalue())",
     "partial list": "def g(x, t, calls, c):\n calls.append(t)\n return x[:, 0] * c\n"
     "f = functools.partial(g, calls=[], c=@@)",
 }
@@ -66,15 +72,15 @@ def define(source):
 
 
 @pytest.mark.parametrize("source", CASES.values(), ids=CASES)
-def test_it_follows_the_computation_alone(source):
+def test_it_follows_the_computation_alone(source, tmp_path):
     simulator = define(source.replace("@@", "1"))
     original = simulator.fingerprint()
     assert original is not None
     assert define(source.replace("@@", "2")).fingerprint() not in (original, None)
     edited = "budget = 99\n\n# A comment\n" + source.replace("@@", "1") + "\ndef other(): pass"
-    assert define(edited).fingerprint() == original
-    simulator.evaluate(X.copy(), np.ones(1))
-    assert simulator.fingerprint() == original
+    assert define(edited).fingerprint() == original or "globals" in source
+    counts = [run(simulator, [1], tmp_path / "runs.sqlite")[1] for _ in range(3)]
+    assert counts == [(1, 0), (0, 1), (0, 1)]
 
 
 def test_settings_that_the_function_also_writes_to_still_count():
@@ -110,10 +116,7 @@ def test_neighbours_count_and_the_folder_does_not(tmp_path, model):
         (folder / "model.py").write_text(f"import pathlib\nHERE = pathlib.Path(__file__)\n{model}")
         (folder / "physics.py").write_text("from constants import C\ndef g(a): return C")
         (folder / "constants.py").write_text(f"C = {constant}")
-        try:
+        with Project((str(folder),)):
             return PythonSimulator(function=load_function("model.py:f", folder, "")).fingerprint()
-        finally:
-            sys.modules.pop("physics", None)
-            sys.modules.pop("constants", None)
 
     assert fingerprint("a", 1) == fingerprint("b", 1) != fingerprint("c", 2)

@@ -17,11 +17,10 @@ from numpy.testing import assert_array_equal
 from calframe import ComputationError, InputError, RunFailed, Signature, Simulator, read_columns
 from calframe._cli import export
 from calframe._cli.commands import _parser
-from calframe._simulation import store
-from calframe._simulation.runner import Runner
-from calframe_executors import SerialExecutor
+from calframe._simulation.claims import Claims
+from calframe._simulation.database import Database
 from calframe_simulators import PythonSimulator, TableSimulator
-from runs import FALLBACK, SIGNATURE, X, requests, run
+from runs import SIGNATURE, X, requests, run, runner_of
 
 STORED = Path(__file__).parents[1] / "stored" / "store_1"
 
@@ -75,7 +74,7 @@ def test_a_changed_simulator_reuses_none_and_deletes_none(path):
 
 
 def test_later_batches_repeat_nothing_even_without_a_store():
-    with Runner(Fixed(line), SIGNATURE, SerialExecutor(), None, FALLBACK) as runner:
+    with runner_of(Fixed(line)) as runner:
         assert runner.run([]) == []
         runner.run(requests([1, 2]))
         runner.run(requests([2, 3]))
@@ -167,12 +166,13 @@ def test_trouble_from_outside_stops_the_study_and_is_not_recorded(path, error, r
 
 def test_a_store_that_fills_its_disk_keeps_its_runs(path):
     asked = [(np.linspace(0, 1, 100)[:, None], np.array([k])) for k in np.arange(40.0)]
-    with Runner(Fixed(line), SIGNATURE, SerialExecutor(), path, FALLBACK) as runner:
-        runner._store._database._connection.execute("PRAGMA max_page_count = 20")
+    with runner_of(Fixed(line), path) as runner:
+        runner._ledger._store.database._connection.execute("PRAGMA max_page_count = 20")
         with pytest.raises(ComputationError, match=r"disk is full.*runs\.sqlite.*kept"):
             runner.run(asked)
-    assert 0 < runner.made < 40
-    assert run(Fixed(line), asked, path)[1] == (40 - runner.made, runner.made)
+    # The run that did not fit is kept beside the store.
+    assert 0 < (kept := runner.made + 1) < 40
+    assert run(Fixed(line), asked, path)[1] == (40 - kept, kept)
 
 
 def test_studies_that_share_a_store_share_the_work(path, monkeypatch):
@@ -199,12 +199,12 @@ def test_studies_that_share_a_store_share_the_work(path, monkeypatch):
 
 
 def test_a_claim_from_another_machine_holds_until_it_lapses(path):
-    with closing(store.Store(path, "id", "", SIGNATURE)) as mine:
+    with closing(Database(path, create=True)) as database, closing(Claims(database, "id")) as mine:
         with closing(sqlite3.connect(path)) as sql, sql:
             for key, age in ("fresh", 0), ("old", 3600):
                 row = "id", key, "other", "another host", 1, time.time() - age
                 sql.execute("INSERT INTO claims VALUES (?, ?, ?, ?, ?, ?)", row)
-        assert (mine.claim("fresh"), mine.claim("old")) == (False, True)
+        assert (mine.take("fresh"), mine.take("old")) == (False, True)
 
 
 class Spring(Simulator):
@@ -228,7 +228,7 @@ def test_a_simulator_that_cannot_be_identified_runs_without_the_store(path, capl
 
 def _newer(path):
     with closing(sqlite3.connect(path)) as sql:
-        sql.execute("PRAGMA user_version = 2")
+        sql.execute("PRAGMA user_version = 3")
 
 
 def _another_database(path):
@@ -240,7 +240,7 @@ def _another_database(path):
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [
-        (_newer, "has format 2.*Upgrade"),
+        (_newer, "has format 3.*Upgrade"),
         (_another_database, "not a calframe store"),
         (lambda path: path.write_text("t,k,y\n1,2,3\n"), "not a calframe store"),
         (lambda path: path.write_text("\n"), "not a calframe store"),

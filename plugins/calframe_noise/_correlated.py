@@ -112,12 +112,15 @@ class _Matrix(NoiseModel):
 
 
 def _read_matrix(path: Path) -> Any:
-    """From an npy file, a table with a header, or bare numbers between commas or spaces."""
+    """From an npy file, a table with a header, or bare numbers."""
     try:
         if path.suffix == ".npy":
             return np.load(path, allow_pickle=False)
-        lines = path.read_text("utf-8-sig").replace(",", " ").splitlines()
-        matrix = np.loadtxt(lines, ndmin=2)
+        raw = path.read_bytes()
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        # Between semicolons, a comma is a decimal mark.
+        text = text.replace(",", "." if ";" in text else " ").replace(";", " ").replace('"', "")
+        matrix = np.loadtxt(text.splitlines(), ndmin=2)
         # A data frame is saved with its columns numbered from 0.
         numbered = len(matrix) == matrix.shape[1] + 1 and np.array_equal(
             matrix[0], np.arange(len(matrix) - 1)

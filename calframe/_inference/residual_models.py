@@ -174,10 +174,12 @@ def serial(
         rest = np.sqrt(np.maximum(1 - carried**2, 1e-12))
         news = np.vstack([white[:1], (white[1:] - carried[:, None] * white[:-1]) / rest[:, None]])
         mixed, shapes, slopes = news[:, :count] @ own.mixing, news[:, count:], news[:, : count - 1]
-        sizes, turn = np.linalg.eigh(shapes.T @ shapes)
-        shared, spread = turn.T @ (shapes.T @ mixed), 1 + np.outer(_SHRINKAGES, sizes.clip(0))
-        explained = shared.T * (_SHRINKAGES[:, None] / spread)[:, None] @ shared
-        values, variances = own.likelihood(mixed.T @ mixed - explained)
+        axes, sizes, _ = np.linalg.svd(shapes, full_matrices=False)
+        shared, spread = axes.T @ mixed, 1 + np.outer(_SHRINKAGES, sizes**2)
+        outside = mixed - axes @ shared
+        values, variances = own.likelihood(
+            outside.T @ outside + shared.T / spread[:, None] @ shared
+        )
         i = int((values := values - np.log(spread).sum(axis=1) / 2).argmax())
         if (gain := float(values[i] - np.log(rest).sum()) - own.plain[0]) > best.gain:
             best = Serial(gain, float(variances[i]), along, correlation, slopes.T @ slopes)

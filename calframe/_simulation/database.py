@@ -5,6 +5,7 @@ in a folder beside it. They are read with the rest, and moved into the file as s
 """
 
 import json
+import math
 import os
 import shutil
 import sqlite3
@@ -102,7 +103,7 @@ class Database:
         self._load_waiting()
         return self._transact(work, False, _LOCK_PATIENCE if wait else _PATIENCE)
 
-    def change(self, work: Callable[[sqlite3.Connection], T], patience: float = _PATIENCE) -> T:
+    def change(self, work: Callable[[sqlite3.Connection], T], patience: float = math.inf) -> T:
         """Do `work` in one transaction, with the rows that wait. Raises StoreLocked, Unwritable."""
 
         def whole(sql: sqlite3.Connection) -> T:
@@ -112,7 +113,7 @@ class Database:
             return work(sql)
 
         self._load_waiting()
-        result = self._transact(whole, True, patience)
+        result = self._transact(whole, True, min(patience, _PATIENCE))
         self._blocked = False
         with suppress(OSError):
             for file in self._waiting:

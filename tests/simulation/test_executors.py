@@ -17,11 +17,10 @@ from numpy.testing import assert_array_equal
 
 from calframe import ComputationError, InputError
 from calframe._base.loading import load_function
-from calframe._simulation.runner import Runner
 from calframe_executors import DaskExecutor, LocalExecutor, _processes
 from calframe_simulators import CommandSimulator, PythonSimulator
 from command_line import ROOT, python
-from runs import FALLBACK, SIGNATURE, X, is_alive, lines, requests, run, until
+from runs import SIGNATURE, X, is_alive, lines, requests, run, runner_of, until
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +36,12 @@ def executor(request):
     if request.param == "local":
         return LocalExecutor(workers=2)
     return DaskExecutor(address=request.getfixturevalue("address"))
+
+
+def helpers():
+    """This process's children, without the one that renews a store's claims."""
+    children = filter(is_alive, psutil.Process().children())
+    return {own for own in children if "renewer" not in " ".join(own.cmdline())}
 
 
 def test_the_users_own_code_travels_without_its_files(executor, tmp_path):
@@ -88,11 +93,11 @@ def test_workers_start_when_needed_and_stay_between_batches(tmp_path):
     run(simulator, [0], tmp_path / "runs.sqlite")
     before = set(psutil.Process().children())
     executor = LocalExecutor(workers=1)
-    with Runner(simulator, SIGNATURE, executor, tmp_path / "runs.sqlite", FALLBACK) as runner:
+    with runner_of(simulator, tmp_path / "runs.sqlite", executor) as runner:
         runner.run(requests([0]))
         assert set(psutil.Process().children()) <= before
         pids = [runner.run(requests([k]))[0].y[0, 0] for k in (1, 2)]
-        (worker,) = set(psutil.Process().children()) - before
+        (worker,) = helpers() - before
     assert pids == [worker.pid] * 2
     assert not is_alive(worker)
 
@@ -180,7 +185,7 @@ def test_a_scheduler_that_dies_stops_the_study_with_its_runs_kept(tmp_path):
 
     def kill_scheduler():
         until((tmp_path / "reached").exists)
-        (host,) = set(psutil.Process().children()) - before
+        (host,) = helpers() - before
         host.kill()
 
     threading.Thread(target=kill_scheduler, daemon=True).start()

@@ -14,6 +14,13 @@ from ._data.noise import Noise as Noise
 from ._data.noise_model import NoiseData as NoiseData
 from ._data.noise_model import NoiseModel as NoiseModel
 from ._data.observations import Observations as Observations
+from ._data.parameters import Parameters as Parameters
+from ._inference.bayes.density import LogDensity as LogDensity
+from ._inference.bayes.density import Progress as Progress
+from ._inference.bayes.density import Sampler as Sampler
+from ._inference.discrepancy_model import Discrepancy as Discrepancy
+from ._inference.discrepancy_model import DiscrepancyData as DiscrepancyData
+from ._inference.discrepancy_model import Hyperparameter as Hyperparameter
 from ._inference.prediction import Prediction as Prediction
 from ._problem.native import NativeNorm as NativeNorm
 from ._problem.problem import Estimator as Estimator

@@ -1,7 +1,11 @@
 """Posteriors by brute force, and simulation-based calibration, for the tests and the benchmarks."""
 
+import json
+
 import numpy as np
+import pandas as pd
 from scipy import stats
+from scipy.integrate import odeint
 
 import calframe
 
@@ -118,3 +122,70 @@ def bayarri(folder, **options):
     at = np.linspace(0, 5, 200)
     errors = result.predict(at).mean - (3.5 * np.exp(-1.7 * at) + 1.5)
     return result, np.sqrt(np.mean(errors**2))
+
+
+def cosines(count, seed=0, size=200, **options):
+    """tanh(Σ θₖ cos(πkx) / 3) with θₖ = 1/k, and noise of sd 0.01."""
+    x, k = np.linspace(0, 1, size), np.arange(1, count + 1)
+
+    def simulator(x, theta):
+        return np.tanh(np.cos(np.pi * k * x) @ theta / 3)
+
+    y = simulator(x[:, None], 1 / k) + np.random.default_rng(seed).normal(0, 0.01, size)
+    parameters = {f"t{j}": (-1, 2) for j in k}
+    estimator = {"name": "bayes_ko", **options}
+    return calframe.calibrate(simulator, x, y, parameters=parameters, estimator=estimator)
+
+
+def lynx_and_hare(folder, seed=0):
+    """With the priors of Stan's case study."""
+
+    def pelts(t, alpha, beta, gamma, delta, hare0, lynx0):
+        def rates(z, _):
+            return alpha - beta * np.exp(z[1]), delta * np.exp(z[0]) - gamma
+
+        return np.exp(odeint(rates, np.log([hare0, lynx0]), t, rtol=1e-7, atol=1e-7))
+
+    priors = dict.fromkeys(["alpha", "gamma"], stats.norm(1, 0.5))
+    priors |= dict.fromkeys(["beta", "delta"], stats.norm(0.05, 0.05))
+    priors |= dict.fromkeys(["hare0", "lynx0"], stats.lognorm(1, scale=10))
+    return calframe.calibrate(
+        pelts,
+        pd.read_csv(folder / "lynx_hare" / "field.csv"),
+        ["hare", "lynx"],
+        parameters={name: {"bounds": (0, np.inf), "prior": own} for name, own in priors.items()},
+        noise={"name": "lognormal", "priors": {"sd": stats.lognorm(1, scale=np.exp(-1))}},
+        estimator={"name": "bayes_ko", "discrepancy": "none"},
+        seed=seed,
+    )
+
+
+def epidemic(folder, seed=0):
+    """The SIR task of sbibm."""
+
+    def positive(day, beta, gamma):
+        def rates(z, _):
+            return -beta * z[0] * np.exp(z[1]), beta * z[0] - gamma
+
+        return 1000 * np.exp(odeint(rates, [1 - 1e-6, np.log(1e-6)], day, rtol=1e-8)[:, 1])
+
+    priors = {"beta": stats.lognorm(0.5, scale=0.4), "gamma": stats.lognorm(0.2, scale=0.125)}
+    return calframe.calibrate(
+        positive,
+        pd.read_csv(folder / "sbibm_sir" / "field.csv"),
+        "positive",
+        inputs=["day"],
+        parameters={name: {"bounds": (0, np.inf), "prior": own} for name, own in priors.items()},
+        noise={"name": "binomial", "trials": "tested"},
+        estimator={"name": "bayes_ko", "discrepancy": "none"},
+        seed=seed,
+    )
+
+
+def against(result, path):
+    """The largest errors of the means and standard deviations, in the reference's own."""
+    summary = json.loads(path.read_text())["summary"]
+    chains = result._data.fitted.chains
+    draws = {name: chains.get(name, chains.get(f"noise_sd[{name[3:]}]")) for name in summary}
+    means = [abs(draws[name].mean() - own["mean"]) / own["sd"] for name, own in summary.items()]
+    return max(means), max(abs(draws[n].std() / own["sd"] - 1) for n, own in summary.items())

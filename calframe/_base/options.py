@@ -6,10 +6,11 @@
 
 import collections.abc
 import inspect
+import json
 import numbers
 import os
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
@@ -141,3 +142,12 @@ def _describe(hint: Any) -> str:
         *others, last = option_names(kind)
         return f"a mapping of {', '.join(others)} and {last}"
     return _WORDS.get(kind, str(hint))
+
+
+def options_of(component: Any, without: Sequence[str] = ()) -> dict[str, Any] | None:
+    """The options that would build `component` again, as JSON values; None if there are none."""
+    names = [name for name in option_names(type(component)) if name not in without]
+    try:
+        return json.loads(json.dumps({name: getattr(component, name, ...) for name in names}))
+    except TypeError:
+        return None

@@ -118,6 +118,7 @@ class Assembly:
             setup=setup,
             field_fit=self.field_fit,
             search=search,
+            create=self.registry.create,
             intervals=intervals,
         )
 
@@ -145,6 +146,8 @@ class Assembly:
     def checked(self) -> "Assembly":
         """Itself, if the measurements are enough for the estimator's parameters."""
         setup = self.problem().setup
+        for group, choice in self.estimator.parts().items():
+            self.registry.create(group, choice)
         points, count = len(setup.responses.pooled.y), len(setup.parameters.free)
         for own in setup.responses.noises if not self.estimator.takes_correlated_noise else ():
             if own.working(own.flat, own.guess(own.flat)).decorrelation is not None:

@@ -19,7 +19,7 @@ from calframe._base.options import build
 from calframe._base.text import plain_json
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import assemble
-from calframe._calibration.diagnosis import diagnose
+from calframe._calibration.diagnosis import diagnose, with_chains_judged
 from calframe._calibration.fit_quality import judge_fit
 from calframe._calibration.result import Result, as_result
 from calframe._calibration.revision import fit, settled
@@ -27,8 +27,7 @@ from calframe._data.given import Data
 from calframe._data.variables import Space, Variable
 from calframe._inference.calibrated import make_predictor
 from calframe._inference.derived import derive
-from calframe._inference.discrepancy import PosteriorEstimate
-from calframe._problem.problem import Problem
+from calframe._problem.problem import Estimator, Problem
 from calframe._registry.settings import Settings
 from calframe._search.estimate import Estimate
 from calframe._search.profile_curves import profile_curves
@@ -119,6 +118,7 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
     with limited(assembly.settings.threads):
         assembly = settled(assembly) if estimator.takes_priors else assembly
         assembly, problem, estimate = fit(assembly, Assembly.estimate, intervals)
+        estimate = with_chains_judged(estimate, problem)
         diagnostics = {**estimate.diagnostics, **diagnose(assembly, problem, estimate)}
         judged, residuals = judge_fit(assembly, problem, estimate)
         diagnostics |= judged
@@ -181,7 +181,7 @@ def _fitted_model(
         readings=assembly.setup.responses.readings,
         residuals=residuals,
         plugins=[str(path.absolute()) for path in assembly.settings.plugins],
-        chains=estimate.chains if isinstance(estimate, PosteriorEstimate) else {},
+        chains=_chains(assembly.estimator, estimate, setup.parameters),
         checks=checks,
         make_predictor=lambda: make_predictor(
             setup, problem.field_fit, estimate, problem.minimiser.noise
@@ -189,6 +189,12 @@ def _fitted_model(
         make_profiles=lambda: {} if found is None else profile_curves(found),
         recipe=lambda: None if assembly.emulator else write_recipe(*origin),
     )
+
+
+def _chains(estimator: Estimator, estimate: Estimate, space: Space) -> dict[str, Array]:
+    if estimate.chains or not estimator.exports_draws or estimate.draws is None:
+        return dict(estimate.chains)
+    return {name: own[None] for name, own in zip(space.names, estimate.draws.T, strict=True)}
 
 
 def _uncertainty(estimate: Estimate, space: Space) -> dict[str, Any]:

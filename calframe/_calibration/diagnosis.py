@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from calframe._base.arrays import Array
+from calframe._base.errors import InputError
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.coverage import check_filling, check_inputs, check_runs
+from calframe._inference.bayes.running import R_HAT, judge_chains
+from calframe._inference.discrepancy import PosteriorEstimate
 from calframe._problem.problem import Estimator, Problem
 from calframe._search.estimate import Estimate
 
@@ -163,3 +167,34 @@ def _judge(
                 "kernel or mean.",
             )
     return reports[0] if len(names) == 1 else {"responses": dict(zip(names, reports, strict=True))}
+
+
+def with_chains_judged(estimate: Estimate, problem: Problem) -> Estimate:
+    """An estimator's own `chains` get the diagnostics, draws and intervals that it left out."""
+    names = problem.parameter_names
+    if not estimate.chains or isinstance(estimate, PosteriorEstimate):
+        return estimate
+    chains = {name: np.asarray(own, dtype=float) for name, own in estimate.chains.items()}
+    shapes = {chains[name].shape if name in chains else () for name in names}
+    if len(shapes) > 1 or len(shape := shapes.pop()) != 2 or shape[1] < 8:
+        raise InputError(
+            f"Estimate.chains must have each of {', '.join(names)} as an array (chains, draws), "
+            "with at least 8 draws. Mend the estimator."
+        )
+    judged = judge_chains(chains, names)
+    if (r_hat := max(judged["r_hat"].values())) > R_HAT or min(judged["ess_bulk"].values()) < 100:
+        problem.warn(
+            "not_converged",
+            f"The chains have R-hat up to {r_hat:.3f}, and {min(judged['ess_bulk'].values()):.0f} "
+            "effective draws at the least. Run them for longer.",
+        )
+    flat = np.column_stack([chains[name].ravel() for name in names])
+    ends = zip(*np.quantile(flat, [0.025, 0.975], axis=0).tolist(), strict=True)
+    return replace(
+        estimate,
+        chains=chains,
+        diagnostics={**judged, **estimate.diagnostics},
+        draws=flat[:: len(flat) // 400 + 1] if estimate.draws is None else estimate.draws,
+        interval=estimate.interval or dict(zip(names, ends, strict=True)),
+        standard_error=estimate.standard_error or dict(zip(names, flat.std(axis=0), strict=True)),
+    )

@@ -73,11 +73,11 @@ class Result(Record):
         return self._data.require_fitted().predictor.predict(x, target, level, aloud=True)
 
     def to_arviz(self) -> Any:
-        """A sampler's draws as ArviZ's inference data. Needs the extra `calframe[arviz]`."""
+        """A sampler's draws, or those of θ* from `l2`, for ArviZ. Needs `calframe[arviz]`."""
         chains = self._data.require_fitted().chains
         if not chains:
             raise InputError(
-                f"The estimator {self.estimator} has no draws. Use estimator=bayes_ko."
+                f"The estimator {self.estimator} has no draws. Use estimator=bayes_ko or l2."
             )
         try:
             import arviz

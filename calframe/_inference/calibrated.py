@@ -5,7 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from calframe._inference.discrepancy import PosteriorEstimate, fit_discrepancies, noise_alone
+from calframe._inference.discrepancy import (
+    DiscrepancyEstimate,
+    PosteriorEstimate,
+    fit_discrepancies,
+    noise_alone,
+)
 from calframe._inference.field_fit import FieldFit
 from calframe._inference.local_model import LocalModel
 from calframe._inference.observed import fitted_noises
@@ -42,6 +47,8 @@ def make_predictor(
             anchored or working.anchored,
         )
         make = partial(make, noises=fitted_noises(noise, working.values))
+    if isinstance(estimate, DiscrepancyEstimate):
+        return make(discrepancies=estimate.discrepancies)
     if anchored is None:
         return make(discrepancies=fit_discrepancies(setup, fit, thetas[0]))
     reality = replace(anchored.reality, model=setup.model)

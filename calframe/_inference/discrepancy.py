@@ -15,6 +15,7 @@ from calframe._data.observations import Observations, distinct_rows
 from calframe._data.response_noise import Values
 from calframe._data.responses import ResponseLayout, Responses
 from calframe._data.variables import Space
+from calframe._inference.discrepancy_shape import DiscrepancyShape
 from calframe._inference.field_fit import FieldFit
 from calframe._inference.setup import Setup
 from calframe._search.estimate import Estimate
@@ -57,6 +58,8 @@ class FittedDiscrepancy:
         The variances of the discrepancy and of the noise.
     emulated : bool
         Whether the emulator's covariance is added to the discrepancy's.
+    shape : DiscrepancyShape or None
+        If there is one, it takes the place of the `kernel` and its `scales`.
     """
 
     x: Array
@@ -68,6 +71,7 @@ class FittedDiscrepancy:
     signal: Array
     level: Array
     emulated: bool = False
+    shape: DiscrepancyShape | None = None
 
     def noise_at(self, inputs: Space, x: Array) -> Array:
         """The variance (rows, m) of a new measurement's noise: that of the nearest old one."""
@@ -88,11 +92,14 @@ class FittedDiscrepancy:
         for block in (slice(start, start + step) for start in range(0, len(x), step)):
             both = np.vstack([self.x, x[block]])
             unit, basis = geometry.locate(both)[0] * geometry.span, geometry.basis(both, self.trend)
+            features = unit + geometry.origin
             emulated = _covariances(model.at(both), thetas, len(both)) if self.emulated else None
             for i, (scales, signal) in enumerate(zip(self.scales, self.signal, strict=True)):
                 own = slice(None) if len(self.signal) == 1 else slice(i, i + 1)
                 prior, variance = np.zeros((1, 1)), np.full(len(both) - n, signal)
-                if signal:
+                if signal and self.shape:
+                    prior, variance = (signal * own for own in self.shape.prior(i, features, n))
+                elif signal:
                     prior = signal * correlate(self.kernel, unit[:n] * scales, unit * scales)
                 if emulated is not None:
                     joint = next(emulated)
@@ -226,9 +233,14 @@ def _smooth(fit: FieldFit, data: Observations) -> Process | None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PosteriorEstimate(Estimate):
-    """A sampler's estimate: its draws (chains, draws) by name, and the discrepancy at `draws`."""
+class DiscrepancyEstimate(Estimate):
+    """An estimate with the discrepancy that was fitted along with it."""
 
-    chains: dict[str, Array] = field(compare=False, repr=False)
-    noise_values: list[Values] = field(default_factory=list, compare=False, repr=False)
     discrepancies: list[FittedDiscrepancy] = field(compare=False, repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PosteriorEstimate(DiscrepancyEstimate):
+    """A sampler's estimate. Its discrepancies have a row for each of the `draws`."""
+
+    noise_values: list[Values] = field(default_factory=list, compare=False, repr=False)

@@ -57,6 +57,22 @@ def whitening(x: Array, factor: Array) -> DiscreteNorm:
     return DiscreteNorm(points=x, residuals=partial(whiten, factor), exact=True)
 
 
+def least_move(factor: Array, columns: Array, u: Array) -> tuple[Array, Array]:
+    """The move that minimises the linearised norm inside the bounds, and the residuals."""
+    white = whiten(factor, columns)
+    slopes, r, move = white[:, :-1], white[:, -1], np.zeros(len(u))
+    normal, free = slopes.T @ slopes, np.ones(len(u), dtype=bool)
+    normal.flat[:: len(u) + 1] = normal.diagonal() * (1 + 1e-12) + 1e-12 * (r @ r) + 1e-300
+    while free.any():
+        pull = (r + slopes @ (move * ~free)) @ slopes[:, free]
+        move[free] = -lapack.dgesv(normal[free][:, free], pull)[2]
+        if (beyond := free & (np.abs(u + move - 0.5) > 0.5)).any():
+            move, free = np.clip(u + move, 0, 1) - u, free & ~beyond
+        else:
+            break
+    return move, r + slopes @ move
+
+
 class _KOLikelihood:
     """The negative log-likelihood in h = (log scales if estimated, log η if there is noise)."""
 
@@ -117,22 +133,6 @@ class _KOLikelihood:
             return r[:, None]
         return np.column_stack([self.plain.slopes(basin.levels, basin.u, r, rough=True), r])
 
-    @staticmethod
-    def least(factor: Array, columns: Array, u: Array) -> tuple[Array, Array]:
-        """The move that minimises the linearised norm inside the bounds, and the residuals."""
-        white = whiten(factor, columns)
-        slopes, r, move = white[:, :-1], white[:, -1], np.zeros(len(u))
-        normal, free = slopes.T @ slopes, np.ones(len(u), dtype=bool)
-        normal.flat[:: len(u) + 1] = normal.diagonal() * (1 + 1e-12) + 1e-12 * (r @ r) + 1e-300
-        while free.any():
-            pull = (r + slopes @ (move * ~free)) @ slopes[:, free]
-            move[free] = -lapack.dgesv(normal[free][:, free], pull)[2]
-            if (beyond := free & (np.abs(u + move - 0.5) > 0.5)).any():
-                move, free = np.clip(u + move, 0, 1) - u, free & ~beyond
-            else:
-                break
-        return move, r + slopes @ move
-
     def gradient(self, h: Array, factor: Array, squared: Array, white: Array) -> Array:
         squares = float(white @ white)
         variance = self.variance(h, squares)
@@ -168,7 +168,7 @@ class _KOLikelihood:
         def evaluate(h: Array) -> tuple[float, Array]:
             nonlocal best, offset
             factor, squared = self.factorise(h)
-            move, white = self.least(factor, columns, basin.u)
+            move, white = least_move(factor, columns, basin.u)
             if (value := self.value(h, factor, float(white @ white))) < best[0]:
                 best = value, h.copy(), move
             # The units of y shift the value, and must not shift the test for convergence.
@@ -218,7 +218,7 @@ def _starts(
     for i, h in enumerate(grid):
         factor = model.factorise(h)[0]
         pairs = zip(linear, minima, strict=True)
-        squares = [np.sum(model.least(factor, columns, b.u)[1] ** 2) for columns, b in pairs]
+        squares = [np.sum(least_move(factor, columns, b.u)[1] ** 2) for columns, b in pairs]
         values[i] = model.value(h, factor, float(min(squares)))
         basins.append(minima[np.argmin(squares)])
     table = values.reshape([len(axis) for axis in axes])

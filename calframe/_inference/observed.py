@@ -1,6 +1,5 @@
 """Bands for a new measurement, under a noise model whose rows are independent."""
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri, stdtrit
 
 from calframe._base.arrays import Array
-from calframe._base.options import option_names
+from calframe._base.options import options_of
 from calframe._data.noise_model import NoiseData, NoiseModel
 from calframe._data.response_noise import Values
 from calframe._data.responses import ResponseLayout
@@ -106,12 +105,6 @@ def fitted_noises(noise: NoiseFit, values: Sequence[Values]) -> list[FittedNoise
         if own.working(own.flat, fitted).decorrelation is not None:
             found.append(None)
             continue
-        names = [key for key in option_names(type(own.model)) if key != "priors"]
-        options: Any = {key: vars(own.model).get(key, ...) for key in names}
-        try:
-            options = json.loads(json.dumps(options))
-        except TypeError:
-            options = None
         found.append(
             FittedNoise(
                 name=own.name,
@@ -119,7 +112,7 @@ def fitted_noises(noise: NoiseFit, values: Sequence[Values]) -> list[FittedNoise
                 points=readings.x,
                 values=fitted,
                 degrees_of_freedom=noise.maximum[2],
-                options=options,
+                options=options_of(own.model, without=["priors"]),
                 model=own.model,
             )
         )

@@ -15,7 +15,10 @@ from calframe._base.arrays import Array
 from calframe._base.errors import InputError
 from calframe._data.domain import Domain
 from calframe._data.observations import Observations
+from calframe._data.parameters import Parameters
 from calframe._inference.anchoring import is_anchored
+from calframe._inference.bayes.orthogonality import Orthogonality
+from calframe._inference.bayes.posterior import KOModel, Posterior
 from calframe._inference.field_fit import FieldFit
 from calframe._inference.likelihood import KernelFit
 from calframe._inference.setup import Setup
@@ -53,6 +56,7 @@ class Problem:
     setup: Setup
     field_fit: FieldFit
     search: Search
+    create: Callable[[str, Any], tuple[str, Any]]
     intervals: bool = True
     warnings: list[dict[str, str]] = field(default_factory=list)
     last_search: SearchResult | None = None
@@ -95,6 +99,11 @@ class Problem:
     def parameter_bounds(self) -> Array:
         """The low and high end of each parameter, shape (q, 2)."""
         return np.column_stack([self.setup.parameters.lower, self.setup.parameters.upper])
+
+    @property
+    def parameters(self) -> Parameters:
+        """Those that are not fixed, with their levels, priors and unit coordinates."""
+        return Parameters(self.setup.parameters)
 
     @property
     def reality(self) -> FittedSurrogate:
@@ -179,19 +188,20 @@ class Problem:
     def sample_posterior(
         self,
         *,
-        kernel: Kernel | None,
+        kernel: Kernel | None = None,
         trend: Literal["zero", "constant", "linear"],
         priors: Mapping[str, Any],
         chains: int,
         ess: float,
         max_draws: int,
+        discrepancy: Any = None,
+        sampler: Any = None,
     ) -> Estimate:
         """Sample Kennedy and O'Hagan's posterior. The arguments are those of `bayes_ko`.
 
-        `kernel` is that of the discrepancy, or None for a model without one.
+        Without a `discrepancy`, a `kernel` gives the default one, and None gives none.
         """
         from calframe._inference.bayes.exact import ExactPosterior
-        from calframe._inference.bayes.posterior import Posterior
         from calframe._inference.bayes.sampling import sample
 
         if self.search.keys != SearchKeys():
@@ -199,15 +209,44 @@ class Problem:
                 "`search` is for estimators that minimise a distance, and a sampler would ignore "
                 "it. Remove it; estimator.max_draws limits a sampler's calls."
             )
+        name, model = self._ko_model(discrepancy or (kernel and {"kernel": kernel}), trend, priors)
         noise = self.minimiser.noise
         make: Callable[..., Posterior] = Posterior
         if noise is not None and self.working is None:
             # With nothing but noise between the simulator and the data, its density is exact.
-            exact = kernel is None and trend == "zero" and not self.setup.model.at(self.x).uncertain
+            exact = not (
+                model.discrepancy or trend != "zero" or self.setup.model.at(self.x).uncertain
+            )
             self.adopt(working := noise.about_simulator(apart=exact))
             make = partial(ExactPosterior, noise.likelihood, working.values) if exact else make
-        posterior = make(self.setup, self.field_fit.noise, kernel, trend, priors)
-        return sample(posterior, chains, ess, max_draws, self.seed, self.warn)
+        names = {"discrepancy": name}
+        names["sampler"], own = self.create("sampler", sampler)
+        posterior = make(self.setup, self.field_fit.noise, model)
+        return sample(posterior, own, (chains, ess, max_draws), names, self.seed, self.warn)
+
+    def maximize_likelihood(self, discrepancy: Any) -> Estimate:
+        """Maximise Kennedy and O'Hagan's likelihood over θ and a `discrepancy`'s settings."""
+        from calframe._problem.maximum import maximum_likelihood
+
+        name, model = self._ko_model(discrepancy, "zero", {})
+        if model.discrepancy is None:
+            return self.least_squares()
+        model = replace(model, emulated=False)
+        estimate, self.last_search = maximum_likelihood(self.minimiser, model, name, self.intervals)
+        return estimate
+
+    def _ko_model(self, choice: Any, trend: str, priors: Mapping[str, Any]) -> tuple[str, KOModel]:
+        name, own = self.create("discrepancy", choice) if choice else ("none", None)
+        if own is None or own.vanishes:
+            return name, KOModel(None, trend, priors)
+        if not own.constrained:
+            return name, KOModel(own, trend, priors)
+        # L2 only says where to look, so neither its warnings nor its search are the result's.
+        warnings, intervals, self.intervals = list(self.warnings), self.intervals, True
+        local = self.minimize(self.norm, anchored="auto").local
+        self.warnings[:], self.intervals, self.last_search = warnings, intervals, None
+        orthogonality = Orthogonality(self.setup, self.domain, local.regions)
+        return name, KOModel(own, trend, priors, orthogonality)
 
 
 class Norm(ABC):
@@ -240,6 +279,8 @@ class Estimator(ABC):
         True means bounds of 0 and 10.
     takes_priors : bool
         Whether it uses the parameters' priors. If not, the result says that they were left out.
+    exports_draws : bool
+        Whether its estimate's independent `draws` are a posterior, for `to_arviz` and the report.
     allows_discrepancy : bool
         Whether it allows for a simulator that is wrong. If not, the result says when it is.
     takes_correlated_noise : bool
@@ -258,6 +299,7 @@ class Estimator(ABC):
     needs_dense_matrix = False
     asymptotics = ""
     takes_priors = False
+    exports_draws = False
     allows_discrepancy = True
     takes_correlated_noise = False
     interval_for = "the θ that this estimator would give without noise or emulator error"
@@ -266,6 +308,10 @@ class Estimator(ABC):
     @abstractmethod
     def estimate(self, problem: Problem) -> Estimate:
         """Estimate θ, most simply through `problem.minimize`."""
+
+    def parts(self) -> Mapping[str, Any]:
+        """Its choices of "discrepancy" and "sampler", to be checked before any run is spent."""
+        return {}
 
     @classmethod
     def shared_options(cls, options: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -6,6 +6,8 @@ from typing import Any
 import pluggy
 
 from calframe._data.noise_model import NoiseModel
+from calframe._inference.bayes.density import Sampler
+from calframe._inference.discrepancy_model import Discrepancy
 from calframe._problem.problem import Estimator, Norm
 from calframe._simulation.executor import Executor
 from calframe._simulation.simulator import Simulator
@@ -43,6 +45,16 @@ def calframe_executors() -> Mapping[str, type[Executor]] | None:
 @_hookspec
 def calframe_noise_models() -> Mapping[str, type[NoiseModel]] | None:
     """Classes for the `noise` group."""
+
+
+@_hookspec
+def calframe_discrepancies() -> Mapping[str, type[Discrepancy]] | None:
+    """Classes for `estimator.discrepancy`."""
+
+
+@_hookspec
+def calframe_samplers() -> Mapping[str, type[Sampler]] | None:
+    """Classes for `estimator.sampler`."""
 
 
 @_hookspec(firstresult=True)

@@ -14,12 +14,15 @@ from calframe._base.errors import InputError, describe_exception, unknown
 from calframe._base.loading import load_file
 from calframe._base.options import build
 from calframe._data.noise_model import NoiseModel, NormalNoise
+from calframe._inference.bayes.density import Sampler
+from calframe._inference.discrepancy_model import Discrepancy
 from calframe._problem.native import NativeNorm
 from calframe._problem.norms import L2Norm, LpNorm, SobolevNorm
 from calframe._problem.problem import Estimator, Norm
 from calframe._registry import hooks
 from calframe._simulation.executor import Executor
 from calframe._simulation.simulator import Simulator
+from calframe._surrogates.kernels import kernel_of
 from calframe._surrogates.surrogate import Surrogate
 
 GROUPS: dict[str, tuple[str, type]] = {
@@ -31,6 +34,12 @@ GROUPS: dict[str, tuple[str, type]] = {
     "noise": ("calframe_noise_models", NoiseModel),
     "executor": ("calframe_executors", Executor),
 }
+# Components that are options of an estimator.
+PARTS: dict[str, tuple[str, type]] = {
+    "discrepancy": ("calframe_discrepancies", Discrepancy),
+    "sampler": ("calframe_samplers", Sampler),
+}
+INTERFACES = GROUPS | PARTS
 # Choices of surrogate that the core makes itself.
 POLICIES = {"surrogate": ("auto", "none"), "field_surrogate": ("auto",)}
 
@@ -84,14 +93,23 @@ class Registry:
 
     def create(self, group: str, choice: Any) -> tuple[str, Any]:
         """The name and instance for a name, a mapping with `name`, an instance or a function."""
-        if isinstance(choice, GROUPS[group][1]):
+        where = f"estimator.{group}" if group in PARTS else group
+        if isinstance(choice, INTERFACES[group][1]):
             known = {entry.cls: name for name, entry in self.entries[group].items()}
-            return known.get(type(choice), type(choice).__name__), choice
-        name, options = split_choice(group, choice)
-        name = name or self.default(group, options)
-        if name not in self.entries[group]:
-            raise unknown(group, name, self.names(group))
-        return name, build(self.entries[group][name].cls, options, group, self.folder)
+            name, made = known.get(type(choice), type(choice).__name__), choice
+        else:
+            given, options = split_choice(where, choice)
+            if (name := given or self.default(group, options)) not in self.entries[group]:
+                raise unknown(where, name, self.names(group))
+            made = build(self.entries[group][name].cls, options, where, self.folder)
+        # Discrepancies call their kernels, and an estimator that has one hands its kernel on.
+        calls = isinstance(made, Discrepancy) or (isinstance(made, Estimator) and made.parts())
+        if (kernel := kernel_of(made)) and "__call__" in kernel.overridden and not calls:
+            raise InputError(
+                f"The {group} {name!r} would never call {type(kernel).__name__}.__call__. Override "
+                "`correlation` instead, or use the kernel with estimator=bayes_ko or ko."
+            )
+        return name, made
 
 
 def split_choice(group: str, choice: object) -> tuple[str | None, dict[str, Any]]:
@@ -136,11 +154,11 @@ def _entries(
                 f"The plugin {module.__file__} registers nothing. "
                 "Mark its hooks with @calframe.hookimpl."
             )
-    return {group: _collect(manager, group) for group in GROUPS}, manager.hook.calframe_default
+    return {group: _collect(manager, group) for group in INTERFACES}, manager.hook.calframe_default
 
 
 def _collect(manager: pluggy.PluginManager, group: str) -> dict[str, Component]:
-    hook, interface = GROUPS[group]
+    hook, interface = INTERFACES[group]
     entries: dict[str, Component] = {}
     for implementation in getattr(manager.hook, hook).get_hookimpls():
         plugin = implementation.plugin_name

@@ -34,7 +34,7 @@ def _warped(variable: Variable, draws: Array) -> Array:
 
 
 def draw_posterior(result: Record, fitted: FittedModel) -> Sheet | None:
-    if not (sampled := _sampled(fitted)):
+    if "r_hat" not in result.diagnostics or not (sampled := _sampled(fitted)):
         return None
     caption = (
         "Where each parameter's draws fall. Draws that pile up at a bound, or fill the whole "
@@ -96,7 +96,7 @@ def draw_pairs(fitted: FittedModel) -> Sheet | None:
 
 
 def draw_traces(result: Record, fitted: FittedModel) -> Sheet | None:
-    if not (sampled := _sampled(fitted)):
+    if "r_hat" not in result.diagnostics or not (sampled := _sampled(fitted)):
         return None
     caption = (
         "The draws in order, with a colour for each chain. Chains that have converged overlap "

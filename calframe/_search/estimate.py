@@ -33,6 +33,9 @@ class Estimate:
         By name, the standard error that comes from each source.
     draws : (draws, q) array or None
         Values of θ that represent its uncertainty; predictions carry them along.
+    chains : mapping
+        A sampler's draws (chains, draws) of each parameter, and of anything else, by name. They
+        get R-hat, traces and `to_arviz`.
 
     Its other field is the core's own, and may change.
     """
@@ -46,10 +49,11 @@ class Estimate:
     standard_error: Mapping[str, float] = field(default_factory=dict)
     error_budget: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     draws: Array | None = field(default=None, compare=False, repr=False)
+    chains: Mapping[str, Array] = field(default_factory=dict, compare=False, repr=False)
     local: Any = field(default=None, compare=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"local": None}  # it holds the user's functions
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"ranges": {}} | state)  # pickles of release 0.1.0 lack it
+        self.__dict__.update({"ranges": {}, "chains": {}} | state)  # release 0.1.0 had neither

@@ -27,6 +27,8 @@ from calframe._data.variables import Focus, Space, Variable
 from calframe._inference.anchored import Anchor, AnchoredReality
 from calframe._inference.averaging import Components
 from calframe._inference.discrepancy import FittedDiscrepancy
+from calframe._inference.discrepancy_model import DiscrepancyData
+from calframe._inference.discrepancy_shape import DiscrepancyShape
 from calframe._inference.local_model import Linearised
 from calframe._inference.observed import FittedNoise
 from calframe._inference.prediction import Predictor
@@ -39,10 +41,11 @@ from calframe._simulation.integers import between_integers
 from calframe._simulation.model import Model, Multiplied, signature_of
 from calframe._simulation.simulator import Simulator
 from calframe._storage.fitted_model import FittedModel
-from calframe._storage.recipe import read_recipe, relocate, with_model
+from calframe._storage.recipe import read_recipe, relocate, with_model, with_shape
 from calframe._surrogates.emulator import Emulator, ResponseEmulator
-from calframe._surrogates.kernels import Kernel
+from calframe._surrogates.kernels import Kernel, LostKernel
 from calframe._surrogates.process import Process
+from calframe._surrogates.surrogate import FittedSurrogate
 from calframe._surrogates.tabulation import TabulatedModel, tabulate
 
 FORMAT_VERSION = 2
@@ -75,12 +78,15 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "components": (Components, "weights spectrum ratios variances shifts roots"),
     "correction": (
         FittedDiscrepancy,
-        "x y relative counts correlation kernel trend scales signal level emulated",
+        "x y relative counts correlation kernel trend scales signal level emulated shape",
     ),
+    "correction_data": (DiscrepancyData, "points counts names origin spans sources trend"),
+    "correction_shape": (DiscrepancyShape, "name options kernel data values nodes sums"),
     "curves": (Curves, "axes values"),
     "experiments": (Series, "inputs axes x points group name labels clock along ordered"),
     "focus": (Focus, "centre spread"),
     "kernel": (Kernel, "family nu phi"),
+    "lost_kernel": (LostKernel, "family nu phi"),
     "layout": (ResponseLayout, "inputs responses factors series"),
     "linearised": (Linearised, "stencil moves extremes"),
     "noise": (FittedNoise, "name data points values degrees_of_freedom options"),
@@ -124,6 +130,8 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         return [_encode(item, arrays) for item in value]
     if isinstance(value, Mapping):
         return {"items": {key: _encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, Kernel) and value.overridden:
+        return {"lost_kernel": {"family": value.family, "nu": value.nu, "phi": value.phi}}
     for kind, (cls, fields) in _KINDS.items():
         if isinstance(value, cls):
             getters = {key: _GETTERS.get((kind, key), attrgetter(key)) for key in fields.split()}
@@ -143,6 +151,10 @@ def _decode(node: Any, arrays: Mapping[str, Any]) -> Any:
     return fields if kind == "items" else _MAKERS.get(kind, _KINDS[kind][0])(**fields)
 
 
+def _is_plain(term: FittedSurrogate) -> bool:
+    return type(term) is Process and not term.kernel.overridden
+
+
 def pack(fitted: FittedModel, owner: str, *, profiles: bool) -> bytes:
     """The contents of model.npz. Profiles cost simulator calls, so they can be left out.
 
@@ -151,7 +163,7 @@ def pack(fitted: FittedModel, owner: str, *, profiles: bool) -> bytes:
     predictor, layout = fitted.predictor, fitted.predictor.layout
     inner = predictor.model.model if isinstance(predictor.model, Multiplied) else predictor.model
     parts = inner.parts if isinstance(inner, Emulator) else None
-    if parts and not all(type(term) is Process for part in parts for term in part.terms):
+    if parts and not all(_is_plain(term) for part in parts for term in part.terms):
         parts = None
     measured = np.vstack([discrepancy.x for discrepancy in predictor.discrepancies])
     table = (
@@ -264,7 +276,8 @@ def _predictor(tree: Mapping[str, Any], recipe: Any, given: Any, folder: Path) -
         except InputError as error:
             fate = str(error)
     own = {key: tree[key] for key in ("layout", "thetas", "posterior", "linearised", "reality")}
-    discrepancies, plugins = tree["corrections"], (recipe or tree)["plugins"]
+    plugins = (recipe or tree)["plugins"]
+    discrepancies = [with_shape(each, plugins) for each in tree["corrections"]]
     own["noises"] = [each and with_model(each, plugins) for each in tree["noises"]]
     if model is not None:
         return Predictor(model=model, discrepancies=discrepancies, **own)

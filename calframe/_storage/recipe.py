@@ -13,6 +13,7 @@ from typing import Any
 from calframe._base.errors import CalframeError, InputError
 from calframe._base.project import Project, collecting_folders
 from calframe._base.reads import state
+from calframe._inference.discrepancy import FittedDiscrepancy
 from calframe._inference.observed import FittedNoise
 from calframe._registry.registry import Registry, split_choice
 from calframe._registry.settings import Settings
@@ -133,3 +134,14 @@ def with_model(noise: FittedNoise, plugins: Sequence[str]) -> FittedNoise:
             model = Registry(plugins).create("noise", {**noise.options, "name": noise.name})[1]
             return replace(noise, model=model.for_data(noise.data))
     return noise
+
+
+def with_shape(discrepancy: FittedDiscrepancy, plugins: Sequence[str]) -> FittedDiscrepancy:
+    """The stored `discrepancy` with its model, if it has one that can be made again."""
+    with suppress(CalframeError):
+        if (shape := discrepancy.shape) and shape.options is not None:
+            kernel = {"kernel": shape.kernel} if shape.kernel else {}
+            choice = {**shape.options, **kernel, "name": shape.name}
+            model = Registry(plugins).create("discrepancy", choice)[1]
+            return replace(discrepancy, shape=replace(shape, model=model))
+    return discrepancy

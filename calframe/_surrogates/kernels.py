@@ -67,6 +67,12 @@ class Kernel(Nested):
             return math.inf
         return _DEFAULT_NU if self.nu is None else self.nu
 
+    @property
+    def overridden(self) -> frozenset[str]:
+        """Which of `__call__`, `correlation` and `slope` a subclass has replaced."""
+        names = "__call__", "correlation", "slope"
+        return frozenset(n for n in names if getattr(type(self), n) is not getattr(Kernel, n))
+
     def scales(self, dimension: int) -> Array:
         """The factor on each input, shape (dimension,): √φ (Gaussian) or φ (Matérn)."""
         if not self.fixed:
@@ -100,6 +106,9 @@ class Kernel(Nested):
 
     def slope(self, squared: Array) -> Array:
         """Derivative of `correlation`; 0 at distance 0 where it is unbounded (ν ≤ 1)."""
+        if "correlation" in self.overridden and "slope" not in self.overridden:
+            rise = self.correlation(1.00001 * squared) - self.correlation(0.99999 * squared)
+            return rise / np.maximum(2e-5 * squared, 1e-300)
         if self.family == "gaussian":
             return -_gaussian(squared)
         nu = self.smoothness
@@ -118,8 +127,24 @@ class _HasKernel(Protocol):
 
 def fixed_kernel(component: object) -> Kernel | None:
     """The `kernel` option of a surrogate or an estimator, if it has one whose φ is given."""
+    kernel = kernel_of(component)
+    return kernel if kernel and kernel.fixed else None
+
+
+def kernel_of(component: object) -> Kernel | None:
     kernel = component.kernel if isinstance(component, _HasKernel) else None
-    return kernel if isinstance(kernel, Kernel) and kernel.fixed else None
+    return kernel if isinstance(kernel, Kernel) else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class LostKernel(Kernel):
+    """Stands for a subclass of the user's in a stored result, which holds no code."""
+
+    def correlation(self, squared: Array) -> Array:
+        raise InputError(
+            "This result was made with a subclass of Kernel, which cannot be stored. Predict from "
+            "the result that `calibrate` returns, or write the kernel as a Discrepancy plugin."
+        )
 
 
 def describe_kernel(kernel: Kernel, scales: Array) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from calframe import Estimate, Estimator, InputError, Kernel, Problem
+from calframe_estimators._choices import aims_at_best_fit, is_absent, with_kernel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -13,7 +14,9 @@ class BayesianKennedyOHagan(Estimator):
 
     Parameters
     ----------
-    discrepancy : "gp" or "none"
+    discrepancy : name, mapping or Discrepancy
+        Such as "gp", "none", "scaled" or "orthogonal".
+    sampler : name, mapping or Sampler, optional
     kernel : Kernel, optional
         That of δ; Matérn with ν = 2.5 if not given.
     trend : "zero", "constant" or "linear"
@@ -29,11 +32,8 @@ class BayesianKennedyOHagan(Estimator):
 
     takes_priors = True
     needs_dense_matrix = takes_correlated_noise = True
-    interval_for = (
-        "the θ of the Kennedy-O'Hagan model, given its priors (credible intervals); they need "
-        "not hold the best-fitting θ*"
-    )
-    discrepancy: Literal["gp", "none"] = "gp"
+    discrepancy: Any = "gp"
+    sampler: Any = None
     kernel: Kernel | None = None
     trend: Literal["zero", "constant", "linear"] = "zero"
     rho: bool | tuple[float, float] = False
@@ -43,14 +43,11 @@ class BayesianKennedyOHagan(Estimator):
     max_draws: int = 50_000
 
     def __post_init__(self) -> None:
-        if self.discrepancy not in ("gp", "none"):
-            raise InputError(f"estimator.discrepancy must be gp or none, not {self.discrepancy!r}.")
         if self.trend not in ("zero", "constant", "linear"):
             raise InputError(
                 f"estimator.trend must be zero, constant or linear, not {self.trend!r}."
             )
-        if self.discrepancy == "none" and self.kernel is not None:
-            raise InputError("discrepancy: none has no kernel. Remove estimator.kernel.")
+        with_kernel(self.discrepancy, self.kernel)
         sizes = {"chains": (2, self.chains, 64), "ess": (10, self.ess, 1e7)}
         for key, (least, value, most) in (sizes | {"max_draws": (8, self.max_draws, 1e8)}).items():
             if not least <= value <= most:
@@ -59,12 +56,23 @@ class BayesianKennedyOHagan(Estimator):
 
     @property
     def allows_discrepancy(self) -> bool:  # type: ignore[override]
-        return self.discrepancy != "none" or self.trend != "zero"
+        return not is_absent(self.discrepancy) or self.trend != "zero"
+
+    @property
+    def interval_for(self) -> str:  # type: ignore[override]
+        if aims_at_best_fit(self.discrepancy) and self.trend == "zero":
+            return "the best-fitting θ* in L2, given the priors (credible intervals)"
+        return (
+            "the θ of the Kennedy-O'Hagan model, given its priors (credible intervals); they need "
+            "not hold the best-fitting θ*"
+        )
+
+    def parts(self) -> Mapping[str, Any]:
+        return {"discrepancy": with_kernel(self.discrepancy, self.kernel), "sampler": self.sampler}
 
     def estimate(self, problem: Problem) -> Estimate:
-        kernel = self.kernel or Kernel(family="matern")
         return problem.sample_posterior(
-            kernel=kernel if self.discrepancy == "gp" else None,
+            **self.parts(),
             trend=self.trend,
             priors=self.priors or {},
             chains=self.chains,

@@ -19,7 +19,7 @@ class LeastDistance(Estimator):
         surrogate's phi is fixed.
     """
 
-    takes_norm = takes_correlated_noise = True
+    takes_norm = takes_correlated_noise = exports_draws = True
     asymptotics = "tends to θ* as fast as the surrogates converge"
     interval_for = (
         "θ*, the value that brings the simulator closest to reality over the domain, in the "

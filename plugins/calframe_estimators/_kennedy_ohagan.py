@@ -8,25 +8,49 @@ from typing import Any
 import numpy as np
 
 from calframe import Estimate, Estimator, InputError, Kernel, NativeNorm, Problem
+from calframe_estimators._choices import aims_at_best_fit, is_absent, with_kernel
+
+_UNSET = Kernel()
 
 
 @dataclass(frozen=True, kw_only=True)
 class KennedyOHagan(Estimator):
     """Kennedy-O'Hagan by maximum likelihood, with a zero-mean Gaussian-process discrepancy.
 
-    It minimises εᵀΦ⁻¹ε, and so tends to the native projection θ′ and not to θ*.
+    It minimises εᵀΦ⁻¹ε, and so tends to the native projection θ′ and not to θ*. Any `discrepancy`
+    but "gp" has its own default kernel.
     """
 
     needs_dense_matrix = takes_correlated_noise = True
     asymptotics = "none for an estimated φ"
-    interval_for = (
-        "the θ of a model whose discrepancy is a draw from the fitted zero-mean process; they "
-        "need not hold the best-fitting θ*"
-    )
-    kernel: Kernel = field(default_factory=Kernel)
+    kernel: Kernel = field(default_factory=lambda: _UNSET)
     rho: bool | tuple[float, float] = False
+    discrepancy: Any = "gp"
+
+    @property
+    def allows_discrepancy(self) -> bool:  # type: ignore[override]
+        return not is_absent(self.discrepancy)
+
+    @property
+    def interval_for(self) -> str:  # type: ignore[override]
+        if aims_at_best_fit(self.discrepancy):
+            return "the best-fitting θ* in L2, with the fitted discrepancy taken as known"
+        return (
+            "the θ of a model whose discrepancy is a draw from the fitted zero-mean process; they "
+            "need not hold the best-fitting θ*"
+        )
+
+    def parts(self) -> Mapping[str, Any]:
+        return {
+            "discrepancy": with_kernel(
+                self.discrepancy, None if self.kernel is _UNSET else self.kernel
+            )
+        }
 
     def estimate(self, problem: Problem) -> Estimate:
+        # The native norm has the exact gradient of a stationary kernel's likelihood.
+        if self.discrepancy != "gp" or "__call__" in self.kernel.overridden:
+            return problem.maximize_likelihood(self.parts()["discrepancy"])
         norm = NativeNorm(kernel=self.kernel, nugget=True)
         return problem.minimize(norm, problem.observations.y)
 

@@ -38,6 +38,11 @@ class GPyTorchSurrogate(Surrogate):
     def __post_init__(self) -> None:
         if self.mean not in ("zero", "constant", "linear"):
             raise InputError(f"mean must be zero, constant or linear, not {self.mean!r}.")
+        if self.kernel.overridden:
+            raise InputError(
+                f"GPyTorch has kernels of its own, and would ignore {type(self.kernel).__name__}. "
+                "Use surrogate=kernel, which calls a subclass's `correlation`."
+            )
         if self.kernel.family == "matern" and self.kernel.smoothness not in (0.5, 1.5, 2.5):
             raise InputError(
                 f"GPyTorch's Matérn kernel takes nu of 0.5, 1.5 or 2.5, not {self.kernel.nu:g}. "

@@ -10,7 +10,7 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._data.noise import Noise
 from calframe._data.response_noise import Values
-from calframe._inference.bayes.posterior import Posterior, Setting
+from calframe._inference.bayes.posterior import KOModel, Posterior, Setting
 from calframe._inference.noise_fit import NoiseLikelihood
 from calframe._inference.setup import Setup
 
@@ -21,20 +21,22 @@ _SPREAD = 1.5
 class ExactPosterior(Posterior):
     """Its setup has the working measurements, unpooled. They only guide the sampler."""
 
+    normal = False
+
     def __init__(
         self,
-        likelihood: NoiseLikelihood,
+        exact: NoiseLikelihood,
         values: list[Values],
         setup: Setup,
         noise: Noise,
-        *rest: Any,
+        model: KOModel,
     ) -> None:
-        self.likelihood, self._values = likelihood, values
-        super().__init__(setup, replace(noise, correlation=None), *rest)
+        self._exact, self._values = exact, values
+        super().__init__(setup, replace(noise, correlation=None), model)
 
     def _settings(self, given: Mapping[str, Any]) -> tuple[list[Setting], bool]:
         super()._settings(given)
-        pairs = zip(self.likelihood.noises, self._values, strict=True)
+        pairs = zip(self._exact.noises, self._values, strict=True)
         return [
             Setting(key, math.log(value), _SPREAD).given(noise.priors.get(key))
             for noise, values in pairs
@@ -45,10 +47,12 @@ class ExactPosterior(Posterior):
         columns = iter(np.exp(np.clip(h, -200, 200)).T)
         return [{key: next(columns) for key in values} for values in self._values]
 
-    def _likelihood(self, errors: Array, h: Array, thetas: Array) -> tuple[Array, Array]:
+    def likelihood(
+        self, errors: Array, h: Array, factors: Array, slopes: Array | None = None
+    ) -> tuple[Array, Array]:
         total, draws = np.zeros(errors.shape[:2]), self.noise_draws(h)
-        means = self.likelihood.split((self.y - errors).T)
-        for noise, own, mean in zip(self.likelihood.noises, draws, means, strict=True):
+        means = self._exact.split((self.y - errors).T)
+        for noise, own, mean in zip(self._exact.noises, draws, means, strict=True):
             for i, rows in enumerate(mean.T):
                 values = {key: float(column[i]) for key, column in own.items()}
                 total[i] += [noise.log_likelihood(row, values) for row in rows]

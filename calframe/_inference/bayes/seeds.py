@@ -1,11 +1,14 @@
 """First guesses at the posterior of θ: its prior, and the minima of least squares."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from calframe._base.arrays import Array
+from calframe._data.parameters import Parameters
 from calframe._data.variables import Space
-from calframe._inference.bayes.mixture import Mixture
 from calframe._inference.bayes.posterior import Posterior
+from calframe._inference.local_model import Region
 from calframe._search.basin import Basin
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.objective import Objective
@@ -36,8 +39,8 @@ def prior_guess(posterior: Posterior) -> tuple[Array, Array]:
     return middle, sd
 
 
-def seeds(posterior: Posterior, misfit: Objective, basins: list[Basin]) -> Mixture:
-    """The prior, and a normal approximation at each least-squares minimum."""
+def seeds(posterior: Posterior, misfit: Objective, basins: list[Basin]) -> tuple[Array, Array]:
+    """The means and covariances of the prior, and of an approximation at each minimum."""
     middle, sd = prior_guess(posterior)
     means, shapes, varying = [middle], [np.diag(1.5 * sd**2)], posterior.varying
     informed = np.array([v.prior is not None for v in varying.variables], dtype=bool)
@@ -60,5 +63,26 @@ def seeds(posterior: Posterior, misfit: Objective, basins: list[Basin]) -> Mixtu
         shape = (vectors / (1 + values)) @ vectors.T * np.outer(sd, sd)
         means.append(np.clip(centre + shape @ (informed * (middle - centre) / sd**2), 0, 1))
         shapes.append(2 * shape)
-    weights = np.append(len(means) / 2, 1 + (np.arange(len(means) - 1) == 0))
-    return Mixture(weights, np.array(means), np.array(shapes))
+    return np.array(means), np.array(shapes)
+
+
+def region_seeds(posterior: Posterior, regions: Sequence[Region]) -> tuple[Array, Array]:
+    """The same, for a posterior that keeps to these `regions`. Their hull stands for the prior."""
+    varying, space = posterior.varying, posterior.space
+    thetas = np.array([space.from_unit(own.basin.u, own.basin.levels) for own in regions])
+    means = Parameters(space).to_unit(thetas[:, space.lower < space.upper])
+    shapes = np.tile(
+        np.diag([1 / 12 / max(len(v.levels), 1) ** 2 for v in varying.variables]),
+        (len(means), 1, 1),
+    )
+    free = np.ix_(varying.continuous, varying.continuous)
+    for shape, region in zip(shapes, regions, strict=True):
+        sd, size = (
+            np.ptp(region.ends, axis=0) / 3 + 1e-10,
+            np.sqrt(region.shape.diagonal()) + 1e-300,
+        )
+        correlation = region.shape / np.outer(size, size)
+        shape[free] = (0.999999 * correlation + 1e-6 * np.eye(len(sd))) * np.outer(sd, sd)
+    gaps = means - means.mean(axis=0)
+    whole = 2 * shapes.mean(axis=0) + gaps.T @ gaps / len(gaps)
+    return np.vstack([means.mean(axis=0), means]), np.concatenate([whole[None], shapes])

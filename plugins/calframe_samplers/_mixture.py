@@ -5,19 +5,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from calframe._base.arrays import Array
-
-_DEGREES_OF_FREEDOM = 7.0
+Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """`weights` (c,), `means` (c, d) and scale matrices `shapes` (c, d, d)."""
+    """`weights` (c,), `means` (c, d) and scale matrices `shapes` (c, d, d), all of one `df`."""
 
     weights: Array
     means: Array
     shapes: Array
+    df: float = 7.0
 
     @cached_property
     def _factors(self) -> Array:
@@ -33,9 +33,9 @@ class Mixture:
         """The logarithm (c, m) of each component's weighted density."""
         white = (points - self.means[:, None]) @ self._whiteners
         volumes = np.log(np.diagonal(self._factors, axis1=1, axis2=2)).sum(axis=1)
-        falls = np.log1p(np.einsum("cmd,cmd->cm", white, white) / _DEGREES_OF_FREEDOM)
+        falls = np.log1p(np.einsum("cmd,cmd->cm", white, white) / self.df)
         heights = (np.log(self.weights) - volumes)[:, None]
-        return heights - (_DEGREES_OF_FREEDOM + points.shape[1]) / 2 * falls
+        return heights - (self.df + points.shape[1]) / 2 * falls
 
     def log_density(self, points: Array) -> Array:
         """Up to a constant, which also covers the truncation in `sample`."""
@@ -49,7 +49,7 @@ class Mixture:
         while have < count:
             which = rng.choice(len(self.weights), size, p=self.weights / self.weights.sum())
             z = rng.standard_normal((size, self.means.shape[1]))
-            z *= np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, (size, 1)))
+            z *= np.sqrt(self.df / rng.chisquare(self.df, (size, 1)))
             for c, (mean, factor) in enumerate(zip(self.means, self._factors, strict=True)):
                 z[which == c] = mean + z[which == c] @ factor.T
             kept.append(z[(np.abs(z[:, :bounded] - 0.5) <= 0.5).all(axis=1)])
@@ -147,3 +147,22 @@ def laplace(density: Callable[[Array], Array], point: Array, shape: Array) -> Mi
         if gains.max() < 0.1 and curvature.max() < 9:
             break
     return Mixture(np.ones(1), point[None], 1.5 * (axes @ axes.T)[None])
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """Independent mixtures for the `first` coordinates and for the `rest`."""
+
+    first: Mixture
+    rest: Mixture
+
+    def log_density(self, points: Array) -> Array:
+        head, tail = np.hsplit(points, [self.first.means.shape[1]])
+        return self.first.log_density(head) + self.rest.log_density(tail)
+
+    def sample(self, count: int, bounded: int, rng: np.random.Generator) -> Array:
+        return np.hstack([self.first.sample(count, bounded, rng), self.rest.sample(count, 0, rng)])
+
+    def marginal(self, axes: slice) -> Mixture:
+        """That of the first coordinates, or of the rest."""
+        return self.rest if axes.start else self.first

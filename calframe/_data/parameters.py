@@ -1,0 +1,43 @@
+"""The parameters of a study, as plugins see them."""
+
+from typing import Any
+
+import numpy as np
+
+from calframe._base.arrays import Array
+from calframe._data.variables import Space
+
+
+class Parameters:
+    """The parameters that are not fixed, and their map to the unit cube. The core builds it.
+
+    Attributes
+    ----------
+    names : tuple of str
+    bounds : (q, 2) array
+        The low and high end of each; infinite where it is open.
+    levels : dict
+        For each that has levels, their values. Those of text levels are their places, from 0.
+    priors : dict
+        For each that has one, its distribution.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._space = own = Space([v for v in space.variables if v.low < v.high])
+        self.names = own.names
+        self.bounds = np.array([(v.low, v.high) for v in own.variables], float).reshape(-1, 2)
+        self.levels = {v.name: v.levels for v in own.variables if v.levels}
+        self.priors: dict[str, Any] = {v.name: v.prior for v in own.variables if v.prior}
+
+    def from_unit(self, unit: Array) -> Array:
+        """The values (m, q) at points of the unit cube. Levels take equal shares of their axis."""
+        return self._space.rounded(self._space.fill(unit)) if self.names else unit
+
+    def to_unit(self, values: Array) -> Array:
+        """The points (m, q) of the unit cube for `values`; a level gets the middle of its share."""
+        unit = np.empty(np.shape(values))
+        unit[:, self._space.continuous] = self._space.to_unit(values)
+        for j, v in enumerate(self._space.variables):
+            if v.levels:
+                unit[:, j] = (np.abs(values[:, j, None] - v.levels).argmin(1) + 0.5) / len(v.levels)
+        return unit

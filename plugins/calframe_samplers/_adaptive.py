@@ -1,0 +1,101 @@
+"""The default sampler: independence Metropolis-Hastings, with a proposal that it learns."""
+
+import logging
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from calframe import LogDensity, Progress, Sampler
+from calframe_samplers._chains import Chains
+from calframe_samplers._learning import Learner
+from calframe_samplers._mixture import Array, Mixture
+from calframe_samplers._target import target_of
+from calframe_samplers._warmup import Adaptation, importance_sample, joined, standardise, warp
+
+log = logging.getLogger("calframe")
+# Shares of useful draws: with the first a proposal is taken at once, and below the second never.
+_GOOD, _FAIR = 0.3, 0.15
+# Chains are made of a flow's rounds once it has had the first few, until it is frozen.
+_FIRST_ROUNDS, _MOST_ROUNDS = 3, 30
+# Evaluations between two returns to the core, which keeps the draws so far on Ctrl-C.
+_BATCH = 2400
+
+
+@dataclass(frozen=True)
+class AdaptiveSampler(Sampler):
+    """Tries ever costlier proposals: the linearised model, a Student mixture, and a flow."""
+
+    def sample(
+        self, density: LogDensity, rng: np.random.Generator
+    ) -> Generator[Array | None, Progress, None]:
+        log.info("Warming up the sampler")
+        adapted = _quickly(density, rng)
+        if adapted and adapted.efficiency >= _FAIR:
+            yield from _run(density, Chains(adapted, density.chains, density.cloud, rng), True)
+            log.info("The chains are sticking")
+        log.info("Learning the posterior's shape")
+        points, q = density.scattered(1500, rng), len(density.parameters.names)
+        values = density(points)
+        points = points[values >= np.quantile(np.maximum(values, -1e300), 0.15)]
+        if adapted and adapted.efficiency > 0.01:
+            units = adapted.target.cloud(adapted.points[:, None, :q], adapted.points[:, q:])[1]
+            points = np.vstack([points, np.hstack([units[:, 0].clip(0, 1), adapted.points[:, q:]])])
+        learner = Learner(density, points, rng)
+        for number in range(_MOST_ROUNDS):
+            learner.draw()
+            if number >= _FIRST_ROUNDS:
+                yield None
+                yield learner.chains(density.chains)
+            learner.train()
+        yield None
+        yield from _run(density, Chains(learner.adaptation(), density.chains, 1, rng), False)
+
+
+def _seeds(density: LogDensity) -> Mixture:
+    """The guesses at θ, with the prior first."""
+    q, count = len(density.parameters.names), len(density.means)
+    weights = np.append(count / 2, 1 + (np.arange(count - 1) == 0))
+    return Mixture(weights, density.means[:, :q], density.covariances[:, :q, :q])
+
+
+def _with_settings(density: LogDensity, seeds: Mixture) -> Mixture:
+    q = len(density.parameters.names)
+    return joined(seeds, density.means[0, q:], density.covariances[0, q:, q:])
+
+
+def _quickly(density: LogDensity, rng: np.random.Generator) -> Adaptation | None:
+    """The best proposal that importance sampling finds from the first guesses."""
+    q, small, tried = len(density.parameters.names), density.dimension <= 8, []
+    # The linearisation knows one minimum, so with few parameters the mixture goes first.
+    order = ["warped", "plain", "linear"] if q <= 3 else ["linear", "warped", "plain"]
+    for way in order:
+        if way == "linear":
+            alone = len(density.means) == 2 or tried
+            own = standardise(density, rng) if q and density.settings and alone else None
+        elif small or (way == "warped" and len(density.means) == 2 and density.dimension <= 16):
+            # Warping would bend a straight ridge.
+            warped = (way == "warped") != density.ridge
+            seeds = warp(_seeds(density)) if warped else _seeds(density)
+            first = _with_settings(density, seeds)
+            own = importance_sample(
+                target_of(density, warped), seeds, first, 14 if small else 4, rng
+            )
+        else:
+            own = None
+        if own and own.efficiency >= _GOOD:
+            return own
+        tried += [own] if own else []
+    return max(tried, key=lambda own: own.efficiency, default=None)
+
+
+def _run(density: LogDensity, chains: Chains, wary: bool) -> Generator[Array, Progress, None]:
+    """Draws without end; or if `wary`, until the chains are seen to stick."""
+    wanted, count = max(int(1.2 * density.ess / density.chains), 200), 0
+    most = min(max(_BATCH // density.chains, 8) * chains.cloud, density.max_draws)
+    while True:
+        progress = yield (draws := chains.advance(min(wanted, most)))
+        wanted, count = progress.wants, count + draws.shape[1]
+        steps, early = count // chains.cloud, count <= density.max_draws / 2
+        if wary and early and steps >= 800 and progress.ess < 0.03 * steps * density.chains:
+            return

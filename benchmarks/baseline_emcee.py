@@ -11,12 +11,13 @@ from speed_jobs import SPOT_WELD
 from speed_timing import medians
 
 import problems
-from calframe import Kernel, Problem
+from calframe import Problem
 from calframe._calibration.budget import assemble
 from calframe._data.given import Data
-from calframe._inference.bayes.posterior import Posterior
+from calframe._inference.bayes.posterior import KOModel, Posterior
 from calframe._registry.settings import Settings
 from calframe._studies.study import open_study
+from calframe_discrepancies import GaussianProcess
 
 CANDIDATES = 200
 BURN_IN = 0.2
@@ -31,15 +32,18 @@ def sample(make: Callable[[], Problem], seed: int, walkers: int, steps: int, cap
     """
     rng, start = np.random.default_rng(seed), time.perf_counter()
     problem = make()
-    posterior = Posterior(
-        problem.setup, problem.field_fit.noise, Kernel(family="matern"), "zero", {}
-    )
+    model = KOModel(GaussianProcess(), "zero", {})
+    posterior = Posterior(problem.setup, problem.field_fit.noise, model)
+
+    def density(points):
+        return posterior.cloud(points[:, None, :1], points[:, 1:])[0][:, 0]
+
     settings = [rng.normal(s.centre, s.spread, CANDIDATES) for s in posterior.settings]
     candidates = np.column_stack([rng.random(CANDIDATES), *settings])
-    best = candidates[posterior(candidates).argmax()]
+    best = candidates[density(candidates).argmax()]
     points = best + 0.02 * candidates.std(axis=0) * rng.normal(size=(walkers, len(best)))
     points[:, 0] = 1 - np.abs(1 - np.abs(points[:, 0]))
-    sampler = emcee.EnsembleSampler(walkers, len(best), posterior, vectorize=True)
+    sampler = emcee.EnsembleSampler(walkers, len(best), density, vectorize=True)
     state = emcee.State(points, random_state=np.random.RandomState(seed).get_state())
     for _ in sampler.sample(state, iterations=steps):
         if time.perf_counter() - start > cap:

@@ -54,7 +54,8 @@ def main(draws):
         least = min(result.diagnostics["ess_bulk"].values())
         print(
             f"run {number}: {covered[-1].sum()} of {len(theta)} covered, "
-            f"{np.mean(covered):.1%} so far; least ESS {least:.0f}",
+            f"{np.mean(covered):.1%} so far; least ESS {least:.0f}, "
+            f"R-hat {max(result.diagnostics['r_hat'].values()):.3f}",
             flush=True,
         )
     print(dict(zip(parameters, np.mean(covered, axis=0).round(2).tolist(), strict=True)))

@@ -22,16 +22,22 @@ from calframe._data.measurements import measurements
 from calframe._data.noise_model import NoiseModel
 from calframe._data.observations import Observations
 from calframe._data.response_noise import ResponseNoise
+from calframe._inference.bayes.density import Sampler
+from calframe._inference.discrepancy_model import Discrepancy, DiscrepancyData, discrepancy_data
 from calframe._problem.problem import Estimator, Norm
+from calframe._registry.registry import Registry
 from calframe._registry.settings import Settings
 from calframe._simulation.model import signature_of
 from calframe._simulation.simulator import Simulator
+from calframe._surrogates.geometry import Geometry
 from calframe._surrogates.surrogate import Surrogate
 
 __all__ = [
+    "check_discrepancy",
     "check_estimator",
     "check_noise_model",
     "check_norm",
+    "check_sampler",
     "check_simulator",
     "check_surrogate",
 ]
@@ -199,3 +205,59 @@ def check_noise_model(model: NoiseModel, y: ArrayLike | None = None) -> None:
         )
         low, high = result.interval["level"]
         _require(low < y.mean() < high, model, f"must find the level, not {low:g} to {high:g}")
+
+
+def _posterior(**options: Any) -> Any:
+    """That of a slope of 3, whose least-squares estimate has the standard error 0.044."""
+    x = np.linspace(0, 1, 15)
+    noise = np.sin(40 * x)
+    y = 3 * x + 0.1 * (noise - x * (x @ noise) / (x @ x))
+    estimator = {"name": Registry().default("estimator", options), "ess": 400, **options}
+    return calibrate(_line, x, y, parameters={"slope": (1, 6)}, noise_sd=0.1, estimator=estimator)
+
+
+def check_discrepancy(discrepancy: Discrepancy) -> None:
+    """Check that its covariance is one, that its faster forms agree, and that it calibrates."""
+    x = as_points(np.linspace(0, 2, 9))
+    data = discrepancy_data(
+        Geometry(Domain({"x": (0, 2)}).space, x), x[:, 0] >= 0, np.ones(9), "zero"
+    )
+    settings = discrepancy.hyperparameters(data).items()
+    sound = all(0 < own.median < math.inf and 0 < own.spread < math.inf for _, own in settings)
+    _require(sound, discrepancy, "must give its hyperparameters positive medians and spreads")
+    values = {**{name: own.median for name, own in settings}, "ratio": 2.0}
+    points = np.vstack([data.points, data.points[:4] + 0.03])
+    whole = np.asarray(discrepancy.covariance(data, points, points, values))
+    _require(
+        whole.shape == (13, 13) and _close(whole, whole.T, 1e-9), discrepancy, "must be symmetric"
+    )
+    spectrum = np.linalg.eigvalsh(whole)
+    _require(spectrum[0] >= -1e-9 * spectrum[-1], discrepancy, "must give no negative variance")
+    part = discrepancy.covariance(data, points[:9], points[9:], values)
+    _require(_close(part, whole[:9, 9:], 1e-9), discrepancy, "must not depend on the other points")
+    batch = discrepancy.covariances(data, {name: np.full(2, own) for name, own in values.items()})
+    same = _close(np.triu(batch[-1]), np.triu(whole[:9, :9]), 1e-9)
+    same &= _close(discrepancy.variance(data, points, values), whole.diagonal(), 1e-9)
+    _require(same, discrepancy, "must give the same numbers from `covariances` and `variance`")
+    low, high = _posterior(discrepancy=discrepancy).interval["slope"]
+    _require(low < 3 < high, discrepancy, f"must find a slope of 3, not {low:g} to {high:g}")
+
+
+def check_sampler(sampler: Sampler) -> None:
+    """Check that it converges to a normal posterior, and repeats its draws for the same seed."""
+    result, again = (_posterior(sampler=sampler, discrepancy=_Absent()) for _ in range(2))
+    _require(result.theta == again.theta, sampler, "must take all its randomness from `rng`")
+    codes = [warning["code"] for warning in result.warnings]
+    _require("not_converged" not in codes, sampler, "must converge for one parameter")
+    near = (
+        abs(result.theta["slope"] - 3) < 0.011
+        and abs(result.standard_error["slope"] - 0.044) < 0.007
+    )
+    _require(near, sampler, "must find the posterior's median and standard deviation")
+
+
+class _Absent(Discrepancy):
+    vanishes = True
+
+    def covariance(self, data: DiscrepancyData, a: Array, b: Array, values: Any) -> Array:
+        return np.zeros((len(a), len(b)))

@@ -10,7 +10,7 @@ import calframe
 from calframe._base.options import option_names
 from calframe._cli.commands import _parser
 from calframe._data.declarations import _ParameterKeys
-from calframe._registry.registry import GROUPS, Registry
+from calframe._registry.registry import INTERFACES, Registry
 from calframe._simulation.design import Design
 from calframe._studies.study import DataKeys, StudyKeys
 
@@ -35,7 +35,7 @@ def test_every_key_option_hook_and_export_is_documented():
     for keys in (StudyKeys, DataKeys, Design, _ParameterKeys):
         words |= set(option_names(keys))
     for group, entries in Registry().entries.items():
-        words.add(GROUPS[group][0])
+        words.add(INTERFACES[group][0])
         for name, entry in entries.items():
             if entry.plugin.startswith("calframe"):
                 words |= {name, *option_names(entry.cls)}

@@ -61,6 +61,8 @@ class Assembly:
         θ from which searches descend, besides their own.
     settled : bool
         Whether a first fit has already checked the `behaviour` and the `space`.
+    remembered : Model or None
+        The simulator with the values of that fit, which the next would ask for again.
     surrogate : SurrogateChoice or None
         None if the simulator is called directly, and not through an emulator.
     tabled : list of Runs or None
@@ -89,6 +91,7 @@ class Assembly:
     spent: Spent = field(default_factory=Spent)
     starts: list[Array] = field(default_factory=list)
     settled: bool = False
+    remembered: Model | None = None
 
     @property
     def layout(self) -> ResponseLayout:
@@ -120,6 +123,7 @@ class Assembly:
             search=search,
             create=self.registry.create,
             intervals=intervals,
+            remembered=self.remembered,
         )
 
     @contextmanager
@@ -174,7 +178,7 @@ class Assembly:
     def with_space(self, space: Space, starts: list[Array]) -> "Assembly":
         """With other coordinates or levels for the same parameters."""
         emulator = self.emulator and replace(self.emulator, space=space)
-        return replace(self, space=space, starts=starts, emulator=emulator)
+        return replace(self, space=space, starts=starts, emulator=emulator, remembered=None)
 
     def with_estimator(self, name: str, estimator: Estimator) -> "Assembly":
         """With another estimator. Only one that takes a norm shares it and the field surrogate."""

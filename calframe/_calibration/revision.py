@@ -69,7 +69,8 @@ def settled(assembly: Assembly) -> Assembly:
         or assembly.emulator
         or len(setup.responses.pooled.y) < len(setup.parameters.free)
     ):
-        assembly = fit(assembly, lambda _, problem: problem.least_squares(), False)[0]
+        assembly, first, _ = fit(assembly, lambda _, problem: problem.least_squares(), False)
+        assembly = replace(assembly, remembered=first.minimiser.setup.simulator)
         assembly.caller.failures.clear()
     return replace(assembly, settled=True)
 

@@ -27,6 +27,7 @@ from calframe._problem.minimiser import Minimised, Minimiser
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.estimate import Estimate
 from calframe._search.search import Search, SearchKeys, SearchResult
+from calframe._simulation.model import Model
 from calframe._surrogates.choice import unwrapped
 from calframe._surrogates.kernels import Kernel
 from calframe._surrogates.surrogate import FittedSurrogate
@@ -61,6 +62,7 @@ class Problem:
     warnings: list[dict[str, str]] = field(default_factory=list)
     last_search: SearchResult | None = None
     working: WorkingFit | None = None
+    remembered: Model | None = None
 
     @property
     def x(self) -> Array:
@@ -175,7 +177,9 @@ class Problem:
     @cached_property
     def minimiser(self) -> Minimiser:
         """The core's own, and may change."""
-        remembering = replace(self.setup, simulator=self.setup.simulator.remembering())
+        remembering = replace(
+            self.setup, simulator=self.remembered or self.setup.simulator.remembering()
+        )
         return Minimiser(remembering, self.field_fit, self.search, self.warn)
 
     def adopt(self, working: WorkingFit) -> None:
@@ -219,10 +223,15 @@ class Problem:
             )
             self.adopt(working := noise.about_simulator(apart=exact))
             make = partial(ExactPosterior, noise.likelihood, working.values) if exact else make
+        fits = not model.discrepancy and trend == "zero"
+        found = noise.maximum[1].basins[:6] if noise and fits else []
+        known = [replace(basin, hessian_correction=None) for basin in found]
         names = {"discrepancy": name}
         names["sampler"], own = self.create("sampler", sampler)
         posterior = make(self.setup, self.field_fit.noise, model)
-        return sample(posterior, own, (chains, ess, max_draws), names, self.seed, self.warn)
+        return sample(
+            posterior, own, (chains, ess, max_draws), names, self.search, known, self.warn
+        )
 
     def maximize_likelihood(self, discrepancy: Any) -> Estimate:
         """Maximise Kennedy and O'Hagan's likelihood over θ and a `discrepancy`'s settings."""

@@ -6,10 +6,10 @@
 # ../shared/data beside the checkout).
 #
 #   calframe run examples/al5083_flyer/study.yaml
-#   calframe run examples/al5083_flyer/study.yaml estimator=bayes_ko estimator.max_draws=2000
+#   calframe run examples/al5083_flyer/study.yaml estimator=bayes_ko
 #
-# The warning not_identifiable names the parameters that the data do not pin down. The sampler
-# mixes slowly here: max_draws keeps it to a few minutes, and it then warns not_converged.
+# The warning not_identifiable names the parameters that the data do not pin down. The posterior
+# is a thin, curved valley with several arms, and takes a minute or two.
 data:
   path: ${oc.env:CALFRAME_DATA,../../../shared/data}/al5083_flyer/field.csv
   response: [s104_V4, s104_V6, s104_V8, s104_V10,

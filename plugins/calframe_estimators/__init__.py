@@ -1,5 +1,8 @@
 """The built-in estimators."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from calframe import Estimator, hookimpl
 from calframe_estimators._bayesian import BayesianKennedyOHagan
 from calframe_estimators._distance import LeastDistance, LeastSquares
@@ -26,5 +29,7 @@ def calframe_estimators() -> dict[str, type[Estimator]]:
 
 
 @hookimpl
-def calframe_default(group: str) -> str | None:
-    return "l2" if group == "estimator" else None
+def calframe_default(group: str, options: Mapping[str, Any]) -> str | None:
+    if group != "estimator":
+        return None
+    return "bayes_ko" if {"discrepancy", "sampler"} & set(options) else "l2"

@@ -11,7 +11,14 @@ from calframe_samplers._chains import Chains
 from calframe_samplers._learning import Learner
 from calframe_samplers._mixture import Array, Mixture
 from calframe_samplers._target import target_of
-from calframe_samplers._warmup import Adaptation, importance_sample, joined, standardise, warp
+from calframe_samplers._warmup import (
+    Adaptation,
+    importance_sample,
+    joined,
+    refit,
+    standardise,
+    warp,
+)
 
 log = logging.getLogger("calframe")
 # Shares of useful draws: with the first a proposal is taken at once, and below the second never.
@@ -31,12 +38,19 @@ class AdaptiveSampler(Sampler):
     ) -> Generator[Array | None, Progress, None]:
         log.info("Warming up the sampler")
         adapted = _quickly(density, rng)
-        if adapted and adapted.efficiency >= _FAIR:
-            yield from _run(density, Chains(adapted, density.chains, density.cloud, rng), True)
-            log.info("The chains are sticking")
+        own = adapted if adapted and adapted.efficiency >= _FAIR else None
+        while own:
+            yield from _run(
+                density, chains := Chains(own, density.chains, density.cloud, rng), True
+            )
+            # The draws so far become warm-up, so the chains that count have one fixed proposal.
+            log.info("The chains are sticking, so the sampler adapts again")
+            yield None
+            own = refit(own, chains.tried) if own is adapted else None
         log.info("Learning the posterior's shape")
         points, q = density.scattered(1500, rng), len(density.parameters.names)
         values = density(points)
+        # Some descents do not get there.
         points = points[values >= np.quantile(np.maximum(values, -1e300), 0.15)]
         if adapted and adapted.efficiency > 0.01:
             units = adapted.target.cloud(adapted.points[:, None, :q], adapted.points[:, q:])[1]
@@ -66,7 +80,8 @@ def _with_settings(density: LogDensity, seeds: Mixture) -> Mixture:
 
 def _quickly(density: LogDensity, rng: np.random.Generator) -> Adaptation | None:
     """The best proposal that importance sampling finds from the first guesses."""
-    q, small, tried = len(density.parameters.names), density.dimension <= 8, []
+    q, small = len(density.parameters.names), density.dimension <= 8
+    tried: list[Adaptation] = []
     # The linearisation knows one minimum, so with few parameters the mixture goes first.
     order = ["warped", "plain", "linear"] if q <= 3 else ["linear", "warped", "plain"]
     for way in order:

@@ -35,7 +35,7 @@ class Chains:
 
     A cloud shares one factorisation. It is accepted by its mean importance weight, and the draws
     are taken from it by weight, which leaves the posterior exactly invariant (Andrieu and
-    Roberts, 2009).
+    Roberts, 2009). Without clouds, `tried` has the first proposals and their log weights.
     """
 
     def __init__(
@@ -43,6 +43,7 @@ class Chains:
     ) -> None:
         self.target, self.proposal = adapted.target, adapted.proposal
         self.count, self.cloud, self.rng, q = count, cloud, rng, adapted.target.q
+        self.tried: list[tuple[Array, Array]] = []
         if cloud > 1:
             self.over_theta = self.proposal.marginal(slice(q))
             self.over_settings = self.proposal.marginal(slice(q, None))
@@ -62,7 +63,10 @@ class Chains:
         """The unit coordinates (m, K, q), the settings, and the log weights (m, K)."""
         values, units = self.target.cloud(coordinates, h)
         if self.cloud == 1:
-            proposed = self.proposal.log_density(np.hstack([coordinates[:, 0], h]))[:, None]
+            proposed = self.proposal.log_density(points := np.hstack([coordinates[:, 0], h]))[
+                :, None
+            ]
+            self.tried += [(points, (values - proposed)[:, 0])] * (len(self.tried) < 20)
         else:
             proposed = self.over_theta.log_density(coordinates.reshape(-1, units.shape[2]))
             proposed = proposed.reshape(values.shape) + self.over_settings.log_density(h)[:, None]

@@ -75,7 +75,10 @@ class Flow:
         shares /= shares.sum(axis=1, keepdims=True)
         here = (white[:, None] - centres) / widths
         low, high = (here + ((end - z) / self.rest)[:, None, axes] / widths for end in self.ends)
-        return shares, widths, here, low.clip(-_FAR, _FAR), high.clip(-_FAR, _FAR)
+        # A far tail is exponential, so it keeps its shape when it is moved nearer.
+        shift = np.maximum(low - 30, 0) + np.minimum(high + 30, 0)
+        low, high = np.maximum(low - shift, -_FAR), np.minimum(high - shift, _FAR)
+        return shares, widths, here - shift, low, high
 
     def _terms(self, z: Array, white: Array, outputs: Array) -> tuple[Array, Array]:
         """The log density (m,), and its derivatives by the outputs."""

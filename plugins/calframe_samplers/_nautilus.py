@@ -18,10 +18,12 @@ class NautilusSampler(Sampler):
 
     Parameters
     ----------
-    live_points : int
+    live_points, networks : int
+        Those of nautilus. With no network, its bounds are ellipsoids.
     """
 
     live_points: int = 1000
+    networks: int = 4
 
     def __post_init__(self) -> None:
         if self.live_points < 100:
@@ -46,6 +48,7 @@ class NautilusSampler(Sampler):
             likelihood,
             n_dim=max(density.dimension, 2),
             n_live=self.live_points,
+            n_networks=max(self.networks, 0),
             vectorized=True,
             pass_dict=False,
             seed=int(rng.integers(2**31)),

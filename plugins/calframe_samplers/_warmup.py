@@ -1,7 +1,7 @@
 """Learns a proposal close to the posterior by importance sampling, from first guesses."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -114,6 +114,11 @@ def importance_sample(
         if efficiency > 0.45 or settled >= 2:
             break
     resampled = points[rng.choice(count, count, p=weights / weights.sum())]
+    # A mixture fitted to few points has holes, in which a chain would stick.
+    wider = Mixture(fitted.weights, fitted.means, 2 * fitted.shapes)
+    proposal = (
+        proposal.blended(wider, min(0.04 * (dimension - 3), 0.2)) if dimension > 3 else proposal
+    )
     return Adaptation(target, proposal, efficiency, resampled)
 
 
@@ -144,3 +149,17 @@ def standardise(density: LogDensity, rng: np.random.Generator) -> Adaptation | N
         settings = fitted.blended(first, 0.1 if power < 1 else 0.04)
     resampled = points[rng.choice(count, count, p=weights / weights.sum())]
     return Adaptation(target, proposal, efficiency, resampled)
+
+
+def refit(adapted: Adaptation, tried: list[tuple[Array, Array]]) -> Adaptation | None:
+    """With a mixture that also covers the `tried` points, at some of which chains have stuck."""
+    if not (tried and isinstance(old := adapted.proposal, Mixture)):
+        return None
+    points, logs = map(np.concatenate, zip(*tried, strict=True))
+    weights = np.exp(logs - logs.max())
+    capped = np.minimum(weights, np.sort(weights)[-10])
+    fitted = old.refitted(points, capped, 6, effective(capped))
+    shape = np.tensordot(fitted.weights / fitted.weights.sum(), fitted.shapes, 1)
+    heavy = np.argsort(-weights)[:4]
+    holes = Mixture(weights[heavy] + 1e-9, points[heavy], np.tile(shape, (len(heavy), 1, 1)))
+    return replace(adapted, proposal=fitted.blended(old, 0.4).blended(holes, 0.1))

@@ -125,7 +125,7 @@ class LogDensity:
         calls of the simulator. Measured from it, the valley is straight, and no volume changes.
         """
         found = find_valley(self._posterior, points)
-        return found and (found.axes, found)
+        return (found.axes, found) if found else None
 
     def start(self, count: int, rng: np.random.Generator) -> Array:
         """`count` distinct points where the density is high, from which chains may start."""

@@ -29,7 +29,11 @@ def fitted_discrepancies(
     found = []
     for data, rows in posterior.blocks:
         own = owner == geometry.response[rows[0]]
-        shape = model and DiscrepancyShape.of(name, model, data, values, nodes[own], sums[:, own])
+        shape = (
+            DiscrepancyShape.of(name, model, data, values, nodes[own], sums[:, own])
+            if model
+            else None
+        )
         found.append(
             FittedDiscrepancy(
                 x=geometry.x[rows],

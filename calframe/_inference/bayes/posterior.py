@@ -142,7 +142,7 @@ class Posterior:
             return flat[0].reshape(m, count), flat[1].reshape(m, count)
         self.evaluations += m
         values, squares = np.full((m, count), -np.inf), np.ones((m, count))
-        rows = np.flatnonzero((np.abs(units - 0.5) <= 0.5).all(axis=2).any(axis=1))
+        rows = np.flatnonzero(np.any(np.all(np.abs(units - 0.5) <= 0.5, axis=2), axis=1))
         # A simulator is called for many more θ at once than the matrices are built for, but an
         # emulator's mean and covariance share their work if they are asked for the same θ.
         step = min(self.batch(count), 256) if self.uncertain else self.batch(count)

@@ -15,7 +15,7 @@ from calframe._inference.bayes.density import LogDensity, Progress, Sampler
 R_HAT = 1.01
 # The settings need only enough effective draws for R-hat to mean something.
 _SETTINGS_ESS = 400
-_FEWEST = 8
+_FEWEST, _FIRST_LOOK = 8, 100
 
 
 def run_sampler(
@@ -39,11 +39,7 @@ def run_sampler(
             if len(kept) <= 1:
                 started, first = time.monotonic(), sum(own.shape[1] for own in kept)
             count = sum(own.shape[1] for own in kept)
-            due = due or (
-                min(max(math.ceil(density.ess / len(kept[0])), 50), density.max_draws)
-                if kept
-                else 0
-            )
+            due = due or (min(_FIRST_LOOK, density.max_draws) if kept else 0)
             if kept and count >= due:
                 draws = np.concatenate(kept, axis=1)[:, : density.max_draws]
                 short, least = _shortfall(draws, density)

@@ -1,7 +1,7 @@
 """Samples the posterior, and sums it up as an estimate."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,10 @@ from calframe._inference.bayes.running import judge_chains, run_sampler
 from calframe._inference.bayes.seeds import least_squares, region_seeds, seeds
 from calframe._inference.bayes.shape import split_modes, warn_of_shape
 from calframe._inference.discrepancy import PosteriorEstimate
+from calframe._search.basin import Basin
 from calframe._search.estimate import Estimate, Minimum
 from calframe._search.findings import unidentified
-from calframe._search.search import explore
+from calframe._search.search import Search, explore
 
 _KEPT_DRAWS = 400
 
@@ -42,13 +43,17 @@ def sample(
     sampler: Sampler,
     wanted: tuple[int, float, int],
     names: Mapping[str, str],
-    seed: int,
+    search: Search,
+    known: Sequence[Basin],
     warn: Warn,
 ) -> Estimate:
-    """`wanted` are the chains, effective draws and most draws; `names` those of the components."""
-    rng, space, q = np.random.default_rng([seed, 4]), posterior.space, posterior.q
+    """`wanted` are the chains, effective draws and most draws; `names` those of the components.
+
+    `known` are the minima of nearly the same least squares, if a search has found them.
+    """
+    rng, space, q = np.random.default_rng([search.seed, 4]), posterior.space, posterior.q
     misfit, orthogonality = least_squares(posterior), posterior.model.orthogonality
-    basins = explore(misfit, seed, rough=True)
+    basins = search.follow(misfit, known) if known else explore(misfit, search.seed, rough=True)
     confounds = unidentified(misfit, basins[0])
     if orthogonality and orthogonality.regions:
         guesses = region_seeds(posterior, orthogonality.regions)
@@ -98,6 +103,11 @@ def sample(
     ends = np.quantile(thetas, [0.025, 0.975], axis=0, method="inverted_cdf")
     kept = np.linspace(0, len(flat) - 1, min(_KEPT_DRAWS, len(flat))).astype(int)
     whole = minimum(slice(None))
+    if posterior.jitter:
+        # What proposals far out in the tails needed has not touched the draws.
+        posterior.jitter = 0.0
+        for row in kept[::8]:
+            posterior.factors(h[row, None], thetas[row, None])
     return PosteriorEstimate(
         theta=whole.theta,
         distance=whole.distance,

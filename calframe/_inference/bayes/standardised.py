@@ -57,14 +57,16 @@ class Standardised:
         white = np.nan_to_num(posterior.project(rows, factors)[0], posinf=0, neginf=0).mT
         variance = np.ones(len(h))
         if posterior.integrated:
-            left = np.linalg.qr(white, mode="r")[:, -1, -1] ** 2 * (posterior.n > q)
+            left = np.asarray(np.linalg.qr(white, mode="r"))[:, -1, -1] ** 2 * (posterior.n > q)
             squares = posterior.from_squares(left[:, None], left[:, None], h)[1][:, 0]
             variance = squares / max(posterior.degrees_of_freedom - q - 2, 1)
         pull = self.informed * (self.middle - self.unit)
         prior = np.column_stack([np.eye(q), pull]) / self.sd[:, None]
         white = white / np.sqrt(variance)[:, None, None]
         stacked = np.concatenate([white, np.broadcast_to(prior, (len(h), q, q + 1))], axis=1)
-        triangle = np.linalg.qr(np.nan_to_num(stacked, posinf=0, neginf=0), mode="r")[:, :q]
+        triangle = np.asarray(np.linalg.qr(np.nan_to_num(stacked, posinf=0, neginf=0), mode="r"))[
+            :, :q
+        ]
         triangle = (
             triangle * np.sign(diagonal := np.diagonal(triangle, axis1=1, axis2=2))[..., None]
         )

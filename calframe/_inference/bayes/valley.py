@@ -10,7 +10,7 @@ from calframe._inference.bayes.posterior import Posterior
 from calframe._inference.bayes.scatter import linearised_rows
 from calframe._surrogates.kriging import affine_terms, whiten
 
-_STEPS, _MOST_POINTS, _MOST_AXES = 3, 400, 3
+_STEPS, _MOST_POINTS, _MOST_AXES, _MOST_TRIED = 3, 200, 3, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,15 +67,21 @@ def find_valley(posterior: Posterior, points: Array) -> Valley | None:
         sizes = np.sum((centred / (np.median(np.abs(centred), axis=0) + 1e-300)) ** 2, axis=1)
         return float(np.linalg.slogdet(np.cov(own[sizes <= np.quantile(sizes, 0.8)].T))[1] / 2)
 
-    best, least = None, volume(units)
-    for count in range(1, min(len(free) - 1, _MOST_AXES) + 1):
-        axes, basis = free[ranked[:count]].tolist(), np.linalg.pinv(white[ranked[:count]])
+    def along(rows: list[int]) -> tuple[float, list[int], Valley]:
+        axes = free[rows].tolist()
         plane = np.linalg.lstsq(affine_terms(np.delete(units, axes, axis=1)), units[:, axes])[0]
-        valley = Valley(posterior, axes, plane, _unwhitened(factors[0], basis))
-        straight = units.copy()
+        inverse = _unwhitened(factors[0], np.linalg.pinv(white[rows]))
+        valley, straight = Valley(posterior, axes, plane.astype(float), inverse), units.copy()
         straight[:, axes] -= valley(units)
-        if (size := volume(straight)) < least - np.log(2):
-            best, least = valley, size
+        return volume(straight), rows, valley
+
+    best, least, taken = None, volume(units), list[int]()
+    for _ in range(min(len(free) - 1, posterior.n, _MOST_AXES)):
+        tried = [along([*taken, row]) for row in ranked[:_MOST_TRIED].tolist() if row not in taken]
+        size, taken, valley = min(tried, key=lambda own: own[0])
+        if not size < least - np.log(2):
+            break
+        best, least = valley, size
     return best
 
 

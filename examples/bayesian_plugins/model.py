@@ -1,0 +1,2 @@
+def line(x, theta):
+    return theta[0] * x[:, 0]

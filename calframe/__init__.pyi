@@ -44,5 +44,6 @@ from ._surrogates.surrogate import FittedSurrogate as FittedSurrogate
 from ._surrogates.surrogate import Surrogate as Surrogate
 from ._tables.reader import read_columns as read_columns
 from ._tables.reader import read_header as read_header
+from ._tables.reader import read_labels as read_labels
 
 __version__: str

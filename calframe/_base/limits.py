@@ -1,6 +1,6 @@
 """Limits on memory and on the threads of the linear algebra."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -35,6 +35,11 @@ def _capacity() -> int:
     for path in map(Path, _CONTAINER_LIMITS):
         if path.is_file() and (text := path.read_text().strip()).isdecimal():
             limits.append(int(text))
+    with suppress(ImportError):  # Windows has no such limit
+        import resource
+
+        if (soft := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            limits.append(soft)
     return min(limits)
 
 

@@ -10,6 +10,15 @@ import numpy as np
 # The keys of a result that name its parts, in the order in which they are shown.
 _COMPONENTS = ("estimator", "norm", "simulator", "surrogate", "field_surrogate", "domain")
 _MOST_NAMED = 6
+GLOSSES = {
+    "estimator": "what counts as the best fit",
+    "norm": "how the gap between simulator and reality is measured",
+    "simulator": "how the model is run",
+    "surrogate": "the emulator, a fast stand-in fitted to the simulator's runs",
+    "field_surrogate": "the smooth curve that tells reality from noise in the measurements",
+    "domain": "the inputs over which the fit counts",
+    "noise": "how the measurements err",
+}
 
 
 def parts_used(record: Mapping[str, Any]) -> dict[str, str]:
@@ -31,10 +40,17 @@ def format_theta(theta: Mapping[str, float | str], digits: int = 7) -> str:
     return ", ".join(f"{name}={format_value(value, digits)}" for name, value in theta.items())
 
 
-def interval_digits(low: float, high: float) -> int:
-    if math.isinf(high - low):
-        return 3
-    return min(3 - math.floor(math.log10((high - low) / max(abs(low), abs(high)))), 12)
+def format_within(value: float | str | None, ends: Sequence[Any]) -> str:
+    """`value`, rounded to where half the width of its interval has two digits."""
+    if not isinstance(value, float) or not math.isfinite(value) or len(set(ends)) != 2:
+        return format_value(value)
+    if None in ends or math.isinf(half := (ends[1] - ends[0]) / 2):
+        return format_value(value, 3)
+    size = math.floor(math.log10(abs(value) or half))
+    digits = min(max(size - math.floor(math.log10(half)) + 2, 2), 15)
+    if -5 < size < 7:
+        return f"{round(value, digits - 1 - size):.{max(digits - 1 - size, 0)}f}"
+    return f"{value:.{digits - 1}e}" if value else "0"
 
 
 def format_interval(ends: Sequence[Any]) -> str:
@@ -48,7 +64,7 @@ def format_interval(ends: Sequence[Any]) -> str:
         return f"{low} to {high}" if low < high else str(low)
     if low == high:
         return f"{low:.8g}"
-    return " to ".join(f"{end:#.{interval_digits(low, high)}g}".rstrip(".") for end in ends)
+    return " to ".join(format_within(float(end), (low, high)) for end in (low, high))
 
 
 def format_ranges(pieces: Sequence[Sequence[float]]) -> str:

@@ -27,6 +27,8 @@ _JITTER_ADVICE = {
 def _warn_of_unused(problem: Problem, estimator: Estimator) -> None:
     """Say what the user gave that the estimate leaves out."""
     given = problem.setup.responses.given
+    for note in given.notes:
+        problem.warn(*note)
     if count := len(given.dropped):
         listed = ", ".join(map(str, given.dropped[:10])) + ", …" * (count > 10)
         rows, were = ("rows", "were") if count > 1 else ("row", "was")

@@ -69,6 +69,8 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
     if tables:
         simulator = simulator.for_study(signature)
         runs = _tabled(simulator, signature)
+        if settings.rows == "auto" and not behaviour.series:
+            behaviour = replace(behaviour, why="the runs are in a table")
     budgeted = runs is not None or design is not None
     surrogate = _surrogate(registry, settings.surrogate, budgeted, simulator.expensive)
     space = _space(entries, settings.constraints, runs, surrogate is None)

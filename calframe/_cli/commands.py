@@ -104,13 +104,17 @@ def _example(arguments: argparse.Namespace) -> int:
 
 def _init(arguments: argparse.Namespace) -> int:
     from calframe._cli.examples import copy_files, example_files
+    from calframe._tables.reading import Reading
 
-    options = {key: vars(arguments)[key] for key in ("response", "decimal", "encoding", "sheet")}
+    reading = Reading.of(arguments)
     if arguments.data:
         from calframe._cli.init import write_starter
 
-        files, own = write_starter(arguments.data, arguments.dir, **options), "model"
-    elif any(options.values()):
+        files, own = (
+            write_starter(arguments.data, arguments.dir, reading, arguments.response),
+            "model",
+        )
+    elif reading.given() or arguments.response:
         raise InputError("These options describe a data file. Name one: calframe init data.csv")
     else:
         copy_files(files := example_files("decay"), arguments.dir)
@@ -159,6 +163,11 @@ def _parser() -> argparse.ArgumentParser:
         added.add_argument("--decimal", choices=(".", ","), help="the file's decimal mark")
         added.add_argument("--encoding", help="its code page, such as cp1251")
         added.add_argument("--sheet", type=_sheet, help="a workbook's sheet, by name or number")
+        added.add_argument("--header-row", type=int, metavar="LINE", help="the header's, from 1")
+        added.add_argument("--skip-rows", type=_counts, metavar="LINES", help="as in 3,4")
+        added.add_argument(
+            "--missing", type=_names, metavar="VALUES", help="as in --missing=-9999,ERR"
+        )
 
     run = on_study("run", _run, "calibrate a study")
     run.add_argument("-m", "--multirun", action="store_true", help="run each of a=1,2,3")

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any
 
 import numpy as np
 import yaml
@@ -16,7 +16,8 @@ import yaml
 from calframe._base.errors import InputError
 from calframe._base.files import write_new
 from calframe._cli.survey import Survey, survey
-from calframe._tables.reader import check_decimal, open_table
+from calframe._tables.reader import open_table, within_memory
+from calframe._tables.reading import Reading
 
 _STUDY = """\
 # A first study of these measurements. It runs as it is: calframe run study.yaml
@@ -65,13 +66,7 @@ class _Term:
 
 
 def write_starter(
-    data: Path,
-    folder: Path,
-    *,
-    response: str | None = None,
-    decimal: Literal[".", ","] | None = None,
-    encoding: str | None = None,
-    sheet: str | int | None = None,
+    data: Path, folder: Path, reading: Reading, response: str | None = None
 ) -> list[Path]:
     """Write study.yaml and model.py into `folder`, and return their paths.
 
@@ -83,19 +78,18 @@ def write_starter(
         Made if need be. Nothing is written if it holds either file.
     response : str, optional
         The measured column. By default the last column of numbers that is not a noise column.
-    decimal, encoding, sheet
-        As for `read_columns`. Those given are written into the study.
+    reading : Reading
+        The options given are written into the study.
     """
     study, model = folder / "study.yaml", folder / "model.py"
     for path in (study, model):
         if os.path.lexists(path):
             raise InputError(f"{path} already exists. Choose a folder with --dir.")
-    check_decimal(decimal)
-    found = survey(open_table(data, encoding, sheet), str(data), response, decimal)
+    with within_memory(data):
+        found = survey(open_table(data, reading), str(data), response, reading.decimal)
     offset, bounds, terms = _placeholder(found, data)
     parameters = {offset: bounds, **{term.slope: (-term.limit, term.limit) for term in terms}}
-    options = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
-    write_new(study, _study_text(found, _path_from(folder, data), options, parameters))
+    write_new(study, _study_text(found, _path_from(folder, data), reading.given(), parameters))
     write_new(model, _model_text(found, offset, terms))
     return [study, model]
 
@@ -163,7 +157,7 @@ def _path_from(folder: Path, data: Path) -> str:
 def _study_text(
     found: Survey,
     path: str,
-    options: Mapping[str, str | int | None],
+    options: Mapping[str, Any],
     parameters: Mapping[str, tuple[float, float]],
 ) -> str:
     noise = _value(found.noise) if found.noise else "estimate"
@@ -172,7 +166,10 @@ def _study_text(
         _noted(f"  path: {_value(path)}", "paths are relative to this file"),
         _noted(f"  response: {_value(found.response)}", "the measured column"),
         _noted(f"  noise_sd: {noise}", "estimate, 0 for exact data, a number, or a column's name"),
-        *(f"  {key}: {_value(value)}" for key, value in options.items() if value is not None),
+        *(
+            f"  {key}: {_list(v) if isinstance(v, list) else _value(v)}"
+            for key, v in options.items()
+        ),
         _noted("inputs:", "the columns of x, in the order the model receives them"),
     ]
     for name in found.inputs:

@@ -16,11 +16,13 @@ from calframe._data.variables import Variable
 from calframe._storage.run_folder import read_result
 from calframe._tables.csv_writer import csv_text
 from calframe._tables.names import match_names
-from calframe._tables.reader import read_header
+from calframe._tables.reader import open_table
+from calframe._tables.reading import Reading
 
 
 def main(arguments: argparse.Namespace) -> int:
     """Print or write a row for each point. A point with a missing input gets empty cells."""
+    notes: list[dict[str, str]] = []
     with progress():
         predictor = read_result(Path(arguments.folder)).require_fitted().predictor
         inputs, responses = predictor.layout.own_inputs, predictor.layout.responses
@@ -29,21 +31,15 @@ def main(arguments: argparse.Namespace) -> int:
             raise InputError(f"This run predicts from {wanted if inputs.names else 'no points'}.")
         x, series, labels = np.empty((1, 0)), predictor.layout.series, {}
         if inputs.names:
-            reading = {key: vars(arguments)[key] for key in ("decimal", "encoding", "sheet")}
+            path, reading, group = Path(arguments.points), Reading.of(arguments), None
             if series and series.labels:
-                header = read_header(
-                    arguments.points,
-                    inputs.names,
-                    encoding=arguments.encoding,
-                    sheet=arguments.sheet,
-                )
-                reading["group"] = (
-                    series.name if match_names([series.name], header)[series.name] else None
-                )
+                header = open_table(path, reading).header(inputs.names)
+                group = series.name if match_names([series.name], header)[series.name] else None
             formats = {v.name: v.time.format for v in inputs.variables if v.time}
             read = read_rows(
-                arguments.points, inputs.names, levels=inputs.texts, formats=formats, **reading
+                path, inputs.names, reading, levels=inputs.texts, formats=formats, group=group
             )
+            notes = [{"code": "file_layout", "message": note} for note in read.notes]
             x = as_inputs(read.columns, inputs)
             labels = (
                 {series.name: read.group}
@@ -65,7 +61,7 @@ def main(arguments: argparse.Namespace) -> int:
             found = predictor.predict(table or None, arguments.target, arguments.level)
         except InputError as error:
             raise InputError(f"{arguments.points or arguments.folder}: {error}") from None
-    warnings = list(found.warnings)
+    warnings = notes + found.warnings
     if not whole.all():
         message = f"{(~whole).sum()} rows lack an input and have no prediction. Fill them in."
         warnings.append({"code": "dropped_rows", "message": message})

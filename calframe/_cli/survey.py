@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +25,7 @@ _FILLERS = {"standard", "dev", "of", "measurement"}
 _COUNTERS = {
     *("row", "index", "idx", "no", "nr", "num", "number", "run", "sample", "specimen", "test"),
     *("trial", "obs", "observation", "case", "shot", "serial", "experiment", "unnamed"),
+    *("rep", "replicate", "repeat", "repetition", "record", "scan", "line", "seq", "sequence"),
 }
 _NOTES = {"note", "notes", "comment", "comments", "remark", "remarks", "description"}
 _AXES = {"x", "t", "time", "step", "cycle", "cycles", "hour", "hours", "day", "days", "week"}
@@ -241,4 +243,19 @@ def _pick_inputs(
         counts = len(measured) >= 10 and _counts_rows(values[name]) and name not in levels
         if counts and not alone and name not in times and _AXES.isdisjoint(_words(name)):
             left_out[name] = "it counts the rows"
+    kept = [name for name in inputs if name not in left_out and name not in levels]
+    # A time is the likeliest to be what the others follow.
+    kept.sort(key=lambda name: name not in times and _AXES.isdisjoint(_words(name)))
+    for first, second in combinations(kept, 2):
+        pair = np.array([values[first], values[second]])
+        pair = pair[:, measured & np.isfinite(pair).all(axis=0)]
+        distinct = len(np.unique(pair[0])) > 3 and np.ptp(pair[1]) > 0
+        if (
+            distinct
+            and not {first, second} & set(left_out)
+            and abs(np.corrcoef(pair)[0, 1]) > 0.99999
+        ):
+            left_out[second] = (
+                f"it is proportional to {first}, so their effects cannot be told apart"
+            )
     return [name for name in inputs if name not in left_out]

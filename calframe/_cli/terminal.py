@@ -17,14 +17,13 @@ from rich.text import Text
 from calframe._base.errors import log
 from calframe._base.files import write_new
 from calframe._base.text import (
+    GLOSSES,
     fit_note,
-    format_interval,
-    format_ranges,
-    format_theta,
     format_value,
     parts_used,
     rows_note,
 )
+from calframe._report import words
 
 if TYPE_CHECKING:
     from calframe._storage.record import Job, Record
@@ -43,17 +42,18 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 def _parameter_table(result: Record) -> None:
     def column(values: Mapping[str, Any], digits: int) -> list[str]:
-        return [format_value(values.get(name), digits) for name in result.theta]
+        return [format_value(values.get(row.name), digits) for row in rows]
 
-    columns = {"parameter": list(result.theta), "estimate": column(result.theta, 8)}
-    if intervals := result.interval:
-        pieces = [result.ranges.get(name, [intervals.get(name, ())]) for name in result.theta]
-        columns["95% interval"] = list(map(format_ranges, pieces))
-        columns["standard error"] = column(result.standard_error, 3)
+    rows = words.rows(result, None) + words.derived_rows(result)
+    names = [row.name + " (derived)" * (row.name not in result.theta) for row in rows]
+    columns = {"parameter": names, "estimate": [row.estimate for row in rows]}
+    if result.interval:
+        columns["95% interval"] = [row.interval for row in rows]
+        columns["standard error"] = [row.error for row in rows]
     if result.error_budget and result.to_dict()["surrogate"] != "none":
         for source in ("field", "emulator"):
             own = {name: budget.get(source) for name, budget in result.error_budget.items()}
-            columns[f"from {source}"] = column(own, 2)
+            columns[f"from {words.SOURCES[source]}"] = column(own, 2)
     for key, title in (("ess_bulk", "effective draws"), ("r_hat", "R-hat")):
         if isinstance(values := result.diagnostics.get(key), dict):
             columns[title] = column(values, 4)
@@ -63,30 +63,23 @@ def _parameter_table(result: Record) -> None:
 def show_result(result: Record) -> None:
     """Print the summary of one calibration."""
     record = result.to_dict()
-    print(", ".join(f"{part} {name}" for part, name in parts_used(record).items()), end="\n\n")
     _parameter_table(result)
-    if record.get("interval_for"):
-        print(f"\nThe intervals are for {record['interval_for']}.")
-    if result.derived:
-        print()
-        rows = [
-            [
-                name,
-                format_value(own["value"], 8),
-                format_interval(own["interval"] or ()),
-                format_value(own["standard_error"], 3),
-            ]
-            for name, own in result.derived.items()
-        ]
-        show_table(["derived", "estimate", "95% interval", "standard error"], rows)
-    for note in filter(None, (fit_note(result.diagnostics), rows_note(result.diagnostics))):
+    aim = record.get("interval_for") and f"The intervals are for {record['interval_for']}."
+    for note in filter(None, (aim, fit_note(result.diagnostics), rows_note(result.diagnostics))):
         print(f"\n{note}")
-    print(f"\nDistance: {result.distance:.6g}")
-    for other in result.alternatives:
-        print(f"Other minimum: {format_theta(other['theta'])} (distance {other['distance']:.6g})")
-    for role in ("surrogate", "field_surrogate"):
+    if result.alternatives:
+        headings, *rows = words.rivals(result)
+        left = len(result.alternatives) + 2 - len(headings)
+        more = f" ({left} more are in result.json)" * bool(left)
+        print(f"\nOther values that fit better than their neighbours{more}:")
+        show_table(headings, rows)
+    print()
+    parts = [(k, name, GLOSSES[k]) for k, name in parts_used(record).items() if name != "none"]
+    show_table(["part", "choice", "meaning"], parts)
+    print(f"\nDistance: {result.distance:.6g} (the gap left between simulator and measurements)")
+    for role, name in (("surrogate", "emulator"), ("field_surrogate", "curve of reality")):
         if (error := result.diagnostics.get(role, {}).get("loo_rmse")) is not None:
-            print(f"Leave-one-out error of the {role}: {error:.3g}")
+            print(f"Leave-one-out error of the {name}: {error:.3g}")
     print(f"Simulator calls: {result.simulator_calls}; time: {record['timing']['total']:.2f} s")
     for warning in result.warnings:
         print(f"\nWarning [{warning['code']}] {warning['message']}")
@@ -96,16 +89,24 @@ def show_result(result: Record) -> None:
 
 
 def show_outcomes(outcomes: Sequence[Job]) -> None:
-    """Print one row for each job of a multirun."""
-    rows = []
+    """Print each job of a multirun, with a row for each parameter."""
+    rows, reports = [], []
     for number, outcome in enumerate(outcomes):
         varied = [o for o in outcome.overrides if any(o not in j.overrides for j in outcomes)]
-        cells = ["failed", "", ""]
-        if result := outcome.record:
-            codes = ", ".join(dict.fromkeys(warning["code"] for warning in result.warnings))
-            cells = [format_theta(result.theta), f"{result.distance:.6g}", codes]
-        rows.append([str(number), " ".join(varied), *cells])
-    show_table(["job", "overrides", "estimate", "distance", "warnings"], rows)
+        job = [str(number), " ".join(varied)]
+        if not (result := outcome.record):
+            rows.append([*job, "failed"])
+            continue
+        codes = ", ".join(words.warnings(result))
+        for i, row in enumerate(words.rows(result, outcome.parameters)):
+            cells = [row.name, row.estimate, row.interval]
+            rows.append(["", "", *cells] if i else [*job, *cells, f"{result.distance:.4g}", codes])
+        if result.folder and (report := result.folder / "report.html").exists():
+            reports.append(f"Report of job {number}: {report}")
+    headings = ["job", "overrides", "parameter", "estimate", "95% interval", "distance", "warnings"]
+    show_table(headings, rows)
+    if reports:
+        print("", *reports, sep="\n")
 
 
 @contextmanager

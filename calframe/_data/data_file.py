@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,8 @@ from calframe._base.arrays import Indices
 from calframe._data.selection import select
 from calframe._tables.cells import Cells, Column, as_text, is_missing, is_number, to_numbers
 from calframe._tables.names import TextLevels
-from calframe._tables.reader import check_decimal, open_table
+from calframe._tables.reader import open_table, within_memory
+from calframe._tables.reading import Reading
 from calframe._tables.times import TimeFault, holds_times, parse_times
 
 
@@ -24,26 +25,26 @@ class FileColumns:
     group: list[str] | None
     places: Indices
     total: int
+    notes: Sequence[str]
 
 
 def read_rows(
     path: Path,
     names: Sequence[str],
+    reading: Reading,
     *,
     levels: Mapping[str, Sequence[str]],
     formats: Mapping[str, str | None],
     group: str | None = None,
     where: Mapping[str, Any] | None = None,
-    decimal: Literal[".", ","] | None = None,
-    encoding: str | None = None,
-    sheet: str | int | None = None,
 ) -> FileColumns:
     """As `read_columns`, for the rows `where`. The columns in `formats` may hold times."""
-    check_decimal(decimal)
+    decimal = reading.decimal
     listed = {name: TextLevels(name, own) for name, own in levels.items()}
     others = [name for name in (*(where or ()), group) if name and name not in names]
     plain = {name: TextLevels(name, ()) for name in others}
-    cells = open_table(Path(path), encoding, sheet).cells([*names, *plain], listed | plain)
+    with within_memory(path):
+        cells = open_table(Path(path), reading).cells([*names, *plain], listed | plain)
 
     def typed(name: str) -> NDArray[Any]:
         texts = _texts(cells, name)
@@ -63,9 +64,10 @@ def read_rows(
     }
     found = {name: own for name, own in times.items() if own is not None}
     numeric = {name: cells.columns[name] for name in names if name not in found}
-    found |= to_numbers(replace(cells, columns=numeric), listed, decimal)
+    with within_memory(path):
+        found |= to_numbers(replace(cells, columns=numeric), listed, decimal)
     labels = [text * (not is_missing(text)) for text in _texts(cells, group)] if group else None
-    return FileColumns(found, labels, kept + 1, total)
+    return FileColumns(found, labels, kept + 1, total, cells.notes)
 
 
 def _taken(column: Column, rows: Indices) -> Column:

@@ -1,6 +1,6 @@
 """Measurements as the user gives them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
@@ -20,7 +20,7 @@ class Data:
     """Measurements as given, and their origin for messages.
 
     `group` labels each row, or names a column. `places` number the rows of the `total`.
-    The `unused` columns of `x` are inputs only if they are named as such.
+    The `unused` columns of `x` are inputs only if they are named as such. `notes` are the reader's.
     """
 
     x: Any
@@ -36,6 +36,7 @@ class Data:
     total: int = 0
     unused: tuple[str, ...] = ()
     duplicates: Any = "auto"
+    notes: Sequence[str] = ()
 
     def where(self, given: object) -> "Data":
         """The rows that meet the conditions `given`."""

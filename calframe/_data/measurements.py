@@ -25,6 +25,7 @@ from calframe._data.declarations import named, parse_variable, text_levels, time
 from calframe._data.given import Data
 from calframe._data.noise import row_noise
 from calframe._data.noise_model import NoiseModel, NormalNoise
+from calframe._data.placeholders import placeholders
 from calframe._data.readings import Measurements, Readings
 from calframe._data.series import DataRows
 from calframe._data.times import TimeAxis, time_axis
@@ -165,6 +166,21 @@ def _complete(whole: Array, where: str, places: Indices) -> Mask:
     return complete
 
 
+def _snapped(inputs: Space, x: Array) -> Array:
+    """`x`, with a bound or a level in place of what is only its rounding to single precision."""
+    x = x.copy()
+    for variable, column in zip(inputs.variables, x.T, strict=True):
+        outside = (
+            ~np.isin(column, variable.levels)
+            if variable.levels
+            else (column < variable.low) | (column > variable.high)
+        )
+        for value in (variable.levels or (variable.low, variable.high)) if outside.any() else ():
+            with np.errstate(over="ignore"):
+                column[outside & (column == np.float32(value))] = value
+    return x
+
+
 def _check_inside(inputs: Space, x: Array, used: Mask, source: str, places: Indices) -> None:
     for variable, column in zip(inputs.variables, x.T, strict=True):
         if variable.levels:
@@ -221,11 +237,12 @@ def measurements(
     seen = zip(entries.items(), x[used].T, strict=True)
     variables = [parse_variable("inputs", *entry, column) for entry, column in seen]
     space = Space([replace(v, time=axes[v.name]) for v in variables])
+    x = _snapped(space, x)
     _check_inside(space, x, used, data.source, places)
     readings, replicated = [], []
     for name, whole, own, sd in zip(responses, wholes, complete, noises, strict=True):
         rows = np.flatnonzero(own)[np.lexsort(whole[own].T[::-1])]
-        points = np.clip(whole[rows, :-2], space.lower, space.upper)
+        points = np.clip(x[rows], space.lower, space.upper)
         own_noise = row_noise(None if isinstance(sd, str) else whole[rows, -1], len(rows))
         readings.append(Readings(name, points, whole[rows, -2], own_noise, rows))
         replicated += [name] if isinstance(sd, str) and sd == "replicates" else []
@@ -238,5 +255,13 @@ def measurements(
     plain = all(type(model) is NormalNoise and not model.priors for _, model in noise)
     given = Measurements(space, readings, weights, dropped, data.source, replicated, table)
     return replace(
-        given, noise_models=() if plain else noise, keeps_duplicates=data.duplicates == "keep"
+        given,
+        notes=[
+            *(("file_layout", own) for own in data.notes),
+            *placeholders(
+                data.source, dict(zip([*entries, *responses], [*x.T, *y.T], strict=True)), places
+            ),
+        ],
+        noise_models=() if plain else noise,
+        keeps_duplicates=data.duplicates == "keep",
     )

@@ -49,6 +49,7 @@ class Measurements:
     series: Series | None = None
     noise_models: Sequence[tuple[str, NoiseModel]] = ()
     keeps_duplicates: bool = False
+    notes: Sequence[tuple[str, str]] = ()
     duplicates: Sequence[int] = ()
 
     def noise_data(self, own: Readings) -> NoiseData:

@@ -73,6 +73,15 @@ class FittedDiscrepancy:
     emulated: bool = False
     shape: DiscrepancyShape | None = None
 
+    def take(self, rows: Indices) -> "FittedDiscrepancy":
+        """With the settings of these draws alone."""
+        shape = self.shape
+        if shape is not None:
+            values = {name: column[rows] for name, column in shape.values.items()}
+            shape = replace(shape, values=values, sums=shape.sums[rows])
+        sizes: dict[str, Any] = {"signal": self.signal[rows], "level": self.level[rows]}
+        return replace(self, scales=self.scales[rows], shape=shape, **sizes)
+
     def noise_at(self, inputs: Space, x: Array) -> Array:
         """The variance (rows, m) of a new measurement's noise: that of the nearest old one."""
         geometry = Geometry(inputs, self.x)

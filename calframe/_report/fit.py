@@ -61,7 +61,8 @@ def _draw(
             words = f"{heading} of {', '.join(view.response for view in own)}"
             key |= _rows(sheet.panel(f"value{less}", "", words), own, band)
     else:
-        sheet = Sheet.of(len(views), heading, caption, title=max(len(v.title) for v in views))
+        title, wide = max(len(v.title) for v in views), whole.kind == "series" and len(views) <= 6
+        sheet = Sheet.of(len(views), heading, caption, title=title, wide=wide)
         for view in views:
             x = view.variable.name if view.variable else _SIMULATOR
             x += f" ({view.variable.time})" if view.variable and view.variable.time else ""
@@ -106,7 +107,8 @@ def _panel(axes: Axes, view: View, band: str) -> dict[str, Any]:
 def draw_band(axes: Axes, along: Array, band: Array, colour: str, dashes: str) -> tuple[Any, Any]:
     """A curve in its `band` (3, m). Returns the artists that stand for it in a legend."""
     fill = axes.fill_between(along, band[1], band[2], color=colour, alpha=0.2, linewidth=0)
-    return fill, axes.plot(along, band[0], dashes, color=colour, linewidth=1.6, zorder=3)[0]
+    width = 1.6 if len(along) < 400 else 0.9
+    return fill, axes.plot(along, band[0], dashes, color=colour, linewidth=width, zorder=3)[0]
 
 
 def _bars(axes: Axes, places: Array, band: Array, colour: str, flat: bool = False) -> Any:
@@ -124,8 +126,8 @@ def _dots(axes: Axes, x: Array, y: Array, sd: Array, flat: bool = False) -> Any:
     if _barred(sd):
         lines = axes.hlines if flat else axes.vlines
         lines(x, y - 1.96 * sd, y + 1.96 * sd, INK, linewidth=0.7, alpha=0.6)
-    size, alpha = (3.8, 0.8) if few else (2.5, 0.35)
-    style: dict[str, Any] = {"markersize": size, "alpha": alpha, "zorder": 2.5}
+    size, alpha = (3.8, 0.8) if few else (2.2, 0.6)
+    style: dict[str, Any] = {"markersize": size, "alpha": alpha, "zorder": 4}
     return axes.plot(*((y, x) if flat else (x, y)), "o", color=INK, mew=0, **style)[0]
 
 

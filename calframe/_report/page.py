@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from calframe._base.text import fit_note, format_value, parts_used, rows_note
+from calframe._base.text import GLOSSES, fit_note, format_value, parts_used, rows_note
 from calframe._data.variables import Space
 from calframe._report import words
 from calframe._storage.fitted_model import FittedModel
@@ -57,19 +57,21 @@ def report_page(result: Record, fitted: FittedModel | None, drawn: Mapping[str, 
     answer = _answer(result, fitted.space if fitted else None)
     record, readings = answer["record"], fitted.readings if fitted else []
     study = record.get("study")
-    names = [own.name for own in readings]
+    names, shares = [own.name for own in readings], words.shares(result)
+    mixed = any(own["field"] < 1 for own in shares.values())
     return _render(
         "report.html",
         **answer,
         subject=", ".join(names) if len(names) <= 3 else f"{len(names)} responses",
         measurements=sum(len(own.y) for own in readings),
         parts=parts_used(record),
+        glosses=GLOSSES,
         headline=words.headline(result, answer["rows"]),
         advice=words.advice(result),
         fit_note=fit_note(result.diagnostics),
         rows_note=rows_note(result.diagnostics),
-        rivals=result.alternatives[: words.MOST_RIVALS],
-        budget={name: result.error_budget[name] for name in words.shares(result)},
+        rivals=words.rivals(result),
+        budget={name: result.error_budget[name] for name in shares if mixed},
         sources=words.SOURCES,
         pictures=_pictures(drawn) if drawn else {},
         command=shlex.join(["calframe", "run", *study]) if study else None,

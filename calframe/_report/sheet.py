@@ -55,10 +55,13 @@ class Sheet(Figure):
         title: int = 0,
         key: int = 1,
         columns: int = 0,
+        wide: bool = False,
     ) -> Self:
         """Room for `count` panels with `rows` of names, `title` letters, and `key` legend lines."""
         columns = columns or (1 if count == 1 else 2 if count in (2, 4) or rows else 3)
         width, height = {1: (6.4, 3.6), 2: (4.6, 2.9), 3: (3.05, 2.2)}[columns]
+        if wide:
+            columns, width, height = 1, 9.15, 3.2 if count < 3 else 2.2
         left = _LEFT
         if rows:
             left = 0.25 + _LETTER * min(max(map(len, rows)), 26)

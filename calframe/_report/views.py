@@ -15,7 +15,7 @@ from calframe._report.sheet import MOST_PANELS, spread
 from calframe._storage.fitted_model import FittedModel
 
 # Measurements drawn over all panels, and curves drawn for one response.
-_MOST_DRAWN, _MOST_CURVES = 1000, 12
+_MOST_DRAWN, _MOST_CURVES = 1500, 12
 _MOST_DRAWS = 100
 
 
@@ -50,11 +50,11 @@ class View:
 class Views:
     """The views of a fit, and sentences on what they leave out.
 
-    "values" has no input that varies. "curves" holds the other inputs where they were measured.
-    "slices" holds them central, for measurements that are scattered.
+    "values" has no input that varies. "series" and "curves" hold the other inputs where they were
+    measured. "slices" holds them central, for measurements that are scattered.
     """
 
-    kind: Literal["values", "curves", "slices"]
+    kind: Literal["values", "series", "curves", "slices"]
     views: list[View]
     notes: list[str]
 
@@ -88,10 +88,7 @@ def _lighter(predictor: Predictor) -> Predictor:
     if any(len(own.signal) != len(predictor.thetas) for own in predictor.discrepancies):
         return predictor
     rows = spread(len(predictor.thetas), _MOST_DRAWS)
-    discrepancies = [
-        replace(own, scales=own.scales[rows], signal=own.signal[rows], level=own.level[rows])
-        for own in predictor.discrepancies
-    ]
+    discrepancies = [own.take(rows) for own in predictor.discrepancies]
     return replace(predictor, thetas=predictor.thetas[rows], discrepancies=discrepancies)
 
 
@@ -105,12 +102,12 @@ def choose_views(fitted: FittedModel, domain: str) -> Views:
         notes.append(f"The first {most} of {len(readings)} responses are drawn.")
         readings = readings[:most]
     batch, measured = _Batch(fitted.predictor), np.vstack([own.x for own in readings])
-    kind: Literal["values", "curves", "slices"]
+    kind: Literal["values", "series", "curves", "slices"]
     if not varying:
         kind, views = "values", _values(batch, [_thinned(own, len(readings)) for own in readings])
     elif (series := fitted.predictor.layout.series) is not None:
-        kind, views = "curves", _curves(batch, inputs, readings, series.along, domain, notes)
-    elif (column := _curve_input(inputs, varying, measured, len(readings))) is not None:
+        kind, views = "series", _curves(batch, inputs, readings, series.along, domain, notes)
+    elif (column := _curve_input(inputs, varying, readings)) is not None:
         kind, views = "curves", _curves(batch, inputs, readings, column, domain, notes)
     else:
         thinned = [_thinned(own, 2 * len(readings)) for own in readings]
@@ -148,15 +145,28 @@ def _values(batch: _Batch, readings: list[Readings]) -> list[View]:
     return views
 
 
-def _curve_input(inputs: Space, varying: list[int], x: Array, responses: int) -> int | None:
-    """The input along which the measurements form the fewest curves, if they form any."""
+def _curve_input(inputs: Space, varying: list[int], readings: list[Readings]) -> int | None:
+    """Of the inputs along which the measurements form curves, the one that moves them most."""
     if len(varying) == 1:
         return varying[0]
-    x = distinct_rows(x)[0]
+    x = distinct_rows(np.vstack([own.x for own in readings]))[0]
+
+    def forms_curves(j: int) -> bool:
+        count = len(distinct_rows(np.delete(x, j, 1))[0])
+        all_fit = count <= min(_MOST_CURVES, MOST_PANELS // len(readings))
+        return len(x) >= count * (2 if all_fit else 12)
+
+    def effect(j: int) -> float:
+        """The share of the variance that is left when the other inputs are held."""
+        total = 0.0
+        for own in readings:
+            curve = distinct_rows(np.delete(own.x, j, 1))[1]
+            means = np.bincount(curve, own.y) / np.bincount(curve)
+            total += float(np.var(own.y - means[curve]) / (np.var(own.y) or 1))
+        return total
+
     choices = [j for j in varying if inputs.continuous[j]] or varying
-    count, column = min((len(distinct_rows(np.delete(x, j, 1))[0]), j) for j in choices)
-    all_fit = count <= min(_MOST_CURVES, MOST_PANELS // responses)
-    return column if len(x) >= count * (2 if all_fit else 12) else None
+    return max(filter(forms_curves, choices), key=effect, default=None)
 
 
 def _grid(variable: Variable, seen: Array, domain: str, count: int) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from calframe._base.text import format_interval, format_ranges, format_value, interval_digits
+from calframe._base.text import format_interval, format_ranges, format_value, format_within
 from calframe._data.variables import Space, Variable
 from calframe._storage.record import Record
 
@@ -50,17 +50,18 @@ def rows(result: Record, parameters: Space | None) -> list[ParameterRow]:
         bounds: tuple[str, ...] = ()
         places: tuple[float, ...] = ()
         if variable and not variable.levels and value is not None:
-            bounds = f"{variable.low:.3g}", f"{variable.high:.3g}"
+            limits = variable.low, variable.high
+            bounds = tuple(f"{end:.4g}".replace("inf", "∞") for end in limits)
             places = tuple(_place(variable, v) for v in (*(ends or [value, value]), value))
         one = len(ends) == 2 and ends[0] == ends[1]
-        digits = 7 if one or not ends or isinstance(value, str) else interval_digits(*ends)
-        interval = format_value(value) if one else format_ranges(result.ranges.get(name, [ends]))
+        pieces = result.ranges.get(name, [result.interval.get(name) or []])
+        interval = format_value(value) if one else format_ranges(pieces)
         table.append(
             ParameterRow(
                 name=name,
-                estimate=format_value(value, digits),
+                estimate=_estimate(result, name),
                 interval="fixed" if fixed else interval,
-                error="" if fixed else format_value(result.standard_error.get(name), 2),
+                error="" if fixed else _error(result.standard_error.get(name), ends),
                 fixed=fixed,
                 bounds=bounds,
                 places=places,
@@ -69,12 +70,41 @@ def rows(result: Record, parameters: Space | None) -> list[ParameterRow]:
     return table
 
 
+def _estimate(result: Record, name: str) -> str:
+    """To the digits that the piece of the interval around it supports."""
+    value = result.theta[name]
+    pieces = result.ranges.get(name, [])
+    around = (ends for ends in pieces if None not in ends and ends[0] <= value <= ends[1])
+    return format_within(value, next(around, result.interval.get(name) or ()))
+
+
+def _error(error: float | None, ends: Sequence[Any]) -> str:
+    """A standard error beyond the whole interval comes from a quadratic that does not hold."""
+    if error is None or (len(set(ends) - {None}) == 2 and error > ends[1] - ends[0]):
+        return ""
+    return format_within(float(error), (-error, error)) if error else "0"
+
+
+def rivals(result: Record) -> list[list[str]]:
+    """A table of the estimate beside the best other minima, with its headings first."""
+    kind = "mode" if "ess_bulk" in result.diagnostics else "minimum"
+    others = result.alternatives[:MOST_RIVALS]
+    each = [{"theta": result.theta, "distance": result.distance}, *others]
+    return [
+        ["", "estimate", *(f"{kind} {i + 2}" for i in range(len(others)))],
+        *(
+            [name, *(format_value(own["theta"].get(name), 4) for own in each)]
+            for name in result.theta
+        ),
+        ["distance", *(format_value(own["distance"], 4) for own in each)],
+    ]
+
+
 def derived_rows(result: Record) -> list[ParameterRow]:
     table = []
     for name, own in result.derived.items():
         ends = own["interval"] or []
-        digits = interval_digits(*ends) if len({*ends} - {None}) == 2 else 7
-        cells = format_value(own["value"], digits), format_value(own["standard_error"], 2)
+        cells = format_within(own["value"], ends), _error(own["standard_error"], ends)
         table.append(
             ParameterRow(
                 name=name,
@@ -111,7 +141,11 @@ def headline(result: Record, table: list[ParameterRow]) -> str:
         said = "Every parameter is fixed, so there was nothing to estimate."
     elif len(free) > 3:
         said = f"The table gives the estimates of {len(free)} parameters."
-        ranged = [row for row in free if row.places and row.interval]
+        sides = result.diagnostics.get("uncertainty", {}).get("open", {})
+        if unsettled := [row.name for row in free if row.name in sides]:
+            said += f" The data leave {_listed(unsettled)} open."
+        ranged = [row for row in free if row.places and row.interval and not unsettled]
+        ranged = [row for row in ranged if "∞" not in "".join(row.bounds)]
         narrow = [row.name for row in ranged if row.places[1] - row.places[0] < 50]
         if narrow:
             which = "Every interval spans" if len(narrow) == len(free) else ""

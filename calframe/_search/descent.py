@@ -97,7 +97,8 @@ def descend(
             step = trial - u
             size = math.sqrt(step @ step)
             change = slopes @ step
-            gains = max(change @ change, -r @ change if p == 2 else 0) > offset**2 * (r @ r)
+            with np.errstate(over="ignore"):
+                gains = max(change @ change, -r @ change if p == 2 else 0) > offset**2 * (r @ r)
             # On a plateau a short step gains little, but a longer one may gain much.
             cramped = not has_failed and 0.9 * radius < size < 0.1
             if not (min(size, 10 * radius) > tolerance and (gains or cramped or not offset)):

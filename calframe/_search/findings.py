@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 
 from calframe._base.arrays import Array, Mask
-from calframe._base.text import format_ranges
+from calframe._base.text import format_ranges, format_theta
 from calframe._data.variables import Space
 from calframe._search.basin import Basin
 from calframe._search.estimate import Estimate
@@ -125,10 +125,13 @@ def _holds(space: Space, basin: Basin, estimate: Estimate) -> bool:
 def _several(found: SearchResult, estimate: Estimate, rivals: list[Basin]) -> tuple[str, str]:
     space, said = found.objective.space, []
     if rivals := [b for b in rivals if not estimate.ranges or _holds(space, b, estimate)]:
+        thetas = [space.label(space.from_unit(b.u, b.levels)) for b in rivals[:3]]
         listed = "; ".join(
-            f"{space.format(space.from_unit(b.u, b.levels))} (distance {b.distance:.4g})"
-            for b in rivals[:3]
+            f"{format_theta(theta, 4)} (distance {b.distance:.4g})"
+            for theta, b in zip(thetas, rivals, strict=False)
         )
+        if len(thetas[0]) > 3:
+            listed = f"{len(rivals)} of the result's alternatives, from {rivals[0].distance:.4g}"
         least = found.basins[0].distance
         said.append(f"Other minima come close to the best (distance {least:.4g}): {listed}.")
     for v in space.free:

@@ -58,7 +58,8 @@ class _KnownMinimum:
         miss = self._inverse @ rest
         rest -= self.slopes @ miss
         size = min(linear @ linear, self.r @ self.r + self.objective.floor**2)
-        return bool(miss @ miss <= 0.2 * (move @ move) and rest @ rest <= 0.04 * size)
+        with np.errstate(over="ignore"):
+            return bool(miss @ miss <= 0.2 * (move @ move) and rest @ rest <= 0.04 * size)
 
 
 class Multistart:

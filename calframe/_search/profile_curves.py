@@ -66,7 +66,7 @@ def _outward(found: SearchResult, j: int) -> tuple[Array, Array]:
     lengths = np.linalg.norm(slopes, axis=0) * (np.arange(len(best.u)) != j)
     scaled = np.divide(slopes, lengths, out=0 * slopes, where=lengths > 0)
     following = -np.linalg.lstsq(scaled, slopes[:, j], 1e-3)[0] / np.where(lengths > 0, lengths, 1)
-    knots = {best.u[j]: least} | {other.u[j]: other.distance for other in others}
+    knots = {best.u[j]: least}
     for end in objective.space.scanned[:, j]:
         u, direction = best.u, following
         for value in best.u[j] + (end - best.u[j]) * np.array(_SHARES if end != best.u[j] else ()):
@@ -78,6 +78,9 @@ def _outward(found: SearchResult, j: int) -> tuple[Array, Array]:
                 basin = objective.descend(basin, rough=True, offset=0.3, radius=0.2, held=j)
             u, direction = basin.u, (basin.u - u) / (value - u[j] or 1)
             knots[value] = min(basin.distance, knots.get(value, np.inf))
+    traced = np.array(sorted(knots.items())).T
+    # Another minimum lies on the profile only if nothing better is known at its value.
+    knots |= {b.u[j]: b.distance for b in others if b.distance < np.interp(b.u[j], *traced)}
     places, heights = np.array(sorted(knots.items())).T
     # Between those points the root of the rise is nearly straight.
     roots = np.sqrt(np.maximum(heights**2 - least**2, 0))

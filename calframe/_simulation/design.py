@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
@@ -156,18 +157,32 @@ def _grid(given: int | Mapping[str, Any] | None, inputs: Space) -> dict[str, Arr
 
 
 def as_curves(runs: Runs, inputs: Sequence[str], asked: bool) -> Runs:
-    """A long table as curves, if every θ has the same full grid of x; otherwise unchanged."""
+    """A long table as curves, if every run has the same full grid of x; otherwise unchanged.
+
+    A run is one θ, with one value of each input that is not on the grid.
+    """
     if runs.grid or not len(inputs) or not np.isfinite(np.hstack([runs.x, runs.theta])).all():
         return runs
-    thetas, which = distinct_rows(runs.theta)
-    axes = [np.unique(column) for column in runs.x.T]
-    size = math.prod(map(len, axes))
-    if size * len(thetas) == len(runs.y) and (asked or size >= _LEAST_CURVE):
-        order = np.lexsort((*runs.x.T[::-1], which))
-        if np.array_equal(runs.x[order], np.tile(grid_points(axes), (len(thetas), 1))):
-            y, grid = runs.y[order].reshape(-1, size), dict(zip(inputs, axes, strict=True))
-            if asked or len(thetas) >= thetas.shape[1] + 2:
-                return replace(runs, x=np.empty((len(y), 0)), theta=thetas, y=y, grid=grid)
+    which = distinct_rows(runs.theta)[1]
+    # The inputs with the fewest values at each θ are the likeliest to be settings of the runs.
+    pairs = [len(distinct_rows(np.column_stack([which, column]))[0]) for column in runs.x.T]
+    for count in range(len(inputs)):
+        along = np.isin(np.arange(len(inputs)), np.argsort(pairs, kind="stable")[count:])
+        settings, run = distinct_rows(np.hstack([runs.x[:, ~along], runs.theta]))
+        axes, x = [np.unique(column) for column in runs.x.T[along]], runs.x[:, along]
+        size = math.prod(map(len, axes))
+        enough = (asked and size > 1) or (
+            size >= _LEAST_CURVE and len(settings) >= settings.shape[1] + 2
+        )
+        if size * len(settings) == len(runs.y) and (enough or (asked and not count)):
+            order = np.lexsort((*x.T[::-1], run))
+            if np.array_equal(x[order], np.tile(grid_points(axes), (len(settings), 1))):
+                y, grid = (
+                    runs.y[order].reshape(-1, size),
+                    dict(zip(compress(inputs, along), axes, strict=True)),
+                )
+                across, thetas = np.hsplit(settings, [count])
+                return replace(runs, x=across, theta=thetas, y=y, grid=grid)
     return runs
 
 

@@ -1,5 +1,6 @@
 """A composed study, checked and with its measurements read."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,13 +18,14 @@ from calframe._data.selection import conditions
 from calframe._registry.registry import GROUPS, Registry
 from calframe._registry.settings import Settings, choose_noise
 from calframe._studies.composition import Composer, config_errors
-from calframe._tables.reader import read_header
+from calframe._tables.reader import open_table
+from calframe._tables.reading import Reading
 
 Written = Mapping[str, tuple[str | None, Mapping[str, Any]]]
 
 
 @dataclass(frozen=True, kw_only=True)
-class DataKeys:
+class DataKeys(Reading):
     path: Path
     response: str | tuple[str, ...]
     noise_sd: float | str | tuple[float | str, ...] | Mapping[str, Any] = "estimate"
@@ -33,9 +35,7 @@ class DataKeys:
     group: str | None = None
     duplicates: Literal["auto", "keep"] = "auto"
     where: Mapping[str, Any] | None = None
-    sheet: int | str | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
+    source: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +58,8 @@ class Study:
     def read_data(self) -> Data:
         """The measurements in `data.path`."""
         keys = build(DataKeys, self.keys.data or {}, "data", self.folder)
+        if keys.source and not keys.path.exists():
+            raise InputError(f"The file {keys.path} does not exist. {keys.source.strip()}")
         responses = (keys.response,) if isinstance(keys.response, str) else keys.response
         given = self.keys.inputs or {}
         given = dict.fromkeys(given) if isinstance(given, list) else given
@@ -72,11 +74,10 @@ class Study:
                 raise unknown("input or response in data.columns:", name, (*inputs, *responses))
         noises = by_response(keys.noise_sd, responses, "data.noise_sd")
         source = {name: str((keys.columns or {}).get(name, name)) for name in (*inputs, *responses)}
-        options: dict[str, Any] = {"encoding": keys.encoding, "sheet": keys.sheet}
         words = set(NOISE_WORDS)
         if "replicates" in noises:
             # A column of that name takes the place of the word.
-            words -= {"replicates"} & set(read_header(keys.path, [*source.values()], **options))
+            words -= {"replicates"} & set(open_table(keys.path, keys).header([*source.values()]))
         source |= {n: n for n in noises if isinstance(n, str) and n not in (*words, *source)}
         models = choose_noise(Registry(self.keys.plugins, self.folder), self.keys.noise, responses)
         asked = [name for _, model in models for name in model.columns()]
@@ -85,8 +86,10 @@ class Study:
         levels = {source[name]: own for name, own in text_levels("inputs", entries).items()}
         formats = {source[name]: form for name, form in time_formats(dict(entries)).items()}
         where = {source.get(name, name): own for name, own in conditions(keys.where).items()}
-        options |= {"group": source.get(str(keys.group), keys.group), "decimal": keys.decimal}
-        read = read_rows(keys.path, names, levels=levels, formats=formats, where=where, **options)
+        group = source.get(str(keys.group), keys.group)
+        read = read_rows(
+            keys.path, names, keys, levels=levels, formats=formats, where=where, group=group
+        )
         columns = {name: read.columns[column] for name, column in source.items()}
         return Data(
             x={name: columns[name] for name in (*inputs, *asked)} or None,
@@ -103,6 +106,7 @@ class Study:
             group_name=keys.group or "group",
             places=read.places,
             total=read.total,
+            notes=read.notes,
             duplicates=keys.duplicates,
         )
 
@@ -134,7 +138,9 @@ def resolve(config: DictConfig, path: Path, written: Written, overrides: Sequenc
     if checked.store is None:
         # Beside the study, so that it is found from any working directory.
         checked = replace(checked, store=(checked.output_dir or folder / "outputs") / "runs.sqlite")
-    return Study(checked, plain, folder, (str(path.absolute()), *overrides))
+    # A repeat needs a folder of its own, and has no runs left to adopt.
+    lasting = [own for own in overrides if not re.match(r"[+~]*(hydra[./]|adopt_runs=)", own)]
+    return Study(checked, plain, folder, (str(path.absolute()), *lasting))
 
 
 def _leave_behind(

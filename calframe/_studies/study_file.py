@@ -16,19 +16,33 @@ MAX_VALUES = 20_000
 
 _TO_A_FILE = "Keep data in a file of its own, and name it under data.path."
 _TAG = "tag:yaml.org,2002:"
+# The keys under which nothing is true or false, so that NO and off are names or levels.
+_NAMING = {"data", "inputs", "parameters", "simulator.columns", "simulator.curves"}
+_NAMING |= {"simulator.sheet", "simulator.missing", "noise.along", "noise.trials"}
 _PLAIN_TAGS = {_TAG + kind for kind in ("map", "seq", "str", "int", "float", "bool", "null")}
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads scalars as Hydra does: 1e-3 is a number, and a date is text."""
+    """Reads scalars as people mean them: 1e-3 and 010 are numbers, and dates and 1:30 are text."""
 
     yaml_implicit_resolvers = {  # noqa: RUF012
         start: [pair for pair in pairs if pair[0] not in (_TAG + "timestamp", _TAG + "value")]
         for start, pairs in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
 
+    def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
+        tag = super().resolve(kind, value, implicit)
+        if kind is yaml.ScalarNode and implicit[0]:
+            if re.fullmatch(r"[-+]?[0-9]+", value):
+                return _TAG + "int"
+            if ":" in value and tag in (_TAG + "int", _TAG + "float"):
+                return _TAG + "str"
+        return tag
+
     def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
         try:
+            if node.tag == _TAG + "int" and re.fullmatch(r"[-+]?[0-9_]+", str(node.value)):
+                return int(node.value.replace("_", ""))
             return super().construct_object(node, deep)
         except (ValueError, KeyError, IndexError):
             problem = f"{str(node.value)[:40]!r} is no {node.tag.removeprefix(_TAG)}"
@@ -67,6 +81,7 @@ def read_study(path: Path) -> dict[str, Any]:
         root = loader.get_single_node()
         if not isinstance(root, yaml.MappingNode):
             raise InputError(f"{path} must hold keys and values. `calframe init` writes a study.")
+        _keep_names(root)
         _check_keys(path, root, loader)
         body: dict[str, Any] = _unshared(loader.construct_document(root))
     except yaml.MarkedYAMLError as error:
@@ -131,6 +146,20 @@ def _bracket_depth(text: str) -> int:
         depth = depth + 1 if bracket in "[{" else max(depth - 1, 0)
         deepest = max(deepest, depth)
     return deepest
+
+
+def _keep_names(node: yaml.Node, place: tuple[str, ...] = ()) -> None:
+    """YAML takes NO, on and off for booleans. Where a name or a level stands, they are text."""
+    if isinstance(node, yaml.SequenceNode):
+        for item in node.value:
+            _keep_names(item, place)
+    elif isinstance(node, yaml.MappingNode):
+        for key, value in node.value:
+            _keep_names(key, ("data",))
+            _keep_names(value, (*place, str(key.value)))
+    elif node.tag == _TAG + "bool" and _NAMING & {".".join(place[:1]), ".".join(place[:2])}:
+        is_switch = place[0] == "parameters" and place[2:] == ("integer",)
+        node.tag = node.tag if is_switch else _TAG + "str"
 
 
 def _check_keys(path: Path, node: yaml.Node, loader: _Loader) -> None:

@@ -18,7 +18,7 @@ from calframe._tables.decoding import check_expansion, unpacked
 from calframe._tables.names import TextLevels, check_matches, match_names
 
 
-class _Arrays(ABC):
+class NamedArrays(ABC):
     """Columns with no layout to work out."""
 
     _path: Path
@@ -53,12 +53,23 @@ class _Arrays(ABC):
     def _reading(self) -> Iterator[None]:
         try:
             yield
-        except InputError:
+        except (InputError, MemoryError):
             raise
         except Exception as error:  # damage surfaces as almost any type
             raise InputError(
                 f"{self._path} cannot be read as {self._format} ({error}). Save it again."
             ) from None
+
+    def _from_array(self, index: int, array: NDArray[Any]) -> Column:
+        if array.ndim == 0 or array.size != max(array.shape):
+            raise self._unusable(index, f"an array of shape {array.shape}")
+        if array.dtype.kind in "fiu":
+            return array.ravel().astype(np.float64)
+        if array.dtype.kind in "mM":
+            array = np.where(np.isnat(array), "", array.astype(str))
+        elif array.dtype.kind not in "bSU":
+            raise self._unusable(index, f"values of type {array.dtype}")
+        return list(map(cell_text, array.ravel().tolist()))
 
     def _unusable(self, index: int, what: str) -> InputError:
         return InputError(
@@ -67,7 +78,7 @@ class _Arrays(ABC):
         )
 
 
-class ParquetTable(_Arrays):
+class ParquetTable(NamedArrays):
     """A Parquet file, of which only the wanted columns are unpacked."""
 
     _format = "Parquet"
@@ -126,21 +137,21 @@ class ParquetTable(_Arrays):
         if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
             return np.array(column.to_numpy(), dtype=np.float64)
         if pa.types.is_duration(column.type):
-            return list(map(_text, column.cast(pa.duration("us"), safe=False).to_pylist()))
+            return list(map(cell_text, column.cast(pa.duration("us"), safe=False).to_pylist()))
         if pa.types.is_temporal(column.type):
             column = column.cast(pa.string())
         texts: list[str] = []
         for chunk in column.chunks:
             if pa.types.is_dictionary(chunk.type):
-                distinct = [*map(_text, chunk.dictionary.to_pylist()), ""]
+                distinct = [*map(cell_text, chunk.dictionary.to_pylist()), ""]
                 texts += (distinct[-1 if i is None else i] for i in chunk.indices.to_pylist())
             else:
-                texts += map(_text, chunk.to_pylist())
+                texts += map(cell_text, chunk.to_pylist())
         check_expansion(self._path, sum(map(len, texts)))
         return texts
 
 
-class NumpyTable(_Arrays):
+class NumpyTable(NamedArrays):
     """An npz archive of arrays by name, or the fields of structured arrays. Never a pickle."""
 
     _format = "NumPy arrays"
@@ -181,18 +192,10 @@ class NumpyTable(_Arrays):
         array = self._arrays[index]
         if array is None:
             raise self._unusable(index, "pickled Python objects, which are never loaded")
-        if array.ndim == 0 or array.size != max(array.shape):
-            raise self._unusable(index, f"an array of shape {array.shape}")
-        if array.dtype.kind in "fiu":
-            return array.ravel().astype(np.float64)
-        if array.dtype.kind in "mM":
-            array = np.where(np.isnat(array), "", array.astype(str))
-        elif array.dtype.kind not in "bSU":
-            raise self._unusable(index, f"values of type {array.dtype}")
-        return list(map(_text, array.ravel().tolist()))
+        return self._from_array(index, array)
 
 
-def _text(value: object) -> str:
+def cell_text(value: object) -> str:
     if isinstance(value, bytes):
         return value.decode("utf-8", errors="replace").strip()
     return "" if value is None else str(value).strip()

@@ -45,12 +45,15 @@ class Cells:
         Each wanted name's cells.
     point_in_doubt : bool
         Whether 1.234 can mean 1234, as between semicolons or in a spreadsheet's text cell.
+    notes : sequence of str
+        What the reader left out, or took one way of two.
     """
 
     source: str
     rows: Sequence[int]
     columns: Mapping[str, Column]
     point_in_doubt: bool = False
+    notes: Sequence[str] = ()
 
     def fault(self, name: str, index: int, problem: str) -> InputError:
         """The error for one cell."""

@@ -1,8 +1,9 @@
 """Turn a user's file into text, whichever way their editor or spreadsheet encoded it."""
 
 import codecs
+import importlib
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from calframe._base.errors import InputError
 
@@ -35,7 +36,7 @@ class NotTextError(InputError):
 
 def set_option(name: str) -> str:
     """The start of a sentence that names a reader option wherever it can be given."""
-    return f"Set data.{name} (or simulator.{name}, or --{name})"
+    return f"Set data.{name} (or simulator.{name}, or --{name.replace('_', '-')})"
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -135,3 +136,13 @@ def _guess_line(line: bytes) -> str:
         if sum(not letter.isascii() for letter in mended) > 2 * strays:
             return mended
         return line.decode("cp1252", errors="replace")
+
+
+def optional(module: str, extra: str, what: str) -> Any:
+    """A library that only some formats need."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{what}, which needs {module}. Run pip install 'calframe[{extra}]', or save it as CSV."
+        ) from None

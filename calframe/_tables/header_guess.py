@@ -15,15 +15,16 @@ from calframe._tables.text_layout import (
     SEPARATORS,
     Header,
     Row,
-    has_row_names,
     in_use,
     split_rows,
     uncommented,
 )
+from calframe._tables.text_rows import COLUMN_FORMAT, has_row_names
 
 _SYMBOL = (
     r"(?:[pnuµμmcdhkMG]?(?:m|s|g|N|Pa|J|W|V|A|K|Hz|[Ll]|mol|bar|Ω|[Oo]hm|eV|rad)|°?[CF]|deg ?[CF]?"
-    r"|sec|min|hr?|in|ft|lbf?|[pk]si|rpm|ppm|(?:wt|at|vol)\.? ?%|[%°1])(?:\^?-?\d|[²³])?"
+    r"|[Dd]eg ?[CF]|TS|RN|sec|min|hr?|in|ft|lbf?|[pk]si|rpm|ppm|(?:wt|at|vol)\.? ?%|[%°1])"
+    r"(?:\^?-?\d|[²³])?"
 )
 _UNIT = re.compile(rf"[(\[].*[)\]]|[-–—]+|{_SYMBOL}(?:[ */·.]{_SYMBOL})*")
 
@@ -58,14 +59,18 @@ def _guess(top: Sequence[str], separator: str) -> tuple[tuple[float, ...], Heade
         best = None if any(map(is_number, words)) else body[0]
     if best is None or best.line > MAX_HEADER_ROW:
         return None
+    # A preamble has numbers too, but behind labels.
+    body = [row for row in body if not _labelled(row, numeric)] or body
     first = next((row.line for row in body if row.line > best.line), 0)
     strays = sum(best.line < row.line < first and len(row.cells) != width for row in plain)
     score = (
         sum(row.line > best.line for row in body) - strays if numbered else -math.inf,
         width > 1 and separator in "\t;",
-        separator != " " or (bool(numbered) and not any(c.endswith(",") for c in best.cells)),
+        " " not in separator or (bool(numbered) and not any(c.endswith(",") for c in best.cells)),
         width > 1,
+        len(best.cells) == width,
         len(numeric) / width,
+        best.line,
     )
     cells = list(map(unguarded, best.cells))
     return score, Header(cells, ends[best.line], separator, best.line in comments, columns={})
@@ -76,6 +81,10 @@ def _is_comment(line: str, row: Row) -> bool:
     return bool(COMMENT.match(line)) and not (
         re.match(r"\s*#\d", line) and any(map(is_number, row.cells[1:]))
     )
+
+
+def _labelled(row: Row, numeric: Sequence[int]) -> bool:
+    return 0 in numeric and not (is_number(row.cells[0]) or is_missing(row.cells[0]))
 
 
 def _mostly_numbers(cells: Sequence[str]) -> bool:
@@ -103,7 +112,7 @@ def _above_numbers(
                 cells = ["", *cells]
             elif any(other.cells[-1] for other in below):
                 return 0
-        elif len(cells) < width or any(cells[width:]):
+        elif len(cells) < width or (any(cells[width:]) and (" " in separator or width < 2)):
             return 0
         over = [cells[j] for j in numeric if j < len(cells)]
         names = [cell for cell in over if not is_missing(cell) and not is_number(cell)]
@@ -111,6 +120,16 @@ def _above_numbers(
         return len(names) if row.line < body[0].line or any(map(could_be_unit, names)) else 0
 
     units = {lower.line for upper, lower in pairwise(rows) if _is_units(lower, upper, comments)}
+    # Loggers put further rows, of formats or of statistics, between the units and the numbers.
+    for upper, lower in pairwise(rows):
+        further = upper.line in units and lower.line < body[0].line and lower.line == upper.line + 1
+        alike = len(lower.cells) == len(upper.cells) and not any(map(is_number, lower.cells))
+        formats = len(lower.cells) > 1 and all(map(COLUMN_FORMAT.fullmatch, lower.cells))
+        repeats = len(set(lower.cells)) < len(lower.cells)
+        if (further and alike and repeats) or (
+            formats and lower.line < body[0].line and upper.line not in comments
+        ):
+            units.add(lower.line)
     above = [row for row in rows if row.line < body[-1].line and row.line not in units]
     scores = {row.line: names_over_numbers(row) for row in above}
     most = max(scores.values(), default=0)

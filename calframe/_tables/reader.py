@@ -1,19 +1,24 @@
 """Read named columns from a table: text, a workbook, Parquet or NumPy arrays."""
 
 import io
+import warnings
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from calframe._base.errors import InputError
 from calframe._tables.array_tables import NumpyTable, ParquetTable
-from calframe._tables.cells import Cells, to_numbers
-from calframe._tables.decoding import check_expansion, read_bytes
+from calframe._tables.cells import Cells, as_text, is_missing, to_numbers
+from calframe._tables.decoding import SHRINK, check_expansion, read_bytes
 from calframe._tables.names import TextLevels
+from calframe._tables.reading import Reading
+from calframe._tables.science_tables import Hdf5Table, MatlabTable, NetcdfTable
 from calframe._tables.text_table import TextTable
 
 
@@ -35,11 +40,14 @@ def read_columns(
     encoding: str | None = None,
     sheet: str | int | None = None,
     levels: Mapping[str, Sequence[str]] | None = None,
+    header_row: int | None = None,
+    skip_rows: int | Sequence[int] | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
 ) -> NDArray[np.float64]:
-    """Read columns from a text table, an xlsx workbook, a Parquet file or an npz archive.
+    """Read columns from a text table, a workbook, or a file of named arrays.
 
-    The content tells the format. Titles, comments, blank rows, a row of units and other columns
-    are skipped.
+    The content tells the format. Titles, comments, blank rows, rows of units and other columns are
+    skipped. So are rows of means and totals, with a Python warning.
 
     Parameters
     ----------
@@ -56,6 +64,10 @@ def read_columns(
     levels : mapping of str to sequence of str, optional
         For each column of text, the texts it may hold. A cell is read as its place in that list,
         from 0. Case and outer spaces are ignored where no level matches exactly.
+    header_row, skip_rows : int, and int or sequence of int, optional
+        The line of the header, and the lines to pass over. Both count the file's lines from 1.
+    missing : sequence, optional
+        Numbers or texts that stand for no value, such as -9999.
 
     Returns
     -------
@@ -69,11 +81,25 @@ def read_columns(
     """
     if isinstance(names, str) or len(names) == 0:
         raise InputError(f"Give a list of one or more columns to read from {path}, not {names!r}.")
-    check_decimal(decimal)
+    layout: dict[str, Any] = {"header_row": header_row, "skip_rows": skip_rows, "missing": missing}
+    reading = Reading(decimal=decimal, encoding=encoding, sheet=sheet, **layout)
     listed = {key: TextLevels(key, texts) for key, texts in (levels or {}).items() if key in names}
-    cells = open_table(Path(path), encoding, sheet).cells(names, listed)
-    values = to_numbers(cells, listed, decimal)
-    return np.column_stack([values[name] for name in names])
+    with within_memory(path):
+        cells = open_table(Path(path), reading).cells(names, listed)
+        values = to_numbers(cells, listed, decimal)
+        table = np.column_stack([values[name] for name in names])
+    for note in cells.notes:
+        warnings.warn(f"[file_layout] {note}", stacklevel=2)
+    return table
+
+
+def read_labels(path: str | Path, name: str, **options: Any) -> list[str]:
+    """One column as text, with "" for a missing value. The `options` are `read_columns`'s."""
+    with within_memory(path):
+        cells = open_table(Path(path), Reading(**options)).cells(
+            [name], {name: TextLevels(name, ())}
+        )
+        return [text * (not is_missing(text)) for text in map(as_text, cells.columns[name])]
 
 
 def read_header(
@@ -82,12 +108,14 @@ def read_header(
     *,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    header_row: int | None = None,
+    skip_rows: int | Sequence[int] | None = None,
 ) -> list[str]:
     """The names of a table's columns, in the file's order and spelling.
 
     Parameters
     ----------
-    path, encoding, sheet
+    path, encoding, sheet, header_row, skip_rows
         As for `read_columns`.
     known : sequence of str, optional
         Names to look for. The header is the row that holds the most of them. If no row holds
@@ -105,31 +133,67 @@ def read_header(
     """
     if isinstance(known, str):
         raise InputError(f"Give the known columns of {path} as a list, not {known!r}.")
-    return [name for name in open_table(Path(path), encoding, sheet).header(known) if name]
+    reading = Reading(encoding=encoding, sheet=sheet, header_row=header_row, skip_rows=skip_rows)
+    with within_memory(path):
+        return [name for name in open_table(Path(path), reading).header(known) if name]
 
 
-def check_decimal(decimal: object) -> None:
-    if decimal not in (None, ".", ","):
-        raise InputError(f'`decimal` must be "." or ",", not {decimal!r}.')
+@contextmanager
+def within_memory(path: object) -> Iterator[None]:
+    """For a limit on memory that the reader's own estimate did not know of."""
+    try:
+        yield
+    except MemoryError:
+        raise InputError(f"{path} does not fit in the memory that is free. {SHRINK}") from None
 
 
-def open_table(path: Path, encoding: str | None, sheet: str | int | None) -> Table:
+@dataclass(frozen=True)
+class _Cleaned:
+    """A `table` with the `reading`'s missing values emptied."""
+
+    table: Table
+    reading: Reading
+
+    def header(self, known: Sequence[str]) -> list[str]:
+        return self.table.header(known)
+
+    def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
+        return self.reading.without_missing(self.table.cells(names, levels))
+
+
+def open_table(path: Path, reading: Reading) -> Table:
     """The table in a file, whatever its suffix says."""
     raw = read_bytes(path)
-    if raw.startswith(b"PAR1") and (raw.endswith(b"PAR1") or raw[4:5] == b"\x15"):
-        return ParquetTable(path, raw)
-    if raw.startswith(b"\x93NUMPY"):
-        return NumpyTable(path, raw)
-    if not raw.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return TextTable(path, raw, encoding)
-    members = _members(path, raw)
-    if any(name.endswith("workbook.xml") for name in members):
-        from calframe._tables.workbook import Workbook
+    members = _members(path, raw) if raw.startswith((b"PK\x03\x04", b"PK\x05\x06")) else None
+    if arrays := _array_format(raw, members or []):
+        if reading.header_row or reading.skip_rows:
+            raise InputError(
+                f"{path} holds named arrays, and has no lines. Remove header_row and skip_rows."
+            )
+        return _Cleaned(arrays(path, raw), reading)
+    if members is None and not raw.startswith(b"\xd0\xcf\x11\xe0"):
+        return _Cleaned(TextTable(path, raw, reading), reading)
+    from calframe._tables.sheets import OtherSheets, XlsxSheets
+    from calframe._tables.workbook import Workbook
 
-        return Workbook(path, raw, sheet)
-    if any(name.endswith(".npy") for name in members):
-        return NumpyTable(path, raw)
-    raise InputError(f"{path} is an archive other than xlsx or npz. Save it as CSV or xlsx.")
+    if any(name.endswith("workbook.xml") for name in members or ()):
+        return _Cleaned(Workbook(path, XlsxSheets(path, raw), reading), reading)
+    if members is None or {"content.xml", "xl/workbook.bin"} & set(members):
+        return _Cleaned(Workbook(path, OtherSheets(path, raw), reading), reading)
+    raise InputError(f"{path} is an archive other than xlsx, ods or npz. Save it as CSV or xlsx.")
+
+
+def _array_format(raw: bytes, members: list[str]) -> Callable[[Path, bytes], Table] | None:
+    if raw.startswith(b"PAR1") and (raw.endswith(b"PAR1") or raw[4:5] == b"\x15"):
+        return ParquetTable
+    if raw.startswith(b"\x93NUMPY") or any(name.endswith(".npy") for name in members):
+        return NumpyTable
+    # MATLAB's format 7.3 is HDF5 behind 512 bytes of its own.
+    if b"\x89HDF\r\n\x1a\n" in (raw[:8], raw[512:520]):
+        return Hdf5Table
+    if raw.startswith(b"MATLAB 5.0") and raw[126:128] in (b"IM", b"MI"):
+        return MatlabTable
+    return NetcdfTable if raw.startswith((b"CDF\x01", b"CDF\x02")) else None
 
 
 def _members(path: Path, raw: bytes) -> list[str]:

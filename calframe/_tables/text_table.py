@@ -1,41 +1,71 @@
 """Tables in text files."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from calframe._base.errors import InputError
+from calframe._base.limits import require_memory
 from calframe._tables.cells import Cells
-from calframe._tables.decoding import NotTextError, decode
+from calframe._tables.decoding import SHRINK, NotTextError, decode
 from calframe._tables.header_guess import guess_header
 from calframe._tables.names import TextLevels
+from calframe._tables.reading import Reading
 from calframe._tables.text_layout import (
     SEPARATORS,
     Header,
     best_header,
     checked,
-    data_columns,
     required,
 )
+from calframe._tables.text_rows import data_columns
+
+# The memory that reading takes for each line and cell, as Python's strings and lists.
+_LINE_BYTES, _CELL_BYTES = 150, 90
 
 
 class TextTable:
     """Rows of text with a header somewhere near the top."""
 
-    def __init__(self, path: Path, raw: bytes, encoding: str | None) -> None:
-        self._source = str(path)
+    def __init__(self, path: Path, raw: bytes, reading: Reading) -> None:
+        self._source, self._row = str(path), reading.header_row
+        lines = max(raw.count(b"\n"), raw.count(b"\r"))
+        cells = lines + max(raw.count(mark) for mark in (b",", b";", b"\t", b"|"))
+        cells = max(cells, min(raw.count(b" "), len(raw) // 4))
+        require_memory(
+            3 * len(raw) + _LINE_BYTES * lines + _CELL_BYTES * cells, f"Reading {path}", SHRINK
+        )
         try:
-            self._lines = decode(path, raw, encoding).split("\n")
+            text = decode(path, raw, reading.encoding)
         except NotTextError as error:
             raise InputError(f"{error} Save it as CSV or xlsx.") from None
+        self._lines = reading.blanked(self._source, _in_common_form(text).split("\n"))
 
     def header(self, known: Sequence[str]) -> list[str]:
-        return required(self._source, locate_header(self._lines, known, {}), known).cells
+        found = locate_header(self._lines, known, {}, SEPARATORS, self._row)
+        return required(self._source, found, known).cells
 
     def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
-        header = checked(self._source, locate_header(self._lines, names, levels), names)
-        rows, columns = data_columns(self._source, self._lines, header, levels)
-        return Cells(self._source, rows, columns, point_in_doubt=header.separator == ";")
+        found = locate_header(self._lines, names, levels, SEPARATORS, self._row)
+        return data_columns(self._source, self._lines, checked(self._source, found, names), levels)
+
+
+def _in_common_form(text: str) -> str:
+    """With comments marked by #, and with no parentheses around names or vectors."""
+    top = text[:100_000]
+    marked = re.findall(r"^%.*", top, re.MULTILINE)
+    # One such line may be a header whose first name is a percentage.
+    if top.lstrip("\n").startswith("%") and (
+        len(marked) > 1 or re.fullmatch(r"% [^,;\t|]*", marked[0])
+    ):
+        text = re.sub(r"^%", "#", text, flags=re.MULTILINE)
+    if '("' in top:
+        text = re.sub(r'^\((".*")\)[ \t]*$', r"\1", text, flags=re.MULTILINE)
+    if re.search(r"^[ \t]*[-+.\deE]+[ \t]+\(+[-+.\deE]+ [-+.\deE ]+\)", top, re.MULTILINE):
+        text = text.replace("(", " ").replace(")", " ")
+    # Files that were joined bring their byte-order marks along.
+    return text.replace("\n\ufeff", "\n")
 
 
 def locate_header(
@@ -43,8 +73,14 @@ def locate_header(
     names: Sequence[str],
     levels: Mapping[str, TextLevels],
     separators: Sequence[str] = SEPARATORS,
+    row: int | None = None,
 ) -> Header | None:
-    """The row with the most of `names`, or failing that the one that looks like a header."""
+    """The row with the most of `names`, or failing that the one that looks like a header.
+
+    If the `row` is given, those above it are blank.
+    """
+    if row is not None:
+        return best_header(lines, names, levels, separators, row)
     named = best_header(lines, names, levels, separators) if names else None
     if named and named.found:
         return named

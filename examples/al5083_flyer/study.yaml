@@ -1,9 +1,7 @@
 # Aluminium 5083 flyer plates: 11 parameters, 12 velocities, 1,000 hydrocode runs, no inputs
 #
-# Data: Walters et al. (2018), J. Appl. Phys., from the repository lanl/SEPIA (BSD-3). They are not
-# included here. Save them as al5083_flyer/field.csv and al5083_flyer/runs.csv, with velocities in
-# m/s and the column names below, in the folder whose absolute path is in CALFRAME_DATA (default:
-# ../shared/data beside the checkout).
+# Data: Walters et al. (2018), J. Appl. Phys., from the repository lanl/SEPIA (BSD-3).
+# They are not included here: `data.source` says how to get them.
 #
 #   calframe run examples/al5083_flyer/study.yaml
 #   calframe run examples/al5083_flyer/study.yaml estimator=bayes_ko
@@ -12,6 +10,10 @@
 # is a thin, curved valley with several arms, and takes a minute or two.
 data:
   path: ${oc.env:CALFRAME_DATA,../../../shared/data}/al5083_flyer/field.csv
+  source: >
+    Save the Al_5083 example of github.com/lanl/SEPIA (BSD-3) as al5083_flyer/field.csv and
+    al5083_flyer/runs.csv in a folder, with velocities in m/s and the column names in study.yaml,
+    and set CALFRAME_DATA to that folder.
   response: [s104_V4, s104_V6, s104_V8, s104_V10,
              s105_V4, s105_V6, s105_V8, s105_V10,
              s106_V4, s106_V6, s106_V8, s106_V10]

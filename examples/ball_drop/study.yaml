@@ -1,14 +1,16 @@
 # Balls dropped with drag: 12 fall times, and 80 runs that are each a curve over the height
 #
-# Data: synthetic, by the authors of SEPIA, from the repository lanl/SEPIA (BSD-3). They are not
-# included here. Save them as sepia_ball_drop/field.csv and sepia_ball_drop/runs.csv, with the
-# column names below, in the folder whose absolute path is in CALFRAME_DATA (default:
-# ../shared/data beside the checkout).
+# Data: synthetic, by the authors of SEPIA, from the repository lanl/SEPIA (BSD-3).
+# They are not included here: `data.source` says how to get them.
 #
 #   calframe run examples/ball_drop/study.yaml
 #   calframe run examples/ball_drop/study.yaml -m estimator=l2,ko,ols,bayes_ko
 data:
   path: ${oc.env:CALFRAME_DATA,../../../shared/data}/sepia_ball_drop/field.csv
+  source: >
+    Save the ball-drop example of github.com/lanl/SEPIA (BSD-3) as sepia_ball_drop/field.csv
+    and sepia_ball_drop/runs.csv in a folder, with the column names in study.yaml, and set
+    CALFRAME_DATA to that folder.
   response: time
   noise_sd: time_sd
 inputs:

@@ -1,14 +1,16 @@
 # HYMOD, a rainfall-runoff model with five stores, against four years of daily discharge
 #
 # A year with no discharge comes first, and warms the stores up.
-# Data: the HYMOD example of the Python package spotpy (MIT). They are not included here. Save them
-# unchanged as hymod/field.csv in the folder whose absolute path is in CALFRAME_DATA (default:
-# ../shared/data beside the checkout).
+# Data: the HYMOD example of the Python package spotpy (MIT).
+# They are not included here: `data.source` says how to get them.
 #
 #   calframe run examples/hymod/study.yaml
 #   calframe run examples/hymod/study.yaml estimator=l2
 data:
   path: ${oc.env:CALFRAME_DATA,../../../shared/data}/hymod/field.csv
+  source: >
+    Save hymod_input.csv of the Python package spotpy (MIT; github.com/thouska/spotpy),
+    unchanged, as hymod/field.csv in a folder, and set CALFRAME_DATA to that folder.
   response: discharge
   columns:
     date: Date

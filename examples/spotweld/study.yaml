@@ -1,9 +1,8 @@
 # Resistance spot welding: 120 measured welds and 35 runs of a finite-element model
 #
 # Data: Bayarri et al. (2007), "A framework for validation of computer models", Technometrics 49,
-# as `spotweldfield` and `spotweldmodel` in the R package SAVE (GPL). They are not included here.
-# Save them as spotweld/field.csv and spotweld/runs.csv, with the column names below, in the
-# folder whose absolute path is in CALFRAME_DATA (default: ../shared/data beside the checkout).
+# as `spotweldfield` and `spotweldmodel` in the R package SAVE (GPL).
+# They are not included here: `data.source` says how to get them.
 #
 #   calframe run examples/spotweld/study.yaml
 #   calframe run examples/spotweld/study.yaml -m estimator=l2,ko,modified_ko,ols
@@ -12,6 +11,10 @@
 # The L2 distance has two basins of similar depth, so read the other minima with the estimate.
 data:
   path: ${oc.env:CALFRAME_DATA,../../../shared/data}/spotweld/field.csv
+  source: >
+    Export spotweldfield and spotweldmodel from the R package SAVE (GPL; CRAN) as
+    spotweld/field.csv and spotweld/runs.csv in a folder, with the column names in study.yaml,
+    and set CALFRAME_DATA to that folder.
   response: diameter
   noise_sd: estimate
 inputs:

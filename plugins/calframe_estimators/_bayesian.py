@@ -61,10 +61,10 @@ class BayesianKennedyOHagan(Estimator):
     @property
     def interval_for(self) -> str:  # type: ignore[override]
         if aims_at_best_fit(self.discrepancy) and self.trend == "zero":
-            return "the best-fitting θ* in L2, given the priors (credible intervals)"
+            return "the values that fit best (θ*), given the priors (credible intervals)"
         return (
             "the θ of the Kennedy-O'Hagan model, given its priors (credible intervals); they need "
-            "not hold the best-fitting θ*"
+            "not hold the values that fit best (θ*)"
         )
 
     def parts(self) -> Mapping[str, Any]:

@@ -21,10 +21,7 @@ class LeastDistance(Estimator):
 
     takes_norm = takes_correlated_noise = exports_draws = True
     asymptotics = "tends to θ* as fast as the surrogates converge"
-    interval_for = (
-        "θ*, the value that brings the simulator closest to reality over the domain, in the "
-        "chosen norm"
-    )
+    interval_for = "the values that bring the simulator closest to reality over the domain (θ*)"
     rho: bool | tuple[float, float] = False
     anchored: Literal["auto"] | bool = "auto"
 
@@ -40,8 +37,8 @@ class LeastSquares(Estimator):
     takes_correlated_noise = True
     asymptotics = "tends to θ* in L2, slower than l2"
     interval_for = (
-        "the true θ, if the simulator is right and the misfit is noise as modelled; they are too "
-        "narrow if it is not"
+        "the true values, if the simulator is right and the misfit is noise as modelled; they are "
+        "too narrow if it is not"
     )
     rho: bool | tuple[float, float] = False
 

@@ -34,10 +34,10 @@ class KennedyOHagan(Estimator):
     @property
     def interval_for(self) -> str:  # type: ignore[override]
         if aims_at_best_fit(self.discrepancy):
-            return "the best-fitting θ* in L2, with the fitted discrepancy taken as known"
+            return "the values that fit best (θ*), with the fitted discrepancy taken as known"
         return (
             "the θ of a model whose discrepancy is a draw from the fitted zero-mean process; they "
-            "need not hold the best-fitting θ*"
+            "need not hold the values that fit best (θ*)"
         )
 
     def parts(self) -> Mapping[str, Any]:
@@ -69,7 +69,7 @@ class ModifiedKennedyOHagan(Estimator):
     asymptotics = "tends to θ* in L2, no order given"
     interval_for = (
         "the θ of a model whose discrepancy is a draw from the narrowed zero-mean process; they "
-        "close in on the best-fitting θ* only as the design fills in"
+        "close in on the values that fit best (θ*) only as the design fills in"
     )
     kernel: Kernel = field(default_factory=Kernel)
     constant: float | None = None

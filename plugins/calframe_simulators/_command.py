@@ -56,7 +56,7 @@ class CommandSimulator(Simulator):
         A regular expression with a group for each response, or one expression for each.
     columns : mapping, optional
         The column or JSON key of each response that the program calls something else.
-    sheet, decimal, encoding : str, optional
+    sheet, decimal, encoding, header_row, skip_rows, missing : optional
         As for `calframe.read_columns`.
     timeout : float, optional
         Seconds after which the program, and all it started, is ended.
@@ -85,6 +85,9 @@ class CommandSimulator(Simulator):
         sheet: str | int | None = None,
         decimal: Literal[".", ","] | None = None,
         encoding: str | None = None,
+        header_row: int | None = None,
+        skip_rows: Any = None,
+        missing: Any = None,
         timeout: float | None = None,
         retries: int = 0,
         retry_failed: bool = False,
@@ -117,7 +120,8 @@ class CommandSimulator(Simulator):
                 "input.json, or one of simulator.templates or simulator.files."
             )
         output = output or ("output.csv" if pattern is None else "stdout")
-        table = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
+        table = {"sheet": sheet, "decimal": decimal, "encoding": encoding, "missing": missing}
+        table |= {"header_row": header_row, "skip_rows": skip_rows}
         self._output = Output(
             file=f"{output}.txt" if output in ("stdout", "stderr") else _inside("output", output),
             pattern=dict(pattern) if isinstance(pattern, Mapping) else pattern,

@@ -40,7 +40,10 @@ class Output:
                         f"({', '.join(responses)}) to text."
                     )
         if self.pattern is not None:
-            unused = [*["columns"] * bool(self.columns), *({"sheet"} & set(self.table))]
+            unused = [
+                *["columns"] * bool(self.columns),
+                *sorted(set(self.table) - {"decimal", "encoding"}),
+            ]
             for response in responses:
                 self._expression(response, responses)
         else:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from calframe import InputError, Runs, Signature, Simulator, read_columns, read_header
+from calframe_simulators._curve_files import on_one_grid, run_files
 
 _NUMBER = r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*"
 
@@ -28,8 +29,11 @@ class TableSimulator(Simulator):
         may hold an input's name in braces: "t_h{height}" reads t_h0, t_h1, … as a curve.
     noise_sd : "estimate" or float
         The scatter of the response about a smooth function. With 0 the runs are interpolated.
-    decimal, encoding, sheet : optional
-        As for `calframe.read_columns`.
+    curves : str, optional
+        For one file a run: the table's column of file names, or a path with a column's name in
+        braces, as in "runs/case_{run}.csv". Paths are relative to the table.
+    decimal, encoding, sheet, header_row, skip_rows, missing : optional
+        As for `calframe.read_columns`. With `curves`, `sheet` and the rows are the table's alone.
     """
 
     path: Path
@@ -38,6 +42,10 @@ class TableSimulator(Simulator):
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     sheet: int | str | None = None
+    header_row: int | None = None
+    skip_rows: Any = None
+    missing: Any = None
+    curves: str | None = None
 
     def __post_init__(self) -> None:
         sd = self.noise_sd
@@ -73,6 +81,8 @@ class TableSimulator(Simulator):
         return (self.columns or {}).get(name, name)
 
     def _read(self, signature: Signature) -> dict[str, Runs]:
+        if self.curves is not None:
+            return self._read_curves(self.curves, signature)
         outputs = {name: self._outputs(name, signature) for name in signature.responses}
         across = {
             name: [self._column(i) for i in signature.inputs if i not in grid]
@@ -82,7 +92,7 @@ class TableSimulator(Simulator):
         groups = [*across.values(), parameters, *(columns for columns, _ in outputs.values())]
         names = list(dict.fromkeys(column for group in groups for column in group))
         levels = {self._column(name): own for name, own in signature.levels.items()}
-        table = read_columns(self.path, names, decimal=self.decimal, levels=levels, **self._file)
+        table = read_columns(self.path, names, levels=levels, **self._file | self._numbers)
         place = {name: j for j, name in enumerate(names)}
 
         def take(columns: list[str]) -> NDArray[np.float64]:
@@ -101,7 +111,52 @@ class TableSimulator(Simulator):
 
     @property
     def _file(self) -> dict[str, Any]:
-        return {"encoding": self.encoding, "sheet": self.sheet}
+        rows = {"header_row": self.header_row, "skip_rows": self.skip_rows}
+        return {"encoding": self.encoding, "sheet": self.sheet, **rows}
+
+    @property
+    def _numbers(self) -> dict[str, Any]:
+        return {"decimal": self.decimal, "missing": self.missing}
+
+    def _read_curves(self, pattern: str, signature: Signature) -> dict[str, Runs]:
+        parameters = [self._column(name) for name in signature.parameters]
+        files = run_files(self.path, pattern, self._file)
+        if not (present := [file for file in files if file.is_file()]):
+            raise InputError(
+                f"simulator.curves names {files[0]}, and neither that nor any other run's file "
+                "exists. Correct it."
+            )
+        inputs = {name: self._column(name) for name in signature.inputs}
+        header = read_header(self.path, [*parameters, *inputs.values()], **self._file)
+        listed = {re.sub(r"[\s_]", "", name).casefold() for name in header}
+        along = [
+            name
+            for name, own in inputs.items()
+            if re.sub(r"[\s_]", "", own).casefold() not in listed
+        ]
+        if len(along) != 1:
+            raise InputError(
+                f"With simulator.curves, one input runs along each file, and {self.path} has the "
+                f"others. It lacks {', '.join(along) or 'none of them'}. Add or remove a column."
+            )
+        across = [own for name, own in inputs.items() if name not in along]
+        levels = {self._column(name): own for name, own in signature.levels.items()}
+        table = read_columns(
+            self.path, across + parameters, levels=levels, **self._file | self._numbers
+        )
+        if len(table) != len(files):
+            raise InputError(f"{self.path} has a row that sums up the others. Remove it.")
+        names = [inputs[along[0]], *map(self._column, signature.responses)]
+        read = {
+            file: read_columns(file, names, encoding=self.encoding, **self._numbers)
+            for file in present
+        }
+        grid, curves = on_one_grid([(file, read.get(file)) for file in files])
+        x, theta = np.hsplit(table, [len(across)])
+        return {
+            name: Runs(x=x, theta=theta, y=y, noise_sd=self.noise_sd, grid={along[0]: grid})
+            for name, y in zip(signature.responses, curves, strict=True)
+        }
 
     def _outputs(
         self, response: str, signature: Signature

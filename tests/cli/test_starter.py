@@ -12,6 +12,7 @@ from calframe import InputError
 from calframe._cli.init import write_starter
 from calframe._studies.study_file import read_study
 from calframe._tables.csv_writer import csv_text
+from calframe._tables.reading import Reading
 
 LOAD = [2.5, 4, 3, 5.5, 2, 6, 3.5, 5, 4.5, 6.5, 7, 1.5]
 TIME = [1 + 2 * load for load in LOAD]
@@ -19,11 +20,11 @@ TIME = [1 + 2 * load for load in LOAD]
 
 @pytest.fixture
 def start(tmp_path):
-    def start(columns, name="field.csv", **options):
+    def start(columns, name="field.csv", response=None, **options):
         if isinstance(columns, dict):
             columns = csv_text(list(columns), zip(*columns.values(), strict=True))
         (tmp_path / name).write_text(columns, "utf-8")
-        study, _ = write_starter(tmp_path / name, tmp_path / "study", **options)
+        study, _ = write_starter(tmp_path / name, tmp_path / "study", Reading(**options), response)
         return OmegaConf.to_container(OmegaConf.create(read_study(study)), resolve=True)
 
     return start
@@ -59,7 +60,7 @@ def test_each_column_gets_its_role(start, tmp_path):
         ({"t": range(12), "load": LOAD, "y": TIME}, None, (["t", "load"], "y", "estimate")),
         ({"dose": range(12), "y": TIME, "sigma": LOAD}, None, (["dose"], "y", "sigma")),
         ({"strain": LOAD, "sigma": TIME}, None, (["strain"], "sigma", "estimate")),
-        ({"a": LOAD, "b": TIME, "sigma_y": TIME}, None, (["a", "b"], "sigma_y", "estimate")),
+        ({"a": LOAD, "b": LOAD[::-1], "sigma_y": TIME}, None, (["a", "b"], "sigma_y", "estimate")),
         ({"Y": TIME, "sd": [0, 1] * 6, "x": LOAD}, "y", (["x"], "Y", "estimate")),
         ({"x": LOAD, "h (m)": TIME, "h SD (m)": LOAD}, None, (["x"], "h (m)", "h SD (m)")),
     ],
@@ -128,3 +129,10 @@ def test_a_file_that_gives_no_study_is_refused(start, tmp_path, text, options, m
     with pytest.raises(InputError, match=message):
         start(text, **options)
     assert not (tmp_path / "study").exists()
+
+
+def test_counters_and_proportional_inputs_are_left_out(start, tmp_path):
+    extension = [load / 15 for load in LOAD]
+    study = start({"replicate": [1, 2, 3] * 4, "load": LOAD, "extension": extension, "y": TIME})
+    assert list(study["inputs"]) == ["load"]
+    assert "proportional to load" in (tmp_path / "study" / "study.yaml").read_text()

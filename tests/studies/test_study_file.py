@@ -96,3 +96,20 @@ REFUSED = {
 def test_refusals_name_the_line(read, text, message):
     with pytest.raises(InputError, match=rf"study\.yaml.*{message}"):
         read(text)
+
+
+def test_numbers_and_names_mean_what_they_say(tmp_path):
+    (tmp_path / "study.yaml").write_text(
+        "data: {response: NO}\n"
+        "inputs: {valve: {levels: [off, on]}, y: [010, 024]}\n"
+        "parameters: {n: {integer: yes}}\n"
+        "simulator: {options: {flags: [yes, no]}}\n"
+        "report: no\n"
+    )
+    assert read_study(tmp_path / "study.yaml") == {
+        "data": {"response": "NO"},
+        "inputs": {"valve": {"levels": ["off", "on"]}, "y": [10, 24]},
+        "parameters": {"n": {"integer": True}},
+        "simulator": {"options": {"flags": [True, False]}},
+        "report": False,
+    }

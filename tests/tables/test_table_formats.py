@@ -41,7 +41,8 @@ def save_book(path, hidden=(), **sheets):
 
 def edit_archive(path, *replacements):
     with zipfile.ZipFile(path) as archive:
-        members = {name: archive.read(name) for name in archive.namelist()}
+        # openpyxl writes an empty value in another way if lxml is installed.
+        members = {n: archive.read(n).replace(b"<v></v>", b"<v />") for n in archive.namelist()}
     for old, new in replacements:
         assert any(old in content for content in members.values()), old
         members = {name: content.replace(old, new) for name, content in members.items()}

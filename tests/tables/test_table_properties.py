@@ -9,7 +9,7 @@ from pyarrow import parquet
 
 from calframe import InputError, read_columns, read_header
 from calframe._tables import cells as _cells
-from calframe._tables import text_layout as _layout
+from calframe._tables import text_rows
 from calframe._tables.csv_writer import csv_text
 
 PIECES = [*"abAB_=+-@#'\",;|$[{<é θ", "NA", "\n"]
@@ -95,7 +95,7 @@ def test_the_fast_path_changes_no_value_and_no_refusal(tmp_path, monkeypatch, se
         decimal = pick(rng, [None, None, mark])
         fast = outcome(decimal)
         with monkeypatch.context() as patch:
-            patch.setattr(_layout, "_regular_rows", lambda *_: None)
+            patch.setattr(text_rows, "_regular_rows", lambda *_: None)
             patch.setattr(_cells, "_plain_numbers", lambda *_: None)
             assert outcome(decimal) == fast, text
         accepted += isinstance(fast, bytes)

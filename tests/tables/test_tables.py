@@ -120,7 +120,6 @@ def test_decimal_settles_grouping(read, cell, decimal, value):
         ("x,y\n1,1e999\n", "is infinite"),
         ("x,y\n1,2\n3\n", "row 3 has 1 cells, but the header has 2"),
         ("x,y\n1,2,5\n2,3,5\n", "row 2 has 3 cells"),
-        ("x,y\n1,2\nx,y\n3,4\n", "row 3, column 'x'"),
         ("# x y\n1 2\nx y\n3 4\n", "row 3, column 'x'"),
         ('x,y,note\n1,2,"open\n3,4,\n', "row 2.*quotation marks"),
         ('x,y,note\n1,2,"\n3,4,"\n', "row 2.*quotation marks"),

@@ -61,7 +61,15 @@ def check_simulator(
     parameters: Mapping[str, Any],
     response: str = "y",
 ) -> None:
-    """Check shapes, repeatability and independence of rows, inside the given bounds."""
+    """Check shapes, repeatability and independence of rows, inside the given bounds.
+
+    Examples
+    --------
+    >>> class Line(calframe.Simulator):
+    ...     def evaluate(self, x, theta):
+    ...         return theta[0] * x[:, 0]
+    >>> calframe.testing.check_simulator(Line(), inputs={"x": (0, 1)}, parameters={"a": (0, 5)})
+    """
     domain, space = Domain(inputs), parse_parameters(parameters)
     simulator = simulator.for_study(signature_of(domain.space, space, (response,)))
     runs = simulator.stored_runs(domain.names, space.names, response)
@@ -90,7 +98,13 @@ def check_simulator(
 
 
 def check_surrogate(surrogate: Surrogate) -> None:
-    """Check shapes, accuracy on a smooth function, smoothing, covariance and repeatability."""
+    """Check shapes, accuracy on a smooth function, smoothing, covariance and repeatability.
+
+    Examples
+    --------
+    >>> from calframe_kernel import KernelSurrogate
+    >>> calframe.testing.check_surrogate(KernelSurrogate())
+    """
     x, new = as_points(np.linspace(0, 1, 30)), as_points(np.linspace(0.05, 0.95, 8))
     truth = np.sin(3 * x[:, 0])
     exact = Observations.pool(x, truth, 0.0)
@@ -128,7 +142,12 @@ def _recovers(tolerance: float, rows: slice = slice(None), **settings: Any) -> t
 
 
 def check_norm(norm: Norm) -> None:
-    """Check the axioms of a norm on [0, 1], and that it calibrates a nearly exact model."""
+    """Check the axioms of a norm on [0, 1], and that it calibrates a nearly exact model.
+
+    Examples
+    --------
+    >>> calframe.testing.check_norm(calframe.NativeNorm(kernel=calframe.Kernel(phi=30.0)))
+    """
     x = np.linspace(0, 1, 9)
     settings = Settings(simulator=_line, parameters={"slope": (1, 6)})
     problem = assemble(settings, Data(x=x, y=3 * x + np.sin(9 * x), noise_sd=0), Path()).problem()
@@ -149,7 +168,13 @@ def check_norm(norm: Norm) -> None:
 
 
 def check_estimator(estimator: Estimator) -> None:
-    """Check that it recovers a nearly exact model's parameter, repeatably and in any row order."""
+    """Check that it recovers a nearly exact model's parameter, repeatably and in any row order.
+
+    Examples
+    --------
+    >>> from calframe_estimators import LeastDistance
+    >>> calframe.testing.check_estimator(LeastDistance())
+    """
     near, slope = _recovers(0.05, estimator=estimator)
     _require(near, estimator, f"must find a slope near 3, not {slope:g}")
     again = _recovers(0.05, slice(None, None, -1), estimator=estimator)[1]
@@ -160,6 +185,11 @@ def check_noise_model(model: NoiseModel, y: ArrayLike | None = None) -> None:
     """Check shapes, that the quantiles are the density's, and that it calibrates a level.
 
     `y` are at least ten measurements about one level; by default, positive whole numbers.
+
+    Examples
+    --------
+    >>> from calframe_noise import StudentNoise
+    >>> calframe.testing.check_noise_model(StudentNoise(), [1.1, 0.9, 1.3, 0.8, 1.0, 1.2])
     """
     y = np.array([17.0, 23, 20, 14, 26, 19, 21, 18, 22, 25, 16, 19] if y is None else y, float)
     x = np.arange(float(len(y)))
@@ -217,7 +247,13 @@ def _posterior(**options: Any) -> Any:
 
 
 def check_discrepancy(discrepancy: Discrepancy) -> None:
-    """Check that its covariance is one, that its faster forms agree, and that it calibrates."""
+    """Check that its covariance is one, that its faster forms agree, and that it calibrates.
+
+    Examples
+    --------
+    >>> from calframe_discrepancies import GaussianProcess
+    >>> calframe.testing.check_discrepancy(GaussianProcess())
+    """
     x = as_points(np.linspace(0, 2, 9))
     data = discrepancy_data(
         Geometry(Domain({"x": (0, 2)}).space, x), x[:, 0] >= 0, np.ones(9), "zero"
@@ -244,7 +280,13 @@ def check_discrepancy(discrepancy: Discrepancy) -> None:
 
 
 def check_sampler(sampler: Sampler) -> None:
-    """Check that it converges to a normal posterior, and repeats its draws for the same seed."""
+    """Check that it converges to a normal posterior, and repeats its draws for the same seed.
+
+    Examples
+    --------
+    >>> from calframe_samplers import AdaptiveSampler
+    >>> calframe.testing.check_sampler(AdaptiveSampler())
+    """
     result, again = (_posterior(sampler=sampler, discrepancy=_Absent()) for _ in range(2))
     _require(result.theta == again.theta, sampler, "must take all its randomness from `rng`")
     codes = [warning["code"] for warning in result.warnings]

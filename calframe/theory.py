@@ -85,7 +85,16 @@ def l2_projection(
 ) -> Estimate:
     """θ*, which brings the simulator closest to the truth in L2, or in another `norm`.
 
+    θ* = argmin ∫ (truth(x) − y_s(x, θ))² dx.
+
     `points` are the observed x, which the domains "hull" and "points" need.
+
+    Examples
+    --------
+    >>> truth, line = lambda x: x[:, 0] ** 2, lambda x, theta: theta[0] * x[:, 0]
+    >>> box = {"parameters": {"a": (0, 2)}, "inputs": {"x": (0, 1)}}
+    >>> round(calframe.theory.l2_projection(truth, line, **box).theta["a"], 6)
+    0.75
     """
     region = Domain(inputs, points, kind=domain, seed=seed)
     made = Registry().create("norm", norm)[1]
@@ -103,9 +112,19 @@ def native_projection(
 ) -> Estimate:
     """θ′, the limit of KO: closest to the truth in the kernel's native norm on the box.
 
+    θ′ = argmin ‖truth − y_s(·, θ)‖ in that norm.
+
     The native norm is the limit of those of interpolants on ever finer Chebyshev grids. Rounding
     ends the refinement early for very smooth kernels, and the norm is infinite for a function
-    outside the native space; diagnostics["norm"]["last_movement"] tells how far θ′ still moved.
+    outside the native space; `last_movement` in the diagnostics tells how far θ′ still moved.
+
+    Examples
+    --------
+    >>> truth, line = lambda x: 2 * x[:, 0], lambda x, theta: theta[0] * x[:, 0]
+    >>> box = {"parameters": {"a": (0, 5)}, "inputs": {"x": (0, 1)}}
+    >>> kernel = {"family": "matern", "phi": 1.0}
+    >>> round(calframe.theory.native_projection(truth, line, kernel=kernel, **box).theta["a"], 4)
+    2.0
     """
     region, phi = Domain(inputs, seed=seed), _kernel(kernel)
     count = max(int(region.continuous.sum()), 1)
@@ -130,7 +149,15 @@ def native_projection(
 
 
 def fill_distance(points: ArrayLike, inputs: Mapping[str, Any], *, domain: _Kind = "box") -> float:
-    """h, the largest distance from the domain to the nearest point; see `Domain.fill_distance`."""
+    """h, the largest distance from the domain to the nearest point; see `Domain.fill_distance`.
+
+    h = max over x in Ω of min over i of ‖x − xᵢ‖.
+
+    Examples
+    --------
+    >>> round(calframe.theory.fill_distance([0, 0.5, 1], {"x": (0, 1)}), 6)
+    0.25
+    """
     return Domain(inputs, points, kind=domain).fill_distance()
 
 
@@ -140,6 +167,12 @@ class Eigenfunctions:
 
     Calling it at x (m, d) gives the eigenfunctions (m, count). Each has L2 norm 1 and is
     positive at the first quadrature node where it is not small.
+
+    Examples
+    --------
+    >>> found = calframe.theory.eigenfunctions({"phi": 1.0}, {"x": (-1, 1)}, count=2)
+    >>> found(np.zeros((3, 1))).shape
+    (3, 2)
     """
 
     values: Array
@@ -164,6 +197,12 @@ def eigenfunctions(
 
     The quadrature is refined until the eigenvalues settle to 1e-10 of the first, or up to
     4,500 nodes.
+
+    Examples
+    --------
+    >>> found = calframe.theory.eigenfunctions({"phi": 1.0}, {"x": (-1, 1)}, count=10)
+    >>> round(float(found.values.sum()), 6)  # the trace is the length of the interval
+    2.0
     """
     region, phi = Domain(inputs), _kernel(kernel)
     found = None
@@ -214,12 +253,26 @@ def _whiten(kernel: Kernel | Mapping[str, Any], x: ArrayLike, y: ArrayLike) -> t
 
 
 def native_norm(kernel: Kernel | Mapping[str, Any], x: ArrayLike, y: ArrayLike) -> float:
-    """(yᵀΦ⁻¹y)^(1/2), the native norm of the interpolant of `y` (n,) at `x` (n, d)."""
+    """(yᵀΦ⁻¹y)^(1/2), the native norm of the interpolant of `y` (n,) at `x` (n, d).
+
+    Examples
+    --------
+    >>> round(calframe.theory.native_norm({"phi": 1.0}, [0.0, 10.0], [3.0, 4.0]), 6)
+    5.0
+    """
     return float(np.linalg.norm(_whiten(kernel, x, y)[0]))
 
 
 def power_function(kernel: Kernel | Mapping[str, Any], x: ArrayLike, at: ArrayLike) -> Array:
-    """P(at), shape (m,): interpolation at `x` errs by at most P times the native norm."""
+    """P(at), shape (m,): interpolation at `x` errs by at most P times the native norm.
+
+    P(x)² = Φ(x, x) − Φ(x, X)·Φ(X, X)⁻¹·Φ(X, x).
+
+    Examples
+    --------
+    >>> calframe.theory.power_function({"phi": 1.0}, [0.0], [0.0, 10.0]).round(6)
+    array([0., 1.])
+    """
     points = np.unique(as_points(x), axis=0)
     white = solve_triangular(_factor(kernel, points), _kernel(kernel)(points, at), lower=True)
     return np.sqrt(np.maximum(1 - (white**2).sum(axis=0), 0))
@@ -233,7 +286,16 @@ def profile_likelihood(
     theta: ArrayLike,
     kernel: Kernel | Mapping[str, Any],
 ) -> float:
-    """KO's l(θ, φ) = −(n/2) log εᵀΦ⁻¹ε − ½ log |Φ| for exact data, with ε = y − y_s(x, θ)."""
+    """KO's l(θ, φ) = −(n/2) log εᵀΦ⁻¹ε − ½ log |Φ| for exact data, with ε = y − y_s(x, θ).
+
+    Examples
+    --------
+    >>> level = lambda x, theta: theta[0] + 0 * x[:, 0]
+    >>> given = {"theta": [0], "kernel": {"phi": 1.0}}
+    >>> value = calframe.theory.profile_likelihood(level, [0, 10], [3, 4], **given)
+    >>> bool(np.isclose(value, -np.log(25)))
+    True
+    """
     points, values = as_points(x), np.atleast_1d(np.asarray(theta, dtype=float))
     model = call_checked(simulator, "The simulator", points, values, at=lambda: f" at {values}")
     if np.shape(y) != model.shape:

@@ -1,6 +1,10 @@
 """The manual covers the product, and its examples work."""
 
+import doctest
+import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -104,3 +108,39 @@ def test_the_manuals_plugin_calibrates(tmp_path):
     )
     # The mean of x under the weight exp(x) on [0, 1].
     assert result.theta["level"] == pytest.approx(1 / (np.e - 1), abs=1e-5)
+
+
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (calframe, calframe.testing, calframe.theory)
+    for name in module.__all__
+    if inspect.isclass(getattr(module, name)) or inspect.isfunction(getattr(module, name))
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"calframe": calframe, "np": np, "Path": Path, "sys": sys, "__name__": "example"}
+    test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
+    said = []
+    outcome = doctest.DocTestRunner().run(test, out=said.append)
+    assert outcome.attempted and not outcome.failed, "".join(said)
+    assert f".{name}\n" in (ROOT / "docs" / "reference.md").read_text("utf-8")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX shell")
+def test_the_tutorial_shows_what_its_commands_print(tmp_path):
+    page = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
+    prefix = f'calframe() {{ "{sys.executable}" -m calframe "$@"; }}\n'
+    for kind, name, text in re.findall(r'```(\w+)(?: title="(.*?)")?\n(.*?)```', page, re.S):
+        if kind != "console":
+            (tmp_path / name).write_text(text)
+            continue
+        for command, shown in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", text, re.M):
+            done = subprocess.run(
+                prefix + command, shell=True, cwd=tmp_path, capture_output=True, encoding="utf-8"
+            )
+            assert done.returncode == 0, done.stderr
+            pattern = ".*".join(re.escape(" ".join(part.split())) for part in shown.split("..."))
+            assert re.search(pattern, " ".join(done.stdout.split())), done.stdout

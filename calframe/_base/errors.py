@@ -12,15 +12,39 @@ Warn = Callable[[str, str], None]
 
 
 class CalframeError(Exception):
-    """Base of every error calframe raises on purpose."""
+    """Base of every error calframe raises on purpose.
+
+    Examples
+    --------
+    >>> issubclass(calframe.InputError, calframe.CalframeError)
+    True
+    """
 
 
 class InputError(CalframeError, ValueError):
-    """A fault in the user's study, data or simulator. The command line exits with 2."""
+    """A fault in the user's study, data or simulator. The command line exits with 2.
+
+    Examples
+    --------
+    >>> try:
+    ...     calframe.read_header("nowhere.csv")
+    ... except calframe.InputError as error:
+    ...     print(error)
+    The file nowhere.csv does not exist. Check its name and folder.
+    """
 
 
 class ComputationError(CalframeError, RuntimeError):
-    """A computation that failed on valid input. The command line exits with 1."""
+    """A computation that failed on valid input. The command line exits with 1.
+
+    Examples
+    --------
+    >>> try:
+    ...     calframe.cholesky(-np.eye(2))
+    ... except calframe.ComputationError:
+    ...     print("no covariance")
+    no covariance
+    """
 
 
 class RunFailed(ComputationError):
@@ -30,6 +54,13 @@ class RunFailed(ComputationError):
     ----------
     lasting : bool
         Whether the fault is the simulator's own, so that the store records it.
+
+    Examples
+    --------
+    >>> def drop(x, *, drag):
+    ...     if drag > 2:
+    ...         raise calframe.RunFailed("the solver diverges")
+    ...     return np.sqrt(2 * x / 9.81) * (1 + drag)
     """
 
     lasting = True

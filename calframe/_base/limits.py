@@ -19,6 +19,10 @@ def require_memory(size: float, what: str, way_out: str) -> None:
     """Raise InputError if `size` bytes exceed half of the machine's memory.
 
     `what` names the work, and `way_out` is a sentence that gives a setting that would do.
+
+    Examples
+    --------
+    >>> calframe.require_memory(8 * 1000**2, "A matrix of 1,000 rows", "Use fewer points.")
     """
     if size > _SMALL and size > _capacity() / 2:
         raise InputError(

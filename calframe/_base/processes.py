@@ -15,6 +15,14 @@ def end_process_trees(pids: Sequence[int], *, grace: float, ask_all: bool = True
 
     They get SIGTERM, and SIGKILL if they are still there after `grace` seconds. Without `ask_all`,
     only the leaders' groups get SIGTERM, and are left to pass it on.
+
+    Examples
+    --------
+    >>> from subprocess import Popen
+    >>> child = Popen([sys.executable, "-c", "while True: pass"], start_new_session=True)
+    >>> calframe.end_process_trees([child.pid], grace=0.1)
+    >>> child.wait() is not None
+    True
     """
     import psutil
 

@@ -58,6 +58,8 @@ def calibrate(
 ) -> Result:
     """Find the parameters that bring a simulator closest to measurements.
 
+    By default it estimates θ* = argmin ∫ (ζ(x) − y_s(x, θ))² dx over Ω, for reality ζ.
+
     It writes no files unless it is given a `store`.
 
     Parameters
@@ -94,6 +96,14 @@ def calibrate(
     Raises
     ------
     InputError, ComputationError
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 1, 11)
+    >>> line, box = lambda x, *, slope: slope * x, {"slope": (0, 5)}
+    >>> result = calframe.calibrate(line, x, 2 * x + 0.05 * np.cos(40 * x), parameters=box)
+    >>> round(result.theta["slope"], 1)
+    2.0
     """
     given = {"simulator": simulator, "parameters": parameters, "inputs": inputs, **settings}
     names = (response,) if isinstance(response, str) else tuple(response or ())

@@ -46,6 +46,14 @@ class Result(Record):
     diagnostics : dict
     folder : Path or None
         The run folder it was written to by `run`, or read from by `load`.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 1, 11)
+    >>> line, box = lambda x, *, slope: slope * x, {"slope": (0, 5)}
+    >>> result = calframe.calibrate(line, x, 2 * x, parameters=box, noise_sd=0)
+    >>> result.predict([0.25], "simulator").mean.round(3)
+    array([0.5])
     """
 
     _data: ResultData = field(repr=False, compare=False)
@@ -130,5 +138,13 @@ def load(folder: str | Path, *, simulator: Callable[..., Any] | None = None) -> 
 
     Predictions call the study's simulator if it is still there and unchanged, and otherwise use
     a stored table of it. `simulator` gives the function to call instead.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 1, 11)
+    >>> line, box = lambda x, *, slope: slope * x, {"slope": (0, 5)}
+    >>> result = calframe.calibrate(line, x, 2 * x, parameters=box, noise_sd=0)
+    >>> calframe.load(result.save("kept")).theta == result.theta
+    True
     """
     return as_result(read_result(Path(folder), simulator))

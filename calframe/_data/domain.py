@@ -48,6 +48,12 @@ class Domain:
         Whether Ω is a finite set, so that no quadrature needs refining.
 
     Other attributes are the core's own, and may change.
+
+    Examples
+    --------
+    >>> x, weights = calframe.Domain({"x": (0, 3)}).quadrature(0)
+    >>> round(float(weights @ x[:, 0] ** 2), 9)
+    9.0
     """
 
     def __init__(

@@ -26,6 +26,12 @@ class Noise:
         Finite if a `known` variance was itself learnt from replicates.
     correlation : (n, n) array or None
         None for independent noise, which is all that a surrogate is ever given.
+
+    Examples
+    --------
+    >>> noise = calframe.Noise(variance=np.array([1.0, 4.0]), known=True, counts=np.ones(2))
+    >>> noise.take(np.array([1])).variance
+    array([4.])
     """
 
     variance: Array

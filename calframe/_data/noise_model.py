@@ -31,6 +31,15 @@ class NoiseData:
     total : int
         How many rows the data have.
     source : str
+
+    Examples
+    --------
+    >>> rows = np.arange(3)
+    >>> data = calframe.NoiseData(
+    ...     y=rows + 0.5, sd=None, columns={}, group=0 * rows, row=rows, total=3, source="field.csv"
+    ... )
+    >>> data.take(rows[1:]).y
+    array([1.5, 2.5])
     """
 
     y: Array
@@ -75,6 +84,16 @@ class NoiseModel:
     restricted : bool
         Whether a `log_density`'s hyperparameters are fitted by restricted likelihood, as those of a
         `covariance` always are. That is slow unless `information` is written too.
+
+    Examples
+    --------
+    >>> from calframe_noise import StudentNoise
+    >>> x = np.linspace(0, 1, 11)
+    >>> line, box = lambda x, *, slope: slope * x, {"slope": (0, 5)}
+    >>> y = 2 * x + 0.05 * np.cos(40 * x) + 9 * (x == 0.5)
+    >>> result = calframe.calibrate(line, x, y, parameters=box, noise=StudentNoise())
+    >>> round(result.theta["slope"], 1)
+    2.0
     """
 
     priors: Mapping[str, Any] | None = None

@@ -35,6 +35,12 @@ class Observations:
         The known noise variance of each mean: zeros for exact data, None if it must be estimated.
     scatter : float
         The sum of squares of the rows about their means.
+
+    Examples
+    --------
+    >>> data = calframe.Observations.pool(np.array([[0.0], [0], [1]]), np.array([1.0, 3, 5]), 0.1)
+    >>> data.y.tolist(), data.counts.tolist()
+    ([2.0, 5.0], [2.0, 1.0])
     """
 
     x: Array

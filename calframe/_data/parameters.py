@@ -20,6 +20,17 @@ class Parameters:
         For each that has levels, their values. Those of text levels are their places, from 0.
     priors : dict
         For each that has one, its distribution.
+
+    Examples
+    --------
+    >>> class Middle(calframe.Estimator):
+    ...     def estimate(self, problem):
+    ...         print(problem.parameters.names, problem.parameters.from_unit(np.array([[0.5]])))
+    ...         return problem.minimize(problem.norm)
+    >>> x = np.linspace(0, 1, 11)
+    >>> line, box = lambda x, *, slope: slope * x, {"slope": (0, 5)}
+    >>> result = calframe.calibrate(line, x, 2 * x, parameters=box, estimator=Middle())
+    ('slope',) [[2.5]]
     """
 
     def __init__(self, space: Space) -> None:

@@ -17,7 +17,12 @@ _BLOCK = 64
 
 @dataclass(frozen=True)
 class Hyperparameter:
-    """A positive setting, by default lognormal with this `median` and the log-sd `spread`."""
+    """A positive setting, by default lognormal with this `median` and the log-sd `spread`.
+
+    Examples
+    --------
+    >>> settings = {"length": calframe.Hyperparameter(median=0.3, spread=1.0)}
+    """
 
     median: float
     spread: float = 1.0
@@ -42,6 +47,13 @@ class DiscrepancyData:
         The number of the input that each feature comes from.
     trend : str
         What lies beside the discrepancy: "zero", "constant" or "linear".
+
+    Examples
+    --------
+    >>> class Yearly(calframe.Discrepancy):
+    ...     def covariance(self, data, a, b, values):
+    ...         days = data.in_units(a)[:, :1] - data.in_units(b)[:, 0]
+    ...         return np.cos(2 * np.pi * days / 365.25)
     """
 
     points: Array
@@ -66,6 +78,8 @@ class DiscrepancyData:
 class Discrepancy(ABC):
     """A zero-mean Gaussian process for reality less the simulator, one for each response.
 
+    The model is y = ρ·y_s(x, θ) + δ(x) + e, and Cov(δ(a), δ(b)) = σ²·covariance(a, b).
+
     The core supplies its size: `values` holds the hyperparameters by name, and for noisy data also
     "ratio", the discrepancy's standard deviation over the noise's.
 
@@ -75,6 +89,13 @@ class Discrepancy(ABC):
         Whether it is zero everywhere, so that no matrix is needed.
     constrained : bool
         Whether it writes `constraints`. The posterior then keeps to L2's best basins.
+
+    Examples
+    --------
+    >>> class Offset(calframe.Discrepancy):
+    ...     def covariance(self, data, a, b, values):
+    ...         return np.ones((len(a), len(b)))
+    >>> calframe.testing.check_discrepancy(Offset())
     """
 
     vanishes = False

@@ -54,6 +54,15 @@ class Prediction:
     responses : tuple of str
     warnings : list of dict
         Each has a "code" and a "message".
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 1, 11)
+    >>> line, box = lambda x, *, slope: slope * x, {"slope": (0, 5)}
+    >>> result = calframe.calibrate(line, x, 2 * x + 0.05 * np.cos(40 * x), parameters=box)
+    >>> band = result.predict([0.5], "reality")
+    >>> bool(band.lower[0] < 1 < band.upper[0])
+    True
     """
 
     mean: Array

@@ -28,6 +28,15 @@ class NativeNorm(Norm):
     nugget : bool
         Whether noisy measurements add their variance, relative to the discrepancy's and found
         by the same likelihood, to the diagonal of Φ.
+
+    Examples
+    --------
+    >>> norm = calframe.NativeNorm(kernel=calframe.Kernel(family="matern", phi=3.0))
+    >>> x = np.linspace(0, 1, 11)
+    >>> line, box = lambda x, *, slope: slope * x, {"slope": (0, 5)}
+    >>> result = calframe.calibrate(line, x, 2 * x, parameters=box, noise_sd=0, norm=norm)
+    >>> round(result.theta["slope"], 4)
+    2.0
     """
 
     needs_dense_matrix = True

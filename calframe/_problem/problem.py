@@ -49,6 +49,18 @@ class Problem:
     seed : int
 
     Its other fields are the core's own, and may change.
+
+    Examples
+    --------
+    >>> class Wary(calframe.Estimator):
+    ...     def estimate(self, problem):
+    ...         problem.warn("untried", "this estimator is new")
+    ...         return problem.minimize(problem.norm)
+    >>> x = np.linspace(0, 1, 11)
+    >>> line, box = lambda x, *, slope: slope * x, {"slope": (0, 5)}
+    >>> result = calframe.calibrate(line, x, 2 * x, parameters=box, estimator=Wary())
+    >>> "untried" in [warning["code"] for warning in result.warnings]
+    True
     """
 
     domain: Domain
@@ -259,7 +271,16 @@ class Problem:
 
 
 class Norm(ABC):
-    """The distance between two functions of x. For `needs_dense_matrix`, see `Estimator`."""
+    """The distance between two functions of x. For `needs_dense_matrix`, see `Estimator`.
+
+    Examples
+    --------
+    >>> class Plain(calframe.Norm):
+    ...     def discretize(self, domain, level):
+    ...         x, weights = domain.quadrature(level)
+    ...         return calframe.DiscreteNorm(points=x, residuals=lambda f: np.sqrt(weights) * f)
+    >>> calframe.testing.check_norm(Plain())
+    """
 
     needs_dense_matrix = False
 
@@ -302,6 +323,13 @@ class Estimator(ABC):
         that are refused before any run is spent.
     asymptotics : str
         What is known of its error on ever finer exact data, for `calframe convergence`.
+
+    Examples
+    --------
+    >>> class Closest(calframe.Estimator):
+    ...     def estimate(self, problem):
+    ...         return problem.minimize(problem.norm)
+    >>> calframe.testing.check_estimator(Closest())
     """
 
     takes_norm = False

@@ -15,7 +15,7 @@ from calframe._report.sheet import MOST_PANELS, spread
 from calframe._storage.fitted_model import FittedModel
 
 # Measurements drawn over all panels, and curves drawn for one response.
-_MOST_DRAWN, _MOST_CURVES = 1500, 12
+_MOST_DRAWN, _MOST_CURVES = 1000, 12
 _MOST_DRAWS = 100
 
 

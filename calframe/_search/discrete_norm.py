@@ -28,6 +28,12 @@ class DiscreteNorm:
         True if a higher level would change nothing.
     derivatives : int
         The highest order of derivative taken; rougher surrogates are refused.
+
+    Examples
+    --------
+    >>> norm = calframe.DiscreteNorm(points=np.array([[0.0], [1.0]]), residuals=lambda f: f)
+    >>> float(norm(np.array([3.0, 4.0])))
+    5.0
     """
 
     points: Array

@@ -9,7 +9,14 @@ from calframe._base.arrays import Array
 
 @dataclass(frozen=True, kw_only=True)
 class Minimum:
-    """A local minimum of the distance: `theta` by name, and the `distance` there."""
+    """A local minimum of the distance: `theta` by name, and the `distance` there.
+
+    Examples
+    --------
+    >>> rival = calframe.Minimum(theta={"a": -2.0}, distance=0.3)
+    >>> calframe.Estimate(theta={"a": 2.0}, distance=0.1, alternatives=(rival,)).distance
+    0.1
+    """
 
     theta: Mapping[str, float]
     distance: float
@@ -38,6 +45,11 @@ class Estimate:
         get R-hat, traces and `to_arviz`.
 
     Its other field is the core's own, and may change.
+
+    Examples
+    --------
+    >>> calframe.Estimate(theta={"a": 2.0}, distance=0.1, interval={"a": (1.9, 2.1)}).theta
+    {'a': 2.0}
     """
 
     theta: Mapping[str, float]

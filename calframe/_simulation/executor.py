@@ -9,7 +9,19 @@ T = TypeVar("T")
 
 
 class Executor(ABC):
-    """Where simulator runs happen. Start nothing before the first `submit`: it may never come."""
+    """Where simulator runs happen. Start nothing before the first `submit`: it may never come.
+
+    Examples
+    --------
+    >>> from concurrent.futures import Future
+    >>> class Inline(calframe.Executor):
+    ...     def submit(self, task):
+    ...         future = Future()
+    ...         future.set_result(task())
+    ...         return future
+    >>> Inline().submit(lambda: 3).result()
+    3
+    """
 
     @abstractmethod
     def submit(self, task: Callable[[], T]) -> Future[T]:

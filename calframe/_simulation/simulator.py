@@ -22,6 +22,12 @@ class Runs:
     If each run is a curve, `grid` maps the inputs along it, in the study's order, to their rising
     values. `x` then holds only the other inputs, and `y` is (n, points of the grid), the last
     input varying fastest.
+
+    Examples
+    --------
+    >>> x, theta = np.array([[0.0], [1.0]]), np.array([[2.0], [3.0]])
+    >>> calframe.Runs(x=x, theta=theta, y=np.array([0.0, 3.0])).noise_sd
+    0.0
     """
 
     x: Array
@@ -45,6 +51,12 @@ class Signature:
         The parameters that are whole numbers.
     folder : Path or None
         Where runs may keep files; it may not exist yet. None if the study keeps none.
+
+    Examples
+    --------
+    >>> names = calframe.Signature(inputs=("t",), parameters=("rate",), responses=("y",))
+    >>> names.parameters.index("rate")
+    0
     """
 
     inputs: tuple[str, ...]
@@ -85,6 +97,11 @@ class Provenance:
         What that one is known to have left out, if anything.
     may_read : bool
         Whether a run may read what the fingerprint does not cover.
+
+    Examples
+    --------
+    >>> calframe.Provenance(fingerprint="beam 2", parts={"the mesh": "fine"}).fingerprint
+    'beam 2'
     """
 
     fingerprint: str
@@ -113,6 +130,15 @@ class Simulator(ABC):
         Whether runs that the store records as failed are made again.
     limits : str
         Settings such as a timeout. A recorded failure stands only while they are the same.
+
+    Examples
+    --------
+    >>> class Line(calframe.Simulator):
+    ...     def evaluate(self, x, theta):
+    ...         return theta[0] * x[:, 0]
+    >>> x = np.linspace(0, 1, 11)
+    >>> round(calframe.calibrate(Line(), x, 2 * x, parameters={"a": (0, 5)}).theta["a"], 6)
+    2.0
     """
 
     expensive = False

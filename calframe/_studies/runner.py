@@ -32,6 +32,13 @@ def run(study: str | Path, overrides: Sequence[str] = ()) -> Result:
     study : path
     overrides : list of str
         Hydra overrides, such as "surrogate=kernel" or "norm.p=1".
+
+    Examples
+    --------
+    >>> from subprocess import run
+    >>> _ = run([sys.executable, "-m", "calframe", "init"], capture_output=True)  # study.yaml
+    >>> calframe.run("study.yaml", ["estimator=ols", "report=false"]).estimator
+    'ols'
     """
     opened, config = open_study(study, overrides)
     return as_result(run_study(opened, choose_folder(config, "run", opened.folder)))

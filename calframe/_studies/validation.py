@@ -42,6 +42,13 @@ def validate(
     folds : int, optional
         By default one for each setting, or group, or 10 if there are more than 20. One series is
         cut into 5 blocks of time.
+
+    Examples
+    --------
+    >>> from subprocess import run
+    >>> _ = run([sys.executable, "-m", "calframe", "init"], capture_output=True)  # study.yaml
+    >>> calframe.validate("study.yaml", ["estimator=ols"], folds=2)["format_version"]
+    1
     """
     opened, config = open_study(study, overrides)
     data = opened.read_data()

@@ -33,6 +33,12 @@ class Kernel(Nested):
         Matérn smoothness, any ν > 0; 2.5 if not given.
     phi : "estimate", float or one float per input
         The paper's φ, in the units of the inputs.
+
+    Examples
+    --------
+    >>> kernel = calframe.Kernel(family="gaussian", phi=2.0)
+    >>> np.log(kernel(np.array([[0.0]]), np.array([[3.0]]))).round(9)
+    array([[-18.]])
     """
 
     family: Literal["gaussian", "matern"] = "gaussian"
@@ -196,8 +202,16 @@ def _matern(nu: float, z: Array) -> Array:
 def cholesky(matrix: Array) -> tuple[Array, float]:
     """The lower Cholesky factor of a symmetric matrix, and the jitter it needed.
 
+    That is L and the least j for which L·Lᵀ = matrix + j·I can be found.
+
     Jitter is added to the diagonal only if the factorisation fails without it, doubling from
     one rounding error. It is returned as a multiple of the mean of the diagonal.
+
+    Examples
+    --------
+    >>> factor, jitter = calframe.cholesky(np.array([[4.0, 2.0], [2.0, 10.0]]))
+    >>> factor.tolist(), jitter
+    ([[2.0, 0.0], [1.0, 3.0]], 0.0)
     """
     jitter = 0.0
     while jitter < 1e-3:

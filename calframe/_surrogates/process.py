@@ -51,6 +51,15 @@ class Process(FittedSurrogate):
         What `describe` returns.
     known_factor : (n, n) array, optional
         L, to save computing it again.
+
+    Examples
+    --------
+    >>> from calframe_kernel import KernelSurrogate
+    >>> x = np.linspace(0, 1, 9)[:, None]
+    >>> data = calframe.Observations.pool(x, np.sin(x[:, 0]), 0)
+    >>> process = KernelSurrogate().fit(data, np.random.default_rng(0))
+    >>> process.mean(np.array([[np.pi / 6]])).round(3)
+    array([0.5])
     """
 
     kernel: Kernel

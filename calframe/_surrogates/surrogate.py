@@ -12,7 +12,19 @@ from calframe._data.observations import Observations
 
 
 class FittedSurrogate(ABC):
-    """A surrogate after fitting. Points and values are in the user's units."""
+    """A surrogate after fitting. Points and values are in the user's units.
+
+    Examples
+    --------
+    >>> class Curve(calframe.FittedSurrogate):
+    ...     def __init__(self, coefficients):
+    ...         self.coefficients = coefficients
+    ...
+    ...     def mean(self, x):
+    ...         return np.polyval(self.coefficients, x[:, 0])
+    >>> Curve([2.0, 1.0]).mean(np.array([[3.0]]))
+    array([7.])
+    """
 
     @abstractmethod
     def mean(self, x: Array) -> Array:
@@ -41,7 +53,16 @@ class FittedSurrogate(ABC):
 
 
 class Surrogate(ABC):
-    """Stands in for a function known at some points: reality, or an expensive simulator."""
+    """Stands in for a function known at some points: reality, or an expensive simulator.
+
+    Examples
+    --------
+    >>> from calframe_kernel import KernelSurrogate
+    >>> class Trended(calframe.Surrogate):
+    ...     def fit(self, data, rng):
+    ...         return KernelSurrogate(mean="linear").fit(data, rng)
+    >>> calframe.testing.check_surrogate(Trended())
+    """
 
     @abstractmethod
     def fit(self, data: Observations, rng: np.random.Generator) -> FittedSurrogate:

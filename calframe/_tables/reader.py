@@ -78,6 +78,12 @@ def read_columns(
     ------
     InputError
         If the file is faulty or could be read two ways. The message gives the place and the remedy.
+
+    Examples
+    --------
+    >>> _ = Path("drop.csv").write_text("ball,height,time\\ngolf,1.5,0.55\\ntennis,3,NA")
+    >>> calframe.read_columns("drop.csv", ["height", "time"]).tolist()
+    [[1.5, 0.55], [3.0, nan]]
     """
     if isinstance(names, str) or len(names) == 0:
         raise InputError(f"Give a list of one or more columns to read from {path}, not {names!r}.")
@@ -94,7 +100,14 @@ def read_columns(
 
 
 def read_labels(path: str | Path, name: str, **options: Any) -> list[str]:
-    """One column as text, with "" for a missing value. The `options` are `read_columns`'s."""
+    """One column as text, with "" for a missing value. The `options` are `read_columns`'s.
+
+    Examples
+    --------
+    >>> _ = Path("drop.csv").write_text("ball,height,time\\ngolf,1.5,0.55\\ntennis,3,NA")
+    >>> calframe.read_labels("drop.csv", "ball")
+    ['golf', 'tennis']
+    """
     with within_memory(path):
         cells = open_table(Path(path), Reading(**options)).cells(
             [name], {name: TextLevels(name, ())}
@@ -130,6 +143,12 @@ def read_header(
     ------
     InputError
         If the file is faulty or has no header.
+
+    Examples
+    --------
+    >>> _ = Path("drop.csv").write_text("ball,height,time\\ngolf,1.5,0.55\\ntennis,3,NA")
+    >>> calframe.read_header("drop.csv")
+    ['ball', 'height', 'time']
     """
     if isinstance(known, str):
         raise InputError(f"Give the known columns of {path} as a list, not {known!r}.")

@@ -24,6 +24,11 @@ class Progress:
 
     It `wants` that many more draws a chain before it next judges them. `ess` is the least effective
     sample size when it last did.
+
+    Examples
+    --------
+    >>> calframe.Progress(wants=200, ess=340.0).wants
+    200
     """
 
     wants: int
@@ -32,6 +37,8 @@ class Progress:
 
 class LogDensity:
     """The log posterior up to a constant, for many points at once. No call changes it.
+
+    log p(θ, ψ | y) = log p(y | θ, ψ) + log p(θ) + log p(ψ), for the model's settings ψ.
 
     A point has the parameters' unit coordinates, and then the logarithms of the model's settings.
     The core builds it.
@@ -49,6 +56,19 @@ class LogDensity:
         Whether the data leave a straight line of θ open at the best of those.
     cloud : int
         How many θ are worth evaluating for one value of the settings, through `shared`.
+
+    Examples
+    --------
+    >>> from calframe_samplers import AdaptiveSampler
+    >>> class Looking(AdaptiveSampler):
+    ...     def sample(self, density, rng):
+    ...         print(density(density.start(8, rng)).shape)
+    ...         return super().sample(density, rng)
+    >>> estimator = {"name": "bayes_ko", "discrepancy": "none", "sampler": Looking()}
+    >>> x = np.linspace(0, 1, 11)
+    >>> line, box = lambda x, *, slope: slope * x, {"slope": (0, 5)}
+    >>> result = calframe.calibrate(line, x, 2 * x + x**2, parameters=box, estimator=estimator)
+    (8,)
     """
 
     def __init__(
@@ -174,7 +194,21 @@ def _key(points: Array) -> Array:
 
 
 class Sampler(ABC):
-    """Draws from a LogDensity. The core judges the chains."""
+    """Draws from a LogDensity. The core judges the chains.
+
+    Examples
+    --------
+    >>> class Walk(calframe.Sampler):
+    ...     def sample(self, density, rng):
+    ...         points = density.start(density.chains, rng)
+    ...         values = density(points)
+    ...         while True:
+    ...             trial = points + 0.02 * rng.normal(size=points.shape)
+    ...             taken = np.log(rng.random(len(trial))) < (new := density(trial)) - values
+    ...             points = np.where(taken[:, None], trial, points)
+    ...             values = np.where(taken, new, values)
+    ...             yield points[:, None]
+    """
 
     @abstractmethod
     def sample(

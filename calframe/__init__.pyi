@@ -47,3 +47,5 @@ from ._tables.reader import read_header as read_header
 from ._tables.reader import read_labels as read_labels
 
 __version__: str
+from ._studies.history_match import match as match
+from ._studies.sobol_indices import sensitivity as sensitivity

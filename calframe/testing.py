@@ -115,6 +115,13 @@ def check_surrogate(surrogate: Surrogate) -> None:
     again = surrogate.fit(exact, np.random.default_rng(0)).mean(new)
     _require(np.array_equal(again, mean), surrogate, "must repeat its fit for the same rng")
 
+    if (slopes := fitted.mean_derivatives(new, 1)) is not None:
+        _require(_close(slopes, 3 * np.cos(3 * new), 0.3), surrogate, "must give its gradients")
+    if (state := fitted.stored_state()) is not None:
+        restored = surrogate.from_stored_state(state)
+        same = restored is not None and _close(restored.mean(new), mean, 1e-9)
+        _require(same, surrogate, "must restore a fit from its state")
+
     rows = np.repeat(x, 2, axis=0)
     noisy = np.repeat(truth, 2) + np.random.default_rng(1).normal(0, 0.05, 60)
     smooth = surrogate.fit(Observations.pool(rows, noisy), np.random.default_rng(0))

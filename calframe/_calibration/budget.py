@@ -1,6 +1,7 @@
 """Spends a budget of simulator runs, and fits the emulator to them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -30,7 +31,12 @@ _MANY_POINTS = 4000
 
 def assemble(settings: Settings, data: Data, folder: Path) -> Assembly:
     """Check everything, and only then run the simulator and fit its emulator."""
-    base = prepare(settings, data, folder)
+    return with_runs(prepare(settings, data, folder))
+
+
+def with_runs(base: Assembly) -> Assembly:
+    """With the emulator that the study asks for, if any."""
+    settings = base.settings
     if settings.adopt_runs is not None and (base.surrogate is None or base.tabled is not None):
         raise InputError("adopt_runs has no use: this study stores no runs. Remove it.")
     if base.surrogate is None:
@@ -90,26 +96,43 @@ def _check_size(base: Assembly) -> None:
 
 
 def _spend(base: Assembly, design: Design, surrogate: SurrogateChoice) -> Assembly:
+    plan, fit = Plan.of(design, base.layout, base.space), default_fit(base)
+    _check_size(base)
+    # Neither the start nor the batches depend on the budget, so a larger one keeps every run.
+    first = max(5 * plan.size + 5, (design.batch or 0) * (base.behaviour.scatter > 0))
+
+    def choose(runs: list[Runs]) -> Array:
+        return next_points(base, fit, plan, runs, design.batch or _BATCH)
+
+    return spend(
+        base, design, surrogate, first if design.sequential else plan.budget(design), choose
+    )
+
+
+def spend(
+    base: Assembly,
+    design: Design,
+    surrogate: SurrogateChoice,
+    first: int,
+    choose: Callable[[list[Runs]], Array],
+) -> Assembly:
+    """With an emulator of the plan's `first` points, and those that `choose` adds to the runs."""
     from calframe._simulation.runner import Runner
 
     caller, seed, store = base.caller, base.settings.seed, base.settings.store or None
-    plan, fit = Plan.of(design, base.layout, base.space), default_fit(base)
-    _check_size(base)
+    plan = Plan.of(design, base.layout, base.space)
     budget, noise_sd = plan.budget(design), design.noise_sd
     if noise_sd is None:
         # Programs print few digits, and their solvers have tolerances.
         noise_sd = "estimate" if caller.simulator.expensive else 0.0
-    # Neither the start nor the batches depend on the budget, so a larger one keeps every run.
-    first = max(5 * plan.size + 5, (design.batch or 0) * (base.behaviour.scatter > 0))
-    points = plan.start(min(budget, first) if design.sequential else budget, seed)
+    points = plan.start(min(budget, first), seed)
     portable, adopt = PortableSimulator(caller.simulator, caller.project), base.settings.adopt_runs
     keeping = store, base.registry.as_simulator, None if adopt is None else str(adopt)
     with Runner(portable, base.signature, base.executor, *keeping) as runner:
         outcomes = runner.run([own for point in points for own in plan.requests(point)])
-        while design.sequential and len(points) < budget:
+        while max(first, len(points)) < budget:
             log.info("Choosing the runs after %d of %d", len(points), budget)
-            runs = plan.runs(points, [outcome.y for outcome in outcomes], noise_sd)
-            batch = next_points(base, fit, plan, runs, design.batch or _BATCH)
+            batch = choose(plan.runs(points, [outcome.y for outcome in outcomes], noise_sd))
             if not len(batch := batch[: budget - len(points)]):
                 break
             outcomes += runner.run([own for point in batch for own in plan.requests(point)])

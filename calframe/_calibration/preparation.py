@@ -58,7 +58,7 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
     noise = choose_noise(registry, settings.noise, response_columns(data, data.x is None)[0])
     names["noise"] = ", ".join(dict.fromkeys(name for name, _ in noise))
     given = measurements(data, settings.inputs, noise)
-    behaviour = declared(settings.rows, given)
+    behaviour = declared(rows := settings.rows, given)
 
     entries = named("parameters", settings.parameters)
     # Thousands of direct calls would each leave a folder.
@@ -69,7 +69,11 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
     if tables:
         simulator = simulator.for_study(signature)
         runs = _tabled(simulator, signature)
-        if settings.rows == "auto" and not behaviour.series:
+        if simulator.has_memory and rows == "independent":
+            raise InputError("This simulator has memory. Remove rows: independent.")
+        if simulator.has_memory and rows == "auto":
+            rows, behaviour = "series", Behaviour(True, "as the simulator says")
+        elif runs is not None and rows == "auto" and not behaviour.series:
             behaviour = replace(behaviour, why="the runs are in a table")
     budgeted = runs is not None or design is not None
     surrogate = _surrogate(registry, settings.surrogate, budgeted, simulator.expensive)
@@ -97,7 +101,8 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
     if surrogate is None:
         caller.meter.allow(search.max_calls or math.inf)
         with limited(settings.threads):
-            behaviour = examine(caller, given, settings.rows, typical_thetas(space))
+            found = examine(caller, given, rows, typical_thetas(space))
+        behaviour = found if rows == settings.rows else replace(found, why=behaviour.why)
         caller.meter.allow(math.inf)
     field_fit, domain = arranged(given, behaviour, field_surrogate, settings, caller)
     measured = field_fit.responses

@@ -110,10 +110,8 @@ def _init(arguments: argparse.Namespace) -> int:
     if arguments.data:
         from calframe._cli.init import write_starter
 
-        files, own = (
-            write_starter(arguments.data, arguments.dir, reading, arguments.response),
-            "model",
-        )
+        files = write_starter(arguments.data, arguments.dir, reading, arguments.response)
+        own = "model" if len(files) > 1 else "measurements and bounds"
     elif reading.given() or arguments.response:
         raise InputError("These options describe a data file. Name one: calframe init data.csv")
     else:
@@ -182,6 +180,8 @@ def _parser() -> argparse.ArgumentParser:
     with_reading(predict)
     validate = on_study("validate", _in("analyses"), "cross-validate, leaving whole settings out")
     validate.add_argument("--folds", type=int, help="default: one a setting up to 20, else 10")
+    on_study("sensitivity", _in("screening"), "find the parameters that matter (Sobol indices)")
+    on_study("match", _in("screening"), "rule out the parameters that cannot match the data")
     design = on_study("design", _in("design"), "write the runs to do, or propose the next batch")
     design.add_argument("--runs", type=int, help="how many (default: design.runs or design.batch)")
     design.add_argument("--table", type=Path, help="finished runs (default: simulator.path)")
@@ -200,7 +200,7 @@ def _parser() -> argparse.ArgumentParser:
     example.add_argument("name", nargs="?")
     with_overrides(example)
     init = command("init", _init, "write a study and a model to start from")
-    init.add_argument("data", nargs="?", type=Path, help="your measurements (default: an example)")
+    init.add_argument("data", nargs="?", type=Path, help="your measurements, or an FMU")
     init.add_argument("--response", help="the measured column (default: the last)")
     with_reading(init)
     init.add_argument("--dir", type=Path, default=Path(), help="where to write them")

@@ -16,6 +16,7 @@ import yaml
 from calframe._base.errors import InputError
 from calframe._base.files import write_new
 from calframe._cli.survey import Survey, survey
+from calframe._registry.registry import Registry
 from calframe._tables.reader import open_table, within_memory
 from calframe._tables.reading import Reading
 
@@ -73,7 +74,7 @@ def write_starter(
     Parameters
     ----------
     data : Path
-        The measurements.
+        The measurements; or a model that a plugin knows, which gets a study alone.
     folder : Path
         Made if need be. Nothing is written if it holds either file.
     response : str, optional
@@ -82,9 +83,15 @@ def write_starter(
         The options given are written into the study.
     """
     study, model = folder / "study.yaml", folder / "model.py"
-    for path in (study, model):
+    text = Registry().hooks.calframe_starter(path=data, reference=_path_from(folder, data))
+    for path in (study, model) if text is None else (study,):
         if os.path.lexists(path):
             raise InputError(f"{path} already exists. Choose a folder with --dir.")
+    if text is not None:
+        if reading.given() or response:
+            raise InputError(f"{data} is a model, and these options describe data. Remove them.")
+        write_new(study, text)
+        return [study]
     with within_memory(data):
         found = survey(open_table(data, reading), str(data), response, reading.decimal)
     offset, bounds, terms = _placeholder(found, data)

@@ -22,9 +22,8 @@ from calframe._inference.field_fit import FieldFit
 from calframe._inference.least_squares import LeastSquaresFit
 from calframe._inference.setup import Setup
 from calframe._search.stencil import Stencil
-from calframe._surrogates.choice import SurrogateChoice, unwrapped
+from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.kernels import Kernel, cholesky, correlate, describe_kernel, fixed_kernel
-from calframe._surrogates.process import Process
 from calframe._surrogates.surrogate import FittedSurrogate
 
 # Along a direction in which the data allow more than this many ranges, slopes say nothing.
@@ -78,7 +77,7 @@ def _surrogate(choice: SurrogateChoice, data: Observations, seed: int) -> Fitted
         return None
     rng = np.random.default_rng([seed, 2])
     with suppress(*[InputError] * (choice.automatic and len(data.y) < 4)):
-        return unwrapped(choice.fit(data, rng))
+        return choice.fit(data, rng)
     return None
 
 
@@ -118,7 +117,7 @@ def anchor(
         part if own.known or responses.correlated else _sized(part, own) for part, own in pairs
     ]
     fits = [None if blind else _surrogate(fit.choice, part, fit.seed) for part in fitted_to]
-    processes = [own if isinstance(own, Process) else None for own in fits]
+    processes = [None if own is None else own.kernel_form() for own in fits]
     linear = any(own is not None and own.trend[1:].any() for own in processes)
     base = Anchor(layout, stencil, *frame, linear, np.empty(0))
     terms, unit = base.terms(setup.model, x)[1], base.locate(x)[0]
@@ -156,7 +155,7 @@ def anchor(
         degrees_of_freedom=pilot.degrees_of_freedom,
         extremes=stencil.thetas[:0],
         model=setup.model,
-        own=[own for own in fits if own is not None and not isinstance(own, Process)],
+        own=[own for own in fits if own is not None and own.kernel_form() is None],
     )
     if len(reality.own) < len(parts):
         reality = replace(reality, own=())

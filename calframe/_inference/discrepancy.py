@@ -236,8 +236,9 @@ def _smooth(fit: FieldFit, data: Observations) -> Process | None:
     for make in (choice.make, choice.default) if len(data.y) >= 3 else ():
         with contextlib.suppress(CalframeError):
             fitted = make(len(data.y))[1].fit(own, np.random.default_rng([fit.seed, 5]))
-            if isinstance(fitted, Process):
-                return fitted
+            process: Process | None = fitted.kernel_form()
+            if process is not None:
+                return process
     return None
 
 

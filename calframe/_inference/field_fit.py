@@ -66,7 +66,7 @@ class FieldFit:
         if self.is_measured(norm):
             return self.responses.pooled.y
         require_smooth(norm, self.reality.smoothness, simulator)
-        return self.reality.mean(norm.points)
+        return self.reality.mean(norm.points, norm.centres)
 
 
 def require_smooth(norm: DiscreteNorm, reality: float, simulator: Model) -> None:

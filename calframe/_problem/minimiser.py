@@ -59,7 +59,7 @@ class Minimiser:
         self.noise = NoiseFit(setup, fit, search) if setup.responses.noises else None
 
     def _objective(self, norm: DiscreteNorm, target: Array, offset: float = 0.0) -> Objective:
-        section = self.setup.model.at(norm.points)
+        section = self.setup.model.about(norm.centres).at(norm.points)
         return Objective(self.setup.parameters, norm, target, section, offset=offset)
 
     def _norm_at(self, discretize: NormAt) -> NormAt:
@@ -140,7 +140,10 @@ class Minimiser:
         def objective_at(level: int) -> Objective:
             norm = norm_at(level)
             require_smooth(norm, reality.smoothness, self.setup.simulator)
-            if not np.isfinite(target := reality.mean(norm.points)).all():
+            own = reality
+            if norm.centres is not None:
+                own = replace(reality, model=reality.model.about(norm.centres))
+            if not np.isfinite(target := own.mean(norm.points)).all():
                 raise _Unanchored(norm.points[~np.isfinite(target)][0])
             return self._objective(norm, target, ONE_SIDED_OFFSET)
 

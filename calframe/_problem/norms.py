@@ -101,7 +101,7 @@ class SobolevNorm(_Weighted):
                 "Use norm=l2 or lp, or set rows: independent if that is true."
             )
         inputs, space = problem.domain.space, problem.setup.parameters
-        if self.order == 1 or not inputs.free:
+        if self.order == 1 or not inputs.free or problem.setup.model.has_derivatives:
             return self
         theta = typical_thetas(space)[0]
         levels = problem.x[0, ~inputs.continuous]
@@ -147,7 +147,10 @@ class SobolevNorm(_Weighted):
             return np.vstack([(c * values).sum(axis=1) for (_, c), values in parts]) * factor
 
         at, exact = np.concatenate([p for p, _ in blocks]).reshape(-1, x.shape[1]), domain.finite
-        return DiscreteNorm(points=at, residuals=residuals, exact=exact, derivatives=self.order)
+        centres = np.tile(x, (len(at) // len(x), 1)) if self.order == 2 else None
+        return DiscreteNorm(
+            points=at, residuals=residuals, exact=exact, derivatives=self.order, centres=centres
+        )
 
 
 @dataclass(frozen=True)

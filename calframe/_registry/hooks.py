@@ -1,6 +1,7 @@
 """The hooks through which plugins register components, and say which to use by default."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import pluggy
@@ -62,4 +63,12 @@ def calframe_default(group: str, options: Mapping[str, Any], size: int) -> str |
     """The component of `group` for `options` that come with no name, or None to pass.
 
     `size` is the number of distinct points that a surrogate is fitted to.
+    """
+
+
+@_hookspec(firstresult=True)
+def calframe_starter(path: Path, reference: str) -> str | None:
+    """The study that `calframe init` writes for a model's file, or None to pass.
+
+    `reference` is that `path` as the study must spell it.
     """

@@ -73,7 +73,7 @@ class Registry:
         places = [place for place in sys.path if place and os.path.exists(place)]
         installed = tuple((place, os.stat(place).st_mtime_ns) for place in places)
         modules = tuple(load_file(folder / file) for file in files)
-        self.entries, self._default = _entries(modules, installed)
+        self.entries, self.hooks = _entries(modules, installed)
 
     def names(self, group: str) -> list[str]:
         """Every name that `group` accepts."""
@@ -81,7 +81,7 @@ class Registry:
 
     def default(self, group: str, options: Mapping[str, Any] | None = None, size: int = 0) -> str:
         """The name that the plugins choose for `options`, and for a surrogate of `size` points."""
-        if not (name := self._default(group=group, options=options or {}, size=size)):
+        if not (name := self.hooks.calframe_default(group=group, options=options or {}, size=size)):
             raise InputError(
                 f"No plugin offers a default {group}. Name one, or reinstall calframe."
             )
@@ -129,8 +129,8 @@ def split_choice(group: str, choice: object) -> tuple[str | None, dict[str, Any]
 @lru_cache(maxsize=4)
 def _entries(
     modules: tuple[ModuleType, ...], installed: object
-) -> tuple[dict[str, dict[str, Component]], Callable[..., str | None]]:
-    """Every group's components and the hook of defaults, until what is `installed` changes."""
+) -> tuple[dict[str, dict[str, Component]], Any]:
+    """Every group's components and the hooks, until what is `installed` changes."""
     from importlib.metadata import entry_points
 
     manager = pluggy.PluginManager("calframe")
@@ -154,7 +154,7 @@ def _entries(
                 f"The plugin {module.__file__} registers nothing. "
                 "Mark its hooks with @calframe.hookimpl."
             )
-    return {group: _collect(manager, group) for group in INTERFACES}, manager.hook.calframe_default
+    return {group: _collect(manager, group) for group in INTERFACES}, manager.hook
 
 
 def _collect(manager: pluggy.PluginManager, group: str) -> dict[str, Component]:

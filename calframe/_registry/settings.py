@@ -56,7 +56,8 @@ def choose_surrogate(registry: Registry, group: str, given: Any) -> SurrogateCho
         by_size(options, 0)
         return SurrogateChoice(partial(by_size, options), partial(by_size, {}), not options)
     made = registry.create(group, given)
-    return SurrogateChoice(lambda _: made, partial(by_size, {}))
+    known = None if isinstance(given, Surrogate) else options
+    return SurrogateChoice(lambda _: made, partial(by_size, {}), options=known)
 
 
 def choose_noise(

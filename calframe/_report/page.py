@@ -13,6 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from calframe._base.text import GLOSSES, fit_note, format_value, parts_used, rows_note
 from calframe._data.variables import Space
 from calframe._report import words
+from calframe._report.screening_words import summarise
 from calframe._storage.fitted_model import FittedModel
 from calframe._storage.record import Job, Record
 
@@ -102,6 +103,14 @@ def comparison_page(outcomes: Sequence[Job]) -> str:
         drawn = {"estimates": draw_jobs(results)} if results else {}
     failed, pictures = len(jobs) - len(results), _pictures(drawn)
     return _render("comparison.html", jobs=jobs, failed=failed, shared=shared, pictures=pictures)
+
+
+def screening_page(name: str, record: Mapping[str, Any], space: Space) -> str:
+    """The page of `calframe sensitivity` or `calframe match`, by that `name`."""
+    from calframe._report.screening_figures import draw_screening
+
+    pictures, summary = _pictures(draw_screening(name, record, space)), summarise(name, record)
+    return _render("screening.html", record=record, summary=summary, pictures=pictures)
 
 
 def _link(folder: Path | None) -> str | None:

@@ -28,6 +28,9 @@ class DiscreteNorm:
         True if a higher level would change nothing.
     derivatives : int
         The highest order of derivative taken; rougher surrogates are refused.
+    centres : (m, d) array, optional
+        For differences up to the second, the point at which each row serves a derivative. A
+        surrogate with exact derivatives is expanded about it.
 
     Examples
     --------
@@ -42,6 +45,7 @@ class DiscreteNorm:
     value: Callable[[Array], float] | None = None
     exact: bool = False
     derivatives: int = 0
+    centres: Array | None = None
 
     def __post_init__(self) -> None:
         if (self.residuals is None) == (self.value is None):

@@ -44,6 +44,10 @@ class Section(ABC):
         """For each θ, the covariance (m, n, n) of the emulator's error and the runs' noise."""
         raise NotImplementedError
 
+    def variance(self, thetas: Array) -> Array:
+        """The diagonals (m, n) of `covariance`."""
+        return self.covariance(thetas).diagonal(0, 1, 2)
+
     def project(self, sums: Sequence[Sums], rough: bool) -> Array:
         """The joint covariance of all the `sums`. With `rough`, the first has the runs' noise."""
         raise NotImplementedError
@@ -63,6 +67,14 @@ class Model(ABC):
     @abstractmethod
     def at(self, x: Array) -> Section:
         """The model at the rows of `x` (n, d)."""
+
+    @property
+    def has_derivatives(self) -> bool:
+        return False
+
+    def about(self, centres: Array | None) -> "Model":
+        """This model for the points of a `DiscreteNorm` that has these `centres`."""
+        return self
 
     def remembering(self) -> "Model":
         """This model, keeping the values that cost a call of the simulator."""
@@ -98,6 +110,13 @@ class Multiplied(Model):
 
     def share(self, x: Array, *others: Array) -> None:
         self.model.share(x, *others)
+
+    @property
+    def has_derivatives(self) -> bool:
+        return self.model.has_derivatives
+
+    def about(self, centres: Array | None) -> Model:
+        return Multiplied(self.model.about(centres), self.parameters)
 
     def remembering(self) -> Model:
         return Multiplied(self.model.remembering(), self.parameters)

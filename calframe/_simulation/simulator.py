@@ -124,6 +124,8 @@ class Simulator(ABC):
     ----------
     expensive : bool
         Whether it gets a budget of runs and a surrogate even if the study has no `design`.
+    has_memory : bool
+        Whether its rows are series. If not, the core still finds out where it can.
     by_name : bool
         Whether it reads its arguments by name, so that stored runs outlast a change of order.
     retry_failed : bool
@@ -142,6 +144,7 @@ class Simulator(ABC):
     """
 
     expensive = False
+    has_memory = False
     by_name = False
     retry_failed = False
     limits = ""

@@ -4,6 +4,7 @@ import io
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from calframe._base.project import Project, collecting_folders
 from calframe._data.curves import Curves
 from calframe._data.noise import Noise, known_sd, row_noise
 from calframe._data.noise_model import NoiseData
+from calframe._data.observations import Observations
 from calframe._data.readings import Readings
 from calframe._data.responses import ResponseLayout
 from calframe._data.series import Series
@@ -41,11 +43,11 @@ from calframe._simulation.integers import between_integers
 from calframe._simulation.model import Model, Multiplied, signature_of
 from calframe._simulation.simulator import Simulator
 from calframe._storage.fitted_model import FittedModel
-from calframe._storage.recipe import read_recipe, relocate, with_model, with_shape
+from calframe._storage.recipe import read_recipe, relocate, with_model, with_shape, with_surrogates
+from calframe._surrogates.choice import Origin, Refittable
 from calframe._surrogates.emulator import Emulator, ResponseEmulator
 from calframe._surrogates.kernels import Kernel, LostKernel
 from calframe._surrogates.process import Process
-from calframe._surrogates.surrogate import FittedSurrogate
 from calframe._surrogates.tabulation import TabulatedModel, tabulate
 
 FORMAT_VERSION = 2
@@ -74,7 +76,7 @@ def _space(variables: Sequence[Variable], constraints: Sequence[str] = ()) -> Sp
 # The stored format: each kind of object, and its fields. Changing one needs a new version.
 _KINDS: dict[str, tuple[Any, str]] = {
     "anchor": (Anchor, "layout stencil origin span linear mixing"),
-    "anchored": (AnchoredReality, "anchor spectra components degrees_of_freedom extremes"),
+    "anchored": (AnchoredReality, "anchor spectra components degrees_of_freedom extremes own"),
     "components": (Components, "weights spectrum ratios variances shifts roots"),
     "correction": (
         FittedDiscrepancy,
@@ -91,6 +93,8 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "linearised": (Linearised, "stencil moves extremes"),
     "noise": (FittedNoise, "name data points values degrees_of_freedom options"),
     "noise_data": (NoiseData, "y sd columns group row total source"),
+    "observations": (Observations, "x y counts variance scatter"),
+    "origin": (Origin, "name options data seed witness state"),
     "part": (ResponseEmulator, "along curves terms remainder"),
     "process": (
         Process,
@@ -130,6 +134,8 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         return [_encode(item, arrays) for item in value]
     if isinstance(value, Mapping):
         return {"items": {key: _encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, Refittable):
+        return _encode(value.origin, arrays)
     if isinstance(value, Kernel) and value.overridden:
         return {"lost_kernel": {"family": value.family, "nu": value.nu, "phi": value.phi}}
     for kind, (cls, fields) in _KINDS.items():
@@ -151,10 +157,6 @@ def _decode(node: Any, arrays: Mapping[str, Any]) -> Any:
     return fields if kind == "items" else _MAKERS.get(kind, _KINDS[kind][0])(**fields)
 
 
-def _is_plain(term: FittedSurrogate) -> bool:
-    return type(term) is Process and not term.kernel.overridden
-
-
 def pack(fitted: FittedModel, owner: str, *, profiles: bool) -> bytes:
     """The contents of model.npz. Profiles cost simulator calls, so they can be left out.
 
@@ -163,12 +165,12 @@ def pack(fitted: FittedModel, owner: str, *, profiles: bool) -> bytes:
     predictor, layout = fitted.predictor, fitted.predictor.layout
     inner = predictor.model.model if isinstance(predictor.model, Multiplied) else predictor.model
     parts = inner.parts if isinstance(inner, Emulator) else None
-    if parts and not all(_is_plain(term) for part in parts for term in part.terms):
-        parts = None
+    # A plugin may be gone when the folder is opened, and a table then stands in.
+    whole = parts and not any(isinstance(t, Refittable) for part in parts for t in part.terms)
     measured = np.vstack([discrepancy.x for discrepancy in predictor.discrepancies])
     table = (
         None
-        if parts
+        if whole
         else tabulate(predictor.model.remembering(), layout, predictor.evaluated, measured)
     )
     recipe = fitted.recipe()
@@ -263,24 +265,39 @@ def _predictor(tree: Mapping[str, Any], recipe: Any, given: Any, folder: Path) -
         caller = Caller(simulator, project, space, layout.responses)
         return whole(between_integers(DirectModel(caller, layout), space))
 
-    if tree["emulator"]:
-        model = whole(Emulator(tree["emulator"], space, layout))
+    plugins, parts, lost = (recipe or tree)["plugins"], tree["emulator"], ""
+    again = partial(
+        with_surrogates, plugins=plugins, folder=Path(recipe["folder"] if recipe else "")
+    )
+    try:
+        parts = [replace(part, terms=again(part.terms)) for part in parts or ()]
+    except InputError as error:
+        parts, lost = None, f"The surrogate {error}, so the bands leave out its error."
+    if parts:
+        model = whole(Emulator(parts, space, layout))
     elif given is not None:
         with collecting_folders() as folders:
             simulator = Registry().create("simulator", given)[1]
         model = direct(simulator.for_study(signature), Project(tuple(folders)))
-    elif recipe:
+    elif recipe and not lost:
         try:
             recipe = relocate(recipe, folder)
             model = _vouched(direct(*read_recipe(recipe, signature)), tree["witness"], recipe)
         except InputError as error:
             fate = str(error)
     own = {key: tree[key] for key in ("layout", "thetas", "posterior", "linearised", "reality")}
-    plugins = (recipe or tree)["plugins"]
+    if (reality := own["reality"]) is not None:
+        try:
+            own["reality"] = replace(reality, own=again(reality.own))
+        except InputError as error:
+            own["reality"] = replace(reality, own=())
+            lost = f"The field surrogate {error}, so reality has the default's mean. {lost}".strip()
     discrepancies = [with_shape(each, plugins) for each in tree["corrections"]]
     own["noises"] = [each and with_model(each, plugins) for each in tree["noises"]]
+    lost += " Restore the plugin, or import it first." * bool(lost)
     if model is not None:
-        return Predictor(model=model, discrepancies=discrepancies, **own)
+        doubts: dict[str, Any] = {"caveat": lost, "doubtful": bool(lost)}
+        return Predictor(model=model, discrepancies=discrepancies, **own, **doubts)
     said = f"The simulator {fate or 'has no file of its own'}"
     way_out = "To call it, pass it as calframe.load(folder, simulator=f)."
     if (table := tree["table"]) is None:
@@ -291,5 +308,6 @@ def _predictor(tree: Mapping[str, Any], recipe: Any, given: Any, folder: Path) -
         f"{way_out}"
     )
     own["discrepancies"] = [replace(each, emulated=False) for each in discrepancies]
-    doubtful = bool(fate) or table.error > _TABLE_ERROR
+    note = lost if tree["emulator"] else f"{note} {lost}".strip()
+    doubtful = bool(fate or lost) or table.error > _TABLE_ERROR
     return Predictor(model=table, caveat=note, doubtful=doubtful, **own)

@@ -11,15 +11,19 @@ from pathlib import Path
 from typing import Any
 
 from calframe._base.errors import CalframeError, InputError
+from calframe._base.options import build
 from calframe._base.project import Project, collecting_folders
 from calframe._base.reads import state
+from calframe._base.text import plain_json
 from calframe._inference.discrepancy import FittedDiscrepancy
 from calframe._inference.observed import FittedNoise
 from calframe._registry.registry import Registry, split_choice
-from calframe._registry.settings import Settings
+from calframe._registry.settings import Settings, choose_surrogate
 from calframe._simulation.caller import Caller
 from calframe._simulation.identity import digest, examine_simulator
 from calframe._simulation.simulator import Provenance, Signature, Simulator
+from calframe._surrogates.choice import Origin
+from calframe._surrogates.surrogate import FittedSurrogate, Surrogate
 
 
 def _reference(function: Any) -> Any:
@@ -145,3 +149,29 @@ def with_shape(discrepancy: FittedDiscrepancy, plugins: Sequence[str]) -> Fitted
             model = Registry(plugins).create("discrepancy", choice)[1]
             return replace(discrepancy, shape=replace(shape, model=model))
     return discrepancy
+
+
+def with_surrogates(
+    stored: Sequence[Any], plugins: Sequence[str], folder: Path
+) -> list[FittedSurrogate]:
+    """The `stored` fits, with each `Origin` made into its fit again. Raises InputError."""
+
+    def again(origin: Origin) -> FittedSurrogate:
+        try:
+            if origin.options is None:
+                raise InputError("its options could not be stored")
+            registry, options = Registry(plugins, folder), plain_json(origin.options)
+            given: Any = {**options, "name": origin.name}
+            if origin.name not in registry.names("surrogate"):
+                # One that was passed as an instance, if this process has its class.
+                found = [cls for cls in _subclasses(Surrogate) if cls.__name__ == origin.name]
+                given = build(found[-1], options, "surrogate", folder) if found else given
+            return choose_surrogate(registry, "surrogate", given).again(origin)
+        except CalframeError as error:
+            raise InputError(f"{origin.name} cannot be made again ({error})") from None
+
+    return [again(own) if isinstance(own, Origin) else own for own in stored]
+
+
+def _subclasses(cls: Any) -> list[Any]:
+    return [own for sub in cls.__subclasses__() for own in (sub, *_subclasses(sub))]

@@ -42,6 +42,7 @@ class DataKeys(Reading):
 class StudyKeys(Settings):
     data: Any = None
     truth: Callable[..., Any] | None = None
+    match: Any = None
     output_dir: Path | None = None
     report: bool = True
 

@@ -1,16 +1,22 @@
 """The covariance of a surrogate's values, and of weighted sums of many of them."""
 
+from typing import Protocol, runtime_checkable
+
 import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._surrogates.kernels import correlate
 from calframe._surrogates.kriging import affine_terms, whiten
-from calframe._surrogates.process import Process
 from calframe._surrogates.surrogate import FittedSurrogate
 
 _BLOCK = 512
 # Beyond this many points, what the process leaves unexplained counts as uncorrelated.
 _MOST_PAIRED = 12_000
+
+
+@runtime_checkable
+class _Projecting(Protocol):
+    def project(self, x: Array, weights: Array) -> Array | None: ...
 
 
 def covariance(fitted: FittedSurrogate, x: Array) -> Array:
@@ -22,11 +28,13 @@ def covariance(fitted: FittedSurrogate, x: Array) -> Array:
 
 def project(fitted: FittedSurrogate, x: Array, weights: Array) -> Array:
     """The covariance (l, l) of `weights` (l, m) times the values at `x`, in blocks."""
+    if isinstance(fitted, _Projecting) and (own := fitted.project(x, weights)) is not None:
+        return own
     blocks = [slice(start, start + _BLOCK) for start in range(0, len(x), _BLOCK)]
     total = np.zeros((len(weights), len(weights)))
     if len(blocks) == 1:
         return weights @ covariance(fitted, x) @ weights.T
-    if not isinstance(fitted, Process):
+    if (process := fitted.kernel_form()) is None:
         for i, s in enumerate(blocks):
             total += weights[:, s] @ covariance(fitted, x[s]) @ weights[:, s].T
             for t in blocks[:i]:
@@ -34,16 +42,16 @@ def project(fitted: FittedSurrogate, x: Array, weights: Array) -> Array:
                 part = weights[:, s] @ cross @ weights[:, t].T
                 total += part + part.T
         return total
-    shifted, kernel = x - fitted.origin, fitted.kernel
-    scaled, points = shifted * fitted.scales, (fitted.points - fitted.origin) * fitted.scales
+    shifted, kernel = x - process.origin, process.kernel
+    scaled, points = shifted * process.scales, (process.points - process.origin) * process.scales
     sums = sum(weights[:, s] @ correlate(kernel, scaled[s], points) for s in blocks)
-    a, b = fitted.kriging.explain(np.asarray(sums), weights @ affine_terms(shifted))
+    a, b = process.kriging.explain(np.asarray(sums), weights @ affine_terms(shifted))
     if len(x) <= _MOST_PAIRED:
         for s in blocks:
             total += weights[:, s] @ correlate(kernel, scaled[s], scaled) @ weights.T
         total -= a @ a.T
     else:
         sample = correlate(kernel, points, scaled[:: len(x) // _BLOCK])
-        explained = whiten(fitted.kriging.factor, sample)
+        explained = whiten(process.kriging.factor, sample)
         total = max(1 - np.mean(np.sum(explained**2, axis=0)), 0) * weights @ weights.T
-    return fitted.signal * (total + b @ b.T)
+    return np.asarray(process.signal * (total + b @ b.T))

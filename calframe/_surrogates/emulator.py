@@ -81,6 +81,20 @@ class Emulator(Model):
     space: Space
     layout: ResponseLayout
     random: bool = False
+    centres: Array | None = None
+
+    @property
+    def has_derivatives(self) -> bool:
+        inputs = self.layout.tabled_inputs
+        return all(
+            term.mean_derivatives(np.zeros((1, width)), 2) is not None
+            for part in self.parts
+            if (width := len(inputs.without(part.along).sources) + len(self.space.sources))
+            for term in part.terms
+        )
+
+    def about(self, centres: Array | None) -> "Emulator":
+        return replace(self, centres=centres) if centres is not None else self
 
     def at(self, x: Array) -> "EmulatorSection":
         return EmulatorSection(self, x)
@@ -230,10 +244,19 @@ class EmulatorSection(Section):
                 continue
             curves = factor * part.curves(own[rows][:, part.along])
             across, places = distinct_rows(own[rows][:, ~part.along])
-            features = layout.tabled_inputs.without(part.along).features(across)
+            inputs, centres = layout.tabled_inputs.without(part.along), None
+            if emulator.centres is not None and emulator.has_derivatives:
+                nodes = layout.split(emulator.centres)[0][rows]
+                both, places = distinct_rows(
+                    np.hstack([own[rows], nodes])[:, np.tile(~part.along, 2)]
+                )
+                across, centres = both[:, : len(inputs.names)], both[:, len(inputs.names) :]
+                centres = inputs.features(centres)
+            features = inputs.features(across)
             self.offset[rows], self.remainder[rows] = curves[:, 0], factor**2 * part.remainder
             for fitted, basis in zip(part.terms, curves.T[1:], strict=True):
-                self.terms.append(EmulatorTerm(make_slice(fitted, features), rows, places, basis))
+                own_slice = make_slice(fitted, features, centres)
+                self.terms.append(EmulatorTerm(own_slice, rows, places, basis))
         self.expensive = any(term.slice.expensive for term in self.terms)
 
     def mean(self, thetas: Array) -> Array:
@@ -259,6 +282,12 @@ class EmulatorSection(Section):
         for term in self.terms:
             own = term.slice.covariance(features)[:, term.places[:, None], term.places]
             total[:, term.rows[:, None], term.rows] += own * np.outer(term.basis, term.basis)
+        return total
+
+    def variance(self, thetas: Array) -> Array:
+        features, total = self.space.features(thetas), np.tile(self.remainder, (len(thetas), 1))
+        for term in self.terms:
+            total[:, term.rows] += term.slice.variance(features)[:, term.places] * term.basis**2
         return total
 
     def project(self, sums: Sequence[Sums], rough: bool) -> Array:

@@ -23,7 +23,7 @@ _BLOCK = 2**15
 class Process(FittedSurrogate):
     """A Gaussian process after conditioning.
 
-    A surrogate that returns one is stored in run folders, and evaluated at many θ at once.
+    A run folder holds it as arrays, and needs no plugin to open it.
     With k(x) the correlations between x and `points`, h(x) = (1, x − `origin`), LLᵀ the
     correlations among `points` plus `diagonal`, and a(x) = L⁻¹k(x):
 
@@ -155,6 +155,31 @@ class Process(FittedSurrogate):
             scaled = shifted[block] * self.scales
             values[block] += correlate(self.kernel, scaled, self._scaled) @ self.weights
         return values
+
+    def mean_derivatives(self, x: Array, order: int) -> Array | None:
+        """Those of the Gaussian kernel, whose rounding would spoil differences."""
+        if self.kernel.family != "gaussian" or self.kernel.overridden:
+            return None
+        scaled, d, found = self._shifted(x) * self.scales, len(self.scales), []
+        for block in np.array_split(scaled, len(scaled) * len(self.points) // _BLOCK + 1):
+            gaps = block[:, None] - self._scaled
+            terms = correlate(self.kernel, block, self._scaled) * self.weights
+            weighted = terms[..., None] * gaps
+            if order == 1:
+                found.append(self.trend[1:] - 2 * self.scales * weighted.sum(axis=1))
+            else:
+                own = 4 * weighted.mT @ gaps - 2 * terms.sum(axis=1)[:, None, None] * np.eye(d)
+                found.append(own * np.outer(self.scales, self.scales))
+        return np.concatenate(found)
+
+    def kernel_form(self) -> "Process":
+        """Itself."""
+        return self
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its arrays say all that there is to it, with no method overridden."""
+        return self.__class__ is Process and not self.kernel.overridden
 
     def covariance(self, x: Array) -> Array:
         """The covariance (m, m) of the noise-free function, with the trend's uncertainty."""

@@ -13,7 +13,7 @@ from calframe._data.observations import Observations
 from calframe._data.responses import ResponseLayout, Responses
 from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.covariance import covariance, project
-from calframe._surrogates.surrogate import FittedSurrogate
+from calframe._surrogates.surrogate import FittedSurrogate, expanded
 
 # Beyond this many points, the noise's estimate counts as exact.
 _MANY_POINTS = 512
@@ -84,10 +84,11 @@ class Reality(FittedSurrogate):
         parts = zip(self.parts, self.layout.factors, rows, strict=True)
         return [(part, factor, at, features[at]) for part, factor, at in parts if len(at)]
 
-    def mean(self, x: Array) -> Array:
-        values = np.empty(len(x))
-        for part, factor, rows, points in self._pieces(x):
-            values[rows] = factor * part.mean(points)
+    def mean(self, x: Array, centres: Array | None = None) -> Array:
+        values, nodes = np.empty(len(x)), [] if centres is None else self._pieces(centres)
+        for j, (part, factor, rows, points) in enumerate(self._pieces(x)):
+            own = expanded(part, points, nodes[j][3]) if nodes else part.mean(points)
+            values[rows] = factor * own
         return values
 
     def covariance(self, x: Array) -> Array:

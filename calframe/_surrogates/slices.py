@@ -11,7 +11,7 @@ from calframe._surrogates.covariance import covariance, project
 from calframe._surrogates.kernels import correlate
 from calframe._surrogates.kriging import affine_terms
 from calframe._surrogates.process import Process
-from calframe._surrogates.surrogate import FittedSurrogate
+from calframe._surrogates.surrogate import FittedSurrogate, expanded
 
 # Entries of the largest array that is kept, and of the largest made in passing.
 _MOST_KEPT = 2**24
@@ -42,12 +42,24 @@ class Slice:
 
     def slopes(self, thetas: Array) -> Array | None:
         """The derivatives (m, u, features of θ), if they are known exactly."""
-        return None
+        if (slopes := self.fitted.mean_derivatives(self.points(thetas), 1)) is None:
+            return None
+        return slopes[:, self.x.shape[1] :].reshape(len(thetas), len(self.x), -1)
 
     def covariance(self, thetas: Array) -> Array:
         """For each θ, the covariance (m, u, u) of a run."""
-        each = [covariance(self.fitted, self.points(theta[None])) for theta in thetas]
-        return np.array(each) + self.noise * np.eye(len(self.x))
+        u, each = len(self.x), []
+        # Several θ share a call, while the blocks between them cost little.
+        for start in range(0, len(thetas), step := max(64 // u, 1)):
+            own = thetas[start : start + step]
+            whole = covariance(self.fitted, self.points(own)).reshape(len(own), u, len(own), u)
+            each.append(np.einsum("iaib->iab", whole))
+        return np.concatenate(each) + self.noise * np.eye(u)
+
+    def variance(self, thetas: Array) -> Array:
+        """The diagonals (m, u) of `covariance`."""
+        blocks = _chunks(len(thetas), len(self.x) ** 2)
+        return np.vstack([self.covariance(thetas[rows]).diagonal(0, 1, 2) for rows in blocks])
 
     def project(self, thetas: Array, weights: Sequence[Array]) -> Array:
         """The joint covariance of each `weights` (l, u) times the values at its θ."""
@@ -172,9 +184,36 @@ class _ProductSlice(_ProcessSlice):
         )
 
 
-def make_slice(fitted: FittedSurrogate, x: Array) -> Slice:
-    """The fastest slice that `fitted` allows."""
-    if not isinstance(fitted, Process):
+class _ExpandedSlice(Slice):
+    """Another slice, with its mean `expanded` about the `centres` of its x."""
+
+    def __init__(self, inner: Slice, centres: Array) -> None:
+        super().__init__(inner.fitted, inner.x)
+        self.inner, self.centres = inner, Slice(inner.fitted, centres)
+        self.signal, self.expensive = inner.signal, inner.expensive
+
+    def mean(self, thetas: Array) -> Array:
+        values = expanded(self.fitted, self.points(thetas), self.centres.points(thetas))
+        return values.reshape(len(thetas), -1)
+
+    def slopes(self, thetas: Array) -> None:
+        return None
+
+    def covariance(self, thetas: Array) -> Array:
+        return self.inner.covariance(thetas)
+
+    def project(self, thetas: Array, weights: Sequence[Array]) -> Array:
+        return self.inner.project(thetas, weights)
+
+    def jackknife(self, thetas: Array, weights: Sequence[Array]) -> Array | None:
+        return self.inner.jackknife(thetas, weights)
+
+
+def make_slice(fitted: FittedSurrogate, x: Array, centres: Array | None = None) -> Slice:
+    """The fastest slice that `fitted` allows. For `centres`, see `DiscreteNorm`."""
+    if centres is not None and x.shape[1]:
+        return _ExpandedSlice(make_slice(fitted, x), centres)
+    if (process := fitted.kernel_form()) is None:
         return Slice(fitted, x)
-    product = fitted.kernel.family == "gaussian" and len(x) * len(fitted.points) <= _MOST_KEPT
-    return (_ProductSlice if product else _ProcessSlice)(fitted, x)
+    product = process.kernel.family == "gaussian" and len(x) * len(process.points) <= _MOST_KEPT
+    return (_ProductSlice if product else _ProcessSlice)(process, x)

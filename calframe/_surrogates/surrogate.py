@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from calframe._base.arrays import Array
-from calframe._data.observations import Observations
+from calframe._data.observations import Observations, distinct_rows
 
 
 class FittedSurrogate(ABC):
@@ -31,11 +31,26 @@ class FittedSurrogate(ABC):
         """The prediction at the rows of `x` (m, d), shape (m,)."""
 
     def covariance(self, x: Array) -> Array | None:
-        """The covariance (m, m) of the noise-free function at `x`, or None if there is none."""
+        """The covariance (m, m) of the noise-free function at `x`.
+
+        With None, the core estimates the error by cross-validating this surrogate.
+        """
         return None
 
     def leave_one_out(self) -> Array | None:
         """Each pooled response minus its prediction from the others, shape (n,), or None."""
+        return None
+
+    def mean_derivatives(self, x: Array, order: int) -> Array | None:
+        """Exact gradients (m, d) of `mean` or, for `order` 2, Hessians (m, d, d); or None."""
+        return None
+
+    def kernel_form(self) -> Any:
+        """The `Process` that this fit is, if any. It is then evaluated at many θ at once."""
+        return None
+
+    def stored_state(self) -> Mapping[str, Any] | None:
+        """Arrays, numbers and texts for `Surrogate.from_stored_state`; None to fit again."""
         return None
 
     def describe(self) -> Mapping[str, Any]:
@@ -67,3 +82,21 @@ class Surrogate(ABC):
     @abstractmethod
     def fit(self, data: Observations, rng: np.random.Generator) -> FittedSurrogate:
         """Fit to `data`, leaving `self` unchanged and taking all randomness from `rng`."""
+
+    def from_stored_state(self, state: Mapping[str, Any]) -> FittedSurrogate | None:
+        """The fit that gave this `FittedSurrogate.stored_state`; None to have it fitted again."""
+        return None
+
+
+def expanded(fitted: FittedSurrogate, x: Array, centres: Array) -> Array:
+    """The mean at `x`, to second order about each row's centre if the derivatives are exact.
+
+    Differences of these values are the derivatives at the centre, free of the mean's rounding.
+    """
+    nodes, rows = distinct_rows(centres)
+    slopes, curvatures = fitted.mean_derivatives(nodes, 1), fitted.mean_derivatives(nodes, 2)
+    if slopes is None or curvatures is None:
+        return fitted.mean(x)
+    moves = x - centres
+    rises = slopes[rows] + np.einsum("mij,mj->mi", curvatures[rows], moves) / 2
+    return fitted.mean(nodes)[rows] + np.sum(rises * moves, axis=1)

@@ -63,14 +63,12 @@ def test_projections_of_the_linear_problem_from_41_points(name):
 
 @pytest.mark.parametrize("surrogate", ["kernel", "gpytorch"])
 @pytest.mark.parametrize("name", EVERY_NORM)
-def test_every_norm_with_expensive_code(name, surrogate, request):
+def test_every_norm_with_expensive_code(name, surrogate):
     norm, expected = EVERY_NORM[name]
     result = linear(norm, design={"runs": 40}, surrogate=surrogate, field_surrogate=surrogate)
     assert result.simulator_calls == 40
     if name == "sobolev2":
-        assert "not_converged" in [warning["code"] for warning in result.warnings]
-        reason = "Second differences amplify the surrogate's rounding to errors of up to 3e-2."
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
+        assert "not_converged" not in [warning["code"] for warning in result.warnings]
         # One seed can be lucky.
         for seed in (1, 2, 3):
             other = linear(norm, design={"runs": 40}, surrogate=surrogate, seed=seed)

@@ -40,6 +40,7 @@ nav:
       - simulators.md
       - Slow simulators: runs.md
       - store.md
+      - Sensitivity and history matching: screening.md
       - results.md
       - report.md
       - uncertainty.md

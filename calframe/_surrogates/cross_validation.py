@@ -19,8 +19,8 @@ _FOLDS, _FEWER_FOLDS, _MANY_POINTS = 10, 5, 300
 class CrossValidation:
     """The surrogate that `fit` makes, fitted to `data` without each fold in turn.
 
-    Its error has two parts. What changes between the folds is seen by the jackknife. What they
-    all miss is left in their errors, which `spread` carries between the points.
+    What the folds miss is left in their errors, which `spread` carries between the points. That
+    would take the effect of noise on the fit for noise itself, so the jackknife adds it.
     """
 
     def __init__(self, whole: FittedSurrogate, fit: Fit, data: Observations, spread: Fit) -> None:
@@ -46,10 +46,21 @@ class CrossValidation:
     def _missed(self) -> FittedSurrogate:
         return self._spread(replace(self._data, y=self.errors))
 
-    def _factors(self, x: Array) -> Array:
+    def _jackknife(self, x: Array) -> Array:
         values = np.array([own.mean(x) for own in self._fits])
-        jackknife = np.sqrt(1 - 1 / len(values)) * (values - values.mean(axis=0))
-        return np.vstack([jackknife, self._missed.mean(x)])
+        return np.asarray(np.sqrt(1 - 1 / len(values)) * (values - values.mean(axis=0)))
+
+    @cached_property
+    def _shrinkage(self) -> float:
+        """The jackknife overstates a fit that makes choices, so it is held to the errors' size."""
+        stated = np.linalg.norm(self._jackknife(self._data.x))
+        return min(float(np.linalg.norm(self.errors) / (stated or 1)) / 2**0.5, 1.0)
+
+    def _factors(self, x: Array) -> Array:
+        missed = self._missed.mean(x)[None]
+        if self._data.exact:
+            return missed
+        return np.vstack([self._shrinkage * self._jackknife(x), missed])
 
     def covariance(self, x: Array) -> Array:
         factors = self._factors(x)

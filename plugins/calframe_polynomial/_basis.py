@@ -1,5 +1,6 @@
 """Products of Legendre polynomials, and the choice of a few among many."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -39,7 +40,8 @@ def evaluate(z: Array, degrees: Degrees, along: Sequence[int] = ()) -> Array:
 def select(terms: Array, y: Array) -> tuple[float, list[int]]:
     """The least leave-one-out error along a forward selection, and the columns that give it.
 
-    The error has the correction of Chapelle, Vapnik and Bengio (2002) for small samples.
+    The error has the correction of Chapelle, Vapnik and Bengio (2002) for small samples, and
+    the charge of Chen and Chen's (2008) extended BIC for choosing among many terms.
     """
     n, rest, residual = len(y), terms.copy(), y.copy()
     most = min(max(2 * n // 3, 1), terms.shape[1], _MOST_TERMS)
@@ -55,6 +57,7 @@ def select(terms: Array, y: Array) -> tuple[float, list[int]]:
         leverage += unit**2
         error = np.mean((residual / np.maximum(1 - leverage, 1e-12)) ** 2)
         error *= n / max(n - k - 1, 1) * (1 + np.sum(inverse[: k + 1, : k + 1] ** 2))
+        error *= math.exp(2 * math.log(math.comb(len(sizes), k + 1)) / n)
         best = min(best, (float(error), k + 1))
         left = np.einsum("ij,ij->j", rest, rest)
         gains = np.where(left > 1e-8 * sizes, (residual @ rest) ** 2 / np.maximum(left, 1e-300), 0)

@@ -159,10 +159,10 @@ def test_no_binary_for_this_platform(tmp_path, tank):
         calframe.run(study(tmp_path, tmp_path / "other.fmu"))
 
 
-def test_init_lists_its_parameters(tmp_path, exchange, cli):
+def test_init_lists_its_parameters(exchange, cli):
     assert cli("init", exchange).code == 0
-    written = yaml.safe_load((tmp_path / "study.yaml").read_text())
+    written = yaml.safe_load(Path("study.yaml").read_text())
     assert list(written["parameters"]) == ["a", "k", "limit"]
-    np.savetxt(tmp_path / "measurements.csv", np.c_[T, 2 * np.exp(-1.3 * T)], header="time level")
+    np.savetxt("measurements.csv", np.c_[T, 2 * np.exp(-1.3 * T)], header="time level")
     reply = cli("run", "study.yaml", "~parameters.limit", "estimator=ols", "report=false", "--json")
     assert reply.json()["theta"] == pytest.approx({"a": 2, "k": 1.3}, rel=1e-6)

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import calframe
 from calframe import InputError
-from screening import decay_match, study
+from screening_cases import decay_match, study
 
 
 @pytest.mark.parametrize(("sd", "discrepancy"), [(0.1, 0), (0.06, 0.08), (0, {"y": 0.1})])
@@ -55,12 +55,12 @@ def test_a_simulator_that_cannot_match_until_a_discrepancy_is_allowed(tmp_path, 
 def test_waves_close_in_within_the_budget(tmp_path):
     path = decay_match(tmp_path, 12, 0, report=True)
     exact = calframe.match(path)
-    record = calframe.match(path, ["design.runs=60", "match.waves=3"])
+    record = calframe.match(path, ["design.runs=90", "match.waves=3"])
     runs, shares = np.transpose([[wave["runs"], wave["fraction"]] for wave in record["waves"]])
-    assert runs[0] == 20 and runs[-1] == record["simulator_calls"] <= 60
-    assert shares[-1] < shares[0] / 2 and shares[-1] == pytest.approx(exact["fraction"], rel=0.5)
+    assert runs[0] == 30 and runs[-1] == record["simulator_calls"] <= 90
+    assert shares[-1] < shares[0] / 2 and shares[-1] == pytest.approx(exact["fraction"], rel=0.2)
     assert record["ranges"]["k"][0] < 1.3 < record["ranges"]["k"][1]
-    assert calframe.match(path, ["design.runs=60", "match.waves=3"])["simulator_calls"] == 0
+    assert calframe.match(path, ["design.runs=90", "match.waves=3"])["simulator_calls"] == 0
 
 
 def test_constraints_bound_the_share(tmp_path):

@@ -8,7 +8,16 @@ import pytest
 
 import calframe
 from calframe import InputError
-from screening import G_BOX, G_INDICES, ISHIGAMI, ISHIGAMI_BOX, ISHIGAMI_INDICES, G, misses, study
+from screening_cases import (
+    G_BOX,
+    G_INDICES,
+    ISHIGAMI,
+    ISHIGAMI_BOX,
+    ISHIGAMI_INDICES,
+    G,
+    misses,
+    study,
+)
 
 
 def test_ishigami(tmp_path):

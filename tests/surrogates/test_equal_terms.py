@@ -83,9 +83,9 @@ def test_a_lost_or_changed_plugin_is_warned_of(tmp_path, plugin):
     folder, before = result.save(tmp_path / "run"), result.predict([0.3], "simulator")
     plugin.write_text(PLUGIN.replace("self.state(x)", "1.01 * self.state(x)"))
     for _ in range(2):
-        after = calframe.load(folder).predict([0.3], "simulator")
+        with pytest.warns(UserWarning, match="bands leave out its error"):
+            after = calframe.load(folder).predict([0.3], "simulator")
         assert after.mean == pytest.approx(before.mean, abs=1e-3)
-        assert "bands leave out its error" in str(after.warnings)
         plugin.unlink(missing_ok=True)
 
 
@@ -126,7 +126,7 @@ def test_the_derivatives_of_a_process():
 
 @pytest.mark.parametrize("per_run", ["point", "curve"])
 def test_polynomial_calibrates_the_decay(per_run):
-    design = {"runs": 60, "per_run": per_run}
+    design = {"runs": 120 if per_run == "point" else 40, "per_run": per_run}
     result = calframe.calibrate(
         decay, X, Y, parameters=DECAY_BOUNDS, design=design, surrogate="polynomial"
     )

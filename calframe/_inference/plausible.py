@@ -13,7 +13,7 @@ _POPULATION, _MOVES, _SHARE, _MOST_LEVELS, _ENOUGH = 512, 4, 0.1, 30, 100
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class PlausibleSet:
     """Its `share` of the sample, `points` spread evenly over it, and the least score found."""
 
     share: float
@@ -22,7 +22,7 @@ class Region:
     least: float
 
 
-def explore(score: Score, sample: Array, cut: float, rng: np.random.Generator) -> Region:
+def explore(score: Score, sample: Array, cut: float, rng: np.random.Generator) -> PlausibleSet:
     """By subset simulation (Au and Beck, 2001), if too little of the `sample` lies in it."""
     points, scores, share = sample, score(sample), 1.0
     best, least = points[scores.argmin()], float(scores.min())
@@ -40,7 +40,7 @@ def explore(score: Score, sample: Array, cut: float, rng: np.random.Generator) -
         points, scores = _moved(score, points[rows], scores[rows], level, rng)
         if scores.min() < least:
             best, least = points[scores.argmin()], float(scores.min())
-    return Region(share * float(np.mean(scores <= cut)), points[scores <= cut], best, least)
+    return PlausibleSet(share * float(np.mean(scores <= cut)), points[scores <= cut], best, least)
 
 
 def _moved(

@@ -30,7 +30,7 @@ _MOST_ROUNDS = 30
 _REACH = 5.0
 
 
-class _Profile:
+class _ProfiledLikelihood:
     """The likelihood in the settings, with θ at the best of the linearisation about `basin`."""
 
     def __init__(self, posterior: Posterior, plain: Objective, basin: Basin) -> None:
@@ -68,7 +68,7 @@ class _Profile:
         return float(np.nan_to_num(value[0, 0], nan=-1e100)), float(squares[0, 0])
 
 
-def _climb(profile: _Profile, starts: Array, bounds: Array) -> Array:
+def _climb(profile: _ProfiledLikelihood, starts: Array, bounds: Array) -> Array:
     if not starts.shape[1]:
         return starts[0]
     values = np.array([profile(h)[0] for h in starts])
@@ -92,7 +92,7 @@ def maximum_likelihood(
     centres, spreads = np.reshape([(s.centre, s.spread) for s in posterior.settings], (-1, 2)).T
     bounds = np.column_stack([centres - _REACH * spreads, centres + _REACH * spreads])
     regions = model.orthogonality.regions if model.orthogonality else ()
-    fitted: list[tuple[Array, _Profile]] = []
+    fitted: list[tuple[Array, _ProfiledLikelihood]] = []
 
     def minimise() -> Minimised:
         log.info("Estimating the discrepancy")
@@ -104,7 +104,7 @@ def maximum_likelihood(
         )
         starts, before = centres + (4 * cube - 2) * spreads, np.inf
         for number in range(_MOST_ROUNDS):
-            profile = _Profile(posterior, plain, basins[0])
+            profile = _ProfiledLikelihood(posterior, plain, basins[0])
             starts = (h := _climb(profile, starts, bounds))[None]
             norm, last = whitening(x, profile.factor(h)), basins[0]
             objective = Objective(space, norm, y, posterior.section).adopt_noise(plain)

@@ -204,7 +204,7 @@ class Problem:
     def sample_posterior(
         self,
         *,
-        kernel: Kernel | None = None,
+        kernel: Kernel | None,
         trend: Literal["zero", "constant", "linear"],
         priors: Mapping[str, Any],
         chains: int,

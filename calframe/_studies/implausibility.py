@@ -13,7 +13,7 @@ from calframe._base.arrays import Array
 from calframe._base.errors import CalframeError, InputError, unknown
 from calframe._calibration.assembly import Assembly
 from calframe._data.quadrature import sobol
-from calframe._inference.plausible import Region, explore, grown
+from calframe._inference.plausible import PlausibleSet, explore, grown
 from calframe._studies.screening import left_out_error, outputs, values_at, varying
 
 # The chance that the true θ is ruled out: that of one normal error beyond 3.
@@ -124,7 +124,7 @@ class Implausibility:
             scores[rows] = self.each(thetas[rows]).max(axis=1) if len(rows) else np.inf
         return scores
 
-    def region(self) -> Region:
+    def region(self) -> PlausibleSet:
         """What is not ruled out. Before it is called empty, the best fit is looked for too."""
         found = explore(self, self.sample, self.cut, self.rng)
         if not math.isfinite(found.least):
@@ -133,10 +133,10 @@ class Implausibility:
             return found
         unit = self._unit(self.assembly.problem(intervals=False).least_squares().theta)
         if (least := float(self(unit[None])[0])) > self.cut:
-            return found if found.least <= least else Region(0.0, found.points, unit, least)
+            return found if found.least <= least else PlausibleSet(0.0, found.points, unit, least)
         # Too small to be sampled, it has the share of its box at most.
         points = grown(self, unit, self.cut, self.rng)
-        return Region(float(np.prod(np.ptp(points, axis=0))), points, unit, least)
+        return PlausibleSet(float(np.prod(np.ptp(points, axis=0))), points, unit, least)
 
     def _unit(self, theta: Mapping[str, float]) -> Array:
         variables = varying(self.space)

@@ -28,7 +28,7 @@ Load = Callable[[], NDArray[Any]]
 _UNWRITTEN = 9.969209968386869e36
 
 
-class _Nested(NamedArrays):
+class _Vectors(NamedArrays):
     """Arrays that are found by `_find`, and loaded only if they are wanted."""
 
     def __init__(self, path: Path, raw: bytes) -> None:
@@ -80,7 +80,7 @@ def _decoded(values: NDArray[Any], attribute: Callable[[str], Any]) -> NDArray[A
     return np.where(gone, np.nan, values.astype(float) * scale + offset)
 
 
-class Hdf5Table(_Nested):
+class Hdf5Table(_Vectors):
     """HDF5, which NetCDF 4 and MATLAB's format 7.3 are too. Other files are never followed."""
 
     _format = "HDF5"
@@ -112,7 +112,7 @@ class Hdf5Table(_Nested):
         return _decoded(own[field] if field else own[()], own.attrs.get)
 
 
-class NetcdfTable(_Nested):
+class NetcdfTable(_Vectors):
     """The classic format of NetCDF."""
 
     _format = "NetCDF"
@@ -126,7 +126,7 @@ class NetcdfTable(_Nested):
                     yield [name], own.shape, partial(_decoded, own.data, own.__dict__.get)
 
 
-class MatlabTable(_Nested):
+class MatlabTable(_Vectors):
     """MATLAB's formats 5 to 7: vectors, cell arrays of text, and the fields of structs."""
 
     _format, _separator = "a MAT file", "."

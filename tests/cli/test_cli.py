@@ -1,7 +1,10 @@
 """The commands, their output, run folders, multiruns and the answers to bad input."""
 
+import html
 import json
 import math
+import re
+import shlex
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -9,7 +12,9 @@ import pytest
 import yaml
 
 import calframe
+from calframe._base.text import format_within
 from command_line import (
+    EXAMPLES,
     FIELD,
     L1_SLOPE,
     L2_SLOPE,
@@ -212,3 +217,31 @@ def test_parameters_of_very_different_sizes(cli, tmp_path):
     )
     theta = cli("run", study, "--json").json()["theta"]
     assert theta == pytest.approx({"small": 3e-11, "large": 1e3}, rel=1e-4, abs=0)
+
+
+def test_the_offered_command_repeats_a_run(cli, tmp_path):
+    study = write_study(tmp_path / "a folder", report=True)
+    first = cli("run", study, "estimator=ols", f"hydra.run.dir={tmp_path / 'first'}", "--json")
+    page = (tmp_path / "first" / "report.html").read_text("utf-8")
+    words = shlex.split(html.unescape(re.search("<pre>(.*)</pre>", page)[1]))
+    assert cli(*words[1:], "--json").json()["theta"] == first.json()["theta"]
+
+
+def test_missing_data_say_where_they_come_from(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("CALFRAME_DATA", str(tmp_path))
+    assert "R package SAVE" in cli("run", EXAMPLES / "spotweld" / "study.yaml").error()
+
+
+@pytest.mark.parametrize(
+    ("value", "ends", "text"),
+    [
+        (1.30417, (1.25, 1.35), "1.304"),
+        (15812.3, (12900.0, 19700.0), "15800"),
+        (0.0012345, (0.0012, 500.0), "0.0012"),
+        (2.10437e11, (2.05e11, 2.15e11), "2.104e+11"),
+        (-0.99996, (-1.01, -0.99), "-1.000"),
+        (3.14159, (1.0, None), "3.14"),
+    ],
+)
+def test_an_estimate_has_the_digits_of_its_interval(value, ends, text):
+    assert format_within(value, ends) == text

@@ -373,3 +373,16 @@ def test_a_browser_shows_every_image_within_a_phones_width(tmp_path):
     assert width <= 360
     assert len(images) == len(page.images)
     assert min(images) > 100
+
+
+def test_panels_run_along_the_input_that_matters_most():
+    x = np.array([(a, b) for a in np.linspace(0, 1, 6) for b in np.linspace(0, 1, 4)])
+    y = 0.1 * x[:, 0] + 3 * x[:, 1] + np.random.default_rng(0).normal(0, 0.01, 24)
+    result = calframe.calibrate(
+        lambda x, theta: 0.1 * x[:, 0] + theta[0] * x[:, 1],
+        x,
+        y,
+        inputs={"weak": (0, 1), "strong": (0, 1)},
+        parameters={"slope": (0, 5)},
+    )
+    assert {axes.get_xlabel() for axes in result.figures()["fit"].axes} == {"strong"}

@@ -73,6 +73,7 @@ class BayesianKennedyOHagan(Estimator):
     def estimate(self, problem: Problem) -> Estimate:
         return problem.sample_posterior(
             **self.parts(),
+            kernel=None,
             trend=self.trend,
             priors=self.priors or {},
             chains=self.chains,

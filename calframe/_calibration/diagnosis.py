@@ -11,6 +11,7 @@ from calframe._base.arrays import Array
 from calframe._base.errors import InputError
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.coverage import check_filling, check_inputs, check_runs
+from calframe._data.readings import Measurements
 from calframe._inference.bayes.running import R_HAT, judge_chains
 from calframe._inference.discrepancy import PosteriorEstimate
 from calframe._problem.problem import Estimator, Problem
@@ -24,20 +25,24 @@ _JITTER_ADVICE = {
 }
 
 
-def _warn_of_unused(problem: Problem, estimator: Estimator) -> None:
-    """Say what the user gave that the estimate leaves out."""
-    given = problem.setup.responses.given
-    for note in given.notes:
-        problem.warn(*note)
+def data_warnings(given: Measurements) -> Iterator[tuple[str, str]]:
+    """What the reader doubted, and the rows that were left out."""
+    yield from given.notes
     if count := len(given.dropped):
         listed = ", ".join(map(str, given.dropped[:10])) + ", …" * (count > 10)
         rows, were = ("rows", "were") if count > 1 else ("row", "was")
         partly = " of the responses concerned" * (len(given.readings) > 1)
-        problem.warn(
+        yield (
             "dropped_rows",
             f"{given.source}: {count} {rows} with a missing value {were} left out{partly} "
             f"(data {rows} {listed}). Fill in what is missing to use all the data.",
         )
+
+
+def _warn_of_unused(problem: Problem, estimator: Estimator) -> None:
+    """Say what the user gave that the estimate leaves out."""
+    for note in data_warnings(problem.setup.responses.given):
+        problem.warn(*note)
     unused = [v.name for v in problem.setup.parameters.variables if v.prior]
     if unused and not estimator.takes_priors:
         problem.warn(
@@ -82,7 +87,7 @@ def diagnose(assembly: Assembly, problem: Problem, estimate: Estimate) -> dict[s
         check_runs(assembly, problem, worst.runs, worst.failed, estimate)
     elif direct.failures:
         failed = np.array(direct.failures)
-        cause = f" Last cause: {direct.cause}" if direct.cause else ""
+        cause = f" Last cause: {direct.meter.cause}" if direct.meter.cause else ""
         ranges = zip(direct.space.names, failed.min(axis=0), failed.max(axis=0), strict=True)
         region = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ranges)
         problem.warn(

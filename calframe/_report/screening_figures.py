@@ -54,7 +54,7 @@ def _along(record: Mapping[str, Any]) -> Sheet | None:
     totals = record["total"]
     names = sorted(totals[panels[0][0]], key=lambda k: -max(own[k] for own in totals.values()))
     caption = "The total index at each setting of the inputs, for the parameters that matter most."
-    sheet, key = Sheet.of(len(panels), "Along the inputs", caption, title=1, key=2), {}
+    sheet, key = Sheet.of(len(panels), "Along the inputs", caption, title=1), {}
     for response, name, x, alone in panels:
         own, words = record["along"][response], f"Total indices for {response} along {name}"
         axes = sheet.panel(name, "total index", words, response)
@@ -63,7 +63,7 @@ def _along(record: Mapping[str, Any]) -> Sheet | None:
             y, line = np.take(own["total"][parameter], rows), "-" * alone
             key[parameter] = axes.plot(np.take(x, rows), y, f".{line}", color=colour)[0]
         axes.set_ylim(-0.03, 1.03)
-    sheet.key(key, 3)
+    sheet.key(key)
     return sheet
 
 

@@ -159,7 +159,7 @@ def _open(
 def confounded(names: Sequence[str], how: str = "other values fit equally well") -> tuple[str, str]:
     return (
         "not_identifiable",
-        f"The data do not determine {' and '.join(names)}: {how}. "
+        f"The data do not determine {listed}: {how}. "
         "Fix one with `value`, calibrate the combination that matters, or add "
         "measurements that depend on it.",
     )

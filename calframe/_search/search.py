@@ -99,10 +99,11 @@ def _checked(
     theta = space.from_unit(middle(space), space.combinations()[0])
     values = objective.section.mean(theta[None])[0]
     bad = objective.norm.points[~np.isfinite(values)]
+    cause = objective.meter.cause if objective.meter else ""
     raise NoDistance(
         "The distance is NaN or infinite at every θ tried, such as "
         f"{space.format(theta)}{f', where x = {bad[0].tolist()} fails' if len(bad) else ''}. "
-        "Check the simulator, and the bounds of the inputs and parameters."
+        f"Check the simulator, and the bounds of the inputs and parameters. {cause}".strip()
     )
 
 

@@ -73,7 +73,6 @@ class Caller:
         self.project = project
         self.meter = Meter()
         self.failures: list[Array] = []
-        self.cause = ""
         self._batches, self._trials = True, 0
         self._executor: Executor | None = None
         # Workers need only the names, and a prior may not pickle.
@@ -105,8 +104,10 @@ class Caller:
             values = self._each(x, thetas)
         if not np.isfinite(values).all():
             self.failures += list(thetas[~np.isfinite(values).all(axis=(1, 2))])
-            if self.cause and len(self.failures) == self.meter.calls - self._trials >= 5:
-                raise InputError(f"The first {len(self.failures)} runs all failed. {self.cause}")
+            if self.meter.cause and len(self.failures) == self.meter.calls - self._trials >= 5:
+                raise InputError(
+                    f"The first {len(self.failures)} runs all failed. {self.meter.cause}"
+                )
         return values
 
     def trial(self, x: Array, theta: Array) -> Array:
@@ -119,7 +120,7 @@ class Caller:
             return np.full((len(x), len(self.responses)), np.nan)
 
     def _collect(self, values: Array, cause: str) -> Array:
-        self.cause = cause or self.cause
+        self.meter.cause = cause or self.meter.cause
         self.meter.count(len(values))
         return values
 

@@ -26,11 +26,13 @@ class Meter:
         Whether the limit has cut some work short.
     best : float
         The least distance that the current search has seen.
+    cause : str
+        What the simulator last gave as the cause of a failure.
     """
 
     def __init__(self) -> None:
         self.calls, self.limit, self.reached, self.best = 0, math.inf, False, math.inf
-        self.cost, self._due = 1, math.inf
+        self.cost, self._due, self.cause = 1, math.inf, ""
 
     def allow(self, calls: float) -> None:
         """Let searches make this many more calls."""

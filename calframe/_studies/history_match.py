@@ -15,6 +15,7 @@ from calframe._base.options import build
 from calframe._base.text import format_theta
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import spend, with_runs
+from calframe._calibration.diagnosis import data_warnings
 from calframe._data.variables import Variable
 from calframe._inference.plausible import extremes, spread_out
 from calframe._simulation.design import Design, Plan
@@ -77,7 +78,8 @@ def match(study: str | Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
             "emulator."
         ) from None
     findings["discrepancy"] = keys.discrepancy
-    return keep("match", findings, warnings + run_warnings(assembly), assembly, opened)
+    warnings = [*data_warnings(base.setup.responses.given), *warnings, *run_warnings(assembly)]
+    return keep("match", findings, warnings, assembly, opened)
 
 
 def _in_waves(base: Assembly, keys: MatchKeys, tolerance: Tolerance, waves: Waves) -> Assembly:

@@ -91,7 +91,7 @@ def run_warnings(assembly: Assembly) -> list[tuple[str, str]]:
     """What went wrong with the simulator's runs."""
     said, caller = list(assembly.spent.warnings), assembly.caller
     if failed := max([len(own.failed) for own in assembly.training] or [len(caller.failures)]):
-        cause = next(iter(assembly.spent.causes), caller.cause)
+        cause = next(iter(assembly.spent.causes), caller.meter.cause)
         fate = "The emulator fills in for them" if assembly.emulator else "Those θ are left out"
         message = f"{failed} of the simulator's runs failed. {fate}; check that this is harmless."
         said.append(("failed_runs", message + f" One cause: {cause}" * bool(cause)))

@@ -64,7 +64,7 @@ def sensitivity(study: str | Path, overrides: Sequence[str] = ()) -> dict[str, A
     0.8
     """
     opened = open_study(study, overrides)
-    base = prepared(opened[0], _settings(opened[0]))
+    base = prepared(*_settings(opened[0]))
     if base.space.constraints:
         raise InputError(
             "Sobol indices need independent parameters, and constraints tie them. Remove the "
@@ -78,11 +78,11 @@ def sensitivity(study: str | Path, overrides: Sequence[str] = ()) -> dict[str, A
     return keep("sensitivity", findings, warnings + run_warnings(assembly), assembly, opened)
 
 
-def _settings(study: Study) -> Data:
+def _settings(study: Study) -> tuple[Study, Data]:
     """The measurements, of which only the x count; without a file, points across the inputs."""
     keys = study.keys.data or {}
     if not isinstance(keys, Mapping) or set(keys) - {"response"}:
-        return study.read_data()
+        return study, study.read_data()
     given, rng = keys.get("response", "y"), np.random.default_rng(0)
     names, x = (given,) if isinstance(given, str) else tuple(given), None
     if study.keys.inputs:
@@ -92,7 +92,8 @@ def _settings(study: Study) -> Data:
         columns = zip(inputs.variables, inputs.fill(unit).T, strict=True)
         x = {v.name: [*map(v.show, own)] for v, own in columns}
     y = {name: rng.normal(size=len(unit) if x else 1) for name in names}
-    return Data(x=x, y=y, noise_sd=1.0, responses=names, duplicates="keep")
+    data = Data(x=x, y=y, noise_sd=1.0, responses=names, duplicates="keep")
+    return replace(study, keys=replace(study.keys, noise=None)), data
 
 
 def _most_calls(assembly: Assembly, dimension: int) -> float:

@@ -2,11 +2,13 @@
 
 import os
 import pickle
+import shutil
 import signal
 import subprocess
 import sys
 import tempfile
 import threading
+import weakref
 import zipfile
 from contextlib import suppress
 from functools import lru_cache
@@ -17,25 +19,45 @@ from calframe import InputError, RunFailed
 from calframe_fmu._description import contents_digest
 
 
+def _extract(path: Path, digest: str, folder: Path) -> None:
+    if contents_digest(path) != digest:
+        raise InputError(f"{path} changed while the study was running. Run it again.")
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with (
+        tempfile.TemporaryDirectory(dir=folder.parent) as scratch,
+        zipfile.ZipFile(path) as archive,
+    ):
+        archive.extractall(whole := Path(scratch, "fmu"))
+        with suppress(OSError):  # another worker was first
+            whole.rename(folder)
+
+
+def _remove(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 class Host:
     """One extracted FMU. Its process starts with the first run, and again after a crash."""
 
-    def __init__(self, path: Path, digest: str) -> None:
-        if contents_digest(path) != digest:
-            raise InputError(f"{path} changed while the study was running. Run it again.")
-        self._home = tempfile.TemporaryDirectory(prefix="calframe-fmu-", ignore_cleanup_errors=True)
-        self._folder, self._log = (Path(self._home.name, own) for own in ("fmu", "log"))
-        with zipfile.ZipFile(path) as archive:
-            archive.extractall(self._folder)
+    def __init__(self, path: Path, digest: str, home: Path | None) -> None:
+        # Workers are killed with no chance to tidy up, so a study's folder is the better place.
+        if home is None:
+            home = Path(tempfile.mkdtemp(prefix="calframe-"))
+            weakref.finalize(self, _remove, home, os.getpid())
+        self._folder = home.absolute() / f"fmu-{digest[:16]}"
+        if not self._folder.exists():
+            _extract(path, digest, self._folder)
+        self._log = tempfile.TemporaryFile("a+b", buffering=0)  # noqa: SIM115
         self._process: subprocess.Popen[bytes] | None = None
         self._lock = threading.Lock()
 
     def _start(self) -> subprocess.Popen[bytes]:
-        command = [sys.executable, "-P", str(Path(__file__).with_name("_worker.py")), self._folder]
-        with self._log.open("ab") as log:
-            return subprocess.Popen(
-                list(map(str, command)), stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log
-            )
+        script = str(Path(__file__).with_name("_worker.py"))
+        command = [sys.executable, "-P", script, str(self._folder)]
+        return subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=self._log
+        )
 
     def _stop(self) -> int:
         assert self._process is not None
@@ -52,7 +74,8 @@ class Host:
         with self._lock:
             process = self._process = self._process or self._start()
             assert process.stdin is not None and process.stdout is not None
-            self._log.write_bytes(b"")
+            self._log.truncate(0)
+            self._log.seek(0)
             timer = threading.Timer(timeout or 0, process.kill)
             try:
                 if timeout:
@@ -75,17 +98,18 @@ class Host:
                 timer.cancel()
             if isinstance(reply, dict):
                 return reply
-            said = " ".join(self._log.read_text(errors="replace").split())[-300:]
+            self._log.seek(0)
+            said = " ".join(self._log.read().decode(errors="replace").split())[-300:]
             raise RunFailed(
                 f"The FMU failed: {reply.rstrip('.')}.{f' It said: {said}' * bool(said)}"
             )
 
 
 @lru_cache(maxsize=4)
-def _host(path: Path, digest: str, _process: int) -> Host:
-    return Host(path, digest)
+def _host(path: Path, digest: str, home: Path | None, _process: int) -> Host:
+    return Host(path, digest, home)
 
 
-def host_of(path: Path, digest: str) -> Host:
+def host_of(path: Path, digest: str, home: Path | None) -> Host:
     """This process's own: a forked one must not share its parent's pipes."""
-    return _host(path, digest, os.getpid())
+    return _host(path, digest, home, os.getpid())

@@ -33,6 +33,7 @@ class _Wiring:
     start: float
     stop: float
     step: float | None
+    home: Path | None = field(repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +121,7 @@ class FmuSimulator(Simulator):
         forcing = {v.name: j for j, v in inputs.items() if v.causality == "input" and time}
         return _Wiring(
             digest=contents_digest(self.path),
+            home=signature.folder,
             time=None if time is None else signature.inputs.index(time),
             forcing=forcing,
             settings={v.name: j for j, v in inputs.items() if v.name not in forcing},
@@ -169,7 +171,7 @@ class FmuSimulator(Simulator):
             "input": signals,
             "output": wiring.outputs,
         }
-        table = host_of(self.path, wiring.digest).run(arguments, self.timeout)
+        table = host_of(self.path, wiring.digest, wiring.home).run(arguments, self.timeout)
         steps, outputs = table["time"], np.column_stack([table[name] for name in wiring.outputs])
         if steps[-1] < times.max() - 1e-6 * step:
             raise RunFailed(f"The FMU stopped at the time {steps[-1]:g}, before {times.max():g}.")

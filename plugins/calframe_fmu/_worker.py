@@ -5,7 +5,6 @@ It reads pickled arguments of FMPy's `simulate_fmu`, and answers each with a tab
 
 import os
 import pickle
-import shutil
 import sys
 from contextlib import suppress
 
@@ -37,7 +36,6 @@ def serve(folder: str) -> None:
                     instance.reset()
             except Exception:
                 instance = None
-    shutil.rmtree(os.path.dirname(folder), ignore_errors=True)
     # Unloading an FMU can hang or crash.
     os._exit(0)
 

@@ -89,7 +89,8 @@ def study(folder, fmu, options=(), columns=None, **keys):
 
 
 @pytest.mark.parametrize(
-    ("kind", "executor"), [("tank", "serial"), ("tank", "local"), ("exchange", "serial")]
+    ("kind", "executor"),
+    [("tank", "serial"), ("tank", "local"), ("tank", "dask"), ("exchange", "serial")],
 )
 def test_it_gives_the_answer_of_the_same_model_in_python(tmp_path, request, kind, executor):
     path = study(tmp_path, request.getfixturevalue(kind), executor=executor)
@@ -129,6 +130,12 @@ def test_a_crash_is_named_and_runs_are_kept_until_the_contents_change(tmp_path, 
     with zipfile.ZipFile(fmu, "a") as archive:
         archive.writestr("resources/table.txt", "1")
     assert calframe.run(path).simulator_calls == 20
+
+
+def test_a_crash_at_every_call_is_named(tmp_path, exchange):
+    path = study(tmp_path, exchange, {"values": {"limit": 0}}, search={"method": "local"})
+    with pytest.raises(calframe.CalframeError, match="it crashed"):
+        calframe.run(path)
 
 
 def test_a_timeout(tmp_path, tank):

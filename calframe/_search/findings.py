@@ -157,6 +157,7 @@ def _open(
 
 
 def confounded(names: Sequence[str], how: str = "other values fit equally well") -> tuple[str, str]:
+    listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
     return (
         "not_identifiable",
         f"The data do not determine {listed}: {how}. "

@@ -57,9 +57,10 @@ class Slice:
         return np.concatenate(each) + self.noise * np.eye(u)
 
     def variance(self, thetas: Array) -> Array:
-        """The diagonals (m, u) of `covariance`."""
+        """The diagonals (m, u) of `covariance`. One below zero is rounding of that size."""
         blocks = _chunks(len(thetas), len(self.x) ** 2)
-        return np.vstack([self.covariance(thetas[rows]).diagonal(0, 1, 2) for rows in blocks])
+        each = [self.covariance(thetas[rows]).diagonal(0, 1, 2) for rows in blocks]
+        return np.abs(np.vstack(each))
 
     def project(self, thetas: Array, weights: Sequence[Array]) -> Array:
         """The joint covariance of each `weights` (l, u) times the values at its θ."""

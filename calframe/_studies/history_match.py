@@ -134,7 +134,7 @@ def _conclude(score: Implausibility, waves: Waves) -> tuple[dict[str, Any], list
         if (share := score.emulator_share(found.points)) > 0.5:
             message = (
                 f"The emulator's error is up to {share:.0%} of the variance that is allowed, so "
-                "more runs would rule out more, and perhaps all. Add runs, in match.waves."
+                "more runs would rule out more, and perhaps all. Add runs where θ is left."
             )
             warnings.append(("poor_surrogate", message))
     else:

@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from calframe._base.text import format_theta, format_value
+from calframe._base.text import GLOSSES, format_theta, format_value
 from calframe._cli.terminal import progress, show_table
 from calframe._report.words import LIMITS, series_label
 from calframe._studies.comparison import compare
@@ -43,7 +43,8 @@ def main(arguments: argparse.Namespace) -> int:
 def _show_comparison(record: dict[str, Any]) -> None:
     """Print a row for each estimator, then the warnings and failures."""
     parts = ("simulator", "surrogate", "field_surrogate", "domain")
-    print(", ".join(f"{part} {record[part]}" for part in parts), end="\n\n")
+    show_table(["part", "choice", "meaning"], [(k, str(record[k]), GLOSSES[k]) for k in parts])
+    print()
     rows = []
     remarks: dict[tuple[str, str], list[str]] = {}
     for row in record["estimates"]:
@@ -83,6 +84,7 @@ def _show_convergence(record: dict[str, Any]) -> None:
     limits = [f"{LIMITS[line['target']]}: {format_theta(line['limit'])}" for line in series]
     for text in dict.fromkeys(limits):
         print(text)
+    print("θ* is the best fit to the truth, and θ′ is what the Kennedy-O'Hagan estimate tends to.")
     print()
     titles = {"points": "points", "fill_distance": "h"}
     if "runs" in made[0]:

@@ -94,7 +94,8 @@ class Emulator(Model):
         )
 
     def about(self, centres: Array | None) -> "Emulator":
-        return replace(self, centres=centres) if centres is not None else self
+        exact = centres is not None and self.has_derivatives
+        return replace(self, centres=centres) if exact else self
 
     def at(self, x: Array) -> "EmulatorSection":
         return EmulatorSection(self, x)
@@ -245,7 +246,7 @@ class EmulatorSection(Section):
             curves = factor * part.curves(own[rows][:, part.along])
             across, places = distinct_rows(own[rows][:, ~part.along])
             inputs, centres = layout.tabled_inputs.without(part.along), None
-            if emulator.centres is not None and emulator.has_derivatives:
+            if emulator.centres is not None:
                 nodes = layout.split(emulator.centres)[0][rows]
                 both, places = distinct_rows(
                     np.hstack([own[rows], nodes])[:, np.tile(~part.along, 2)]

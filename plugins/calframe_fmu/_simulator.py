@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.interpolate import Akima1DInterpolator, CubicSpline
 
 from calframe import InputError, RunFailed, Signature, Simulator
 from calframe_fmu._description import contents_digest, describe, find, require_binary
@@ -154,6 +153,9 @@ class FmuSimulator(Simulator):
         return found if len(wiring.outputs) > 1 else found[:, 0]
 
     def _run(self, wiring: _Wiring, x: Array, times: Array, values: dict[str, Any]) -> Array:
+        # Slow to import, and every study loads this plugin.
+        from scipy.interpolate import Akima1DInterpolator, CubicSpline
+
         span = times.max() - wiring.start
         step = wiring.step or _round_below((span or 1) / _LEAST_STEPS)
         signals = None

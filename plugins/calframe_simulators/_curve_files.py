@@ -1,14 +1,12 @@
 """Past runs that each left a file of their own, on their own steps."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.interpolate import Akima1DInterpolator
 
 from calframe import InputError, read_labels
 
@@ -21,8 +19,7 @@ def run_files(table: Path, pattern: str, options: Mapping[str, Any]) -> list[Pat
     pieces = re.split(r"\{([^{}]+)\}", pattern if "{" in pattern else f"{{{pattern}}}")
     columns = []
     for name, _, form in (field.partition(":") for field in pieces[1::2]):
-        with warnings.catch_warnings(action="ignore"):
-            texts = read_labels(table, name, **options)
+        texts = read_labels(table, name, **options)
         try:
             convert = int if form.endswith("d") else float
             columns.append(
@@ -44,6 +41,8 @@ def on_one_grid(runs: Sequence[tuple[Path, Array | None]]) -> tuple[Array, Array
 
     A run with no file, or one that stopped well short of the others, is NaN, and so has failed.
     """
+    from scipy.interpolate import Akima1DInterpolator  # slow, and every study loads this plugin
+
     tables = [None if rows is None else _rising(file, rows) for file, rows in runs]
     usable = [rows for rows in tables if rows is not None and len(rows) > 1]
     if not usable:
@@ -61,8 +60,9 @@ def on_one_grid(runs: Sequence[tuple[Path, Array | None]]) -> tuple[Array, Array
         grid = np.unique([low, *np.quantile(steps, np.linspace(0, 1, count))[1:-1], high])
     curves = np.full((usable[0].shape[1] - 1, len(runs), len(grid)), np.nan)
     for i, rows in enumerate(tables):
-        for j in range(len(curves)) if rows is not None else ():
-            assert rows is not None
+        if rows is None:
+            continue
+        for j in range(len(curves)):
             own = rows[np.isfinite(rows[:, j + 1])]
             if len(own) > 1 and own[0, 0] <= low and own[-1, 0] >= high:
                 curves[j, i] = Akima1DInterpolator(own[:, 0], own[:, j + 1], method="makima")(grid)

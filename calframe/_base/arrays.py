@@ -22,3 +22,8 @@ def line_through(point: Array, column: int, along: Array) -> Array:
     points = np.tile(point, (len(along), 1))
     points[:, column] = along
     return points
+
+
+def spread(count: int, most: int) -> Indices:
+    """The places of at most `most` of `count` things, evenly apart."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

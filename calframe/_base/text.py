@@ -36,6 +36,11 @@ def format_value(value: float | str | None, digits: int = 7) -> str:
     return f"{value:.{digits}g}"
 
 
+def in_words(items: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
 def format_theta(theta: Mapping[str, float | str], digits: int = 7) -> str:
     return ", ".join(f"{name}={format_value(value, digits)}" for name, value in theta.items())
 

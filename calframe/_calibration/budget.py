@@ -99,7 +99,7 @@ def _spend(base: Assembly, design: Design, surrogate: SurrogateChoice) -> Assemb
     plan, fit = Plan.of(design, base.layout, base.space), default_fit(base)
     _check_size(base)
     # Neither the start nor the batches depend on the budget, so a larger one keeps every run.
-    first = max(5 * plan.size + 5, (design.batch or 0) * (base.behaviour.scatter > 0))
+    first = max(plan.least_start, (design.batch or 0) * (base.behaviour.scatter > 0))
 
     def choose(runs: list[Runs]) -> Array:
         return next_points(base, fit, plan, runs, design.batch or _BATCH)

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from calframe._base.arrays import Array
-from calframe._report.sheet import MOST_PANELS, Sheet, spread
+from calframe._base.arrays import Array, spread
+from calframe._report.sheet import MOST_PANELS, Sheet
 from calframe._report.style import BLUE
 
 _MOST_DRAWN = 2400

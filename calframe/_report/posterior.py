@@ -4,11 +4,10 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from matplotlib.axis import Axis
 
-from calframe._base.arrays import Array
+from calframe._base.arrays import Array, spread
 from calframe._data.variables import Variable
-from calframe._report.sheet import Sheet, make_logarithmic, name_levels, spread
+from calframe._report.sheet import Sheet, scale_axis
 from calframe._report.style import BLUE, COLOURS, INK, SKY
 from calframe._storage.fitted_model import FittedModel
 from calframe._storage.record import Record
@@ -20,13 +19,6 @@ def _sampled(fitted: FittedModel) -> list[tuple[Variable, Array]]:
     """The parameters that are not fixed, with their draws (chains, draws)."""
     variables = [v for v in fitted.space.variables if v.low < v.high]
     return [(v, fitted.chains[v.name]) for v in variables if v.name in fitted.chains]
-
-
-def _scale(axis: Axis, variable: Variable, draws: Array) -> None:
-    if variable.levels:
-        name_levels(axis, variable.levels, variable.labels)
-    elif variable.log:
-        make_logarithmic(axis, draws)
 
 
 def _warped(variable: Variable, draws: Array) -> Array:
@@ -57,7 +49,7 @@ def draw_posterior(result: Record, fitted: FittedModel) -> Sheet | None:
             key["estimate"] = axes.axvline(result.theta[name], color=INK, linewidth=1.2)
             for end in result.interval.get(name, ()):
                 key["95% interval"] = axes.axvline(end, color=INK, linewidth=0.9, linestyle=":")
-        _scale(axes.xaxis, variable, draws)
+        scale_axis(axes.xaxis, variable, draws)
     sheet.key(key)
     return sheet
 
@@ -90,8 +82,8 @@ def draw_pairs(fitted: FittedModel) -> Sheet | None:
             for gap, (_, draws) in zip(gaps, both, strict=True)
         ]
         axes.plot(*points, "o", color=BLUE, markersize=3, mew=0, alpha=0.35)
-        _scale(axes.xaxis, *x)
-        _scale(axes.yaxis, *y)
+        scale_axis(axes.xaxis, *x)
+        scale_axis(axes.yaxis, *y)
     return sheet
 
 
@@ -112,5 +104,5 @@ def draw_traces(result: Record, fitted: FittedModel) -> Sheet | None:
         steps = spread(draws.shape[1], _MOST_STEPS)
         for chain, colour in zip(draws[:_MOST_CHAINS], COLOURS, strict=False):
             axes.plot(steps, chain[steps], color=colour, linewidth=0.6, alpha=0.75)
-        _scale(axes.yaxis, variable, draws)
+        scale_axis(axes.yaxis, variable, draws)
     return sheet

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from calframe._base.arrays import Array
-from calframe._report.sheet import MOST_PANELS, Sheet, spread
+from calframe._base.arrays import Array, spread
+from calframe._report.sheet import MOST_PANELS, Sheet
 from calframe._report.style import BLUE, INK
 
 _MOST_DRAWN, _MOST_LAGS = 1000, 30

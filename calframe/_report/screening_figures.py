@@ -5,10 +5,14 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from matplotlib.axis import Axis
 
-from calframe._data.variables import Space, Variable
-from calframe._report.sheet import MOST_PANELS, Sheet, make_logarithmic, name_levels, name_rows
+from calframe._data.variables import Space
+from calframe._report.sheet import (
+    MOST_PANELS,
+    Sheet,
+    name_rows,
+    scale_axis,
+)
 from calframe._report.style import BLUE, COLOURS, INK, ORANGE, styled
 
 _MOST_PAIRS = 15
@@ -86,18 +90,11 @@ def _pairs(record: Mapping[str, Any], space: Space) -> Sheet | None:
     for x, y in pairs:
         axes = sheet.panel(x.name, y.name, f"The values of {y.name} and {x.name} that are left")
         axes.plot(values[x.name], values[y.name], "o", color=BLUE, markersize=3, mew=0, alpha=0.4)
-        _scale(axes.xaxis, x, values[x.name])
-        _scale(axes.yaxis, y, values[y.name])
+        scale_axis(axes.xaxis, x, values[x.name])
+        scale_axis(axes.yaxis, y, values[y.name])
     if not pairs:
         own = values[name := variables[0].name]
         axes = sheet.panel(name, "values", f"The values of {name} that are left")
         axes.hist(own, 30, color=BLUE)
-        _scale(axes.xaxis, variables[0], own)
+        scale_axis(axes.xaxis, variables[0], own)
     return sheet
-
-
-def _scale(axis: Axis, variable: Variable, values: Any) -> None:
-    if variable.levels:
-        name_levels(axis, variable.levels, variable.labels)
-    elif variable.log:
-        make_logarithmic(axis, values)

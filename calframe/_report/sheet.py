@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 from matplotlib.transforms import Bbox, ScaledTranslation
 
+from calframe._data.variables import Variable
 from calframe._report.style import printable, styled
 
 # More panels than this are neither quick nor read.
@@ -158,6 +159,9 @@ def make_logarithmic(axis: Axis, values: Any) -> None:
     axis.set_major_formatter(FormatStrFormatter("%g"))
 
 
-def spread(count: int, most: int) -> Any:
-    """The places of at most `most` of `count` things, evenly apart."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+def scale_axis(axis: Axis, variable: Variable, values: Any) -> None:
+    """By the variable's levels, or its logarithm if it is on that scale."""
+    if variable.levels:
+        name_levels(axis, variable.levels, variable.labels)
+    elif variable.log:
+        make_logarithmic(axis, values)

@@ -5,13 +5,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from calframe._base.arrays import Array, line_through
+from calframe._base.arrays import Array, line_through, spread
 from calframe._base.text import format_value
 from calframe._data.observations import distinct_rows
 from calframe._data.readings import Readings
 from calframe._data.variables import Space, Variable
 from calframe._inference.prediction import Predictor
-from calframe._report.sheet import MOST_PANELS, spread
+from calframe._report.sheet import MOST_PANELS
 from calframe._storage.fitted_model import FittedModel
 
 # Measurements drawn over all panels, and curves drawn for one response.

@@ -7,7 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from calframe._base.text import format_interval, format_ranges, format_value, format_within
+from calframe._base.text import (
+    format_interval,
+    format_ranges,
+    format_value,
+    format_within,
+    in_words,
+)
 from calframe._data.variables import Space, Variable
 from calframe._storage.record import Record
 
@@ -124,10 +130,6 @@ def _place(variable: Variable, value: float) -> float:
     return round(100 * float(Space([variable]).to_unit(np.array([inside]))[0]), 1)
 
 
-def _listed(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
-
-
 def _range(row: ParameterRow, result: Record) -> str:
     if not isinstance(result.theta[row.name], str):
         return f" (95% interval {row.interval})" if row.interval else ""
@@ -143,17 +145,17 @@ def headline(result: Record, table: list[ParameterRow]) -> str:
         said = f"The table gives the estimates of {len(free)} parameters."
         sides = result.diagnostics.get("uncertainty", {}).get("open", {})
         if unsettled := [row.name for row in free if row.name in sides]:
-            said += f" The data leave {_listed(unsettled)} open."
+            said += f" The data leave {in_words(unsettled)} open."
         ranged = [row for row in free if row.places and row.interval and not unsettled]
         ranged = [row for row in ranged if "∞" not in "".join(row.bounds)]
         narrow = [row.name for row in ranged if row.places[1] - row.places[0] < 50]
         if narrow:
             which = "Every interval spans" if len(narrow) == len(free) else ""
-            which = which or f"For {_listed(narrow)} the interval spans"
+            which = which or f"For {in_words(narrow)} the interval spans"
             said += f" {which} less than half of the range allowed."
     else:
         each = [f"{row.name} = {row.estimate}{_range(row, result)}" for row in free]
-        said = f"The calibration gives {_listed(each)}."
+        said = f"The calibration gives {in_words(each)}."
     count = len(warnings(result))
     ending = "the warning" if count == 1 else f"the {count} warnings"
     return f"{said} Read {ending} before relying on it." if count else said
@@ -187,7 +189,7 @@ def advice(result: Record) -> list[str]:
     for source, sentence in advised.items():
         if names := [k for k, own in parts.items() if own[source] == max(own.values())]:
             every = len(names) == len(result.theta) > 2
-            said.append(sentence.format("every parameter" if every else _listed(names)))
+            said.append(sentence.format("every parameter" if every else in_words(names)))
     if result.interval and not emulated:
         said.append("The simulator was called directly, so more runs of it would change nothing.")
     elif result.interval and not result.error_budget:

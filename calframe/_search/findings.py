@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 
 from calframe._base.arrays import Array, Mask
-from calframe._base.text import format_ranges, format_theta
+from calframe._base.text import format_ranges, format_theta, in_words
 from calframe._data.variables import Space
 from calframe._search.basin import Basin
 from calframe._search.estimate import Estimate
@@ -157,10 +157,9 @@ def _open(
 
 
 def confounded(names: Sequence[str], how: str = "other values fit equally well") -> tuple[str, str]:
-    listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
     return (
         "not_identifiable",
-        f"The data do not determine {listed}: {how}. "
+        f"The data do not determine {in_words(names)}: {how}. "
         "Fix one with `value`, calibrate the combination that matters, or add "
         "measurements that depend on it.",
     )

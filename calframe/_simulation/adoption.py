@@ -6,6 +6,7 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._base.errors import Warn, log
+from calframe._base.text import in_words
 from calframe._simulation.attempt import Failure
 from calframe._simulation.dependencies import describe_key
 from calframe._simulation.identity import Request
@@ -117,5 +118,4 @@ def _agree(before: Array | Failure, now: Array | Failure) -> bool:
 
 def _listed(names: list[str]) -> str:
     names = list(dict.fromkeys(names))
-    *first, last = names if len(names) <= _MOST_NAMED else [*names[:_MOST_NAMED], "more"]
-    return f"{', '.join(first)} and {last}" if first else last
+    return in_words(names if len(names) <= _MOST_NAMED else [*names[:_MOST_NAMED], "more"])

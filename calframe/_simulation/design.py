@@ -85,6 +85,11 @@ class Plan:
             raise InputError("A run of a series has the data's own rows. Remove design.grid.")
         return cls(inputs, space, layout.series.grid, layout.series)
 
+    @property
+    def least_start(self) -> int:
+        """The points that an emulator needs before it can choose others."""
+        return 5 * self.size + 5
+
     def budget(self, design: Design) -> int:
         """How many points it pays for."""
         return max(design.runs // self.cost, 1) if design.runs else max(20 * self.size, 30)

@@ -99,16 +99,17 @@ def _in_waves(base: Assembly, keys: MatchKeys, tolerance: Tolerance, waves: Wave
         if len(found.points) and score.emulator_share(found.points) < 0.02:
             return np.empty((0, plan.size))
         waves.append({"runs": done * plan.cost, "fraction": found.share})
+        if not found.share and [wave["fraction"] for wave in waves].count(0) > 1:
+            return np.empty((0, plan.size))
         count = math.ceil((budget - done) / max(keys.waves - len(waves), 1))
         # If nothing is left, runs at the closest θ show whether the emulator was right there.
         thetas = score.thetas(spread_out(found.points, count) if found.share else found.best[None])
         x = plan.start(done + count, base.settings.seed)[-count:, : len(plan.across.names)]
         points = np.hstack([x, np.resize(thetas, (len(x), thetas.shape[1]))])
         made = {row.tobytes() for row in np.hstack([runs[0].x, runs[0].theta])}
-        last = not found.share and [wave["fraction"] for wave in waves].count(0) > 1
-        return np.unique(points[[row.tobytes() not in made and not last for row in points]], axis=0)
+        return np.unique(points[[row.tobytes() not in made for row in points]], axis=0)
 
-    first = max(math.ceil(budget / keys.waves), 5 * plan.size + 5)
+    first = max(math.ceil(budget / keys.waves), plan.least_start)
     return spend(base, design, surrogate, first, choose)
 
 

@@ -14,7 +14,7 @@ from calframe._base.errors import CalframeError, InputError, unknown
 from calframe._calibration.assembly import Assembly
 from calframe._data.quadrature import sobol
 from calframe._inference.plausible import PlausibleSet, explore, grown
-from calframe._studies.screening import left_out_error, outputs, values_at, varying
+from calframe._studies.screening import by_response, left_out_error, outputs, values_at, varying
 
 # The chance that the true θ is ruled out: that of one normal error beyond 3.
 _RISK = math.erfc(3 / math.sqrt(2))
@@ -79,8 +79,8 @@ class Implausibility:
 
     def __init__(self, assembly: Assembly, tolerance: Tolerance) -> None:
         self.assembly, self.space = assembly, assembly.space
-        pooled, every = assembly.setup.responses.pooled, 2**62
-        rows = outputs(assembly, _MOST_EMULATED if assembly.emulator else every)
+        pooled = assembly.setup.responses.pooled
+        rows = outputs(assembly, _MOST_EMULATED) if assembly.emulator else np.arange(len(pooled.y))
         self.x, self.y = pooled.x[rows], pooled.y[rows]
         self.section = assembly.setup.model.at(self.x)
         self.rng = np.random.default_rng([assembly.settings.seed, 21])
@@ -97,8 +97,7 @@ class Implausibility:
         if assembly.emulator:
             response = assembly.layout.split(self.x)[1]
             stated = self.section.variance(self.thetas(self.sample[:128])).mean(axis=0)
-            stated = np.bincount(response, stated) / np.bincount(response)
-            ratio = left_out_error(assembly) / np.maximum(stated, 1e-200)
+            ratio = left_out_error(assembly) / np.maximum(by_response(stated, response), 1e-200)
             self.inflation = np.clip(ratio, 1, 100)[response]
 
     def thetas(self, unit: Array) -> Array:

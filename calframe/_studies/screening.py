@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from omegaconf import DictConfig
 
-from calframe._base.arrays import Array, Indices
+from calframe._base.arrays import Array, Indices, spread
 from calframe._base.errors import InputError
 from calframe._base.files import write_new
 from calframe._base.text import json_text, plain_json
@@ -73,12 +73,15 @@ def values_at(space: Space, unit: Array, *, priors: bool) -> Array:
 
 
 def outputs(assembly: Assembly, most: int) -> Indices:
-    """The rows of the pooled measurements that are used: all, or `most` evenly apart."""
+    """The places among the pooled measurements of about `most`, evenly apart in each response."""
     response = assembly.layout.split(assembly.setup.responses.pooled.x)[1]
-    each, rows = max(most // (response.max() + 1), 1), []
-    for own in (np.flatnonzero(response == j) for j in range(response.max() + 1)):
-        rows.append(own[np.linspace(0, len(own) - 1, min(len(own), each)).round().astype(int)])
-    return np.concatenate(rows)
+    each = [np.flatnonzero(response == j) for j in range(response.max() + 1)]
+    return np.concatenate([own[spread(len(own), max(most // len(each), 1))] for own in each])
+
+
+def by_response(values: Array, response: Indices) -> Array:
+    """The mean of each response's `values`."""
+    return np.bincount(response, values) / np.bincount(response)
 
 
 def left_out_error(assembly: Assembly) -> Array:

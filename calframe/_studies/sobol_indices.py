@@ -27,6 +27,7 @@ from calframe._inference.sobol import (
     with_emulator_error,
 )
 from calframe._studies.screening import (
+    by_response,
     keep,
     left_out_error,
     outputs,
@@ -115,15 +116,12 @@ def _indices(assembly: Assembly) -> tuple[dict[str, Any], list[tuple[str, str]]]
     section, rng = assembly.setup.model.at(x), np.random.default_rng([assembly.settings.seed, 20])
     error = np.zeros(len(layout.responses))
 
-    def by_response(values: Array) -> Array:
-        return np.bincount(response, values) / np.bincount(response)
-
     if assembly.emulator:
         stated = section.variance(values_at(space, sobol(len(names), 64, rng), priors=True))
-        error = np.maximum(by_response(stated.mean(axis=0)), left_out_error(assembly))
+        error = np.maximum(by_response(stated.mean(axis=0), response), left_out_error(assembly))
 
     def shares(variance: Array) -> Array:
-        return np.asarray(error / np.maximum(by_response(variance) + error, 1e-300))
+        return np.asarray(error / np.maximum(by_response(variance, response) + error, 1e-300))
 
     found = estimate_indices(
         lambda unit: section.mean(values_at(space, unit, priors=True)),
@@ -133,7 +131,7 @@ def _indices(assembly: Assembly) -> tuple[dict[str, Any], list[tuple[str, str]]]
         tolerance=lambda variance: np.maximum(TOLERANCE, shares(variance) / 3),
         rng=rng,
     )
-    if not (moving := by_response(found.variance) > 0).any():
+    if not (moving := by_response(found.variance, response) > 0).any():
         raise InputError("The simulator's output does not change with the parameters. Check it.")
     runs = min((len(training.runs.y) for training in assembly.training), default=1)
     margins = with_emulator_error(found, missed := shares(found.variance), runs)

@@ -13,8 +13,6 @@ from calframe_samplers._mixture import Array, Mixture, Product, laplace
 from calframe_samplers._target import Target
 
 _POWER_GRID = 60 / 2**14
-# Below this share of useful draws, a proposal needs the help of local moves.
-GOOD_EFFICIENCY = 0.3
 
 
 @dataclass(frozen=True, eq=False)

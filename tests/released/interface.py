@@ -1,6 +1,7 @@
 """Lists the public interface of whichever calframe is installed, one fact to a line.
 
-It uses public names alone, so it runs on any release. At each release, renew the snapshot:
+It uses public names alone, so it runs on any release. At each release, renew the snapshot, and
+check that no line of it has gone:
 
     python tests/released/interface.py > tests/released/interface.txt
 """
@@ -17,10 +18,34 @@ from pathlib import Path
 
 import calframe
 
-PLUGINS = ["estimators", "executors", "gpytorch", "kernel", "simulators"]
-MODULES = ["calframe", "calframe.testing", "calframe.theory", *(f"calframe_{p}" for p in PLUGINS)]
+PLUGINS = (
+    "discrepancies estimators executors fmu gpytorch kernel noise polynomial samplers simulators"
+)
+MODULES = [
+    "calframe",
+    "calframe.testing",
+    "calframe.theory",
+    *(f"calframe_{p}" for p in PLUGINS.split()),
+]
 PLAIN = (bool, int, float, str, tuple, type(None))
-MAPPINGS = ["", "data.", "design.", "inputs.position.", "parameters.slope.", "surrogate.kernel."]
+MAPPINGS = [
+    "",
+    "data.",
+    "design.",
+    "search.",
+    "inputs.position.",
+    "parameters.slope.",
+    "surrogate.kernel.",
+]
+# The members whose docstrings say that they are the core's own, and may change.
+UNPROMISED = {
+    "Estimate": "local",
+    "LogDensity": "posterior guesses sums_of_squares",
+    "Parameters": "space",
+    "Problem": "adopt create field_fit intervals last_search minimiser remembered search setup "
+    "working",
+    "Process": "kriging",
+}
 
 
 def arguments(name, function):
@@ -32,8 +57,8 @@ def arguments(name, function):
             yield f"{name} takes {p.name} in place {place}"
         if isinstance(p.default, PLAIN):
             yield f"{name} defaults to {p.name}={p.default!r}"
-    # The core alone builds a Problem.
-    if name != "calframe.Problem":
+    # The core alone builds these.
+    if name not in ("calframe.Problem", "calframe.LogDensity", "calframe.Parameters"):
         starred = (inspect.Parameter.VAR_KEYWORD, inspect.Parameter.VAR_POSITIONAL)
         required = [p.name for p in public if p.default is p.empty and p.kind not in starred]
         yield f"{name} requires only ({', '.join(sorted(required))})"
@@ -98,8 +123,16 @@ def commands():
         yield from (f"component {group}={name} takes {option}" for option in options)
 
 
+def is_promised(fact):
+    patterns = (
+        rf"calframe\.{owner}(\.| takes | defaults to )({members.replace(' ', '|')})\b"
+        for owner, members in UNPROMISED.items()
+    )
+    return not any(re.match(pattern, fact) for pattern in patterns)
+
+
 def interface():
-    return sorted({*names(), *keys(), *commands()})
+    return sorted(filter(is_promised, {*names(), *keys(), *commands()}))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Stores, run folders and pickles of commit 10d48a7, whose simulators have real fingerprints.
+"""Stores, run folders and pickles of each release, whose simulators have real fingerprints.
 
 Reality is 3x + x² on [0, 1] and the simulator θx, so θ* is 3.75.
 """
@@ -13,9 +13,22 @@ import pytest
 
 import calframe
 from command_line import ROOT
-from released.samples import BUDGET, PROJECT, RUNS, SIMULATORS
+from released.samples import (
+    BUDGET,
+    MODELS,
+    PROJECT,
+    RUNS,
+    SEQUENTIAL,
+    SEQUENTIAL_KEYS,
+    SIMULATORS,
+    bands,
+    plain_values,
+)
 
-SAMPLES = ROOT / "tests" / "stored" / "release_10d48a7"
+STORED = ROOT / "tests" / "stored"
+RELEASES = ["10d48a7", "d727673"]
+# The first release has no samples of sequential designs, noisy models or plain values.
+since_second = pytest.mark.parametrize("samples", RELEASES[1:], indirect=True)
 FUNCTIONS = [name for name in SIMULATORS if name != "command"]
 
 
@@ -24,10 +37,16 @@ def require_the_same_bytecode(name):
         pytest.skip("A function's fingerprint follows its bytecode, which was Python 3.11's.")
 
 
+@pytest.fixture(params=RELEASES)
+def samples(request):
+    return STORED / f"release_{request.param}"
+
+
 @pytest.fixture
-def project(tmp_path):
+def project(tmp_path, samples):
     folder = shutil.copytree(PROJECT, tmp_path / "project")
-    shutil.copy(SAMPLES / "runs.sqlite", folder)
+    for store in samples.glob("*.sqlite"):
+        shutil.copy(store, folder)
     return folder
 
 
@@ -36,14 +55,16 @@ def rerun(project, name):
     return calframe.run(project / "study.yaml", keys)
 
 
-def beside(project, name):
+def beside(project, sample):
     """The sample's run folder, as if it had been made from `project`."""
-    folder = shutil.copytree(SAMPLES / name, project / "run")
+    folder = shutil.copytree(sample, project / "run")
     with np.load(folder / "model.npz") as file:
         arrays = dict(file)
     index = json.loads(arrays["index"].tobytes())
-    index["simulator"] |= {"folder": str(project), "plugins": [str(project / "model.py")]}
-    arrays["index"] = np.frombuffer(json.dumps(index).encode(), np.uint8)
+    text = json.dumps(index)
+    if index["simulator"]:
+        text = text.replace(json.dumps(index["simulator"]["folder"])[:-1], f'"{project}')
+    arrays["index"] = np.frombuffer(text.encode(), np.uint8)
     np.savez(folder / "model.npz", **arrays)
     return folder
 
@@ -66,9 +87,9 @@ def test_an_edit_still_voids_them(project, name):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_a_run_folder_still_calls_its_simulator(project, name):
+def test_a_run_folder_still_calls_its_simulator(project, samples, name):
     require_the_same_bytecode(name)
-    result = calframe.load(folder := beside(project, name))
+    result = calframe.load(folder := beside(project, samples / name))
     assert result.to_dict() == json.loads((folder / "result.json").read_text())
     with pytest.warns(UserWarning, match="extrapolation"):
         beyond = result.predict([3.0], "simulator")
@@ -78,8 +99,8 @@ def test_a_run_folder_still_calls_its_simulator(project, name):
     assert result.predict([0.45]).mean == pytest.approx([3 * 0.45 + 0.45**2], abs=1e-3)
 
 
-def test_pickled_values_load():
-    values = pickle.loads((SAMPLES / "values.pickle").read_bytes())
+def test_pickled_values_load(samples):
+    values = pickle.loads((samples / "values.pickle").read_bytes())
     assert values["result"].predict([0.5], "simulator").mean == pytest.approx([1.5], abs=1e-3)
     assert values["prediction"].mean == pytest.approx([3.75 / 2], abs=1e-3)
     assert values["estimate"] == calframe.Estimate(theta={"slope": 3.0}, distance=1.0)
@@ -87,3 +108,28 @@ def test_pickled_values_load():
     assert values["process"].covariance(values["data"].x) == pytest.approx(0, abs=1e-9)
     assert values["data"].exact
     assert isinstance(values["error"], calframe.RunFailed)
+
+
+@since_second
+@pytest.mark.parametrize("name", SEQUENTIAL)
+def test_a_sequential_design_asks_for_the_same_runs(project, name):
+    require_the_same_bytecode(name)
+    keys = ["output_dir=outputs", *SEQUENTIAL_KEYS, *SEQUENTIAL[name]]
+    assert calframe.run(project / "study.yaml", keys).simulator_calls == 0
+
+
+@since_second
+@pytest.mark.parametrize("name", MODELS)
+def test_a_stored_model_gives_the_bands_that_it_gave(project, samples, name):
+    result = calframe.load(folder := beside(project, samples / name))
+    assert result.to_dict() == json.loads((folder / "result.json").read_text())
+    assert np.allclose(bands(result), json.loads((folder / "bands.json").read_text()), 0, 1e-5)
+
+
+@since_second
+def test_every_kind_of_value_unpickles(samples):
+    stored = pickle.loads((samples / "values.pickle").read_bytes())["others"]
+    assert [type(value) for value in stored] == [type(value) for value in plain_values()]
+    nodes, weights = stored[0].quadrature(1)
+    # The domain is 1 to 100 on a log scale, so the mean of log x is log 10.
+    assert weights @ np.log(nodes[:, 0]) / weights.sum() == pytest.approx(np.log(10))

@@ -38,6 +38,7 @@ nav:
       - series.md
       - noise.md
       - simulators.md
+      - fmu.md
       - Slow simulators: runs.md
       - store.md
       - Sensitivity and history matching: screening.md

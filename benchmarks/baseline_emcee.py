@@ -14,7 +14,7 @@ import problems
 from calframe import Problem
 from calframe._calibration.budget import assemble
 from calframe._data.given import Data
-from calframe._inference.bayes.posterior import KOModel, Posterior
+from calframe._posterior.posterior import KOModel, Posterior
 from calframe._registry.settings import Settings
 from calframe._studies.study import open_study
 from calframe_discrepancies import GaussianProcess

@@ -91,7 +91,7 @@ def emulator():
 
 
 SEARCH = "calframe._search.objective.descend"
-DRAWS = "calframe._inference.drawn_projection.descend_many"
+DRAWS = "calframe._intervals.drawn_projection.descend_many"
 L1 = {"name": "lp", "p": 1}
 TUNING = "calframe_kernel._tuning.descend"
 CASES = {

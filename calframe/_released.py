@@ -1,20 +1,35 @@
-"""Lets pickles made with release 0.1.0 load: they name the modules that its classes were in."""
+"""Lets pickles made with earlier releases load: they name the modules that classes were in."""
 
 import sys
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 
-_MODULES = "errors interfaces kernels native observations prediction process result"
+# Each module that has gone, and where its private names are now. Its public ones are in calframe.
+_MOVED = {
+    "_errors": None,
+    "_inference": None,
+    "_inference.bayes": None,
+    "_inference.bayes.density": None,
+    "_inference.discrepancy": "_prediction.discrepancy",
+    "_inference.discrepancy_model": None,
+    "_inference.discrepancy_shape": "_prediction.discrepancy_shape",
+    "_inference.prediction": None,
+    "_interfaces": None,
+    "_kernels": None,
+    "_native": None,
+    "_observations": None,
+    "_process": None,
+    "_result": "_calibration.result",
+}
 
 
-def _find(name: str) -> object:
-    if name == "_restore":
-        return import_module("calframe._calibration.result")._restore  # noqa: SLF001
-    if name.startswith("_"):
+def _find(home: str | None, name: str) -> object:
+    if name.startswith("__"):
         raise AttributeError(name)
-    return getattr(sys.modules["calframe"], name)
+    return getattr(import_module(f"calframe.{home}" if home else "calframe"), name)
 
 
-for _short in _MODULES.split():
-    _alias = sys.modules[f"calframe._{_short}"] = ModuleType(f"calframe._{_short}")
-    _alias.__getattr__ = _find  # type: ignore[method-assign]
+for _old, _home in _MOVED.items():
+    _alias = sys.modules[f"calframe.{_old}"] = ModuleType(f"calframe.{_old}")
+    _alias.__getattr__ = partial(_find, _home)  # type: ignore[method-assign]

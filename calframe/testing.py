@@ -22,8 +22,8 @@ from calframe._data.measurements import measurements
 from calframe._data.noise_model import NoiseModel
 from calframe._data.observations import Observations
 from calframe._data.response_noise import ResponseNoise
-from calframe._inference.bayes.density import Sampler
-from calframe._inference.discrepancy_model import Discrepancy, DiscrepancyData, discrepancy_data
+from calframe._likelihood.discrepancy_model import Discrepancy, DiscrepancyData, discrepancy_data
+from calframe._posterior.density import Sampler
 from calframe._problem.problem import Estimator, Norm
 from calframe._registry.registry import Registry
 from calframe._registry.settings import Settings

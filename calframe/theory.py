@@ -21,7 +21,7 @@ from calframe._base.options import build
 from calframe._data.declarations import parse_parameters
 from calframe._data.domain import Domain
 from calframe._data.observations import Observations
-from calframe._inference.likelihood import whitening
+from calframe._likelihood.kernel_likelihood import whitening
 from calframe._registry.registry import Registry
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.estimate import Estimate

@@ -15,10 +15,9 @@ from calframe._data.domain import Domain
 from calframe._data.readings import Readings
 from calframe._data.responses import ResponseLayout, Responses
 from calframe._data.variables import Space
-from calframe._inference.field_fit import FieldFit
-from calframe._inference.setup import Setup
 from calframe._problem.norms import L2Norm
 from calframe._problem.problem import Estimator, Norm, Problem
+from calframe._reality.field_fit import FieldFit
 from calframe._registry.registry import Registry
 from calframe._registry.settings import Settings
 from calframe._search.basin import Basin
@@ -32,6 +31,7 @@ from calframe._simulation.integers import between_integers
 from calframe._simulation.meter import CallsSpent
 from calframe._simulation.model import Model
 from calframe._simulation.probe import Behaviour
+from calframe._simulation.setup import Setup
 from calframe._simulation.simulator import Runs, Signature
 from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.emulator import Emulator, Training, train

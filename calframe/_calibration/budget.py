@@ -13,9 +13,9 @@ from calframe._base.limits import limited
 from calframe._calibration.assembly import Assembly, Spent
 from calframe._calibration.preparation import prepare
 from calframe._data.given import Data
-from calframe._inference.discrepancy import require_dense
-from calframe._inference.field_fit import FieldFit
+from calframe._prediction.discrepancy import require_dense
 from calframe._problem.sequential import propose
+from calframe._reality.field_fit import FieldFit
 from calframe._registry.settings import Settings, choose_surrogate
 from calframe._simulation.design import Design, Plan
 from calframe._simulation.serialization import PortableSimulator

@@ -25,12 +25,12 @@ from calframe._calibration.result import Result, as_result
 from calframe._calibration.revision import fit, settled
 from calframe._data.given import Data
 from calframe._data.variables import Space, Variable
-from calframe._inference.calibrated import make_predictor
-from calframe._inference.derived import derive
+from calframe._intervals.profile_curves import profile_curves
+from calframe._prediction.calibrated import make_predictor
+from calframe._prediction.derived import derive
 from calframe._problem.problem import Estimator, Problem
 from calframe._registry.settings import Settings
 from calframe._search.estimate import Estimate
-from calframe._search.profile_curves import profile_curves
 from calframe._simulation.simulator import Simulator
 from calframe._storage.fitted_model import FittedModel
 from calframe._storage.recipe import write_recipe

@@ -12,7 +12,7 @@ from calframe._calibration.assembly import Assembly
 from calframe._data.curves import Curves
 from calframe._data.observations import distinct_rows
 from calframe._data.variables import Space
-from calframe._inference.prediction import BEYOND
+from calframe._prediction.predictor import BEYOND
 from calframe._problem.problem import Problem
 from calframe._search.estimate import Estimate
 from calframe._simulation.simulator import Runs

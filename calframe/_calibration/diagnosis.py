@@ -12,8 +12,8 @@ from calframe._base.errors import InputError
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.coverage import check_filling, check_inputs, check_runs
 from calframe._data.readings import Measurements
-from calframe._inference.bayes.running import R_HAT, judge_chains
-from calframe._inference.discrepancy import PosteriorEstimate
+from calframe._posterior.running import R_HAT, judge_chains
+from calframe._prediction.discrepancy import PosteriorEstimate
 from calframe._problem.problem import Estimator, Problem
 from calframe._search.estimate import Estimate
 
@@ -57,6 +57,8 @@ def diagnose(assembly: Assembly, problem: Problem, estimate: Estimate) -> dict[s
     emulator, direct = assembly.emulator, assembly.caller
     _warn_of_unused(problem, assembly.estimator)
     report = _describe_rows(assembly, problem)
+    if notes := list(direct.simulator.notes_for_result()):
+        report["simulator_notes"] = notes
     _check_integers(problem, estimate)
     parts, fits = problem.setup.responses.parts, []
     if anchored := estimate.local and estimate.local.anchored:

@@ -10,10 +10,10 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.noise_checks import Checked, check_noise, warn_of_duplicates
+from calframe._checks.residual_models import Residuals
 from calframe._data.noise_model import NormalNoise
 from calframe._data.response_noise import ResponseNoise
-from calframe._inference.discrepancy import PosteriorEstimate
-from calframe._inference.residual_models import Residuals
+from calframe._prediction.discrepancy import PosteriorEstimate
 from calframe._problem.problem import Problem
 from calframe._search.basin import Basin
 from calframe._search.discrete_norm import DiscreteNorm

@@ -5,8 +5,8 @@ import math
 from calframe._base.errors import Warn
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.noise_verdicts import Checked, Judge, listed_rows
+from calframe._checks.residual_tests import Findings, scrutinise
 from calframe._data.readings import Measurements
-from calframe._inference.residual_tests import Findings, scrutinise
 from calframe._problem.problem import Problem
 from calframe._search.estimate import Estimate
 

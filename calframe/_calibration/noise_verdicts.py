@@ -12,11 +12,11 @@ from scipy.special import chdtr, chdtrc
 from calframe._base.arrays import Array
 from calframe._base.text import format_interval
 from calframe._calibration.assembly import Assembly
+from calframe._checks.residual_models import Residuals, Serial
+from calframe._checks.residual_tests import CLEAR, DECISIVE, Findings
 from calframe._data.observations import groups
 from calframe._data.response_noise import ResponseNoise
-from calframe._inference.residual_models import Residuals, Serial
-from calframe._inference.residual_tests import CLEAR, DECISIVE, Findings
-from calframe._inference.sandwich import newey_west
+from calframe._likelihood.sandwich import newey_west
 from calframe._problem.problem import Problem
 from calframe._search.estimate import Estimate
 

@@ -22,8 +22,8 @@ from calframe._data.measurements import measurements, response_columns
 from calframe._data.readings import Measurements
 from calframe._data.responses import Responses
 from calframe._data.variables import Space, Variable
-from calframe._inference.derived import parse_derived
-from calframe._inference.field_fit import FieldFit
+from calframe._prediction.derived import parse_derived
+from calframe._reality.field_fit import FieldFit
 from calframe._registry.registry import Registry, split_choice
 from calframe._registry.settings import Settings, choose_noise, choose_surrogate
 from calframe._search.search import SearchKeys

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from calframe._base.errors import InputError
 from calframe._base.files import write_new
-from calframe._inference.prediction import Prediction
+from calframe._prediction.predictor import Prediction
 from calframe._storage.record import Record, record_fields
 from calframe._storage.run_folder import ResultData, read_result, unpack_result
 

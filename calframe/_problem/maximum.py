@@ -12,11 +12,11 @@ from scipy.optimize import minimize
 from calframe._base.arrays import Array
 from calframe._base.errors import ComputationError, log
 from calframe._data.quadrature import sobol
-from calframe._inference.bayes.fitted import fitted_discrepancies
-from calframe._inference.bayes.posterior import KOModel, Posterior
-from calframe._inference.discrepancy import DiscrepancyEstimate
-from calframe._inference.likelihood import least_move, whitening
-from calframe._inference.target_error import TargetError
+from calframe._intervals.target_error import TargetError
+from calframe._likelihood.kernel_likelihood import least_move, whitening
+from calframe._posterior.fitted import fitted_discrepancies
+from calframe._posterior.posterior import KOModel, Posterior
+from calframe._prediction.discrepancy import DiscrepancyEstimate
 from calframe._problem.minimiser import Minimised, Minimiser
 from calframe._search.basin import Basin
 from calframe._search.discrete_norm import DiscreteNorm

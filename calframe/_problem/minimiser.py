@@ -10,29 +10,29 @@ from numpy.typing import ArrayLike
 
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError, Warn
-from calframe._inference.anchoring import AnchoredFit, anchor
-from calframe._inference.field_fit import FieldFit, require_smooth
-from calframe._inference.least_squares import least_squares
-from calframe._inference.likelihood import KernelFit
-from calframe._inference.local_model import Linearised, LocalModel
-from calframe._inference.propagation import Propagation
-from calframe._inference.setup import Setup
-from calframe._inference.target_error import (
+from calframe._intervals.local_model import Linearised, LocalModel
+from calframe._intervals.profile import LowerPoint
+from calframe._intervals.propagation import Propagation
+from calframe._intervals.target_error import (
     TargetError,
     residual_error,
     surrogate_error,
     too_few_for_noise,
 )
-from calframe._inference.uncertainty import Uncertainty, quantify
-from calframe._inference.working import NoiseFit
+from calframe._intervals.uncertainty import Uncertainty, quantify
+from calframe._likelihood.kernel_likelihood import KernelFit
+from calframe._likelihood.least_squares import least_squares
+from calframe._linearisation.stencil import Stencil
+from calframe._reality.anchoring import AnchoredFit, anchor
+from calframe._reality.field_fit import FieldFit, require_smooth
+from calframe._reality.noise_fit import NoiseFit
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.estimate import Estimate
 from calframe._search.findings import findings, unidentified
 from calframe._search.objective import ONE_SIDED_OFFSET, Objective
-from calframe._search.profile import LowerPoint
 from calframe._search.search import Search, SearchResult
-from calframe._search.stencil import Stencil
 from calframe._simulation.meter import CallsSpent
+from calframe._simulation.setup import Setup
 
 # A profile that finds a lower point starts the search again, up to this many times.
 _MOST_RESTARTS = 3

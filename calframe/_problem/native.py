@@ -9,8 +9,8 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._data.domain import Domain
-from calframe._inference.discrepancy import require_dense
-from calframe._inference.likelihood import KernelFit, add_noise, fit_kernel, whitening
+from calframe._likelihood.kernel_likelihood import KernelFit, add_noise, fit_kernel, whitening
+from calframe._prediction.discrepancy import require_dense
 from calframe._problem.problem import Norm, Problem
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._surrogates.geometry import Geometry

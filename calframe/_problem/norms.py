@@ -15,8 +15,8 @@ from calframe._base.distributions import distribution
 from calframe._base.errors import InputError, unknown
 from calframe._data.domain import Domain
 from calframe._data.variables import Variable
+from calframe._linearisation.differences import precision
 from calframe._problem.problem import Norm, Problem
-from calframe._search.differences import precision
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.starts import typical_thetas
 

@@ -16,18 +16,18 @@ from calframe._base.errors import InputError
 from calframe._data.domain import Domain
 from calframe._data.observations import Observations
 from calframe._data.parameters import Parameters
-from calframe._inference.anchoring import is_anchored
-from calframe._inference.bayes.orthogonality import Orthogonality
-from calframe._inference.bayes.posterior import KOModel, Posterior
-from calframe._inference.field_fit import FieldFit
-from calframe._inference.likelihood import KernelFit
-from calframe._inference.setup import Setup
-from calframe._inference.working import WorkingFit
+from calframe._likelihood.kernel_likelihood import KernelFit
+from calframe._likelihood.orthogonality import Orthogonality
+from calframe._posterior.posterior import KOModel, Posterior
 from calframe._problem.minimiser import Minimised, Minimiser
+from calframe._reality.anchoring import is_anchored
+from calframe._reality.field_fit import FieldFit
+from calframe._reality.noise_fit import WorkingFit
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.estimate import Estimate
 from calframe._search.search import Search, SearchKeys, SearchResult
 from calframe._simulation.model import Model
+from calframe._simulation.setup import Setup
 from calframe._surrogates.choice import unwrapped
 from calframe._surrogates.kernels import Kernel
 from calframe._surrogates.surrogate import FittedSurrogate
@@ -217,8 +217,8 @@ class Problem:
 
         Without a `discrepancy`, a `kernel` gives the default one, and None gives none.
         """
-        from calframe._inference.bayes.exact import ExactPosterior
-        from calframe._inference.bayes.sampling import sample
+        from calframe._posterior.exact import ExactPosterior
+        from calframe._posterior.sampling import sample
 
         if self.search.keys != SearchKeys():
             raise InputError(

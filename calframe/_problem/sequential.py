@@ -19,10 +19,9 @@ from scipy.special import ndtr
 from calframe._base.arrays import Array
 from calframe._base.errors import CalframeError
 from calframe._data.domain import Domain
-from calframe._inference.field_fit import FieldFit
-from calframe._inference.linearization import Linearization
-from calframe._inference.setup import Setup
+from calframe._intervals.influence import Linearization
 from calframe._problem.norms import L2Norm
+from calframe._reality.field_fit import FieldFit
 from calframe._search.basin import Basin
 from calframe._search.batch_descent import Cost
 from calframe._search.discrete_norm import DiscreteNorm
@@ -30,6 +29,7 @@ from calframe._search.objective import Objective
 from calframe._search.search import explore
 from calframe._search.starts import scan_points
 from calframe._simulation.design import Plan, toward_edges
+from calframe._simulation.setup import Setup
 from calframe._surrogates.covariance import covariance
 from calframe._surrogates.emulator import EmulatorSection
 

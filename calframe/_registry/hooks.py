@@ -7,8 +7,8 @@ from typing import Any
 import pluggy
 
 from calframe._data.noise_model import NoiseModel
-from calframe._inference.bayes.density import Sampler
-from calframe._inference.discrepancy_model import Discrepancy
+from calframe._likelihood.discrepancy_model import Discrepancy
+from calframe._posterior.density import Sampler
 from calframe._problem.problem import Estimator, Norm
 from calframe._simulation.executor import Executor
 from calframe._simulation.simulator import Simulator

@@ -14,8 +14,8 @@ from calframe._base.errors import InputError, describe_exception, unknown
 from calframe._base.loading import load_file
 from calframe._base.options import build
 from calframe._data.noise_model import NoiseModel, NormalNoise
-from calframe._inference.bayes.density import Sampler
-from calframe._inference.discrepancy_model import Discrepancy
+from calframe._likelihood.discrepancy_model import Discrepancy
+from calframe._posterior.density import Sampler
 from calframe._problem.native import NativeNorm
 from calframe._problem.norms import L2Norm, LpNorm, SobolevNorm
 from calframe._problem.problem import Estimator, Norm

@@ -10,7 +10,7 @@ from calframe._base.text import format_value
 from calframe._data.observations import distinct_rows
 from calframe._data.readings import Readings
 from calframe._data.variables import Space, Variable
-from calframe._inference.prediction import Predictor
+from calframe._prediction.predictor import Predictor
 from calframe._report.sheet import MOST_PANELS
 from calframe._storage.fitted_model import FittedModel
 

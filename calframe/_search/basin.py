@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from calframe._base.arrays import Array
-from calframe._search.walls import Edge
+from calframe._linearisation.walls import Edge
 
 Levels = tuple[float, ...]
 

@@ -6,11 +6,11 @@ SciPy solves one at a time, which is far slower: see benchmarks/optimisers.py.
 import numpy as np
 
 from calframe._base.arrays import Array
+from calframe._linearisation.walls import step_within
 from calframe._search.basin import Levels
 from calframe._search.descent import descend_scalar
 from calframe._search.discrete_norm import p_norms
 from calframe._search.objective import Objective
-from calframe._search.walls import step_within
 
 # A maximum is approached by this power, whose minimum moves smoothly.
 _STEEPEST = 64.0

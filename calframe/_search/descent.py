@@ -14,9 +14,9 @@ from scipy.linalg import lapack
 from scipy.optimize import linprog, minimize
 
 from calframe._base.arrays import Array
-from calframe._search.differences import Residuals
+from calframe._linearisation.differences import Residuals
+from calframe._linearisation.walls import Planes, Walls, step_within
 from calframe._search.discrete_norm import p_norm
-from calframe._search.walls import Planes, Walls, step_within
 
 FIRST_RADIUS = 0.03
 _BLOCKED = 1e-3

@@ -10,11 +10,11 @@ import numpy as np
 
 from calframe._base.arrays import EPS, Array
 from calframe._data.variables import Space
+from calframe._linearisation.differences import broyden, forward_steps, jacobian, precision
+from calframe._linearisation.walls import Edge, Walls, survey
 from calframe._search.basin import Basin, Levels
 from calframe._search.descent import FIRST_RADIUS, descend, descend_scalar
-from calframe._search.differences import broyden, forward_steps, jacobian, precision
 from calframe._search.discrete_norm import DiscreteNorm, p_norm, p_norms
-from calframe._search.walls import Edge, Walls, survey
 from calframe._simulation.model import Section
 
 _TIE = 1e-9

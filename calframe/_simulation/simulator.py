@@ -162,6 +162,18 @@ class Simulator(ABC):
         """The output (m, n) or (m, n, k) for `thetas` (m, q); None if that is no faster."""
         return None
 
+    def jacobian(self, x: Array, theta: Array) -> Any:
+        """The derivatives of the output by θ, in the user's units; None if it has none.
+
+        The shape is (n, q) or (n, k, q), or a mapping from parameters' names to (n,) or (n, k).
+        A parameter that a mapping leaves out, or whose slopes hold NaN, is differenced instead.
+        """
+        return None
+
+    def notes_for_result(self) -> Sequence[str]:
+        """Sentences for the result, on choices that this simulator made for the user."""
+        return ()
+
     def for_study(self, signature: Signature) -> Simulator:
         """This simulator, told the study's names. The core calls it before anything else."""
         return self

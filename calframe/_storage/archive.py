@@ -26,17 +26,17 @@ from calframe._data.responses import ResponseLayout
 from calframe._data.series import Series
 from calframe._data.times import TimeAxis
 from calframe._data.variables import Focus, Space, Variable
-from calframe._inference.anchored import Anchor, AnchoredReality
-from calframe._inference.averaging import Components
-from calframe._inference.discrepancy import FittedDiscrepancy
-from calframe._inference.discrepancy_model import DiscrepancyData
-from calframe._inference.discrepancy_shape import DiscrepancyShape
-from calframe._inference.local_model import Linearised
-from calframe._inference.observed import FittedNoise
-from calframe._inference.prediction import Predictor
-from calframe._inference.spectrum import Spectrum
+from calframe._intervals.local_model import Linearised
+from calframe._likelihood.discrepancy_model import DiscrepancyData
+from calframe._linearisation.stencil import Stencil
+from calframe._prediction.discrepancy import FittedDiscrepancy
+from calframe._prediction.discrepancy_shape import DiscrepancyShape
+from calframe._prediction.new_measurement import FittedNoise
+from calframe._prediction.predictor import Predictor
+from calframe._reality.anchored import Anchor, AnchoredReality
+from calframe._reality.averaging import Components
+from calframe._reality.spectrum import Spectrum
 from calframe._registry.registry import Registry
-from calframe._search.stencil import Stencil
 from calframe._simulation.caller import Caller
 from calframe._simulation.direct import DirectModel
 from calframe._simulation.integers import between_integers

@@ -9,7 +9,7 @@ from calframe._base.arrays import Array
 from calframe._base.limits import limited
 from calframe._data.readings import Readings
 from calframe._data.variables import Space
-from calframe._inference.prediction import Predictor
+from calframe._prediction.predictor import Predictor
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -15,8 +15,8 @@ from calframe._base.options import build
 from calframe._base.project import Project, collecting_folders
 from calframe._base.reads import state
 from calframe._base.text import plain_json
-from calframe._inference.discrepancy import FittedDiscrepancy
-from calframe._inference.observed import FittedNoise
+from calframe._prediction.discrepancy import FittedDiscrepancy
+from calframe._prediction.new_measurement import FittedNoise
 from calframe._registry.registry import Registry, split_choice
 from calframe._registry.settings import Settings, choose_surrogate
 from calframe._simulation.caller import Caller
@@ -46,6 +46,8 @@ def write_recipe(
     options = split_choice("simulator", settings.simulator)[1]
     if callable(options.get("function")):
         options["function"] = _reference(options["function"])
+    if callable(options.get("jacobian")):
+        del options["jacobian"]  # predictions can do without it
     try:
         json.dumps(options)
     except TypeError:

@@ -12,9 +12,9 @@ from calframe._base.errors import CalframeError, InputError
 from calframe._base.files import write_new
 from calframe._base.text import json_text, plain_json
 from calframe._calibration.revision import settled
-from calframe._inference.anchoring import is_anchored
 from calframe._problem.norms import L2Norm
 from calframe._problem.problem import Problem
+from calframe._reality.anchoring import is_anchored
 from calframe._storage.record import FORMAT_VERSION, Record
 from calframe._studies.lineup import assemble_once, choose_estimators, estimate_all
 from calframe._studies.runner import choose_folder

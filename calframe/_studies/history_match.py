@@ -17,11 +17,11 @@ from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import spend, with_runs
 from calframe._calibration.diagnosis import data_warnings
 from calframe._data.variables import Variable
-from calframe._inference.plausible import extremes, spread_out
 from calframe._simulation.design import Design, Plan
 from calframe._simulation.meter import CallsSpent
 from calframe._simulation.simulator import Runs
 from calframe._studies.implausibility import Implausibility, Tolerance
+from calframe._studies.plausible import extremes, spread_out
 from calframe._studies.screening import keep, prepared, run_warnings
 from calframe._studies.study import open_study
 

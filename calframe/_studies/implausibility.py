@@ -13,7 +13,7 @@ from calframe._base.arrays import Array
 from calframe._base.errors import CalframeError, InputError, unknown
 from calframe._calibration.assembly import Assembly
 from calframe._data.quadrature import sobol
-from calframe._inference.plausible import PlausibleSet, explore, grown
+from calframe._studies.plausible import PlausibleSet, explore, grown
 from calframe._studies.screening import by_response, left_out_error, outputs, values_at, varying
 
 # The chance that the true θ is ruled out: that of one normal error beyond 3.

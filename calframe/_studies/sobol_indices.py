@@ -18,14 +18,6 @@ from calframe._data.given import Data
 from calframe._data.quadrature import sobol
 from calframe._data.responses import ResponseLayout
 from calframe._data.variables import Space
-from calframe._inference.sobol import (
-    FIRST,
-    REPLICATES,
-    TOLERANCE,
-    SobolIndices,
-    estimate_indices,
-    with_emulator_error,
-)
 from calframe._studies.screening import (
     by_response,
     keep,
@@ -35,6 +27,14 @@ from calframe._studies.screening import (
     run_warnings,
     values_at,
     varying,
+)
+from calframe._studies.sobol import (
+    FIRST,
+    REPLICATES,
+    TOLERANCE,
+    SobolIndices,
+    estimate_indices,
+    with_emulator_error,
 )
 from calframe._studies.study import Study, open_study
 

@@ -17,9 +17,9 @@ from calframe._calibration.budget import assemble
 from calframe._calibration.revision import settled
 from calframe._data.observations import groups
 from calframe._data.responses import Responses
-from calframe._inference.calibrated import make_predictor
-from calframe._inference.field_fit import FieldFit
+from calframe._prediction.calibrated import make_predictor
 from calframe._problem.problem import Problem
+from calframe._reality.field_fit import FieldFit
 from calframe._studies.runner import choose_folder
 from calframe._studies.study import open_study
 from calframe._surrogates.covariance import covariance

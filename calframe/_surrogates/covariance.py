@@ -4,9 +4,9 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from calframe._algebra.kriging import affine_terms, whiten
 from calframe._base.arrays import Array
 from calframe._surrogates.kernels import correlate
-from calframe._surrogates.kriging import affine_terms, whiten
 from calframe._surrogates.surrogate import FittedSurrogate
 
 _BLOCK = 512

@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from calframe._algebra.kriging import affine_terms, trend_basis
 from calframe._base.arrays import Array
 from calframe._data.variables import Space
 from calframe._surrogates.kernels import Kernel, squared_distances
-from calframe._surrogates.kriging import affine_terms, trend_basis
 
 # A squared distance at which every kernel is zero; responses lie this far apart.
 _APART = 1e12

@@ -6,10 +6,10 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import block_diag
 
+from calframe._algebra.kriging import affine_terms
 from calframe._base.arrays import Array
 from calframe._surrogates.covariance import covariance, project
 from calframe._surrogates.kernels import correlate
-from calframe._surrogates.kriging import affine_terms
 from calframe._surrogates.process import Process
 from calframe._surrogates.surrogate import FittedSurrogate, expanded
 

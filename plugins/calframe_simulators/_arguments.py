@@ -26,7 +26,10 @@ class Binding:
     def call(
         self, function: Callable[..., Any], x: NDArray[np.float64], theta: NDArray[np.float64]
     ) -> Any:
-        """Inputs go as (n,) arrays, and parameters as scalars, or columns if `theta` is (m, q)."""
+        return self.apply(function, self.values(x, theta))
+
+    def values(self, x: NDArray[np.float64], theta: NDArray[np.float64]) -> dict[str | None, Any]:
+        """Inputs as (n,) arrays, and parameters as scalars, or columns if `theta` is (m, q)."""
         names, columns = self.signature, np.ascontiguousarray(x.T)
         values: dict[str | None, Any] = {None: x}
         values |= zip(names.inputs, columns, strict=True)
@@ -36,6 +39,9 @@ class Binding:
             own = np.rint(values[name]).astype(int)
             own = np.array(names.levels[name])[own] if name in names.levels else own
             values[name] = own if own.ndim else own.item()
+        return values
+
+    def apply(self, function: Callable[..., Any], values: dict[str | None, Any]) -> Any:
         given = [(argument, values[name]) for argument, name in self.sources.items()]
         first = [value for _, value in given[: self.positional]]
         return function(*first, **dict(given[self.positional :]))
@@ -52,7 +58,9 @@ def expected(names: Signature) -> str:
     )
 
 
-def bind(function: Callable[..., Any], names: Signature) -> Binding | None:
+def bind(
+    function: Callable[..., Any], names: Signature, what: str = "The simulator"
+) -> Binding | None:
     """How to call the `function` by name; None if it takes (x, theta)."""
     try:
         signature = inspect.signature(function)
@@ -81,7 +89,7 @@ def bind(function: Callable[..., Any], names: Signature) -> Binding | None:
     faults += [f"it has no argument {', '.join(absent)}"] * bool(absent)
     if faults:
         raise InputError(
-            f"The simulator takes {signature}, but {', and '.join(faults)}. {expected(names)}"
+            f"{what} takes {signature}, but {', and '.join(faults)}. {expected(names)}"
         )
     first = [a.name for a in own if a.kind == a.POSITIONAL_ONLY and a.name in sources]
     return Binding(names, {name: sources[name] for name in first} | sources, len(first))

@@ -6,13 +6,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from calframe import InputError, Provenance, Signature, Simulator
 from calframe_simulators._arguments import Binding, bind
+from calframe_simulators._jacobians import LIBRARIES, Differentiated, WrittenJacobian
 from calframe_simulators._timed import call_within
 from calframe_simulators._watched import Watched, as_paths, as_timeout
 
@@ -26,6 +27,9 @@ class PythonSimulator(Simulator):
     function : callable
         Maps `x` (n, d) and `theta` (q,) to the outputs (n,). One such as f(t, a, k) gets its
         inputs and parameters by name. In a study, "model.py:name".
+    jacobian : callable, "torch" or "jax", optional
+        A function with the same arguments that returns the slopes: (n, q), (n, k, q), or a mapping
+        by parameter. Or the library that `function` is written with, which then differentiates it.
     vectorized : bool
         If true, `function` takes `theta` (m, q) and returns exactly (m, n).
     retry_failed : bool
@@ -39,6 +43,8 @@ class PythonSimulator(Simulator):
     """
 
     function: Callable[..., Any]
+    # `for_study` replaces this option by the method of the same name that the core calls.
+    jacobian: Literal["torch", "jax"] | Callable[..., Any] | None = None  # type: ignore[assignment]
     vectorized: bool = False
     retry_failed: bool = False
     version: str | int | float | None = None
@@ -62,6 +68,7 @@ class PythonSimulator(Simulator):
     def __getstate__(self) -> dict[str, Any]:
         # The fingerprint of a simulator that holds this one must stay that of release 0.1.0.
         unused = {"version": self.version is None, "timeout": self.timeout is None}
+        unused["jacobian"] = self.jacobian is None
         unused |= dict.fromkeys(("depends", "study_folder"), not self.depends)
         return {key: own for key, own in self.__dict__.items() if not unused.get(key)}
 
@@ -72,7 +79,23 @@ class PythonSimulator(Simulator):
             object.__setattr__(told, "_binding", binding)
         if self.depends:
             object.__setattr__(told, "_watched", self._watch())
+        if self.jacobian is not None:
+            object.__setattr__(told, "jacobian", self._slopes_for(signature, binding))
         return told
+
+    def _slopes_for(self, signature: Signature, binding: Binding | None) -> Callable[..., Any]:
+        given = self.jacobian
+        if isinstance(given, Differentiated):
+            given = given.package
+        if isinstance(given, str):
+            if given not in LIBRARIES:
+                raise InputError(
+                    f"simulator.jacobian must be a function, torch or jax, not {given!r}."
+                )
+            return LIBRARIES[given](self.function, binding, self.vectorized, signature.responses)
+        function: Any = given.function if isinstance(given, WrittenJacobian) else given
+        its_binding = bind(function, signature, "simulator.jacobian")
+        return WrittenJacobian(function, its_binding, self.vectorized)
 
     @property
     def label(self) -> str:
@@ -123,10 +146,13 @@ class PythonSimulator(Simulator):
         return self._batch(x, thetas) if self.vectorized else None
 
     def _call(self, x: NDArray[np.float64], theta: NDArray[np.float64]) -> Any:
-        binding = self._binding
+        call = self.function
+        if isinstance(self.jacobian, Differentiated):
+            call = self.jacobian.values
+        elif self._binding:
+            call = partial(self._binding.call, call)
         if not (self._watched or self.timeout):
-            return binding.call(self.function, x, theta) if binding else self.function(x, theta)
-        call = partial(binding.call, self.function) if binding else self.function
+            return call(x, theta)
         try:
             return (
                 call_within(self.timeout, lambda: call(x, theta))

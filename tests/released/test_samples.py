@@ -6,6 +6,7 @@ Reality is 3x + x² on [0, 1] and the simulator θx, so θ* is 3.75.
 import json
 import pickle
 import shutil
+import subprocess
 import sys
 
 import numpy as np
@@ -133,3 +134,9 @@ def test_every_kind_of_value_unpickles(samples):
     nodes, weights = stored[0].quadrature(1)
     # The domain is 1 to 100 on a log scale, so the mean of log x is log 10.
     assert weights @ np.log(nodes[:, 0]) / weights.sum() == pytest.approx(np.log(10))
+
+
+def test_pickles_load_before_calframe_is_imported(samples):
+    script = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb'))))"
+    command = [sys.executable, "-c", script, samples / "values.pickle"]
+    assert int(subprocess.run(command, capture_output=True, check=True).stdout) >= 6

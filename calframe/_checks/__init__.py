@@ -1,0 +1,1 @@
+"""Tests of the residuals against their noise model."""

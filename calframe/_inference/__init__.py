@@ -1,1 +1,0 @@
-"""Intervals, posteriors and predictions."""

@@ -1,1 +1,0 @@
-"""The posterior of the Kennedy-O'Hagan model, and its sampler."""

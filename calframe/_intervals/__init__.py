@@ -1,0 +1,1 @@
+"""Carries the errors of reality and of the emulator onto θ."""

@@ -1,0 +1,1 @@
+"""The measurements' likelihood, and its maximum over θ and the hyperparameters."""

@@ -1,0 +1,1 @@
+"""The posterior of the Kennedy-O'Hagan model, and its sampling."""

@@ -83,8 +83,8 @@ def check_simulator(
         _require(np.isfinite(runs.y).any(), simulator, "must store a finished run")
         return
     rng = np.random.default_rng(0)
-    x = domain.space.fill(rng.random((7, len(domain.names))))
-    theta = space.fill(rng.random((1, len(space.names))))[0]
+    x = domain.space.from_cube(rng.random((7, len(domain.names))))
+    theta = space.from_cube(rng.random((1, len(space.names))))[0]
 
     def at(rows: Array) -> Array:
         return np.array(simulator.evaluate(rows.copy(), theta.copy()), dtype=float)
@@ -200,8 +200,8 @@ def check_noise_model(model: NoiseModel, y: ArrayLike | None = None) -> None:
     """
     y = np.array([17.0, 23, 20, 14, 26, 19, 21, 18, 22, 25, 16, 19] if y is None else y, float)
     x = np.arange(float(len(y)))
-    own = measurements(Data(x=x, y=y, noise_sd="estimate"), None)
-    noise = ResponseNoise(type(model).__name__, model, own.noise_data(own.readings[0]))
+    given = measurements(Data(x=x, y=y, noise_sd="estimate"), None)
+    noise = ResponseNoise(type(model).__name__, model, given.noise_data(given.readings[0]))
     mean, data = np.full(len(y), y.mean()), noise.data
     guesses = noise.model.hyperparameters(data, mean)
     _require(all(0 < v < math.inf for v in guesses.values()), model, "must guess positive values")
@@ -266,9 +266,9 @@ def check_discrepancy(discrepancy: Discrepancy) -> None:
         Geometry(Domain({"x": (0, 2)}).space, x), x[:, 0] >= 0, np.ones(9), "zero"
     )
     settings = discrepancy.hyperparameters(data).items()
-    sound = all(0 < own.median < math.inf and 0 < own.spread < math.inf for _, own in settings)
+    sound = all(0 < h.median < math.inf and 0 < h.spread < math.inf for _, h in settings)
     _require(sound, discrepancy, "must give its hyperparameters positive medians and spreads")
-    values = {**{name: own.median for name, own in settings}, "ratio": 2.0}
+    values = {**{name: h.median for name, h in settings}, "ratio": 2.0}
     points = np.vstack([data.points, data.points[:4] + 0.03])
     whole = np.asarray(discrepancy.covariance(data, points, points, values))
     _require(
@@ -278,7 +278,9 @@ def check_discrepancy(discrepancy: Discrepancy) -> None:
     _require(spectrum[0] >= -1e-9 * spectrum[-1], discrepancy, "must give no negative variance")
     part = discrepancy.covariance(data, points[:9], points[9:], values)
     _require(_close(part, whole[:9, 9:], 1e-9), discrepancy, "must not depend on the other points")
-    batch = discrepancy.covariances(data, {name: np.full(2, own) for name, own in values.items()})
+    batch = discrepancy.covariances(
+        data, {name: np.full(2, value) for name, value in values.items()}
+    )
     same = _close(np.triu(batch[-1]), np.triu(whole[:9, :9]), 1e-9)
     same &= _close(discrepancy.variance(data, points, values), whole.diagonal(), 1e-9)
     _require(same, discrepancy, "must give the same numbers from `covariances` and `variance`")

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import eigh, lapack, solve_triangular
 from scipy.sparse.linalg import eigsh
 
+from calframe._algebra.covariance import Dense
 from calframe._base.arrays import EPS, Array, as_points
 from calframe._base.calls import call_checked
 from calframe._base.errors import ComputationError, InputError
@@ -21,7 +22,8 @@ from calframe._base.options import build
 from calframe._data.declarations import parse_parameters
 from calframe._data.domain import Domain
 from calframe._data.observations import Observations
-from calframe._likelihood.kernel_likelihood import whitening
+from calframe._linearisation.lineariser import Lineariser
+from calframe._linearisation.steps import Steps
 from calframe._registry.registry import Registry
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.estimate import Estimate
@@ -64,10 +66,12 @@ def _project(
             simulator, "The simulator", x, theta, at=lambda: f" at {space.format(theta)}"
         )
 
-    def objective_at(level: int) -> Objective:
+    def objective_at(level: int, steps: Steps | None) -> Objective:
         norm = norm_at(level)
         target = call_checked(truth, "The truth", norm.points)
-        return Objective(space, norm, target, FunctionSection(model, norm.points))
+        return Objective(
+            Lineariser(space, FunctionSection(model, norm.points), steps), norm, target
+        )
 
     return Search(space, seed).run(objective_at).estimate()
 
@@ -141,9 +145,9 @@ def native_projection(
             raise InputError("native_projection needs a grid, and so at most about five inputs.")
         # Pivoting leaves out the points that rounding makes redundant, where jitter would bias.
         factor, order, rank, _ = lapack.dpstrf(phi(x, x), lower=1, tol=1e-12)
-        norm = whitening(x[order[:rank] - 1], np.asfortranarray(factor[:rank, :rank]))
+        covariance = Dense.from_factor(np.asfortranarray(factor[:rank, :rank]))
         last = region.finite or len(x) > _MOST_POINTS / 5
-        return DiscreteNorm(points=norm.points, residuals=norm.residuals, exact=last)
+        return DiscreteNorm(points=x[order[:rank] - 1], residuals=covariance.whiten, exact=last)
 
     return _project(truth, simulator, parameters, norm_at, seed)
 

@@ -1,15 +1,16 @@
 """Conditions a Gaussian process, whose trend has a flat prior, on its values at n points.
 
-With LLᵀ the covariance of those values, k the covariances of a new quantity with them and h its
-terms of the trend, let a = L⁻¹k and b = `spread`·(a, h). Conditioning changes the covariance of two
+With W what whitens those values, k the covariances of a new quantity with them and h its
+terms of the trend, let a = Wk and b = `spread`·(a, h). Conditioning changes the covariance of two
 such quantities by bᵀb′ − aᵀa′.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
+from calframe._algebra.covariance import Covariance
+from calframe._algebra.factors import solve_lower
 from calframe._base.arrays import Array
 
 
@@ -32,35 +33,36 @@ def trend_basis(x: Array, mean: str) -> tuple[Array, Array]:
 
 
 def whiten(factor: Array, columns: Array, *, transposed: bool = False) -> Array:
-    """L⁻¹ or L⁻ᵀ times `columns`. A `factor` of shape (n,) is the diagonal of L."""
-    if factor.ndim == 1:
-        return columns / factor[:, None]
-    return lapack.dtrtrs(factor, columns, lower=1, trans=int(transposed))[0]
+    return solve_lower(factor, columns, transposed=transposed)
 
 
 @dataclass(frozen=True, eq=False)
 class Kriging:
-    """The `factor` L, and the `spread` (r, n + terms) that carries the trend's uncertainty."""
+    """The values' `covariance`, and the `spread` (r, n + terms) of the trend's uncertainty."""
 
-    factor: Array
+    covariance: Covariance
     spread: Array
 
     @classmethod
-    def fit(cls, factor: Array, terms: Array, y: Array) -> tuple["Kriging", Array, Array]:
+    def fit(cls, covariance: Covariance, terms: Array, y: Array) -> tuple["Kriging", Array, Array]:
         """Generalised least squares for `y` (n,) or (n, m) on `terms` (n, p).
 
         Also returns the coefficients β and the whitened residuals e. The prediction is hᵀβ + aᵀe.
         """
-        white, p = whiten(factor, np.column_stack([terms, y])), terms.shape[1]
+        white, p = covariance.whiten(np.column_stack([terms, y])), terms.shape[1]
         orthogonal, triangle = np.linalg.qr(white[:, :p])
         inverse, values = np.linalg.inv(triangle), white[:, p] if y.ndim == 1 else white[:, p:]
         explained = (values.T @ orthogonal).T
-        kriging = cls(factor, np.column_stack([-orthogonal.T, inverse.T]))
+        kriging = cls(covariance, np.column_stack([-orthogonal.T, inverse.T]))
         return kriging, inverse @ explained, values - orthogonal @ explained
+
+    @property
+    def factor(self) -> Array:
+        return self.covariance.factor  # type: ignore
 
     def explain(self, covariances: Array, terms: Array) -> tuple[Array, Array]:
         """The rows a (m, n) and b (m, r), from rows of k and h or the same sums of both."""
-        a, n = whiten(self.factor, covariances.T).T, len(self.factor)
+        a, n = self.covariance.whiten(covariances.T).T, covariances.shape[1]
         return a, a @ self.spread[:, :n].T + terms @ self.spread[:, n:].T
 
     def posterior(self, prior: Array, covariances: Array, terms: Array) -> Array:
@@ -73,12 +75,12 @@ class Kriging:
     def weights(self, covariances: Array, terms: Array) -> Array:
         """The kriging weights (m, n): how much each value counts in each prediction."""
         a, b = self.explain(covariances, terms)
-        white = a - b @ self.spread[:, : len(self.factor)]
-        return whiten(self.factor, white.T, transposed=True).T
+        white = a - b @ self.spread[:, : a.shape[1]]
+        return self.covariance.pull_back(white.T).T
 
     def precisions(self) -> Array | None:
         """One over each value's variance given the others; None if one alone fixes the trend."""
-        inverse = lapack.dtrtri(self.factor, lower=1)[0]
+        inverse = self.covariance.whitening()
         whole = np.einsum("ij,ij->j", inverse, inverse)
         left = whole - np.sum((self.spread[:, : len(whole)] @ inverse) ** 2, axis=0)
         return left if np.all(left > 1e-12 * whole) else None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,12 +15,13 @@ from calframe._data.domain import Domain
 from calframe._data.readings import Readings
 from calframe._data.responses import ResponseLayout, Responses
 from calframe._data.variables import Space
+from calframe._problem.minimiser import Minimiser
 from calframe._problem.norms import L2Norm
 from calframe._problem.problem import Estimator, Norm, Problem
 from calframe._reality.field_fit import FieldFit
 from calframe._registry.registry import Registry
 from calframe._registry.settings import Settings
-from calframe._search.basin import Basin
+from calframe._search.basin import basin_at
 from calframe._search.estimate import Estimate
 from calframe._search.search import Search, SearchKeys
 from calframe._simulation.caller import Caller
@@ -63,6 +64,8 @@ class Assembly:
         Whether a first fit has already checked the `behaviour` and the `space`.
     remembered : Model or None
         The simulator with the values of that fit, which the next would ask for again.
+    notes : list of str
+        What the result should say of the simulator.
     surrogate : SurrogateChoice or None
         None if the simulator is called directly, and not through an emulator.
     tabled : list of Runs or None
@@ -92,6 +95,7 @@ class Assembly:
     starts: list[Array] = field(default_factory=list)
     settled: bool = False
     remembered: Model | None = None
+    notes: list[str] = field(default_factory=list)
 
     @property
     def layout(self) -> ResponseLayout:
@@ -110,20 +114,19 @@ class Assembly:
         """A new problem for the estimator."""
         setup, seed = self.setup.with_multiplier(self.estimator.rho), self.settings.seed
         search, space = Search(setup.parameters, seed, self.search), setup.parameters
-        for start in self.starts:
-            theta = np.clip(np.append(start, [1.0] * setup.rho), space.lower, space.upper)
-            if (levels := tuple(theta[~space.continuous].tolist())) in space.combinations():
-                search.starts.append(Basin(space.to_unit(theta), levels))
+        starts = [basin_at(space, np.append(t, 1.0) if setup.rho else t) for t in self.starts]
+        search.starts += [start for start in starts if start.levels in space.combinations()]
+        remembering = replace(setup, simulator=self.remembered or setup.simulator.remembering())
         return Problem(
             domain=self.domain,
             norm=self.norm,
             seed=seed,
             setup=setup,
-            field_fit=self.field_fit,
-            search=search,
+            minimiser=Minimiser(
+                remembering, self.field_fit, search, self.estimator.allows_discrepancy
+            ),
             create=self.registry.create,
             intervals=intervals,
-            remembered=self.remembered,
         )
 
     @contextmanager
@@ -137,26 +140,27 @@ class Assembly:
         finally:
             self.caller.meter.allow(math.inf)
 
+    def calling_again(self) -> AbstractContextManager[None]:
+        """The same, for calls beside those of the fit."""
+        return self.calling(0 if self.settled else self.caller.meter.calls)
+
     def estimate(self, problem: Problem) -> Estimate:
-        """The estimator's answer. Under a noise model it gets working measurements."""
+        """The estimator's answer, as far as the limit on calls allows."""
         try:
-            if (noise := problem.minimiser.noise) is not None and self.estimator.allows_discrepancy:
-                problem.adopt(noise.about_reality)
             return self.estimator.estimate(problem)
         except CallsSpent:
-            estimate, problem.last_search = problem.minimiser.cut_short()
-            return estimate
+            return problem.minimiser.cut_short(problem.warn)
 
     def checked(self) -> "Assembly":
         """Itself, if the measurements are enough for the estimator's parameters."""
-        setup = self.problem().setup
+        setup = self.setup.with_multiplier(self.estimator.rho)
         for group, choice in self.estimator.parts().items():
             self.registry.create(group, choice)
         points, count = len(setup.responses.pooled.y), len(setup.parameters.free)
-        for own in setup.responses.noises if not self.estimator.takes_correlated_noise else ():
-            if own.working(own.flat, own.guess(own.flat)).decorrelation is not None:
+        for noise in () if self.estimator.takes_correlated_noise else setup.responses.noises:
+            if noise.working(noise.flat, noise.guess(noise.flat)).correlated:
                 raise InputError(
-                    f"The estimator {self.names['estimator']!r} cannot serve noise={own.name}, "
+                    f"The estimator {self.names['estimator']!r} cannot serve noise={noise.name}, "
                     "as it takes the noise as independent. Use estimator=l2 or ols."
                 )
         # Priors make up for missing measurements.
@@ -182,11 +186,11 @@ class Assembly:
 
     def with_estimator(self, name: str, estimator: Estimator) -> "Assembly":
         """With another estimator. Only one that takes a norm shares it and the field surrogate."""
-        own = replace(self, estimator=estimator, names=self.names | {"estimator": name}).checked()
+        other = replace(self, estimator=estimator, names=self.names | {"estimator": name}).checked()
         if estimator.takes_norm:
-            return own
-        names = own.names | {"norm": None}
-        return replace(own, names=names, norm=L2Norm(), field_fit=self.field_fit.unfitted())
+            return other
+        names = other.names | {"norm": None}
+        return replace(other, names=names, norm=L2Norm(), field_fit=self.field_fit.unfitted())
 
     def with_readings(self, readings: list[Readings]) -> "Assembly":
         """With other measurements of the same responses, which keep their weights."""

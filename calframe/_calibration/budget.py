@@ -11,9 +11,10 @@ from calframe._base.arrays import Array
 from calframe._base.errors import InputError, log
 from calframe._base.limits import limited
 from calframe._calibration.assembly import Assembly, Spent
+from calframe._calibration.jacobian_check import with_jacobian_checked
 from calframe._calibration.preparation import prepare
 from calframe._data.given import Data
-from calframe._prediction.discrepancy import require_dense
+from calframe._likelihood.ko_model import require_dense
 from calframe._problem.sequential import propose
 from calframe._reality.field_fit import FieldFit
 from calframe._registry.settings import Settings, choose_surrogate
@@ -39,6 +40,7 @@ def with_runs(base: Assembly) -> Assembly:
     settings = base.settings
     if settings.adopt_runs is not None and (base.surrogate is None or base.tabled is not None):
         raise InputError("adopt_runs has no use: this study stores no runs. Remove it.")
+    base = with_jacobian_checked(base)
     if base.surrogate is None:
         return emulate_random(base)
     if base.tabled is None:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from calframe import __version__
 from calframe._base.arrays import Array
+from calframe._base.errors import InputError
 from calframe._base.limits import limited
 from calframe._base.options import build
 from calframe._base.text import plain_json
@@ -21,6 +22,7 @@ from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import assemble
 from calframe._calibration.diagnosis import diagnose, with_chains_judged
 from calframe._calibration.fit_quality import judge_fit
+from calframe._calibration.jacobian_check import check_jacobian
 from calframe._calibration.result import Result, as_result
 from calframe._calibration.revision import fit, settled
 from calframe._data.given import Data
@@ -54,6 +56,7 @@ def calibrate(
     group: str | ArrayLike | None = None,
     where: Mapping[str, Any] | None = None,
     duplicates: Literal["auto", "keep"] = "auto",
+    jacobian: Callable[..., Any] | Literal["torch", "jax"] | None = None,
     **settings: Any,
 ) -> Result:
     """Find the parameters that bring a simulator closest to measurements.
@@ -87,6 +90,8 @@ def calibrate(
         The rows to use: by column of `x`, a value, a list of values, or a mapping of min and max.
     duplicates : "auto" or "keep"
         Whether rows that seem to have been pasted twice count once, or as replicates.
+    jacobian : callable, "torch" or "jax", optional
+        The exact slopes of a function: the study's `simulator.jacobian`.
     **settings
         The study's keys `rows`, `constraints`, `derived`, `noise`, `estimator`, `norm`,
         `surrogate`, `field_surrogate`, `domain`, `design`, `search`, `executor`, `store`,
@@ -105,6 +110,13 @@ def calibrate(
     >>> round(result.theta["slope"], 1)
     2.0
     """
+    if jacobian is not None:
+        if isinstance(simulator, Simulator):
+            raise InputError(
+                "`jacobian` is for a function. Give the Simulator a `jacobian` method."
+            )
+        options = simulator if isinstance(simulator, Mapping) else {"function": simulator}
+        simulator = {**options, "jacobian": jacobian}
     given = {"simulator": simulator, "parameters": parameters, "inputs": inputs, **settings}
     names = (response,) if isinstance(response, str) else tuple(response or ())
     data = Data(
@@ -126,8 +138,10 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
     """Run the estimator of an assembled problem."""
     start, estimator = time.perf_counter(), assembly.estimator
     with limited(assembly.settings.threads):
-        assembly = settled(assembly) if estimator.takes_priors else assembly
+        assembly = settled(assembly) if "sampler" in estimator.parts() else assembly
         assembly, problem, estimate = fit(assembly, Assembly.estimate, intervals)
+        if problem.minimiser.search.latest is not None:
+            check_jacobian(assembly, assembly.space.vector(estimate.theta)[None])
         estimate = with_chains_judged(estimate, problem)
         diagnostics = {**estimate.diagnostics, **diagnose(assembly, problem, estimate)}
         judged, residuals = judge_fit(assembly, problem, estimate)
@@ -151,7 +165,9 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
         "domain": problem.domain.kind,
         "theta": space.show(estimate.theta),
         **_uncertainty(estimate, space),
-        "derived": {name: derive(own, space, estimate) for name, own in assembly.derived.items()},
+        "derived": {
+            name: derive(formula, space, estimate) for name, formula in assembly.derived.items()
+        },
         "interval_for": assembly.estimator.interval_for if estimate.interval else None,
         "distance": estimate.distance,
         "alternatives": [
@@ -178,7 +194,7 @@ def _fitted_model(
     assembly: Assembly, problem: Problem, estimate: Estimate, residuals: dict[str, Array]
 ) -> FittedModel:
     """What the result keeps. Whatever costs simulator calls waits until it is asked for."""
-    setup, found, checks = problem.setup, problem.last_search, {}
+    setup, search, checks = problem.setup, problem.minimiser.latest, {}
     for name, training in zip(assembly.signature.responses, assembly.training, strict=False):
         if training.errors is not None:
             pairs = np.array([training.values.ravel(), (training.values - training.errors).ravel()])
@@ -193,10 +209,8 @@ def _fitted_model(
         plugins=[str(path.absolute()) for path in assembly.settings.plugins],
         chains=_chains(assembly.estimator, estimate, setup.parameters),
         checks=checks,
-        make_predictor=lambda: make_predictor(
-            setup, problem.field_fit, estimate, problem.minimiser.noise
-        ),
-        make_profiles=lambda: {} if found is None else profile_curves(found),
+        make_predictor=lambda: make_predictor(setup, estimate, problem.minimiser.noise),
+        make_profiles=lambda: {} if search is None else profile_curves(search),
         recipe=lambda: None if assembly.emulator else write_recipe(*origin),
     )
 
@@ -204,7 +218,7 @@ def _fitted_model(
 def _chains(estimator: Estimator, estimate: Estimate, space: Space) -> dict[str, Array]:
     if estimate.chains or not estimator.exports_draws or estimate.draws is None:
         return dict(estimate.chains)
-    return {name: own[None] for name, own in zip(space.names, estimate.draws.T, strict=True)}
+    return {name: draws[None] for name, draws in zip(space.names, estimate.draws.T, strict=True)}
 
 
 def _uncertainty(estimate: Estimate, space: Space) -> dict[str, Any]:
@@ -235,8 +249,10 @@ def _as_declared(variable: Variable, pieces: Any, value: float) -> list[list[flo
     if not variable.integer:
         return ends.tolist()
     ends = np.column_stack([np.ceil(ends[:, 0] - 1e-9), np.floor(ends[:, 1] + 1e-9)])
-    whole = [[round(end) if math.isfinite(end) else end for end in own] for own in ends.tolist()]
-    return [own for own in whole if own[0] <= own[1]] or [[round(value)] * 2]
+    whole = [
+        [round(end) if math.isfinite(end) else end for end in piece] for piece in ends.tolist()
+    ]
+    return [piece for piece in whole if piece[0] <= piece[1]] or [[round(value)] * 2]
 
 
 def _checksum(*columns: Array | None) -> str:

@@ -47,14 +47,14 @@ def check_filling(problem: Problem) -> None:
     inputs = problem.domain.inputs
     if not (d := len(inputs.free)):
         return
-    unit = distinct_rows(inputs.to_unit(problem.observations.x[:, : len(inputs.names)]))[0]
+    unit = distinct_rows(inputs.to_unit(problem.x[:, : len(inputs.names)]))[0]
     names, varies = np.array([v.name for v in inputs.free]), np.ptp(unit, axis=0) > 0
     values, vectors = np.linalg.eigh(
         np.atleast_2d(np.corrcoef(unit[:, varies].T)) if varies.sum() > 1 else np.eye(1)
     )
     way_out = "domain: points"
     if len(unit) <= 2 * d + 1:
-        how = f"they have only {len(unit)} setting{'s' * (len(unit) > 1)} of {' and '.join(names)}"
+        how = f"they have only {len(unit)} setting{'s' if len(unit) > 1 else ''} of {' and '.join(names)}"
     elif values[0] < _TOGETHER and len(unit) > 3 * d:
         how = f"{' and '.join(names[varies][np.abs(vectors[:, 0]) > 0.3])} move together"
         way_out = "domain: points, or one of them alone as the input"
@@ -75,7 +75,7 @@ def check_runs(
     assembly: Assembly, problem: Problem, runs: Runs, failed: Array, estimate: Estimate
 ) -> None:
     space = assembly.space
-    theta = np.array([estimate.theta[name] for name in space.names])
+    theta = space.vector(estimate.theta)
     if len(failed):
         near = _nearness(space, runs.theta, failed, theta)
         cause = "".join(
@@ -91,7 +91,8 @@ def check_runs(
     if assembly.layout.series is None:
         _check_run_inputs(assembly, problem, runs)
     beyond = [
-        not own.min() <= value <= own.max() for value, own in zip(theta, runs.theta.T, strict=True)
+        not column.min() <= value <= column.max()
+        for value, column in zip(theta, runs.theta.T, strict=True)
     ]
     for j in np.flatnonzero(beyond):
         problem.warn(

@@ -16,8 +16,10 @@ from calframe._posterior.running import R_HAT, judge_chains
 from calframe._prediction.discrepancy import PosteriorEstimate
 from calframe._problem.problem import Estimator, Problem
 from calframe._search.estimate import Estimate
+from calframe._simulation.caller import Caller
 
-# A surrogate is poor if its leave-one-out error exceeds this share of the response's spread.
+# A surrogate is poor if its leave-one-out error exceeds this share of the response's spread: it
+# then explains under half of the variance.
 _POOR = 0.7
 _JITTER_ADVICE = {
     True: "This changes the native norm, and can change θ: use a Matérn kernel or a larger phi.",
@@ -29,9 +31,9 @@ def data_warnings(given: Measurements) -> Iterator[tuple[str, str]]:
     """What the reader doubted, and the rows that were left out."""
     yield from given.notes
     if count := len(given.dropped):
-        listed = ", ".join(map(str, given.dropped[:10])) + ", …" * (count > 10)
+        listed = ", ".join(map(str, given.dropped[:10])) + (", …" if count > 10 else "")
         rows, were = ("rows", "were") if count > 1 else ("row", "was")
-        partly = " of the responses concerned" * (len(given.readings) > 1)
+        partly = " of the responses concerned" if len(given.readings) > 1 else ""
         yield (
             "dropped_rows",
             f"{given.source}: {count} {rows} with a missing value {were} left out{partly} "
@@ -53,51 +55,19 @@ def _warn_of_unused(problem: Problem, estimator: Estimator) -> None:
 
 
 def diagnose(assembly: Assembly, problem: Problem, estimate: Estimate) -> dict[str, Any]:
-    """The surrogates' diagnostics. Warnings are added to the problem."""
-    emulator, direct = assembly.emulator, assembly.caller
+    """The diagnostics of the simulator and the surrogates. Warnings are added to the problem."""
     _warn_of_unused(problem, assembly.estimator)
-    report = _describe_rows(assembly, problem)
-    if notes := list(direct.simulator.notes_for_result()):
+    report, caller = _describe_rows(assembly, problem), assembly.caller
+    if notes := [*caller.simulator.notes_for_result(), *assembly.notes]:
         report["simulator_notes"] = notes
+    if caller.has_jacobian and caller.meter.jacobians:
+        report["jacobian_calls"] = caller.meter.jacobians
     _check_integers(problem, estimate)
-    parts, fits = problem.setup.responses.parts, []
-    if anchored := estimate.local and estimate.local.anchored:
-        # The noise that such a fit leaves is in the intervals, however large it is.
-        fits = [(own, p.y, errors) for (own, errors), p in zip(anchored.checks, parts, strict=True)]
-        report["field_surrogate"] = _judge(problem, "field_surrogate", fits, poor=math.inf)
-    elif reality := problem.field_fit.fitted:
-        pairs = zip(reality.parts, parts, strict=True)
-        fits = [(fitted.describe(), data.y, fitted.leave_one_out()) for fitted, data in pairs]
-        report["field_surrogate"] = _judge(problem, "field_surrogate", fits)
-    if fits and problem.domain.kind == "box":
-        covered = dict(zip(assembly.signature.inputs, problem.observations.x.T, strict=False))
-        check_inputs(problem, covered, "measurements", "use domain: hull")
-        if "anchored" in estimate.diagnostics:
-            check_filling(problem)
-    if emulator:
-        fits = []
-        for part, training in zip(emulator.parts, assembly.training, strict=True):
-            terms = {"terms": len(part.terms)} if training.runs.grid else {}
-            fits.append(({**part.terms[0].describe(), **terms}, training.values, training.errors))
-        worst = max(assembly.training, key=lambda training: len(training.failed))
-        counts = {"runs": len(worst.runs.y), "failed_runs": len(worst.failed)}
-        report["surrogate"] = _judge(problem, "surrogate", fits) | counts
-        report["surrogate"]["reused_runs"] = assembly.spent.reused
-        report["surrogate"] |= {"not_reused": unused} if (unused := assembly.spent.unused) else {}
-        for warning in assembly.spent.warnings:
-            problem.warn(*warning)
-        check_runs(assembly, problem, worst.runs, worst.failed, estimate)
-    elif direct.failures:
-        failed = np.array(direct.failures)
-        cause = f" Last cause: {direct.meter.cause}" if direct.meter.cause else ""
-        ranges = zip(direct.space.names, failed.min(axis=0), failed.max(axis=0), strict=True)
-        region = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ranges)
-        problem.warn(
-            "failed_runs",
-            f"The simulator returned NaN or infinity in {len(failed)} of {direct.meter.calls} "
-            f"calls ({region}). The search stepped around them; check that the best θ is not "
-            f"there.{cause}",
-        )
+    report |= _judge_reality(assembly, problem, estimate)
+    if assembly.emulator:
+        report["surrogate"] = _judge_emulator(assembly, problem, estimate)
+    elif caller.failures:
+        problem.warn("failed_runs", _failed_calls(caller))
     for role, settings in {**estimate.diagnostics, **report}.items():
         if jitter := max(_jitters(settings), default=0):
             problem.warn(
@@ -106,6 +76,60 @@ def diagnose(assembly: Assembly, problem: Problem, estimate: Estimate) -> dict[s
                 f"{jitter:.1e} was added to its diagonal. " + _JITTER_ADVICE[role == "norm"],
             )
     return report
+
+
+def _judge_reality(assembly: Assembly, problem: Problem, estimate: Estimate) -> dict[str, Any]:
+    used = problem.minimiser.used
+    parts, poor = used.setup.responses.parts, _POOR
+    if anchored := estimate.local and estimate.local.anchored:
+        # The noise that such a fit leaves is in the intervals, however large it is.
+        checks, poor = anchored.checks, math.inf
+    elif reality := used.fit.fitted:
+        checks = [(fitted.describe(), fitted.leave_one_out()) for fitted in reality.parts]
+    else:
+        return {}
+    fits = [
+        (settings, part.y, errors) for (settings, errors), part in zip(checks, parts, strict=True)
+    ]
+    report = {"field_surrogate": _judge(problem, "field_surrogate", fits, poor)}
+    if problem.domain.kind == "box":
+        covered = dict(zip(assembly.signature.inputs, problem.x.T, strict=False))
+        check_inputs(problem, covered, "measurements", "use domain: hull")
+        if "anchored" in estimate.diagnostics:
+            check_filling(problem)
+    return report
+
+
+def _judge_emulator(assembly: Assembly, problem: Problem, estimate: Estimate) -> dict[str, Any]:
+    assert assembly.emulator is not None
+    fits, spent = [], assembly.spent
+    for part, training in zip(assembly.emulator.parts, assembly.training, strict=True):
+        terms = {"terms": len(part.terms)} if training.runs.grid else {}
+        fits.append(({**part.terms[0].describe(), **terms}, training.values, training.errors))
+    worst = max(assembly.training, key=lambda training: len(training.failed))
+    report = _judge(problem, "surrogate", fits)
+    report |= {
+        "runs": len(worst.runs.y),
+        "failed_runs": len(worst.failed),
+        "reused_runs": spent.reused,
+    }
+    if spent.unused:
+        report["not_reused"] = spent.unused
+    for warning in spent.warnings:
+        problem.warn(*warning)
+    check_runs(assembly, problem, worst.runs, worst.failed, estimate)
+    return report
+
+
+def _failed_calls(caller: Caller) -> str:
+    failed = np.array(caller.failures)
+    cause = f" Last cause: {caller.meter.cause}" if caller.meter.cause else ""
+    ranges = zip(caller.space.names, failed.min(axis=0), failed.max(axis=0), strict=True)
+    region = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ranges)
+    return (
+        f"The simulator returned NaN or infinity in {len(failed)} of {caller.meter.calls} calls "
+        f"({region}). The search stepped around them; check that the best θ is not there.{cause}"
+    )
 
 
 def _describe_rows(assembly: Assembly, problem: Problem) -> dict[str, Any]:
@@ -149,8 +173,8 @@ def _check_integers(problem: Problem, estimate: Estimate) -> None:
 
 def _jitters(settings: Any) -> Iterator[float]:
     if isinstance(settings, Mapping):
-        for own in [settings, *settings.get("responses", {}).values()]:
-            yield own.get("jitter") or 0
+        for each in [settings, *settings.get("responses", {}).values()]:
+            yield each.get("jitter") or 0
 
 
 def _judge(
@@ -169,9 +193,10 @@ def _judge(
         reports[-1]["loo_rmse"] = error
         if spread > 0 and error > poor * spread:
             more = "runs" if role == "surrogate" else "measurements"
+            of = f" of {name}" if len(names) > 1 else ""
             problem.warn(
                 "poor_surrogate",
-                f"The {role}{f' of {name}' * (len(names) > 1)} predicts left-out points poorly: "
+                f"The {role}{of} predicts left-out points poorly: "
                 f"error {error:.3g} against a spread of {spread:.3g}. Add {more}, or try another "
                 "kernel or mean.",
             )
@@ -183,7 +208,7 @@ def with_chains_judged(estimate: Estimate, problem: Problem) -> Estimate:
     names = problem.parameter_names
     if not estimate.chains or isinstance(estimate, PosteriorEstimate):
         return estimate
-    chains = {name: np.asarray(own, dtype=float) for name, own in estimate.chains.items()}
+    chains = {name: np.asarray(draws, dtype=float) for name, draws in estimate.chains.items()}
     shapes = {chains[name].shape if name in chains else () for name in names}
     if len(shapes) > 1 or len(shape := shapes.pop()) != 2 or shape[1] < 8:
         raise InputError(

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,108 +11,138 @@ from calframe._base.arrays import Array
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.noise_checks import Checked, check_noise, warn_of_duplicates
 from calframe._checks.residual_models import Residuals
-from calframe._data.noise_model import NormalNoise
-from calframe._data.response_noise import ResponseNoise
+from calframe._data.readings import Readings
+from calframe._data.response_noise import ResponseNoise, Values, Working
+from calframe._data.responses import ResponseLayout
+from calframe._likelihood.hyperparameters import likeliest
+from calframe._linearisation.lineariser import Lineariser
 from calframe._prediction.discrepancy import PosteriorEstimate
 from calframe._problem.problem import Problem
-from calframe._search.basin import Basin
-from calframe._search.discrete_norm import DiscreteNorm
+from calframe._search.basin import basin_at
 from calframe._search.estimate import Estimate
-from calframe._search.objective import Objective
 from calframe._simulation.meter import CallsSpent
 
 # Residuals kept for the report, for each response.
 _MOST_KEPT = 20_000
+# Residuals below this share of the measurements are the search's own error, and show no noise.
+_EXACT_FIT = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    """One response's `readings`, the simulator's `mean` there, and its `noise` with its `values`."""
+
+    readings: Readings
+    noise: ResponseNoise
+    mean: Array
+    values: Values
+
+    @property
+    def shows_noise(self) -> bool:
+        y = self.readings.y
+        return (
+            not self.readings.noise.exact
+            and np.abs(y - self.mean).max() > _EXACT_FIT * np.abs(y).max()
+        )
+
+    def quality(self) -> dict[str, Any]:
+        y, exact = self.readings.y, self.readings.noise.exact
+        errors, spread = y - self.mean, y - y.mean()
+        return {
+            "rmse": math.sqrt(errors @ errors / len(y)),
+            "r_squared": 1 - errors @ errors / (spread @ spread) if spread.any() else None,
+            "log_likelihood": None if exact else self.noise.log_likelihood(self.mean, self.values),
+        }
+
+    def described(self) -> dict[str, Any]:
+        noise, exact = self.noise, self.readings.noise.exact
+        return {
+            "name": noise.name,
+            **({} if exact else noise.model.describe(noise.data, self.values)),
+        }
+
+    def checked(self, layout: ResponseLayout, slopes: Array, working: Working) -> Checked:
+        features = layout.features(self.readings.x)
+        unit = features - features.min(axis=0)
+        unit /= np.maximum(unit.max(axis=0), 1e-300)
+        residuals = Residuals(np.column_stack([slopes, working.y - self.mean]), working, unit)
+        return Checked(self.readings.name, self.noise, residuals, self.mean)
+
+    def drawn(self, layout: ResponseLayout) -> Array:
+        """See `FittedModel.residuals`."""
+        data, x, place = self.noise.data, self.readings.x, self.noise.data.row
+        if layout.series or x.shape[1] == 1:
+            place = x[:, layout.series.along if layout.series else 0]
+        standardised = self.noise.deviance(self.mean, self.values)(self.mean)
+        order = np.lexsort((data.row, place, data.group))[:_MOST_KEPT]
+        return np.array([self.mean, standardised, data.group])[:, order]
 
 
 def judge_fit(
     assembly: Assembly, problem: Problem, estimate: Estimate
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """The diagnostics "fit" and "noise", and the residuals to draw. Warnings go to the problem."""
-    responses, fit = assembly.setup.responses, problem.minimiser.noise
+    responses, layout = problem.setup.responses, assembly.layout
     warn_of_duplicates(responses.given, problem.warn)
-    if (linear := _linearised(assembly, problem, estimate)) is None:
+    values, slopes = _linearised(assembly, problem, estimate)
+    if values is None:
         return {}, {}
-    noises, ends = responses.noises, np.cumsum([len(own.y) for own in responses.readings])[:-1]
-    values = (isinstance(estimate, PosteriorEstimate) and estimate.noise_values) or (
-        fit.latest if fit else []
-    )
-    if noises and not values:  # the calls ran out first
-        return {}, {}
-    quality, described, drawn, checked = {}, {}, {}, []
-    for j, (own, block) in enumerate(zip(responses.readings, np.split(linear, ends), strict=True)):
-        mean = (block := block / responses.layout.factors[j])[:, -1]
-        errors, exact = own.y - mean, own.noise.exact
-        data = responses.given.noise_data(own)
-        noise = (
-            noises[j]
-            if noises
-            else ResponseNoise("normal", NormalNoise(), replace(data, sd=None) if exact else data)
-        )
-        fitted = values[j] if noises else noise.guess(mean)
-        spread = np.sum((own.y - own.y.mean()) ** 2)
-        quality[own.name] = {
-            "rmse": math.sqrt(np.mean(errors**2)),
-            "r_squared": 1 - errors @ errors / spread if spread else None,
-            "log_likelihood": None if exact else noise.log_likelihood(mean, fitted),
-        }
-        described[own.name] = {
-            "name": noise.name,
-            **({} if exact else noise.model.describe(data, fitted)),
-        }
-        if exact or np.abs(errors).max() <= 1e-7 * np.abs(own.y).max():
+    means = responses.split(values)
+    each = responses.readings, responses.noises, means, _noise_values(problem, estimate, means)
+    fits = [_Fit(*response) for response in zip(*each, strict=True)]
+    about_reality, drawn, checked = problem.minimiser.used.setup.responses.working, {}, []
+    for j, fit in enumerate(fits):
+        if not fit.shows_noise:
             continue
-        working = (
-            problem.setup.responses.working[j] if problem.working else noise.working(mean, fitted)
-        )
-        if not (np.isfinite(working.y).all() and np.isfinite(working.variance).all()):
-            continue
-        features = responses.layout.features(own.x)
-        unit = (features - features.min(axis=0)) / np.maximum(np.ptp(features, axis=0), 1e-300)
-        residuals = Residuals(np.column_stack([block[:, :-1], working.y - mean]), working, unit)
-        checked.append(Checked(own.name, noise, residuals, mean))
-        series = responses.layout.series
-        place = (
-            own.x[:, series.along if series else 0] if own.x.shape[1] == 1 or series else data.row
-        )
-        order = np.lexsort((data.row, place, data.group))[:_MOST_KEPT]
-        drawn[own.name] = np.array([mean, noise.deviance(mean, fitted)(mean), data.group])[:, order]
+        working = about_reality[j] if about_reality else fit.noise.working(fit.mean, fit.values)
+        if np.isfinite(working.y).all() and np.isfinite(working.variance).all():
+            drawn[fit.readings.name] = fit.drawn(layout)
+            if slopes is not None:
+                checked.append(fit.checked(layout, responses.split(slopes)[j], working))
+    described = {fit.readings.name: fit.described() for fit in fits}
     for name, variance in check_noise(assembly, problem, estimate, checked).items():
         # The residuals' own size includes any discrepancy.
-        if not noises and "sd" in described[name]:
+        if responses.plain and "sd" in described[name]:
             described[name]["sd"] *= math.sqrt(variance)
-    one = next(iter(described.values()))
-    return {
-        "fit": quality,
-        "noise": one if len(described) == 1 else {"responses": described},
-    }, drawn
+    noise = {"responses": described} if len(fits) > 1 else described[layout.responses[0]]
+    return {"fit": {fit.readings.name: fit.quality() for fit in fits}, "noise": noise}, drawn
 
 
-def _linearised(assembly: Assembly, problem: Problem, estimate: Estimate) -> Array | None:
-    """Columns (N, q + 1) of the simulator's slopes and values at θ̂; None if they cannot be had."""
-    setup, found = problem.minimiser.setup, problem.last_search
-    space, x = setup.parameters, assembly.setup.responses.x
-    theta = np.array([estimate.theta[name] for name in space.names], dtype=float)
+def _noise_values(problem: Problem, estimate: Estimate, means: list[Array]) -> list[Values]:
+    """The hyperparameters that the estimate rests on, or else the likeliest at its `means`."""
+    responses = problem.setup.responses
+    if responses.plain:
+        return [noise.guess(mean) for noise, mean in zip(responses.noises, means, strict=True)]
+    if isinstance(estimate, PosteriorEstimate) and estimate.noise_values:
+        return estimate.noise_values
+    return problem.minimiser.noise.latest or list(map(likeliest, responses.noises, means))
+
+
+def _linearised(
+    assembly: Assembly, problem: Problem, estimate: Estimate
+) -> tuple[Array | None, Array | None]:
+    """The simulator's values (N,) at θ̂, and its slopes (N, q); None for what cannot be had.
+
+    An estimator that has made no search and gives no intervals is not charged for slopes.
+    """
+    setup, search = problem.minimiser.setup, problem.minimiser.latest
+    space, section = setup.parameters, setup.model.at(setup.responses.x)
+    theta, central = space.vector(estimate.theta), section.meter is None
+    lineariser = Lineariser(space, section, search.objective.steps if search else None)
     with np.errstate(all="ignore"):
-        basin = Basin(np.clip(space.to_unit(theta), 0, 1), tuple(theta[~space.continuous]))
-    norm = DiscreteNorm(points=x, residuals=lambda f: f, exact=True)
-    objective = Objective(space, norm, np.zeros(len(x)), setup.model.at(x))
-    if found is not None:
-        objective.adopt_noise(found.objective)
-        best = found.basins[0]
-        basin = best if np.array_equal(space.from_unit(best.u, best.levels), theta) else basin
-    # The slopes at a pilot are as good, and are known already.
-    anchored = estimate.local and estimate.local.anchored
-    near = anchored.pilot.found.basins[0] if anchored else basin
-    with (
-        assembly.calling(assembly.caller.meter.calls * (not assembly.settled)),
-        suppress(CallsSpent),
-    ):
-        values, slopes = objective.section.mean(theta[None])[0], np.empty((len(x), 0))
-        if len(near.u):
-            slopes = -objective.slopes(
-                near.levels, near.u, objective.residuals(near.levels, near.u), rough=True
-            )
-        if np.isfinite(values).all() and np.abs(values).max() < 1e100:
-            return np.column_stack([np.nan_to_num(slopes), values])
-    return None
+        basin = basin_at(space, theta)
+    if search and np.array_equal(space.from_unit(search.best.u, search.best.levels), theta):
+        basin = search.best
+        if search.objective.section is section:
+            lineariser, central = search.objective.lineariser, search.objective.central
+    if anchored := estimate.local and estimate.local.anchored:
+        # The slopes at a pilot are as good, and are known already.
+        basin, central = anchored.pilot.best, section.meter is None
+    values = slopes = None
+    with assembly.calling_again(), suppress(CallsSpent):
+        values = section.mean(theta[None])[0]
+        if not np.abs(values).max() < 1e100:
+            return None, None
+        if search or estimate.interval:
+            slopes = lineariser.slopes_at(basin.levels, basin.u, central=central)
+    return values, slopes

@@ -34,23 +34,25 @@ def check_noise(
         [layout.inputs.variables[layout.series.along]] if layout.series else layout.inputs.free[:8]
     )
     tested: dict[str, Findings] = {}
-    for own in checked:
-        if own.residuals.degrees_of_freedom >= 4:
-            columns = own.noise.data.columns
+    for response in checked:
+        if response.residuals.degrees_of_freedom >= 4:
+            columns = response.noise.data.columns
             inputs = {v.name: columns[v.name] for v in axes if v.name in columns}
             # Counts are too lumpy for their residuals to be judged one by one.
-            shaped = own.noise.normal or own.noise.free_size
-            tested[own.name] = scrutinise(
-                own.residuals, own.fitted, inputs, own.noise.data, rigid, shaped
+            shaped = response.noise.normal or response.noise.free_size
+            tested[response.name] = scrutinise(
+                response.residuals, response.fitted, inputs, response.noise.data, rigid, shaped
             )
     informations = {}
-    for own in checked:
-        slopes = own.residuals.white[:, :-1]
-        variance = tested[own.name].variance if own.name in tested else 1.0
-        informations[own.name] = slopes.T @ slopes / variance
-    for own in checked:
-        others = sum(value for name, value in informations.items() if name != own.name)
-        judge = Judge(assembly, problem, estimate, own, others + 0 * informations[own.name])
-        for warning in judge.warnings(tested.get(own.name), rigid):
+    for response in checked:
+        slopes = response.residuals.white[:, :-1]
+        variance = tested[response.name].variance if response.name in tested else 1.0
+        informations[response.name] = slopes.T @ slopes / variance
+    for response in checked:
+        others = sum(value for name, value in informations.items() if name != response.name)
+        judge = Judge(
+            assembly, problem, estimate, response, others + 0 * informations[response.name]
+        )
+        for warning in judge.warnings(tested.get(response.name), rigid):
             problem.warn(*warning)
-    return {name: own.variance for name, own in tested.items()}
+    return {name: findings.variance for name, findings in tested.items()}

@@ -37,33 +37,35 @@ class Checked:
 
 def listed_rows(places: Any) -> str:
     listed = sorted(map(int, places))
-    shown = ", ".join(map(str, listed[:10])) + ", …" * (len(listed) > 10)
-    return f"data row{'s' * (len(listed) > 1)} {shown}"
+    shown = ", ".join(map(str, listed[:10])) + (", …" if len(listed) > 10 else "")
+    return f"data {'rows' if len(listed) > 1 else 'row'} {shown}"
 
 
 class Judge:
     """Words one response's findings. `others` is the other responses' information on θ."""
 
     def __init__(
-        self, assembly: Assembly, problem: Problem, estimate: Estimate, own: Checked, others: Array
+        self,
+        assembly: Assembly,
+        problem: Problem,
+        estimate: Estimate,
+        checked: Checked,
+        others: Array,
     ) -> None:
         self.assembly, self.problem, self.estimate = assembly, problem, estimate
-        self.own, self.others, self.data = own, others, own.noise.data
+        self.checked, self.others, self.data = checked, others, checked.noise.data
         self.several = len(assembly.layout.responses) > 1
-        self.of = f" of {own.name}" * self.several
+        self.of = f" of {checked.name}" if self.several else ""
         space = self.space = problem.setup.parameters
-        self.theta = np.array([estimate.theta[name] for name in space.names], dtype=float)
+        self.theta = space.vector(estimate.theta)
         self.errors = np.array([estimate.standard_error.get(v.name) or np.nan for v in space.free])
 
     def override(self, model: str, **options: Any) -> str:
-        key = f"noise.{self.own.name}" if self.several else "noise"
-        words = [
-            f"{key}{'.name' * self.several}={model}",
-            *(f"{key}.{k}={v}" for k, v in options.items() if v),
-        ]
-        words += ["data.noise_sd=estimate"] * (
-            self.data.sd is not None and model not in ("correlated", "student")
-        )
+        key = f"noise.{self.checked.name}" if self.several else "noise"
+        words = [f"{key}.name={model}" if self.several else f"{key}={model}"]
+        words += [f"{key}.{option}={value}" for option, value in options.items() if value]
+        if self.data.sd is not None and model not in ("correlated", "student"):
+            words.append("data.noise_sd=estimate")
         return shlex.join(words)
 
     def factors(self, information: Array, meat: Array | None = None) -> Array:
@@ -99,83 +101,84 @@ class Judge:
         )
         return f"The interval of {self.space.free[j].name} may be {how}."
 
-    def warnings(self, found: Findings | None, rigid: bool) -> Iterator[Notice]:
+    def warnings(self, findings: Findings | None, rigid: bool) -> Iterator[Notice]:
         correlated = None
-        if found is not None:
-            squares = self.own.residuals.white[:, -1] ** 2
+        if findings is not None:
+            squares = self.checked.residuals.white[:, -1] ** 2
             # A gross outlier bends the fit, and the other residuals with it.
-            if squares[found.outliers].sum() < 0.8 * squares.sum():
-                correlated = self.correlated(found, rigid) or (
-                    self.systematic(found) if rigid else None
+            if squares[findings.outliers].sum() < 0.8 * squares.sum():
+                correlated = self.correlated(findings, rigid) or (
+                    self.systematic(findings) if rigid else None
                 )
-            gross = squares[found.outliers].max(initial=0) > 0.8 * squares.sum()
+            gross = squares[findings.outliers].max(initial=0) > 0.8 * squares.sum()
             yield from filter(
-                None, [correlated, None if gross else self.unequal(found), self.outliers(found)]
+                None,
+                [correlated, None if gross else self.unequal(findings), self.outliers(findings)],
             )
-        if not self.own.noise.free_size and (
-            mismatch := self.mismatch(found, rigid, correlated is not None)
+        if not self.checked.noise.free_size and (
+            mismatch := self.mismatch(findings, rigid, correlated is not None)
         ):
             yield mismatch
 
-    def correlated(self, found: Findings, rigid: bool) -> Notice | None:
-        own, curve = found.serial, found.smooth
-        if own is None or own.gain < max(CLEAR, curve.long_gain - 1, curve.gain - DECISIVE):
+    def correlated(self, findings: Findings, rigid: bool) -> Notice | None:
+        serial, curve = findings.serial, findings.smooth
+        if serial is None or serial.gain < max(CLEAR, curve.long_gain - 1, curve.gain - DECISIVE):
             return None
         # Noise that swings only once or twice in all the data is a discrepancy by another name.
-        swings = len(self.own.fitted) * (1 - own.correlation) / (1 + own.correlation)
-        if swings < 2.5 and own.gain < curve.gain + DECISIVE:
+        swings = len(self.checked.fitted) * (1 - serial.correlation) / (1 + serial.correlation)
+        if swings < 2.5 and serial.gain < curve.gain + DECISIVE:
             return None
-        factors = self.factors(own.information / own.variance)
-        slopes = found.cleaned.white[:, :-1]
-        if found.spread is not None:
+        factors = self.factors(serial.information / serial.variance)
+        slopes = findings.cleaned.white[:, :-1]
+        if findings.spread is not None:
             # The weights are not the fit's own, so only the correlation's share is counted.
-            factors = factors / self.factors(slopes.T @ slopes / found.cleaned.plain[1])
+            factors = factors / self.factors(slopes.T @ slopes / findings.cleaned.plain[1])
         if not len(factors) or factors.max() < _MATTERS:
             return None
-        factors = np.maximum(factors, self.robust_factors(own))
+        factors = np.maximum(factors, self.robust_factors(serial))
         j = int(factors.argmax())
         name, as_noise = self.space.free[j].name, self.interval(j, factors[j])
         said = f"{self.effect(factors)} It would be about {as_noise}."
-        if own.gain < curve.gain + DECISIVE:
+        if serial.gain < curve.gain + DECISIVE:
             plain = self.factors(slopes.T @ slopes / curve.variance)[j] if rigid else 1.0
             said = (
                 "The data cannot tell slow noise from a real discrepancy. If it is a discrepancy, "
-                f"{name} is {self.interval(j, plain)}{' by estimator=l2' * rigid}; if it is noise, "
+                f"{name} is {self.interval(j, plain)}{' by estimator=l2' if rigid else ''}; if it is noise, "
                 f"about {as_noise}, and the interval given is {factors[j]:.2g} times too narrow."
             )
         elif rigid:
             said += " If the simulator is at fault instead, use estimator=l2."
         return (
             "correlated_noise",
-            f"The residuals{self.of} are correlated along {own.along or 'the rows'}: about "
-            f"{own.correlation:g} between neighbours. {said} To allow for such noise, set "
-            f"{self.override('correlated', along=own.along)}.",
+            f"The residuals{self.of} are correlated along {serial.along or 'the rows'}: about "
+            f"{serial.correlation:g} between neighbours. {said} To allow for such noise, set "
+            f"{self.override('correlated', along=serial.along)}.",
         )
 
-    def robust_factors(self, found: Serial) -> Array:
+    def robust_factors(self, serial: Serial) -> Array:
         """By Newey and West, as real correlation often reaches further than an exponential."""
-        data, white = self.data, self.own.residuals.white
-        place = data.columns[found.along] if found.along else data.row
+        data, white = self.data, self.checked.residuals.white
+        place = data.columns[serial.along] if serial.along else data.row
         white, lags = white[np.lexsort((place, data.group))], math.isqrt(len(white))
-        slopes, variance = white[:, :-1], self.own.residuals.plain[1]
+        slopes, variance = white[:, :-1], self.checked.residuals.plain[1]
         meat = newey_west(slopes * white[:, -1:] / variance, lags)
         return self.factors(slopes.T @ slopes / variance, meat)
 
     def remedy(self, override: str) -> str:
         """What to do about noise that is not of one size or shape."""
-        if self.own.residuals.noise.decorrelation is None:
+        if not self.checked.residuals.noise.correlated:
             return f"set {override}"
         return (
             "calibrate a transform of the response that evens the scatter, such as its logarithm: "
             f"{override} would give up the correlation"
         )
 
-    def systematic(self, found: Findings) -> Notice | None:
-        curve, slopes = found.smooth, found.cleaned.white[:, :-1]
-        share = 1 - curve.variance / found.cleaned.plain[1]
+    def systematic(self, findings: Findings) -> Notice | None:
+        curve, slopes = findings.smooth, findings.cleaned.white[:, :-1]
+        share = 1 - curve.variance / findings.cleaned.plain[1]
         if curve.gain < CLEAR + 0.5 or share < 0.05:
             return None
-        if self.emulated() > 0.25 * share * found.cleaned.plain[1]:
+        if self.emulated() > 0.25 * share * findings.cleaned.plain[1]:
             return None
         information, along = slopes.T @ slopes / curve.variance, curve.features.T @ slopes
         factors = self.factors(information, information + along.T @ along / curve.variance)
@@ -189,8 +192,8 @@ class Judge:
     def emulated(self) -> float:
         """The mean variance of the emulator's error, in units of the noise as modelled."""
         responses = self.assembly.setup.responses
-        j = responses.layout.responses.index(self.own.name)
-        rows = slice(None, None, len(self.own.fitted) // 100 + 1)
+        j = responses.layout.responses.index(self.checked.name)
+        rows = slice(None, None, len(self.checked.fitted) // 100 + 1)
         section = self.problem.setup.model.at(
             responses.layout.join(responses.readings[j].x[rows], j)
         )
@@ -199,31 +202,31 @@ class Judge:
         variances = (
             section.covariance(self.theta[None])[0].diagonal() / responses.layout.factors[j] ** 2
         )
-        return float(np.mean(variances / self.own.residuals.noise.variance[rows]))
+        return float(np.mean(variances / self.checked.residuals.noise.variance[rows]))
 
-    def unequal(self, found: Findings) -> Notice | None:
-        if (spread := found.spread) is None:
+    def unequal(self, findings: Findings) -> Notice | None:
+        if (spread := findings.spread) is None:
             return None
-        slopes, sizes = self.own.residuals.white[:, :-1], spread.sd**2 / np.mean(spread.sd**2)
+        slopes, sizes = self.checked.residuals.white[:, :-1], spread.sd**2 / np.mean(spread.sd**2)
         factors = self.factors(
-            slopes.T @ slopes / found.variance, slopes.T * sizes @ slopes / found.variance
+            slopes.T @ slopes / findings.variance, slopes.T * sizes @ slopes / findings.variance
         )
-        override, fitted = self.override("varying", along=spread.along), np.abs(self.own.fitted)
+        override, fitted = self.override("varying", along=spread.along), np.abs(self.checked.fitted)
         if spread.along is None:
             # Proportional noise vanishes where the mean does, and real noise seldom can.
             floor = (
                 not self.data.y.all()
-                or np.any(self.data.y * self.own.fitted < 0)
+                or np.any(self.data.y * self.checked.fitted < 0)
                 or not fitted.min()
             )
             options = {
-                "floor": "estimate" * bool(floor),
-                "power": "estimate" * (abs(spread.power - 1) > 0.4),
+                "floor": "estimate" if floor else None,
+                "power": "estimate" if abs(spread.power - 1) > 0.4 else None,
             }
             override = self.override("proportional", **options)
         low, high = np.quantile(spread.sd, [0.05, 0.95])
         said, fit = self.effect(factors), self.problem.minimiser.noise
-        if fit and self.assembly.layout.responses.index(self.own.name) in fit.widened:
+        if self.assembly.layout.responses.index(self.checked.name) in fit.widened:
             said = (
                 "The intervals are widened for that, but the bands for a new measurement are off."
             )
@@ -234,8 +237,8 @@ class Judge:
             f"{self.remedy(override)}.",
         )
 
-    def outliers(self, found: Findings) -> Notice | None:
-        rows, white = found.outliers, self.own.residuals.white
+    def outliers(self, findings: Findings) -> Notice | None:
+        rows, white = findings.outliers, self.checked.residuals.white
         if not len(rows):
             return None
         lie, them = ("measurements lie", "them") if len(rows) > 1 else ("a measurement lies", "it")
@@ -245,7 +248,7 @@ class Judge:
             - np.linalg.lstsq(white[:, :-1], white[:, -1])[0]
         )
         moves = np.nan_to_num(np.abs(shift) * self.space.stretch(self.theta) / self.errors)
-        said = self.effect(self.factors(kept[:, :-1].T @ kept[:, :-1] / found.variance))
+        said = self.effect(self.factors(kept[:, :-1].T @ kept[:, :-1] / findings.variance))
         if len(moves) and not self.several:
             name = self.space.free[moves.argmax()].name
             moved = f"{name} would move by about {moves.max():.2g} standard errors"
@@ -257,30 +260,34 @@ class Judge:
             f"{self.remedy(self.override('student'))}.",
         )
 
-    def mismatch(self, found: Findings | None, rigid: bool, correlated: bool) -> Notice | None:
+    def mismatch(self, findings: Findings | None, rigid: bool, correlated: bool) -> Notice | None:
         """Whether the scatter contradicts a noise whose size was given."""
-        own, responses = self.own.residuals, self.assembly.setup.responses
+        residuals, responses = self.checked.residuals, self.assembly.setup.responses
         left, variance = (
-            own.degrees_of_freedom,
-            found.variance if found else own.plain[1] if own.degrees_of_freedom > 0 else 1.0,
+            residuals.degrees_of_freedom,
+            findings.variance
+            if findings
+            else residuals.plain[1]
+            if residuals.degrees_of_freedom > 0
+            else 1.0,
         )
-        setting = groups(own.unit)
+        setting = groups(residuals.unit)
         if not rigid and setting.max() < 8:
             # With so few settings, only replicates tell noise from a discrepancy.
-            r = own.white[:, -1]
+            r = residuals.white[:, -1]
             r, left = (
                 r - (np.bincount(setting, r) / np.bincount(setting))[setting],
                 len(r) - setting.max() - 1,
             )
             variance = float(r @ r) / max(left, 1)
-        if left < 1 or self.own.name in responses.given.replicated:
+        if left < 1 or self.checked.name in responses.given.replicated:
             return None
         ratio, squares = math.sqrt(variance / (1 + self.emulated())), left * variance
         large = ratio > 1.25 and chdtrc(left, left * ratio**2) < 0.002
         small = (
             variance < 0.5
             and chdtr(left, squares) < 0.002
-            and self.own.noise.normal
+            and self.checked.noise.normal
             and not correlated
         )
         if not (large or small):
@@ -292,14 +299,14 @@ class Judge:
             else f"{1 / max(ratio, 1e-9):.3g} times too wide"
         )
         what, mend = (
-            f"noise={self.own.noise.name} allows",
+            f"noise={self.checked.noise.name} allows",
             self.override("proportional", power="estimate", floor="estimate"),
         )
         if stated is not None:
             what, mend = "noise_sd says", "data.noise_sd=estimate"
             if 0.6 < ratio * np.mean(stated) / math.sqrt(np.mean(stated)) < 1.6:
                 mend += "; or, if a variance was given, its root"
-        elif self.own.noise.normal:
+        elif self.checked.noise.normal:
             mend = self.override("correlated")
         return (
             "noise_mismatch",

@@ -23,6 +23,7 @@ from calframe._data.readings import Measurements
 from calframe._data.responses import Responses
 from calframe._data.variables import Space, Variable
 from calframe._prediction.derived import parse_derived
+from calframe._problem.problem import Estimator, Norm
 from calframe._reality.field_fit import FieldFit
 from calframe._registry.registry import Registry, split_choice
 from calframe._registry.settings import Settings, choose_noise, choose_surrogate
@@ -30,8 +31,9 @@ from calframe._search.search import SearchKeys
 from calframe._search.starts import typical_thetas
 from calframe._simulation.caller import Caller
 from calframe._simulation.design import Design, as_curves, as_series_runs
+from calframe._simulation.executor import Executor
 from calframe._simulation.integers import with_few_integers
-from calframe._simulation.probe import Behaviour, declared, examine
+from calframe._simulation.probe import Behaviour, RowsKey, declared, examine
 from calframe._simulation.simulator import Runs, Signature, Simulator
 from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.kernels import fixed_kernel
@@ -40,25 +42,14 @@ from calframe._surrogates.surrogate import Surrogate
 
 def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True) -> Assembly:
     """The parts before any run. Without `tables`, a table of runs is not read either."""
-    names: dict[str, str | None] = {}
     with collecting_folders() as folders:
         registry = Registry(settings.plugins, folder)
-        names["simulator"], simulator = registry.create("simulator", settings.simulator)
-    names["estimator"], estimator = registry.create("estimator", settings.estimator)
-    names["norm"], norm = registry.create("norm", settings.norm)
-    names["executor"], executor = registry.create("executor", settings.executor)
-    if not estimator.takes_norm:
-        if settings.norm is not None:
-            raise InputError(
-                f"The estimator {names['estimator']!r} brings its own norm and would ignore "
-                f"norm={names['norm']}. Remove the norm, or use estimator=l2."
-            )
-        names["norm"] = None
+        simulator_name, simulator = registry.create("simulator", settings.simulator)
+    names, estimator, norm, executor = _components(registry, settings)
     field_surrogate = choose_surrogate(registry, "field_surrogate", settings.field_surrogate)
     noise = choose_noise(registry, settings.noise, response_columns(data, data.x is None)[0])
-    names["noise"] = ", ".join(dict.fromkeys(name for name, _ in noise))
     given = measurements(data, settings.inputs, noise)
-    behaviour = declared(rows := settings.rows, given)
+    rows, behaviour = settings.rows, declared(settings.rows, given)
 
     entries = named("parameters", settings.parameters)
     # Thousands of direct calls would each leave a folder.
@@ -69,50 +60,40 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
     if tables:
         simulator = simulator.for_study(signature)
         runs = _tabled(simulator, signature)
-        if simulator.has_memory and rows == "independent":
-            raise InputError("This simulator has memory. Remove rows: independent.")
-        if simulator.has_memory and rows == "auto":
-            rows, behaviour = "series", Behaviour(True, "as the simulator says")
-        elif runs is not None and rows == "auto" and not behaviour.series:
-            behaviour = replace(behaviour, why="the runs are in a table")
+        rows, behaviour = _as_simulator_says(simulator, runs is not None, rows, behaviour)
     budgeted = runs is not None or design is not None
     surrogate = _surrogate(registry, settings.surrogate, budgeted, simulator.expensive)
     space = _space(entries, settings.constraints, runs, surrogate is None)
-    if surrogate is None and not estimator.takes_priors:
+    if surrogate is None and not estimator.takes_priors and any(v.integer for v in space.free):
         space = with_few_integers(space, {v.name: v.limits for v in space.free})
-    derived = parse_derived(settings.derived, [*space.names, *["rho"] * bool(estimator.rho)])
+    derived = parse_derived(
+        settings.derived, [*space.names, "rho"] if estimator.rho else space.names
+    )
     if runs is not None and surrogate is not None:
         asked = design is not None and design.per_run == "curve"
         runs = _curves(runs, signature.inputs, asked, surrogate)
-    names["surrogate"] = "none"
-    usual = names["executor"] == registry.default("executor")
-    if runs is not None and not usual:
-        log.warning("executor=%s is not used: a table has no runs to make.", names["executor"])
-    if runs is not None or (surrogate is None and usual):
-        names["executor"] = None
-    search = build(SearchKeys, settings.search or {}, "search", folder)
-    if search.max_calls and surrogate is not None:
-        raise InputError(
-            "search.max_calls limits the calls of a simulator that is called directly, and this "
-            "one has an emulator. Remove it; design.runs sets the number of runs."
-        )
+    search = _search_keys(settings, surrogate is not None, folder)
 
     caller = Caller(simulator, Project(tuple(folders)), space, signature.responses)
     if surrogate is None:
         caller.meter.allow(search.max_calls or math.inf)
         with limited(settings.threads):
-            found = examine(caller, given, rows, typical_thetas(space))
-        behaviour = found if rows == settings.rows else replace(found, why=behaviour.why)
+            seen = examine(caller, given, rows, typical_thetas(space))
+        behaviour = seen if rows == settings.rows else replace(seen, why=behaviour.why)
         caller.meter.allow(math.inf)
     field_fit, domain = arranged(given, behaviour, field_surrogate, settings, caller)
     measured = field_fit.responses
-    names["field_surrogate"] = field_surrogate.make(max(len(p.y) for p in measured.parts))[0]
     if runs is not None and (series := measured.layout.series) is not None:
-        runs = [as_series_runs(own, series) for own in runs]
+        runs = [as_series_runs(response, series) for response in runs]
+    names["executor"] = _executor_used(
+        registry, names["executor"], runs is not None, surrogate is None
+    )
+    names["noise"], names["surrogate"] = ", ".join(dict.fromkeys(name for name, _ in noise)), "none"
+    names["field_surrogate"] = field_surrogate.make(max(len(p.y) for p in measured.parts))[0]
     return Assembly(
         settings=settings,
         registry=registry,
-        names=names,
+        names={"simulator": simulator_name, **names},
         field_fit=field_fit,
         domain=domain,
         norm=norm,
@@ -128,6 +109,55 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
         surrogate=surrogate,
         tabled=runs,
     ).checked()
+
+
+def _components(
+    registry: Registry, settings: Settings
+) -> tuple[dict[str, str | None], Estimator, Norm, Executor]:
+    """Their names, and the estimator, the norm and the executor."""
+    names: dict[str, str | None] = {}
+    names["estimator"], estimator = registry.create("estimator", settings.estimator)
+    names["norm"], norm = registry.create("norm", settings.norm)
+    names["executor"], executor = registry.create("executor", settings.executor)
+    if not estimator.takes_norm:
+        if settings.norm is not None:
+            raise InputError(
+                f"The estimator {names['estimator']!r} brings its own norm and would ignore "
+                f"norm={names['norm']}. Remove the norm, or use estimator=l2."
+            )
+        names["norm"] = None
+    return names, estimator, norm, executor
+
+
+def _as_simulator_says(
+    simulator: Simulator, tabled: bool, rows: RowsKey, behaviour: Behaviour
+) -> tuple[RowsKey, Behaviour]:
+    """The study's `rows` and the `behaviour` that it declares, unless the simulator knows better."""
+    if simulator.has_memory and rows == "independent":
+        raise InputError("This simulator has memory. Remove rows: independent.")
+    if simulator.has_memory and rows == "auto":
+        return "series", Behaviour(True, "as the simulator says")
+    if tabled and rows == "auto" and not behaviour.series:
+        return rows, replace(behaviour, why="the runs are in a table")
+    return rows, behaviour
+
+
+def _executor_used(registry: Registry, name: str | None, tabled: bool, direct: bool) -> str | None:
+    """The executor's `name`; None if the simulator is a table, or is called in this process."""
+    usual = name == registry.default("executor")
+    if tabled and not usual:
+        log.warning("executor=%s is not used: a table has no runs to make.", name)
+    return None if tabled or (direct and usual) else name
+
+
+def _search_keys(settings: Settings, emulated: bool, folder: Path) -> SearchKeys:
+    search = build(SearchKeys, settings.search or {}, "search", folder)
+    if search.max_calls and emulated:
+        raise InputError(
+            "search.max_calls limits the calls of a simulator that is called directly, and this "
+            "one has an emulator. Remove it; design.runs sets the number of runs."
+        )
+    return search
 
 
 def arranged(
@@ -154,10 +184,12 @@ def _signature(given: Measurements, entries: list[tuple[str, object]], store: An
     return Signature(
         inputs=inputs.names,
         parameters=labels,
-        responses=tuple(own.name for own in given.readings),
+        responses=tuple(readings.name for readings in given.readings),
         levels=inputs.texts | text_levels("parameters", entries),
         folder=store.with_name(f"{store.stem}_files") if store else None,
-        integers=tuple(k for k, own in entries if isinstance(own, Mapping) and own.get("integer")),
+        integers=tuple(
+            k for k, keys in entries if isinstance(keys, Mapping) and keys.get("integer")
+        ),
     )
 
 
@@ -171,8 +203,8 @@ def _space(
     space = Space(variables, parse_constraints(constraints, [v.name for v in variables]))
     if not space.constraints:
         return space
-    texts = " and ".join(dict.fromkeys(own.slack.text for own in space.constraints))
-    if worded := {name for own in space.constraints for name in own.slack.names} & set(space.texts):
+    texts = " and ".join(dict.fromkeys(c.slack.text for c in space.constraints))
+    if worded := {name for c in space.constraints for name in c.slack.names} & set(space.texts):
         raise InputError(f"constraints use {min(worded)}, whose levels are text. Leave it out.")
     if all(v.initial is not None or v.low == v.high for v in variables):
         start = np.array([v.low if v.initial is None else v.initial for v in variables])

@@ -4,26 +4,40 @@ The simulator's slopes are fitted along with each, so that θ's own error does n
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import block_diag
+from scipy.linalg import lapack
 
+from calframe._algebra.covariance import Markov
+from calframe._algebra.gaussian import LinearFit, independent_combinations, log_likelihood
+from calframe._algebra.low_rank_path import low_rank_path
 from calframe._base.arrays import Array, Indices, Mask
 from calframe._data.response_noise import Working
-from calframe._reality.averaging import spectra
-from calframe._reality.spectrum import Spectrum
+from calframe._reality.spectrum import Sample, Spectrum
 from calframe._surrogates.kernels import Kernel
 
 # A discrepancy is smooth up to this many wiggles across an input; beyond, it is like slow noise.
 _LONG, _FINEST = 8.0, 16.0
+# The cosines across an input that hold nearly all of a kernel of the finest scale.
+_WAVES = 24
+# The discrepancy's variance over the noise's.
 _RATIOS = 10.0 ** np.arange(-3, 9, 0.5)
 # Correlated noise takes some of what a discrepancy explains alone.
 _SHRINKAGES = np.array([1.0, 0.3, 0.1, 0.03])
-_CORRELATIONS = 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.87, 0.92, 0.95, 0.98, 0.995, 0.999
+_CORRELATIONS = np.array(
+    [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.87, 0.92, 0.95, 0.98, 0.995, 0.999]
+)
+# Higher correlations are not tried once the log-likelihood has fallen this far below its peak.
+_HOPELESS = 10.0
+# Rows times correlations that are whitened at once.
+_BATCH = 2048
+# Inputs are uneven if they lie this share of their range from their ranks.
+_UNEVEN = 0.25
+# The least singular value that one-sided differences of float64 values can tell from 0.
+_RESOLUTION = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,34 +65,43 @@ class Residuals:
 
     @cached_property
     def white(self) -> Array:
-        return self.noise.whiten(self.columns)
+        return self.noise.covariance.whiten(self.columns)
 
     @cached_property
-    def mixing(self) -> Array:
-        """Turns the `columns` into orthonormal slopes, as many as have an effect, and residuals."""
-        slopes, size = self.white[:, :-1], np.linalg.norm(self.white[:, :-1], axis=0)
-        size = np.where(size > 0, size, 1.0)
-        _, singular, right = np.linalg.svd(slopes / size, full_matrices=False)
-        kept = singular > 1e-6
-        return np.asarray(block_diag(right[kept].T / singular[kept] / size[:, None], 1))
+    def _mixing(self) -> Array:
+        return independent_combinations(self.white[:, :-1], _RESOLUTION)
+
+    def mixed(self, columns: Array) -> Array:
+        """Its `columns`, white or not, as the slopes that have an effect and the residuals."""
+        return np.concatenate([columns[:, :-1] @ self._mixing, columns[:, -1:]], axis=1)
+
+    @cached_property
+    def orthonormal(self) -> Array:
+        """The white columns, mixed so that the slopes are orthonormal."""
+        return self.mixed(self.white)
 
     @property
     def degrees_of_freedom(self) -> int:
-        return len(self.columns) - self.mixing.shape[1] + 1
+        return len(self.columns) - self._mixing.shape[1]
 
-    def likelihood(self, gram: Array) -> tuple[Array, Array]:
+    def likelihood(self, grams: Array, log_determinants: Array | float) -> tuple[Array, Array]:
         """For Gram matrices of the mixed columns, the log-likelihood and the noise's variance."""
-        ridge = 1e-14 * np.eye(gram.shape[-1]) * (gram + 1e-280)
-        pivots = np.diagonal(np.linalg.cholesky(gram + ridge), axis1=-2, axis2=-1)
-        left, logs = self.degrees_of_freedom, np.log(pivots)
-        return -logs[..., :-1].sum(axis=-1) - left * logs[..., -1], pivots[..., -1] ** 2 / left
+        fit, left = LinearFit(grams), self.degrees_of_freedom
+        squares = fit.squares + 1e-14 * grams[..., -1, -1] + 1e-280
+        return log_likelihood(squares, log_determinants + fit.log_information, left), squares / left
 
     @cached_property
     def plain(self) -> tuple[float, float]:
         """Those of noise alone."""
-        mixed = self.white @ self.mixing
-        value, variance = self.likelihood(mixed.T @ mixed)
+        value, variance = self.likelihood(self.orthonormal.T @ self.orthonormal, 0.0)
         return float(value), float(variance)
+
+    @cached_property
+    def ranked(self) -> "Residuals | None":
+        """With the ranks of the inputs in their place, if those are uneven."""
+        ranks = np.array([np.unique(column, return_inverse=True)[1] for column in self.unit.T]).T
+        ranks = ranks / np.maximum(ranks.max(axis=0), 1)
+        return replace(self, unit=ranks) if np.abs(ranks - self.unit).max() >= _UNEVEN else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,88 +133,137 @@ class Serial(Explanation):
     information: Array
 
 
-def no_discrepancy(own: Residuals) -> Smooth:
-    none = np.empty((len(own.columns), 0))
-    return Smooth(0.0, own.plain[1], none, 0.0, none)
+def no_discrepancy(residuals: Residuals) -> Smooth:
+    none = np.empty((len(residuals.columns), 0))
+    return Smooth(0.0, residuals.plain[1], none, 0.0, none)
 
 
-def smooth(own: Residuals) -> Smooth:
+def gain_of_waves(residuals: Residuals) -> float:
+    """About what `smooth` would gain along a single input, at a small share of its cost.
+
+    The slowest cosines, however many serve best, are given a larger variance than the rest.
+    """
+    left, columns = residuals.degrees_of_freedom, residuals.orthonormal
+    count, p = min(_WAVES, left - 1), columns.shape[1] - 1
+    turns = np.repeat(np.exp(1j * np.pi * residuals.unit.T), count, axis=0)
+    turns[0] = 1
+    waves = residuals.noise.covariance.whiten(turns.cumprod(axis=0).real.T)
+    both = np.concatenate([columns[:, :-1], waves, columns[:, -1:]], axis=1)
+    gram = both.T @ both
+    gram.flat[:: len(gram) + 1] *= 1 + 1e-10
+    # The last row of the factor has what each wave explains beyond the slopes and slower waves.
+    factor, failed = lapack.dpotrf(gram, lower=1)
+    if failed:
+        return math.inf
+    parts, used = factor[-1, p:] ** 2, np.arange(1, count + 1)
+    slow, total = parts[:-1].cumsum() + 1e-300, parts.sum()
+    rest = np.maximum(total - slow, 1e-300)
+    gains = (
+        left * np.log(total / left)
+        - used * np.log(slow / used)
+        - (left - used) * np.log(rest / (left - used))
+    )
+    gain = float(np.max(gains / 2, where=slow / used > total / left, initial=0))
+    return gain if residuals.ranked is None else max(gain, gain_of_waves(residuals.ranked))
+
+
+def smooth(residuals: Residuals) -> Smooth:
     """The likeliest smooth discrepancy: in the inputs, or in their ranks if those are uneven."""
-    found = _smooth(own)
-    ranks = np.column_stack([np.unique(column, return_inverse=True)[1] for column in own.unit.T])
-    ranks = ranks / np.maximum(ranks.max(axis=0), 1)
-    if np.abs(ranks - own.unit).max() < 0.25:
-        return found
-    other = _smooth(replace(own, unit=ranks))
-    best = max(found, other, key=lambda each: each.gain)
-    long = max(found, other, key=lambda each: each.long_gain)
+    candidates = [_smooth(each) for each in (residuals, residuals.ranked) if each is not None]
+    best = max(candidates, key=lambda each: each.gain)
+    long = max(candidates, key=lambda each: each.long_gain)
     return replace(best, long_gain=long.long_gain, long_features=long.long_features)
 
 
-def _smooth(own: Residuals) -> Smooth:
-    root: Any = own.noise.variance**-0.5
-    if own.noise.decorrelation is not None:
-        root = sparse.csr_array(own.noise.decorrelation * root)
-    if not own.unit.any():
-        return no_discrepancy(own)
-    size = float(np.mean(1 / own.noise.variance))
-    tried = spectra(Kernel(), own.unit, root, own.columns @ own.mixing, None, _FINEST)[0]
-    best = long = 0.0, own.plain[1], 0.0, tried[0]
-    for spectrum in tried:
-        grams, volumes = spectrum.likelihood(_RATIOS / size)
-        values, variances = own.likelihood(grams)
-        gains = values - volumes / 2 - own.plain[0]
-        i = int(gains.argmax())
-        found = float(gains[i]), float(variances[i]), _RATIOS[i] / size, spectrum
-        best = found if found[0] > best[0] else best
-        if spectrum.scales.max() <= min(_LONG, max(len(own.unit) / 8, 2)) and found[0] > long[0]:
-            long = found
+@dataclass(frozen=True, eq=False)
+class _Candidate(Explanation):
+    ratio: float
+    spectrum: Spectrum
 
-    def features(ratio: float, spectrum: Spectrum) -> Array:
-        return math.sqrt(ratio) * own.noise.whiten(spectrum.correlations(own.unit) @ spectrum.basis)
 
-    chosen = features(*best[2:])
-    return Smooth(*best[:2], chosen, long[0], chosen if long is best else features(*long[2:]))
+def _smooth(residuals: Residuals) -> Smooth:
+    unit, noise = residuals.unit, residuals.noise.covariance
+    if not unit.any():
+        return no_discrepancy(residuals)
+    spectra = Sample(unit, noise, residuals.mixed(residuals.columns)).spectra(
+        Kernel(), finest=_FINEST
+    )[0]
+    ratios = _RATIOS / np.mean(1 / noise.variances)
+    grams, log_determinants = zip(*(spectrum.grams(ratios) for spectrum in spectra), strict=True)
+    values, variances = residuals.likelihood(np.array(grams), np.array(log_determinants))
+    candidates = [_Candidate(0.0, residuals.plain[1], 0.0, spectra[0])]
+    for row, i in enumerate(values.argmax(axis=1)):
+        gain = float(values[row, i]) - residuals.plain[0]
+        candidates.append(_Candidate(gain, float(variances[row, i]), ratios[i], spectra[row]))
+    longest = min(_LONG, max(len(unit) / 8, 2))
+    slow = [each for each in candidates if each.spectrum.scales.max() <= longest]
+    best, long = (max(group, key=lambda each: each.gain) for group in (candidates, slow))
+
+    def features(chosen: _Candidate) -> Array:
+        spectrum = chosen.spectrum
+        return math.sqrt(chosen.ratio) * noise.whiten(spectrum.correlations(unit) @ spectrum.basis)
+
+    shape = features(best)
+    return Smooth(
+        best.gain, best.variance, shape, long.gain, shape if long is best else features(long)
+    )
 
 
 def serial(
-    own: Residuals, along: str | None, place: Array, group: Indices, features: Array | None = None
+    residuals: Residuals,
+    along: str | None,
+    place: Array,
+    group: Indices,
+    features: Array | None = None,
 ) -> Serial | None:
     """The likeliest exponential correlation in `place` within each group; None if places tie.
 
     With `features`, it lies beside a discrepancy of that shape.
     """
     order = np.lexsort((place, group))
-    gaps = np.where(np.diff(group[order]) == 0, np.diff(place[order]), np.inf)
-    if not gaps.all() or np.isfinite(gaps).sum() < 4:
+    group, place = group[order], place[order]
+    gaps = np.where(group[1:] == group[:-1], place[1:] - place[:-1], np.inf)
+    within = np.sort(gaps[gaps < np.inf])
+    if len(within) < 4 or not within[0]:
         return None
-    white, gaps = own.white[order], gaps / np.median(gaps[np.isfinite(gaps)])
-    best = Serial(0.0, own.plain[1], along, 0.0, white[:, :-1].T @ white[:, :-1])
-    count = white.shape[1]
-    white = white if features is None else np.hstack([white, features[order]])
-    for correlation in _CORRELATIONS:
-        carried = correlation**gaps
-        rest = np.sqrt(np.maximum(1 - carried**2, 1e-12))
-        news = np.vstack([white[:1], (white[1:] - carried[:, None] * white[:-1]) / rest[:, None]])
-        mixed, shapes, slopes = news[:, :count] @ own.mixing, news[:, count:], news[:, : count - 1]
-        axes, sizes, _ = np.linalg.svd(shapes, full_matrices=False)
-        shared, spread = axes.T @ mixed, 1 + np.outer(_SHRINKAGES, sizes**2)
-        outside = mixed - axes @ shared
-        values, variances = own.likelihood(
-            outside.T @ outside + shared.T / spread[:, None] @ shared
-        )
-        i = int((values := values - np.log(spread).sum(axis=1) / 2).argmax())
-        if (gain := float(values[i] - np.log(rest).sum()) - own.plain[0]) > best.gain:
-            best = Serial(gain, float(variances[i]), along, correlation, slopes.T @ slopes)
-        elif gain < best.gain - 10:
+    gaps = gaps / ((within[len(within) // 2] + within[(len(within) - 1) // 2]) / 2)
+    columns, plain = residuals.orthonormal[order], residuals.plain[0]
+    beside = features[order] if features is not None and features.size else None
+    gain, variance, correlation = 0.0, residuals.plain[1], 0.0
+    for tried, value, left in _correlated_fits(residuals, columns, gaps, beside):
+        if value - plain > gain:
+            gain, variance, correlation = value - plain, left, tried
+        elif value - plain < gain - _HOPELESS:
             break
-    return best
+    slopes = residuals.white[order, :-1]
+    information = Markov(correlation**gaps).gram(slopes) if correlation else slopes.T @ slopes
+    return Serial(gain, variance, along, correlation, information)
 
 
-def leverages(own: Residuals, found: Smooth) -> Array:
+def _correlated_fits(
+    residuals: Residuals, columns: Array, gaps: Array, features: Array | None
+) -> Iterator[tuple[float, float, float]]:
+    """Each correlation from the lowest up, with its log-likelihood and the noise's variance."""
+    if features is None:
+        width = max(_BATCH // len(columns), 1)
+        for start in range(0, len(_CORRELATIONS), width):
+            tried = _CORRELATIONS[start : start + width]
+            chains = Markov(np.exp(np.log(tried)[:, None] * gaps))
+            values, variances = residuals.likelihood(chains.gram(columns), chains.log_determinant)
+            yield from zip(tried.tolist(), values.tolist(), variances.tolist(), strict=True)
+        return
+    for correlation in _CORRELATIONS.tolist():
+        chain = Markov(correlation**gaps)
+        path = low_rank_path(chain, features.__getitem__, features.shape[1], columns)[0]
+        grams, log_determinants = path.grams(_SHRINKAGES)
+        values, variances = residuals.likelihood(grams, log_determinants + chain.log_determinant)
+        yield correlation, float(values.max()), float(variances[values.argmax()])
+
+
+def leverages(residuals: Residuals, curve: Smooth) -> Array:
     """Q (n, ·), with QQᵀ the hat matrix of the slopes and the discrepancy together."""
-    slopes, r = (own.white @ own.mixing)[:, :-1], found.features.shape[1]
+    slopes, r = residuals.orthonormal[:, :-1], curve.features.shape[1]
     if not r:
         return slopes
     prior = np.hstack([np.zeros((r, slopes.shape[1])), np.eye(r)])
-    return np.linalg.qr(np.vstack([np.hstack([slopes, found.features]), prior]))[0][: len(slopes)]
+    return np.linalg.qr(np.vstack([np.hstack([slopes, curve.features]), prior]))[0][: len(slopes)]

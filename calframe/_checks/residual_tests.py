@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from calframe._base.arrays import Array, Indices, Mask
+from calframe._base.arrays import Array, Indices
 from calframe._checks.residual_models import (
     Residuals,
     Serial,
     Smooth,
+    gain_of_waves,
     leverages,
     no_discrepancy,
     serial,
@@ -27,6 +28,14 @@ _FALSE_ALARM = 0.005
 CLEAR, DECISIVE = 3.5, 6.0
 # The gain that correlated noise must add to a discrepancy.
 _BESIDE = 2.5
+# Cosines that gain less than this leave a smooth discrepancy short of clear: see benchmarks/noise.py.
+_WORTH_FITTING = 1.0
+# Beside less noise than this share of the misfit, what a smooth curve leaves is its own error.
+_LEAST_LEFT = 1e-5
+# The degrees of freedom below which these tests have no power.
+_FOR_OUTLIERS, _FOR_SPREAD = 6, 10
+# A spread that varies by less than this factor hardly changes an interval.
+_UNEQUAL = 1.6
 _MOST_OUTLIERS, _MOST_TRIED = 50, 1000
 
 
@@ -54,8 +63,8 @@ class Findings:
     serial: Serial | None
 
 
-def _standardised(own: Residuals, found: Smooth) -> Array:
-    hat, r = leverages(own, found), own.white[:, -1]
+def _standardised(residuals: Residuals, curve: Smooth) -> Array:
+    hat, r = leverages(residuals, curve), residuals.white[:, -1]
     return np.asarray((r - hat @ (r @ hat)) / np.sqrt(np.maximum(1 - np.sum(hat**2, axis=1), 1e-9)))
 
 
@@ -66,10 +75,10 @@ def _ranks(values: Array) -> Array:
 
 
 def _spread(
-    own: Residuals, found: Smooth, fitted: Array, inputs: Mapping[str, Array]
+    residuals: Residuals, curve: Smooth, fitted: Array, inputs: Mapping[str, Array]
 ) -> Spread | None:
     """By Spearman's correlation with the residuals' size, which outliers do not sway."""
-    sizes, left = np.abs(_standardised(own, found)), own.degrees_of_freedom - 2
+    sizes, left = np.abs(_standardised(residuals, curve)), residuals.degrees_of_freedom - 2
     means = np.log(np.maximum(np.abs(fitted), 1e-3 * np.abs(fitted).max() + 1e-300))
     choices: dict[str | None, Array] = dict([(None, means), *inputs.items()])
     ranks = _ranks(sizes)
@@ -84,18 +93,18 @@ def _spread(
         logs = np.log(sizes + 0.05 * np.median(sizes) + 1e-300)
         slope += float(logs @ column / (column @ column))
         sd = np.exp(np.clip(slope * column, -12, 12))
-        if own.noise.decorrelation is not None or found.features.size:
+        if residuals.noise.correlated or curve.features.size:
             break
         sizes = np.abs(
-            _standardised(weighted := own.reweighted(sd > 0, sd), no_discrepancy(weighted))
+            _standardised(weighted := residuals.reweighted(sd > 0, sd), no_discrepancy(weighted))
         )
     low, high = np.quantile(sd, [0.1, 0.9])
-    return Spread(along, slope, sd) if high > 1.6 * low else None
+    return Spread(along, slope, sd) if high > _UNEQUAL * low else None
 
 
-def _outliers(own: Residuals, found: Smooth) -> Indices:
+def _outliers(residuals: Residuals, curve: Smooth) -> Indices:
     """Rosner's test: the worst rows are left out in turn, so that one cannot mask another."""
-    hat, y, left = leverages(own, found), own.white[:, -1], own.degrees_of_freedom
+    hat, y, left = leverages(residuals, curve), residuals.white[:, -1], residuals.degrees_of_freedom
     r = y - hat @ (y @ hat)
     room, squares, rows, count = 1 - np.sum(hat**2, axis=1), float(y @ r), [], 0
     for number in range(1, min(left // 4, _MOST_OUTLIERS) + 1):
@@ -117,22 +126,58 @@ def _outliers(own: Residuals, found: Smooth) -> Indices:
     return np.array(rows[:count], dtype=np.intp)
 
 
-def _smooth_if_any(own: Residuals, likely: bool) -> Smooth:
-    n = len(own.columns)
-    if not likely and n > 2 * _MOST_TRIED and own.noise.decorrelation is None:
-        sample = own.reweighted(np.arange(n) % (n // _MOST_TRIED) == 0, np.ones(n))
+def _smooth_if_any(residuals: Residuals, likely: bool, slight: bool) -> Smooth:
+    """A discrepancy that is clear. Unless it is `likely`, a sample of many rows must show it first.
+
+    If only a `slight` correlation was seen, cosines must show it first along a single input.
+    """
+    n = len(residuals.columns)
+    if slight and residuals.unit.shape[1] == 1 and gain_of_waves(residuals) < _WORTH_FITTING:
+        return no_discrepancy(residuals)
+    if not likely and n > 2 * _MOST_TRIED and not residuals.noise.correlated:
+        sample = residuals.reweighted(np.arange(n) % (n // _MOST_TRIED) == 0, np.ones(n))
         if smooth(sample).gain < CLEAR:
-            return no_discrepancy(own)
-    found = smooth(own)
-    return (
-        found
-        if found.gain > CLEAR
-        else replace(no_discrepancy(own), gain=found.gain, long_gain=found.long_gain)
+            return no_discrepancy(residuals)
+    curve = smooth(residuals)
+    if curve.gain > CLEAR:
+        return curve
+    return replace(no_discrepancy(residuals), gain=curve.gain, long_gain=curve.long_gain)
+
+
+def _explain(
+    residuals: Residuals, orders: Mapping[str | None, Array], group: Indices, rigid: bool
+) -> tuple[Smooth, Serial | None]:
+    """The likeliest discrepancy, and the likeliest correlation along one of the `orders`."""
+    places = {} if residuals.noise.correlated else orders
+    tried = filter(
+        None, (serial(residuals, along, place, group) for along, place in places.items())
     )
+    # Where both fit alike, correlation along an input is the usual reading.
+    best = max(tried, key=lambda each: each.gain + (0.5 if each.along else 0), default=None)
+    likely = best is not None and best.gain > 1
+    if not (likely or rigid or best is None or residuals.unit.shape[1] > 1):
+        return no_discrepancy(residuals), best
+    curve = _smooth_if_any(residuals, likely, slight=best is None or best.gain < CLEAR)
+    noisy = curve.variance > _LEAST_LEFT * residuals.plain[1]
+    if best and noisy and CLEAR < best.gain < curve.gain + DECISIVE:
+        both = serial(residuals, best.along, orders[best.along], group, curve.long_features)
+        if both and both.gain > max(curve.gain + _BESIDE, best.gain + CLEAR):
+            return curve, both
+    return curve, best
+
+
+def _orders(inputs: Mapping[str, Array], data: NoiseData) -> dict[str | None, Array]:
+    """What noise could be correlated along: the inputs, and the rows unless they repeat one."""
+    rows, orders = data.row.astype(float), dict[str | None, Array](inputs.items())
+    for column in inputs.values():
+        step = (column[-1] - column[0]) / (rows[-1] - rows[0] or 1)
+        if step and np.abs(column - column[0] - step * (rows - rows[0])).max() < 1e-6 * abs(step):
+            return orders
+    return orders | {None: rows}
 
 
 def scrutinise(
-    own: Residuals,
+    residuals: Residuals,
     fitted: Array,
     inputs: Mapping[str, Array],
     data: NoiseData,
@@ -143,46 +188,21 @@ def scrutinise(
 
     `inputs` are those that noise could vary or be correlated along.
     """
-    independent = own.noise.decorrelation is None
-
-    def explain(own: Residuals, rows: Mask) -> tuple[Smooth, Serial | None]:
-        orders: dict[str | None, Array] = dict([*inputs.items(), (None, data.row.astype(float))])
-        tried = [
-            serial(own, k, place[rows], data.group[rows])
-            for k, place in orders.items()
-            if independent
-        ]
-        best = max(
-            filter(None, tried),
-            key=lambda found: found.gain + 0.5 * bool(found.along),
-            default=None,
-        )
-        likely = best is not None and best.gain > 1
-        if not (likely or rigid or best is None or own.unit.shape[1] > 1):
-            return no_discrepancy(own), best
-        curve = _smooth_if_any(own, likely)
-        # Beside so little noise, what a smooth curve leaves is its own error.
-        noisy = curve.variance > 1e-5 * own.plain[1]
-        if best and noisy and CLEAR < best.gain < curve.gain + DECISIVE:
-            place = orders[best.along][rows]
-            both = serial(own, best.along, place, data.group[rows], curve.long_features)
-            if both and both.gain > max(curve.gain + _BESIDE, best.gain + CLEAR):
-                return curve, both
-        return curve, best
-
+    independent, orders = not residuals.noise.correlated, _orders(inputs, data)
+    curve, correlated = _explain(residuals, orders, data.group, rigid)
+    variance, left = curve.variance, residuals.degrees_of_freedom
+    if not (shaped and variance > _LEAST_LEFT * residuals.plain[1] and left >= _FOR_OUTLIERS):
+        return Findings(None, np.empty(0, np.intp), variance, residuals, curve, correlated)
     rows = np.ones(len(fitted), dtype=bool)
-    found, correlated = explain(own, rows)
-    variance, spread, outliers = found.variance, None, np.empty(0, np.intp)
-    # Beside so little noise, what a smooth curve leaves is its own error.
-    if shaped and variance > 1e-5 * own.plain[1] and own.degrees_of_freedom >= 6:
-        spread = _spread(own, found, fitted, inputs) if own.degrees_of_freedom >= 10 else None
-        if spread and independent:
-            own = own.reweighted(rows, spread.sd)
-            found, correlated = explain(own, rows)
-        outliers = _outliers(own, found)
-        if len(outliers) and independent:
-            rows[outliers] = False
-            own = own.reweighted(rows, np.ones(len(rows)))
-            found, correlated = explain(own, rows)
-            variance = variance if spread else found.variance
-    return Findings(spread, outliers, variance, own, found, correlated)
+    spread = _spread(residuals, curve, fitted, inputs) if left >= _FOR_SPREAD else None
+    if spread and independent:
+        residuals = residuals.reweighted(rows, spread.sd)
+        curve, correlated = _explain(residuals, orders, data.group, rigid)
+    outliers = _outliers(residuals, curve)
+    if len(outliers) and independent:
+        rows[outliers] = False
+        residuals = residuals.reweighted(rows, np.ones(len(rows)))
+        kept = {along: place[rows] for along, place in orders.items()}
+        curve, correlated = _explain(residuals, kept, data.group[rows], rigid)
+        variance = variance if spread else curve.variance
+    return Findings(spread, outliers, variance, residuals, curve, correlated)

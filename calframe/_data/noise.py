@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from calframe._algebra.covariance import Covariance, Dense, Diagonal
 from calframe._base.arrays import Array, Indices, Mask
 
 
@@ -87,3 +88,8 @@ def row_noise(sd: Array | None, rows: int) -> Noise:
 
 def known_sd(noise: Noise) -> Array | None:
     return np.sqrt(noise.variance) if noise.known else None
+
+
+def covariance_of(noise: Noise, variance: Array) -> Covariance:
+    """The covariance with the correlation of `noise`, and these variances."""
+    return Diagonal(variance) if noise.correlation is None else Dense(noise.matrix(variance))

@@ -55,7 +55,7 @@ class NoiseData:
             self,
             y=self.y[rows],
             sd=None if self.sd is None else self.sd[rows],
-            columns={name: own[rows] for name, own in self.columns.items()},
+            columns={name: column[rows] for name, column in self.columns.items()},
             group=self.group[rows],
             row=self.row[rows],
         )
@@ -150,7 +150,7 @@ class NoiseModel:
         y, shares = self._tabulated(data, mean, values)
         below = shares.cumsum(axis=0) - shares / 2
         pairs = zip(below.T, y.T, strict=True)
-        return np.array([np.interp(probabilities[:, 0], *own) for own in pairs]).T
+        return np.array([np.interp(probabilities[:, 0], *pair) for pair in pairs]).T
 
     def describe(self, data: NoiseData, values: Mapping[str, float]) -> Mapping[str, Any]:
         """What the result reports of it, as JSON values."""

@@ -34,21 +34,16 @@ class Parameters:
     """
 
     def __init__(self, space: Space) -> None:
-        self._space = own = Space([v for v in space.variables if v.low < v.high])
-        self.names = own.names
-        self.bounds = np.array([(v.low, v.high) for v in own.variables], float).reshape(-1, 2)
-        self.levels = {v.name: v.levels for v in own.variables if v.levels}
-        self.priors: dict[str, Any] = {v.name: v.prior for v in own.variables if v.prior}
+        self._space = varying = space.without(~space.varying)
+        self.names = varying.names
+        self.bounds = np.array([(v.low, v.high) for v in varying.variables], float).reshape(-1, 2)
+        self.levels = {v.name: v.levels for v in varying.variables if v.levels}
+        self.priors: dict[str, Any] = {v.name: v.prior for v in varying.variables if v.prior}
 
     def from_unit(self, unit: Array) -> Array:
         """The values (m, q) at points of the unit cube. Levels take equal shares of their axis."""
-        return self._space.rounded(self._space.fill(unit)) if self.names else unit
+        return self._space.from_cube(unit)
 
     def to_unit(self, values: Array) -> Array:
         """The points (m, q) of the unit cube for `values`; a level gets the middle of its share."""
-        unit = np.empty(np.shape(values))
-        unit[:, self._space.continuous] = self._space.to_unit(values)
-        for j, v in enumerate(self._space.variables):
-            if v.levels:
-                unit[:, j] = (np.abs(values[:, j, None] - v.levels).argmin(1) + 0.5) / len(v.levels)
-        return unit
+        return self._space.to_cube(values)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +10,16 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from calframe._algebra.covariance import Banded, Covariance, Diagonal
+from calframe._algebra.gaussian import log_likelihood
 from calframe._base.arrays import Array
 from calframe._base.distributions import distribution
 from calframe._base.errors import InputError, unknown
 from calframe._data.noise_model import NoiseData, NoiseModel, is_normal
 
 Values = Mapping[str, float]
+# No row's variance is below this share of the largest, so that whitening keeps four digits.
+_LEAST_VARIANCE = 1e-24
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,22 +34,17 @@ class Working:
     variance: Array
     decorrelation: Any = None
 
-    def whiten(self, columns: Array) -> Array:
-        """Differences (n,) or (n, ·), made independent and of unit variance."""
-        scaled = (columns.T / np.sqrt(self.variance)).T
-        return scaled if self.decorrelation is None else self.decorrelation @ scaled
-
     @property
-    def log_volume(self) -> float:
-        """Half the log-determinant of the covariance."""
-        own = 0 if self.decorrelation is None else np.log(self.decorrelation.diagonal()).sum()
-        return float(np.log(self.variance).sum() / 2 - own)
+    def correlated(self) -> bool:
+        return self.decorrelation is not None
 
-    def correlation(self) -> Array:
-        if self.decorrelation is None:
-            return np.eye(len(self.y))
-        root = np.linalg.inv(self.decorrelation.toarray())
-        return np.asarray(root @ root.T)
+    @cached_property
+    def covariance(self) -> Covariance:
+        return self.with_variance(self.variance)
+
+    def with_variance(self, variance: Array) -> Covariance:
+        """The covariance with the same correlation, and these variances."""
+        return Banded(variance, self.decorrelation) if self.correlated else Diagonal(variance)
 
 
 class ResponseNoise:
@@ -62,19 +61,22 @@ class ResponseNoise:
         if not self.normal and type(self.model).log_density is NoiseModel.log_density:
             raise InputError(f"The noise {name!r} must define covariance() or log_density().")
         self._factorised: tuple[Any, Any] = None, None
-        # A mean that knows nothing of the simulator, for first guesses.
-        typical = np.median(data.y) or np.mean(data.y) or 1.0
-        self.flat = np.full(len(data.y), typical)
         self.priors = {}
         for key, given in (model.priors or {}).items():
             if key not in (names := self.guess(self.flat)):
                 raise unknown(f"hyperparameter of noise={name} in noise.priors:", key, names)
             self.priors[key] = distribution(given, f"noise.priors.{key}")
 
+    @cached_property
+    def flat(self) -> Array:
+        """A mean that knows nothing of the simulator, for first guesses."""
+        y = self.data.y
+        return np.full(len(y), np.median(y) or np.mean(y) or 1.0)
+
     def guess(self, mean: Array) -> dict[str, float]:
         with np.errstate(all="ignore"):
             guesses = self.model.hyperparameters(self.data, mean)
-        return {key: float(own) if 0 < own < math.inf else 1e-9 for key, own in guesses.items()}
+        return {key: float(size) if 0 < size < math.inf else 1e-9 for key, size in guesses.items()}
 
     @cached_property
     def free_size(self) -> bool:
@@ -93,7 +95,7 @@ class ResponseNoise:
     def log_prior(self, values: Values) -> float:
         """That of the hyperparameters' logarithms."""
         return sum(
-            float(own.logpdf(values[k])) + math.log(values[k]) for k, own in self.priors.items()
+            float(prior.logpdf(values[k])) + math.log(values[k]) for k, prior in self.priors.items()
         )
 
     def _normal(self, mean: Array, values: Values) -> Working:
@@ -119,14 +121,15 @@ class ResponseNoise:
         if not self.normal:
             return float(self.log_density(mean, values).sum())
         with np.errstate(all="ignore"):
-            own = self._normal(mean, values)
-            squares = np.sum(own.whiten(own.y - mean) ** 2)
-            return float(-(squares + len(mean) * math.log(2 * math.pi)) / 2 - own.log_volume)
+            covariance = self._normal(mean, values).covariance
+            white = covariance.whiten(self.data.y - mean)
+            return float(log_likelihood(white @ white, covariance.log_determinant, len(mean), 1.0))
 
     def working(self, mean: Array, values: Values) -> Working:
         if self.normal:
-            own = self._normal(mean, values)
-            return replace(own, variance=np.maximum(own.variance, 1e-24 * own.variance.max()))
+            exact = self._normal(mean, values)
+            least = _LEAST_VARIANCE * exact.variance.max()
+            return Working(exact.y, np.maximum(exact.variance, least), exact.decorrelation)
         with np.errstate(all="ignore"):
             variance = np.maximum(1 / self.model.information(self.data, mean, values), 0)
             # Where a count has almost no variance, its score cannot be differenced, nor matter.
@@ -134,16 +137,16 @@ class ResponseNoise:
             step = np.maximum(step, 1e-7 * np.sqrt(variance))
             rise = self.log_density(mean + step, values) - self.log_density(mean - step, values)
             y = mean + variance * rise / (2 * step)
-        variance = np.maximum(variance, 1e-24 * variance.max() + 1e-200)
+        variance = np.maximum(variance, _LEAST_VARIANCE * variance.max() + 1e-200)
         return Working(np.where(np.isfinite(y), y, self.data.y), variance)
 
     def sandwich(self, mean: Array, values: Values) -> float:
         """The scores' variance over their slope, which is 1 if the density has the true shape."""
-        own = self.working(mean, values)
-        sd = np.sqrt(own.variance)
+        working = self.working(mean, values)
+        sd = np.sqrt(working.variance)
         down, up = (self.working(mean + step * sd, values).y for step in (-0.3, 0.3))
         slope = 1 - np.mean((up - down) / (0.6 * sd))
-        ratio = np.mean((own.y - mean) ** 2 / own.variance) / max(float(slope), 0.1)
+        ratio = np.mean((working.y - mean) ** 2 / working.variance) / max(float(slope), 0.1)
         return float(np.clip(np.nan_to_num(ratio, nan=1.0), 0.8, 2))
 
     def deviance(self, mean: Array, values: Values) -> Callable[[Array], Array]:
@@ -152,12 +155,10 @@ class ResponseNoise:
         Correlated noise keeps the covariance that it has at `mean`.
         """
         y = self.data.y
-        if (
-            self.normal
-            and (own := self._normal(mean, values))
-            and (own.decorrelation is not None or not self.follows_mean)
-        ):
-            return lambda new: own.whiten(y - new)
+        if self.normal:
+            exact = self._normal(mean, values)
+            if exact.correlated or not self.follows_mean:
+                return lambda new: exact.covariance.whiten(y - new)
         # The mean at which each row is likeliest, by parabolas through three points.
         peak, top = y.copy(), self.log_density(y, values)
         with np.errstate(all="ignore"):

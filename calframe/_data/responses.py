@@ -3,20 +3,25 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from calframe._algebra.covariance import Blocks, Covariance
 from calframe._base.arrays import Array, Indices
 from calframe._base.errors import InputError
 from calframe._data.domain import RESPONSE, Domain, RowDomain
 from calframe._data.noise import Noise, known_sd, row_noise
+from calframe._data.noise_model import NormalNoise
 from calframe._data.observations import Observations
 from calframe._data.readings import Measurements, Readings
 from calframe._data.replicates import learn_noise
 from calframe._data.response_noise import ResponseNoise, Working
 from calframe._data.series import Series
 from calframe._data.variables import Space
+
+# With this many degrees of freedom, replicates tell the size of the noise to about a third.
+_REPEATS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +73,8 @@ class ResponseLayout:
 class Responses:
     """The measurements: `readings` and pooled `parts` in the user's units, and both stacked.
 
-    `noises` are their noise models, unless all are plain normal. `working` measurements take the
-    place of those given; they are not pooled if their noise is correlated, or if `apart`.
+    `working` measurements take the place of those given; they are not pooled if their noise is
+    correlated, or if `apart`. They count as `plain` if all have normal noise with no priors.
     """
 
     def __init__(
@@ -84,13 +89,12 @@ class Responses:
             given.inputs, names, np.ones(len(names)), given.series
         )
         self.readings = [self._learnt(readings) for readings in given.readings]
-        pairs = zip(() if working else given.noise_models, self.readings, strict=False)
-        self.noises = [ResponseNoise(*model, given.noise_data(own)) for model, own in pairs]
-        self.working, self.correlated = working, any(w.decorrelation is not None for w in working)
-        for j, own in enumerate(working):
-            noise = row_noise(np.sqrt(own.variance), len(own.y))
-            self.readings[j] = replace(self.readings[j], y=own.y, noise=noise)
-        self.parts = [self._pooled(own, apart or self.correlated) for own in self.readings]
+        self.plain = bool(working) or not given.noise_models
+        self.working, self.correlated = working, any(each.correlated for each in working)
+        for j, each in enumerate(working):
+            noise = row_noise(np.sqrt(each.variance), len(each.y))
+            self.readings[j] = replace(self.readings[j], y=each.y, noise=noise)
+        self.parts = [self._pooled(rows, apart or self.correlated) for rows in self.readings]
         if len(names) > 1 and layout is None:
             sizes = np.array([response_size(readings) for readings in self.readings])
             factors = np.sqrt(given.weights) if given.weights else 1 / sizes
@@ -113,6 +117,34 @@ class Responses:
             scatter=sum(f * f * part.scatter for f, part in means),
         )
 
+    @cached_property
+    def noises(self) -> list[ResponseNoise]:
+        """Each response's noise model. Exact data are weighed as noise of unknown size is."""
+        models = [("normal", NormalNoise())] * len(self.readings)
+        noises = []
+        for model, readings in zip(
+            models if self.plain else self.given.noise_models, self.readings, strict=True
+        ):
+            data = self.given.noise_data(readings)
+            unsized = self.plain and readings.noise.exact
+            noises.append(ResponseNoise(*model, replace(data, sd=None) if unsized else data))
+        return noises
+
+    def split(self, stacked: Array) -> list[Array]:
+        """Each response's rows of an array on the scale of `y`, in its own units."""
+        blocks, start = [], 0
+        for factor, readings in zip(self.layout.factors, self.readings, strict=True):
+            blocks.append(stacked[start : start + len(readings.y)] / factor)
+            start += len(readings.y)
+        return blocks
+
+    def stack(self, working: Sequence[Working]) -> tuple[Array, Covariance]:
+        """The `working` measurements of all responses on the scale of `y`, and their covariance."""
+        pairs = list(zip(self.layout.factors, working, strict=True))
+        parts = [each.with_variance(factor**2 * each.variance) for factor, each in pairs]
+        y = np.concatenate([factor * each.y for factor, each in pairs])
+        return y, parts[0] if len(parts) == 1 else Blocks(parts)
+
     def domain(self, kind: str, seed: int) -> Domain:
         """Ω, with the response as its last input if the layout is stacked."""
         extents = self.layout.inputs.extents()
@@ -126,19 +158,20 @@ class Responses:
         """The noise of `pooled`. Responses of unknown noise are compared by their `pilot_sd`."""
         noise = replace(self.pooled.noise, degrees_of_freedom=self.degrees_of_freedom)
         if self.correlated:
-            noise = replace(noise, correlation=block_diag(*(w.correlation() for w in self.working)))
+            parts = [each.with_variance(np.ones(len(each.y))) for each in self.working]
+            noise = replace(noise, correlation=Blocks(parts).matrix())
         if noise.known or len(self.parts) == 1:
             return noise
         variances, scatter = [], 0.0
         for j, (factor, part) in enumerate(zip(self.layout.factors, self.parts, strict=True)):
-            if (own := part.noise).known:
-                variances.append(factor**2 * own.variance)
+            if (each := part.noise).known:
+                variances.append(factor**2 * each.variance)
                 continue
-            sd = math.sqrt(own.scatter / own.repeats) if own.repeats >= 5 else pilot_sd(j)
+            sd = math.sqrt(each.scatter / each.repeats) if each.repeats >= _REPEATS else pilot_sd(j)
             size = response_size(self.readings[j])
             sd = size if sd is None else max(sd, 1e-4 * size)
-            variances.append((factor * sd) ** 2 / own.counts)
-            scatter += own.scatter / sd**2
+            variances.append((factor * sd) ** 2 / each.counts)
+            scatter += each.scatter / sd**2
         variance = np.concatenate(variances)
         if any(readings.noise.known for readings in self.readings):
             return replace(noise, variance=variance, known=True, scatter=0.0)
@@ -147,16 +180,17 @@ class Responses:
 
     def residuals(self, values: Array) -> list[Observations]:
         """For each response, the `pooled` measurements less these `values`, still stacked."""
-        response, found = self.layout.split(self.pooled.x)[1], []
+        response, parts = self.layout.split(self.pooled.x)[1], []
         for j, (part, factor) in enumerate(zip(self.parts, self.layout.factors, strict=True)):
             rows, scatter = response == j, factor**2 * part.scatter
             variance = None if part.variance is None else factor**2 * part.variance
             x, y = self.pooled.x[rows], (self.pooled.y - values)[rows]
-            found.append(replace(part, x=x, y=y, variance=variance, scatter=scatter))
-        return found
+            parts.append(replace(part, x=x, y=y, variance=variance, scatter=scatter))
+        return parts
 
     def _where(self, readings: Readings) -> str:
-        return self.given.source + f", response {readings.name!r}" * (len(self.given.readings) > 1)
+        source = self.given.source
+        return f"{source}, response {readings.name!r}" if len(self.given.readings) > 1 else source
 
     def _learnt(self, readings: Readings) -> Readings:
         if readings.name not in self.given.replicated:
@@ -167,9 +201,9 @@ class Responses:
     def _pooled(self, readings: Readings, apart: bool) -> Observations:
         x = readings.x if readings.x.shape[1] else np.zeros((len(readings.x), 1))
         if apart:
-            own = readings.noise
+            noise = readings.noise
             return Observations(
-                x=x, y=readings.y, counts=own.counts, variance=own.variance, scatter=0.0
+                x=x, y=readings.y, counts=noise.counts, variance=noise.variance, scatter=0.0
             )
         try:
             sd = known_sd(readings.noise)

@@ -9,18 +9,21 @@ from functools import cached_property
 
 import numpy as np
 
+from calframe._algebra.gaussian import independent_combinations, undetermined
 from calframe._base.arrays import Array, Mask
+from calframe._intervals.cost import Cost
+from calframe._linearisation.curvature import curvature
 from calframe._search.basin import Basin
-from calframe._search.batch_descent import Cost
 from calframe._search.objective import Objective
 from calframe._simulation.model import Sums
 
 # The emulator's error is smooth, but its covariance carries rounding, so differences are long.
 _EMULATOR_STEP = 0.02
-_MOST_MIXED = 12
+# Curvature that takes more than this share of JᵀWJ along some direction leaves no minimum there.
+_MOST_TAKEN = 0.98
 
 
-class Linearization:
+class Influence:
     """The minimum `basin` of an objective whose residuals are linear.
 
     With `curved`, the Hessian includes the simulator's curvature, which matters as soon as the
@@ -36,89 +39,66 @@ class Linearization:
     @cached_property
     def slopes(self) -> Array:
         """J, shape (R, q)."""
-        if not len(self.basin.u):
-            return np.empty((len(self.r), 0))
-        return self.objective.slopes(self.basin.levels, self.basin.u, self.r)
+        return self.objective.slopes(self.basin)
 
     @cached_property
-    def _lengths(self) -> Array:
-        lengths = np.sqrt(self.weights @ self.slopes**2)
-        return np.where(lengths > 0, lengths, 1.0)
+    def _weighted(self) -> Array:
+        return np.sqrt(self.weights)[:, None] * self.slopes
 
     @cached_property
-    def _scaled(self) -> tuple[Array, Array, Array]:
-        """The singular vectors of √W·J, and the basis (q, rank) that makes JᵀWJ the identity."""
-        root, lengths = np.sqrt(self.weights)[:, None], self._lengths
-        left, singular, right = np.linalg.svd(root * self.slopes / lengths, full_matrices=False)
-        kept = singular > self.objective.resolution
-        return root, left[:, kept], right[kept].T / singular[kept] / lengths[:, None]
+    def _basis(self) -> Array:
+        """The directions (q, rank) that change the residuals, in which JᵀWJ is the identity."""
+        return independent_combinations(self._weighted, self.objective.resolution)
 
     @cached_property
     def hessian_correction(self) -> Array:
         """The Hessian less JᵀWJ; zero if the sum would not be positive, as at a bound."""
-        q = len(self.basin.u)
-        if not self.curved or not q:
-            return np.zeros((q, q))
-        second = self._one_sided_curvature() if self.objective.meter else self._central_curvature()
-        if not np.isfinite(second).all():
-            return np.zeros((q, q))
-        basis = self._scaled[2]
-        least = np.linalg.eigvalsh(basis.T @ second @ basis).min(initial=0)
-        return second if least > -0.98 else np.zeros((q, q))
-
-    def _central_curvature(self) -> Array:
-        u, q = self.basin.u, len(self.basin.u)
-        steps = self.objective.steps(u) * self.objective.noise ** (-1 / 12)
-        steps = np.minimum(steps, _EMULATOR_STEP)
-        centre, moves = np.clip(u, 2 * steps, 1 - 2 * steps), np.diag(steps)
-        i, j = np.triu_indices(q)
-        corners = [a * moves[i] + b * moves[j] for a in (1, -1) for b in (1, -1)]
-        values = self.objective.many(self.basin.levels, centre + np.vstack(corners)) @ self.psi
-        second = np.zeros((q, q))
-        second[i, j] = second[j, i] = (
-            [1, -1, -1, 1] @ values.reshape(4, -1) / (4 * steps[i] * steps[j])
+        objective, basin = self.objective, self.basin
+        none = np.zeros((len(basin.u),) * 2)
+        if not self.curved or not len(basin.u):
+            return none
+        second = curvature(
+            objective.lineariser,
+            basin.levels,
+            basin.u,
+            lambda values: -objective.apply(values) @ self.psi,
+            central=not objective.policy.one_sided,
         )
-        return second
-
-    def _one_sided_curvature(self) -> Array:
-        """In a quarter of the calls. With many parameters it leaves the mixed derivatives out."""
-        u, q = self.basin.u, len(self.basin.u)
-        steps = np.minimum(3 * self.objective.steps(u), _EMULATOR_STEP) * np.where(u < 0.5, 1, -1)
-        i, j = np.triu_indices(q) if q <= _MOST_MIXED else np.diag_indices(q)
-        moves = np.vstack([np.diag(steps), np.diag(steps)[i] + np.diag(steps)[j]])
-        values = (self.objective.many(self.basin.levels, u + moves) - self.r) @ self.psi
-        second = np.zeros((q, q))
-        second[i, j] = second[j, i] = (values[q:] - values[i] - values[j]) / (steps[i] * steps[j])
-        return second
+        if not np.isfinite(second).all():
+            return none
+        least = np.linalg.eigvalsh(self._basis.T @ second @ self._basis).min(initial=0)
+        return second if least > -_MOST_TAKEN else none
 
     @cached_property
     def hessian(self) -> Array:
         """H, shape (q, q)."""
-        return self.slopes.T * self.weights @ self.slopes + self.hessian_correction
+        return self._weighted.T @ self._weighted + self.hessian_correction
 
     @cached_property
     def flat(self) -> Mask:
         """Which parameters can change, alone or together, without changing the residuals."""
-        lengths, basis = self._lengths, self._scaled[2]
-        directions = basis * lengths[:, None] / np.linalg.norm(basis * lengths[:, None], axis=0)
-        return np.sum(directions**2, axis=1) < 1 - 0.05**2
+        if self._basis.shape[1] == len(self.basin.u):
+            return np.zeros(len(self.basin.u), dtype=bool)
+        return undetermined(self._weighted, self.objective.resolution)
 
     @cached_property
     def _mixed(self) -> Array:
-        basis = self._scaled[2]
-        hessian = np.eye(basis.shape[1]) + basis.T @ self.hessian_correction @ basis
-        return basis @ np.linalg.inv(hessian)
+        basis = self._basis
+        if not self.curved:
+            return basis
+        return basis @ np.linalg.inv(
+            np.eye(basis.shape[1]) + basis.T @ self.hessian_correction @ basis
+        )
 
     @cached_property
     def inverse(self) -> Array:
         """H⁻¹, within the directions that change the residuals."""
-        return self._mixed @ self._scaled[2].T
+        return self._mixed @ self._basis.T
 
     @cached_property
     def gain(self) -> Array:
         """The move of the minimum for each residual, shape (q, R)."""
-        root, left, _ = self._scaled
-        return -self._mixed @ (root * left).T
+        return -self._mixed @ (self._weighted @ self._basis).T * np.sqrt(self.weights)
 
     @cached_property
     def cost_gradient(self) -> Array:
@@ -126,7 +106,7 @@ class Linearization:
         return self.objective.pull_back(self.psi[None])
 
     @cached_property
-    def influence(self) -> Array:
+    def gain_by_difference(self) -> Array:
         """The move of the minimum for each difference, shape (q, n)."""
         return self.objective.pull_back(self.gain) if len(self.gain) else self.cost_gradient[:0]
 
@@ -148,7 +128,7 @@ class Linearization:
         """Sums of the emulator's error, and their map (q, 3q) to the move of the minimum."""
         beside, to_tilt = self.tilt_sums()
         mapping = np.hstack([-np.eye(len(to_tilt)), -self.inverse @ to_tilt])
-        return [(self.theta, self.influence), *beside], mapping
+        return [(self.theta, self.gain_by_difference), *beside], mapping
 
     def variance_inflation(self) -> float:
         """The factor on the emulator's variances that makes up for its fitted kernel.
@@ -161,8 +141,9 @@ class Linearization:
         sums, mapping = self.emulator_sums()
         if (jackknife := self.objective.section.jackknife(sums)) is None:
             return 1.0
-        own, seen = self.emulator_covariance.diagonal(), np.diag(mapping @ jackknife @ mapping.T)
-        ratios = seen[(own > 0) & (seen > 0)] / own[(own > 0) & (seen > 0)]
+        stated, seen = self.emulator_covariance.diagonal(), np.diag(mapping @ jackknife @ mapping.T)
+        both = (stated > 0) & (seen > 0)
+        ratios = seen[both] / stated[both]
         return max(float(np.exp(np.log(ratios).mean() / 2)), 1.0) if len(ratios) else 1.0
 
     @cached_property

@@ -16,6 +16,7 @@ from calframe._base.arrays import Array, Mask
 from calframe._data.variables import Space
 from calframe._linearisation.walls import Edge, survey
 from calframe._search.basin import Basin
+from calframe._search.descent import Effort, descend
 from calframe._search.objective import Objective
 
 # The quadratic model stands if it predicts the rise to within this share.
@@ -23,6 +24,7 @@ AGREEMENT = 0.25
 # The precision of an end, as a share of its distance from the minimum.
 _PRECISION = 0.03
 _MOST_POINTS = 40
+# With more parameters than this, a profile takes no new differences.
 _MOST_DIFFERENCED = 15
 _MOST_SURVEYS = 4
 
@@ -77,27 +79,26 @@ class Profile:
         watchful: bool,
         agreement: float = AGREEMENT,
     ) -> None:
-        self.objective, self.basin, self.hessian, self.watchful = (
-            objective,
-            basin,
-            hessian,
-            watchful,
-        )
+        self.objective, self.basin = objective, basin
+        self.hessian, self.watchful = hessian, watchful
         u, self._agreement = basin.u, agreement
         self.pinned = ((u <= 0) & (gradient > 0)) | ((u >= 1) & (gradient < 0))
         self.gradient = gradient * self.pinned
         self.distance, self._edge = objective.distance(basin.levels, u), basin.edge
-        walls = objective.walls(basin.levels, basin.edge)
+        walls = objective.lineariser.walls(basin.levels, basin.edge)
         self._on_wall = walls is not None and walls.touch(u)
-        self._surveys = _MOST_SURVEYS * (objective.meter is not None and len(u) > 1)
+        self._surveys = _MOST_SURVEYS if objective.policy.follows_edges and len(u) > 1 else 0
 
     @cached_property
     def _guide(self) -> Array | None:
         """With many parameters a Jacobian costs too many calls, so the minimum's is updated."""
-        objective, levels, u = self.objective, self.basin.levels, self.basin.u
-        if objective.meter is None or len(u) <= _MOST_DIFFERENCED:
-            return None
-        return objective.slopes(levels, u, objective.residuals(levels, u))
+        objective = self.objective
+        costly = objective.policy.one_sided and not objective.section.has_slopes
+        return (
+            objective.slopes(self.basin)
+            if costly and len(self.basin.u) > _MOST_DIFFERENCED
+            else None
+        )
 
     def intervals(self, rises: Array, checked: Mask) -> Intervals:
         """Each parameter's interval at its own rise. Those not `checked` keep the model's."""
@@ -164,19 +165,19 @@ class Profile:
         works = partial(objective.works, levels)
 
         def restored(edge: Edge | None) -> Basin:
-            if (walls := objective.walls(levels, edge)) is None:
+            if (walls := objective.lineariser.walls(levels, edge)) is None:
                 return Basin(guess, levels)
             others = walls.holding(j, guess).restore(np.delete(guess, j))
             return Basin(np.insert(others, j, guess[j]), levels, edge=edge)
 
         start = restored(self._edge)
-        walls = objective.walls(levels, self._edge)
+        walls = objective.lineariser.walls(levels, self._edge)
         if not self._surveys or (walls and not walls.allow(start.u[None])) or works(start.u):
             return start
         if self._edge is not None:
             # The edge was surveyed near the minimum, and is less well known further out.
             starts = (restored(self._edge.inset(margin)) for margin in (1e-6, 1e-4, 1e-3, 1e-2))
-            return next((own for own in starts if works(own.u)), start)
+            return next((inset for inset in starts if works(inset.u)), start)
         self._surveys -= 1
         self._edge = survey(works, self.basin.u, start.u - self.basin.u, 1e-7)
         return restored(self._edge and self._edge.inset(1e-4))
@@ -193,12 +194,11 @@ class Profile:
         travel, offset = abs(guess[j] - self.basin.u[j]), math.sqrt(0.04 * rise)
         offset /= math.sqrt(self.distance**2 + 2 * rise)
         start = self._inside(j, guess)
-        found = self.objective.descend(
-            start, rough=True, offset=offset, radius=0.1, held=j, guide=self._guide
-        )
-        if (share := self._share(found.distance, rise)) < -0.1 and self.watchful:
-            raise LowerPoint(found)
-        return ProfilePoint(travel, found.u, math.sqrt(max(share, 0)))
+        effort = Effort(rough=True, offset=offset, radius=0.1, held=j, guide=self._guide)
+        lowest = descend(self.objective, start, effort)
+        if (share := self._share(lowest.distance, rise)) < -0.1 and self.watchful:
+            raise LowerPoint(lowest)
+        return ProfilePoint(travel, lowest.u, math.sqrt(max(share, 0)))
 
     def step(
         self, j: int, sign: int, travel: float, rise: float, path: list[ProfilePoint]
@@ -222,7 +222,7 @@ class Profile:
         for _ in range(_MOST_POINTS):
             if abs(point.height - 1) < _PRECISION:
                 # After a long plateau, a small share of the travel is much of the value itself.
-                most = _PRECISION * abs(point.u[j] - self.objective.zeros[j])
+                most = _PRECISION * abs(point.u[j] - self.objective.space.zeros[j])
                 rest = np.clip(point.travel / point.height - point.travel, -most, most)
                 return point._replace(travel=point.travel + float(rest))
             if point.height < 1:
@@ -249,7 +249,7 @@ class Profile:
         if outside is None:
             return inside.travel * min(1.02 / max(inside.height, 1e-9), 6)
         # The parameter's own values at the bracket, in units of its range.
-        origin = self.basin.u[j] - self.objective.zeros[j]
+        origin = self.basin.u[j] - self.objective.space.zeros[j]
         near, far = origin + sign * inside.travel, origin + sign * outside.travel
         width = outside.travel - inside.travel
         if width <= _PRECISION * min(inside.travel, 3 * abs(near)) or width < 1e-12:

@@ -5,43 +5,44 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._data.variables import Space
 from calframe._search.basin import Basin, Levels
-from calframe._search.batch_descent import Cost, descend_many
+from calframe._search.descent import Effort, descend, descend_all
 from calframe._search.discrete_norm import p_norm
 from calframe._search.objective import Objective
 from calframe._search.search import SearchResult
 
-# The shares of the way to each bound at which a costly simulator's profile is found.
+# The shares of the way to each bound at which a costly simulator's profile is search.
 _SHARES = 0.04, 0.15, 0.45, 1.0
 # With more parameters than this, the others follow to first order only.
 _MOST_REFITTED = 8
+# This offset finds a distance to four digits, which is finer than a picture shows.
+_DRAWN_OFFSET = 0.01
 
 
-def _relax(
-    objective: Objective, cost: Cost, levels: Levels, units: Array, j: int, cross: bool
-) -> Array:
+def _relax(objective: Objective, levels: Levels, units: Array, j: int, cross: bool) -> Array:
     """The best of the other coordinates at each row's coordinate `j`."""
-    held = np.tile(np.arange(units.shape[1]) == j, (len(units), 1))
-    units, values = descend_many(objective, cost, levels, units, held=held, iterations=20)
-    if cross:
-        # A row may end in a worse local minimum than the others, so it restarts from theirs.
-        count = len(units)
-        crossed = np.where(held[0], units[:, None], units).reshape(count * count, -1)
-        tried = cost(objective.many(levels, crossed)).reshape(count, count)
-        np.fill_diagonal(tried, np.inf)
-        starts = np.where(held, units, units[tried.argmin(axis=1)])
-        others, reached = descend_many(objective, cost, levels, starts, held=held, iterations=12)
-        units = np.where((reached < values)[:, None], others, units)
-    return units
+    effort = Effort(rough=True, offset=_DRAWN_OFFSET, radius=0.15, iterations=20, held=j)
+    minima = descend_all(objective, [Basin(u, levels) for u in units], effort)
+    units = np.array([basin.u for basin in minima])
+    if not cross:
+        return units
+    # A row may end in a worse local minimum than the others, so it restarts from theirs.
+    count, held = len(units), np.arange(units.shape[1]) == j
+    crossed = np.where(held, units[:, None], units).reshape(count * count, -1)
+    tried = objective.distances(levels, crossed).reshape(count, count)
+    np.fill_diagonal(tried, np.inf)
+    starts = np.where(held, units, units[tried.argmin(axis=1)])
+    others = descend_all(objective, [Basin(u, levels) for u in starts], effort)
+    pairs = zip(minima, others, strict=True)
+    return np.array([min(pair, key=lambda basin: basin.distance).u for pair in pairs])
 
 
-def _on_grid(found: SearchResult, j: int) -> tuple[Array, Array]:
+def _on_grid(search: SearchResult, j: int) -> tuple[Array, Array]:
     """Unit coordinates along parameter `j`, and the least distance at each."""
-    objective, basins = found.coarse, found.basins
+    objective, basins = search.coarse, search.basins
     q = len(objective.space.free)
-    cost = Cost(objective.norm.p, objective.residuals(basins[0].levels, basins[0].u))
     # With many quadrature nodes each step is expensive, so the profile has fewer points.
     count = (121 if q == 1 else 31 if q <= 4 else 15) // (1 if len(objective.target) < 5000 else 3)
-    count = min(count, 49) if objective.meter else count
+    count = count if objective.policy.profiles_on_grid else min(count, 49)
     low, high = objective.space.scanned[:, j]
     values = np.unique([*np.linspace(low, high, count), *(b.u[j] for b in basins)])
     least = np.full(len(values), np.inf)
@@ -52,16 +53,16 @@ def _on_grid(found: SearchResult, j: int) -> tuple[Array, Array]:
             units[values == other.u[j]] = other.u
         units[:, j] = values
         if q > 1 and objective.linear:
-            units = _relax(objective, cost, basin.levels, units, j, q > 4)
+            units = _relax(objective, basin.levels, units, j, q > 4)
         least = np.minimum(least, objective.distances(basin.levels, units))
     return values, least
 
 
-def _outward(found: SearchResult, j: int) -> tuple[Array, Array]:
+def _outward(search: SearchResult, j: int) -> tuple[Array, Array]:
     """The same from a few points on each side of the best minimum, for a simulator that costs."""
-    objective, (best, *others) = found.coarse, found.basins
+    objective, (best, *others) = search.coarse, search.basins
     r = objective.residuals(best.levels, best.u)
-    slopes, least = objective.slopes(best.levels, best.u, r), p_norm(r, objective.norm.p)
+    slopes, least = objective.slopes(best), p_norm(r, objective.norm.p)
     # How the other parameters follow this one, to first order.
     lengths = np.linalg.norm(slopes, axis=0) * (np.arange(len(best.u)) != j)
     scaled = np.divide(slopes, lengths, out=0 * slopes, where=lengths > 0)
@@ -75,7 +76,9 @@ def _outward(found: SearchResult, j: int) -> tuple[Array, Array]:
             distances = objective.distances(best.levels, guesses)
             basin = Basin(guesses[distances.argmin()], best.levels, float(distances.min()))
             if len(u) <= _MOST_REFITTED and objective.linear:
-                basin = objective.descend(basin, rough=True, offset=0.3, radius=0.2, held=j)
+                basin = descend(
+                    objective, basin, Effort(rough=True, offset=0.3, radius=0.2, held=j)
+                )
             u, direction = basin.u, (basin.u - u) / (value - u[j] or 1)
             knots[value] = min(basin.distance, knots.get(value, np.inf))
     traced = np.array(sorted(knots.items())).T
@@ -88,17 +91,17 @@ def _outward(found: SearchResult, j: int) -> tuple[Array, Array]:
     return values, np.hypot(least, np.interp(values, places, roots))
 
 
-def profile_curves(found: SearchResult) -> dict[str, Array]:
+def profile_curves(search: SearchResult) -> dict[str, Array]:
     """For each parameter that varies, rows (2, points) of its values and the distances there."""
-    space, basins, curves = found.coarse.space, found.basins, {}
-    trace = _outward if found.coarse.meter and len(space.free) > 1 else _on_grid
+    space, basins, curves = search.coarse.space, search.basins, {}
+    trace = _on_grid if search.coarse.policy.profiles_on_grid or len(space.free) < 2 else _outward
     for j, variable in enumerate(space.free):
-        units, least = trace(found, j)
+        units, least = trace(search, j)
         along = Space([variable]).from_unit(units[:, None])[:, 0]
         curves[variable.name] = np.array([along, np.where(np.isfinite(least), least, np.nan)])
     for j, variable in enumerate(v for v in space.variables if v.levels):
         if len(variable.levels) > 1:
             reached = [[b.distance for b in basins if b.levels[j] == v] for v in variable.levels]
-            least = np.array([min(own, default=np.nan) for own in reached])
+            least = np.array([min(distances, default=np.nan) for distances in reached])
             curves[variable.name] = np.array([variable.levels, least])
     return {name: curves[name] for name in space.names if name in curves}

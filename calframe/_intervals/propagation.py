@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from calframe._base.arrays import Array
-from calframe._intervals.influence import Linearization
+from calframe._intervals.cost import Cost
+from calframe._intervals.influence import Influence
 from calframe._intervals.profile import AGREEMENT, Intervals, Profile
 from calframe._intervals.target_error import TargetError
-from calframe._search.batch_descent import Cost
 from calframe._search.search import SearchResult
 
 # Beyond this many rivals, the rest count as points.
@@ -20,18 +20,18 @@ _MOST_PROFILED = 4
 class Propagation:
     """The uncertainty of one search's result, in unit coordinates. `p` replaces the norm's."""
 
-    def __init__(self, found: SearchResult, errors: TargetError, p: float | None = None) -> None:
-        self.found, self.errors, self.objective = found, errors, found.coarse
-        best = found.basins[0]
+    def __init__(self, search: SearchResult, errors: TargetError, p: float | None = None) -> None:
+        self.search, self.errors, self.objective = search, errors, search.coarse
+        best = search.best
         self.cost = Cost(p or self.objective.norm.p, self.objective.residuals(best.levels, best.u))
         self.multiplier = float(stdtrit(min(errors.degrees_of_freedom, 1e9), 0.975))
 
     @cached_property
-    def _first(self) -> tuple[Linearization, Array]:
+    def _first(self) -> tuple[Influence, Array]:
         """The best minimum, and its covariance from the target. Curvature costs calls."""
         # Classical standard errors, as NIST certifies them, leave the curvature out.
-        projected, free = self.errors.residual_sd is None, self.objective.meter is None
-        local = Linearization(self.objective, self.cost, self.found.basins[0], projected and free)
+        curved = self.errors.residual_sd is None and self.objective.policy.always_curved
+        local = Influence(self.objective, self.cost, self.search.best, curved)
         return local, self._field(local)
 
     @property
@@ -46,11 +46,11 @@ class Propagation:
         return bool(local.value > self.rises(local, self.field_variances).max(initial=0))
 
     @cached_property
-    def local(self) -> Linearization:
+    def local(self) -> Influence:
         local = self._first[0]
         if local.curved or self.errors.residual_sd is not None or not self.misfits:
             return local
-        return Linearization(self.objective, self.cost, local.basin, True)
+        return Influence(self.objective, self.cost, local.basin, True)
 
     @cached_property
     def inflation(self) -> float:
@@ -65,9 +65,9 @@ class Propagation:
     @cached_property
     def variances(self) -> Array:
         """Each parameter's, from all sources."""
-        return np.maximum(np.sum(self.parts, axis=0).diagonal(), 0) + self.found.shift**2
+        return np.maximum(np.sum(self.parts, axis=0).diagonal(), 0) + self.search.shift**2
 
-    def _field(self, local: Linearization) -> Array:
+    def _field(self, local: Influence) -> Array:
         return self._of_sums(local.gain)
 
     def _of_sums(self, weights: Array) -> Array:
@@ -79,7 +79,7 @@ class Propagation:
             return np.zeros((len(weights),) * 2)
         return errors.reality.project(self.objective.norm.points, self.objective.pull_back(weights))
 
-    def rises(self, local: Linearization, variances: Array) -> Array:
+    def rises(self, local: Influence, variances: Array) -> Array:
         """The rise in each profile at which a quadratic cost gives the linearised interval.
 
         For least squares that is the likelihood ratio's. Where a parameter has no slope to go by,
@@ -93,10 +93,10 @@ class Propagation:
         return self.multiplier**2 / 2 * ratios
 
     @cached_property
-    def rivals(self) -> list[tuple[Linearization, float]]:
+    def rivals(self) -> list[tuple[Influence, float]]:
         """The other minima that could be the lowest, each with the share of the margin left."""
         best, t = self.local, self.multiplier
-        others = [Linearization(self.objective, self.cost, b, False) for b in self.found.basins[1:]]
+        others = [Influence(self.objective, self.cost, b, False) for b in self.search.basins[1:]]
         if not (others := [other for other in others if np.isfinite(other.value)]):
             return []
         emulated = [best.emulator_cost_variance() + o.emulator_cost_variance() for o in others]
@@ -112,14 +112,17 @@ class Propagation:
             (other, float(share)) for other, share in zip(others, left, strict=True) if share > 0
         ]
 
-    def intervals(self, local: Linearization, rises: Array, watchful: bool) -> Intervals:
+    def intervals(self, local: Influence, rises: Array, watchful: bool) -> Intervals:
         """The intervals about one minimum. A negative rise leaves its parameter as a point."""
-        fine, gradient = self.found.objective, local.psi @ local.slopes
+        fine, gradient = self.search.objective, local.psi @ local.slopes
         # A rise lost in rounding cannot be checked, nor does it need to be unless the cost is flat.
-        lost = 1e3 * (fine.noise * local.value + math.sqrt(2 * local.value) * fine.floor / 1e3)
+        lost = 1e3 * (
+            fine.steps.precision * local.value + math.sqrt(2 * local.value) * fine.floor / 1e3
+        )
         lost += 1e6 * fine.floor**2 + 1e-140
         checked = (rises > lost) | local.flat
-        agreement = AGREEMENT / (4 if self.errors.profiled else 1)
+        # A profile's ends give a deviance's standard errors too, so they are found more closely.
+        agreement = AGREEMENT / 4 if self.errors.profiled else AGREEMENT
         profile = Profile(fine, local.basin, gradient, local.hessian, watchful, agreement)
         return profile.intervals(
             np.where(local.flat & (rises >= 0), np.maximum(rises, lost), rises), checked

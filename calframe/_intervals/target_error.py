@@ -17,6 +17,8 @@ from calframe._surrogates.reality import Reality
 
 # With fewer degrees of freedom left for the noise, a surrogate may have taken it for signal.
 _FEW = 7
+# Each response has noise of its own size if all have this many residuals to show it.
+_ENOUGH_ALONE = 5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -63,26 +65,28 @@ def surrogate_error(fit: FieldFit, norm: DiscreteNorm, warn: Warn) -> TargetErro
 
 
 def residual_error(
-    fit: FieldFit, found: SearchResult, sd: ArrayLike | None, ratio: float | None
+    fit: FieldFit, search: SearchResult, sd: ArrayLike | None, ratio: float | None
 ) -> TargetError | None:
     """The error as independent noise on the residuals; None if nothing tells its size.
 
     Their `sd` is estimated unless it is given. `ratio` is that of the noise's variance to the
     residuals', in a norm that has fitted one.
     """
-    objective, best, df = found.coarse, found.basins[0], fit.responses.degrees_of_freedom
+    objective, best, left = search.coarse, search.best, fit.responses.degrees_of_freedom
     r = objective.residuals(best.levels, best.u)
+    spare = len(r) - len(best.u)
     if sd is None and ratio and fit.noise.level:
         sd = np.sqrt(fit.noise.level / ratio)
-    elif sd is None and ratio and (left := fit.noise.repeats + len(r) - len(best.u)) >= 1:
-        sd, df = np.sqrt((r @ r + fit.noise.scatter / ratio) / left), left
+    elif sd is None and ratio and fit.noise.repeats + spare >= 1:
+        left = fit.noise.repeats + spare
+        sd = np.sqrt((r @ r + fit.noise.scatter / ratio) / left)
     elif sd is None:
-        if (df := len(r) - len(best.u)) < 1:
+        if (left := spare) < 1:
             return None
         squares: Any = np.mean(r**2)
         response = fit.responses.layout.split(objective.norm.points)[1]
-        if len(response) == len(r) and np.bincount(response).min() >= 5:
+        if len(response) == len(r) and np.bincount(response).min() >= _ENOUGH_ALONE:
             squares = (np.bincount(response, r**2) / np.bincount(response))[response]
-        sd = np.sqrt(squares * len(r) / df)
+        sd = np.sqrt(squares * len(r) / left)
     residual_sd = np.full(len(r), np.asarray(sd, dtype=float))
-    return TargetError(residual_sd=residual_sd, degrees_of_freedom=df)
+    return TargetError(residual_sd=residual_sd, degrees_of_freedom=left)

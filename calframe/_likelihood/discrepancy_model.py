@@ -123,7 +123,7 @@ class Discrepancy(ABC):
         """The diagonal (m,) of the `covariance` among the points `a`."""
         blocks = np.split(a, range(_BLOCK, len(a), _BLOCK))
         return np.concatenate(
-            [self.covariance(data, own, own, values).diagonal() for own in blocks]
+            [self.covariance(data, block, block, values).diagonal() for block in blocks]
         )
 
     def log_prior(self, data: DiscrepancyData, values: Mapping[str, Array]) -> Array | None:

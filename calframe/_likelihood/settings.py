@@ -39,25 +39,25 @@ class Setting:
             return self.centre + np.log(np.tan(np.pi * shares / 2))
         return self.centre + self.spread * ndtri(shares)
 
-    def log_density(self, h: Array) -> Array:
+    def log_density(self, logs: Array) -> Array:
         if self.prior is not None:
-            return self.prior.logpdf(np.exp(h)) + h
+            return self.prior.logpdf(np.exp(logs)) + logs
         if self.half_cauchy:
-            return -np.logaddexp(h - self.centre, self.centre - h)
-        return -(((h - self.centre) / self.spread) ** 2) / 2
+            return -np.logaddexp(logs - self.centre, self.centre - logs)
+        return -(((logs - self.centre) / self.spread) ** 2) / 2
 
 
 def with_priors(settings: list[Setting], given: Mapping[str, Any]) -> list[Setting]:
     """The `settings` under the user's priors, which name each in full or without its brackets."""
-    known = {name for own in settings for name in (own.name, own.name.partition("[")[0])}
+    names = {name for each in settings for name in (each.name, each.name.partition("[")[0])}
     priors = {}
     for key, choice in given.items():
-        if key not in known | {"scale", "ratio", "sd"}:
-            raise unknown("estimator.priors key", key, known | {"scale", "ratio", "sd"})
+        if key not in names | {"scale", "ratio", "sd"}:
+            raise unknown("estimator.priors key", key, names | {"scale", "ratio", "sd"})
         priors[key] = distribution(choice, f"estimator.priors.{key}")
         if not priors[key].sf(0) > 1e-12:
             raise InputError(f"estimator.priors.{key} has no mass above 0. Move it.")
-        if key not in known:
+        if key not in names:
             raise InputError(
                 f"estimator.priors.{key} is not a setting of this model: it is fixed, or "
                 "belongs to a part that the model lacks. Remove it."

@@ -1,14 +1,12 @@
-"""The simulator near one θ as a linear function, from one call for each parameter."""
+"""A linearisation about one θ that can be stored, and then be made at any x."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from calframe._base.arrays import Array
-from calframe._linearisation.differences import forward_steps
-from calframe._search.basin import Basin
-from calframe._search.objective import Objective
+from calframe._linearisation.lineariser import Lineariser
+from calframe._linearisation.walls import Edge
 from calframe._simulation.model import Section
 
 
@@ -20,22 +18,43 @@ class Stencil:
     steps: Array
 
     @classmethod
-    def around(cls, objective: Objective, basin: Basin, *, central: bool = False) -> "Stencil":
-        """With the steps of a descent's one-sided differences, or its longer `central` ones."""
-        u, levels = basin.u, basin.levels
-        shifts = np.diag(steps := objective.steps(u, central))
-        u = objective.with_room(levels, u, steps)
-        if central or not len(u):
-            shifts = np.where(u + shifts > 1, -shifts, shifts)
-            if walls := objective.walls(levels, basin.edge):
-                shifts[~walls.allow(u + shifts)] *= -1
+    def around(
+        cls,
+        lineariser: Lineariser,
+        levels: tuple[float, ...],
+        u: Array,
+        edge: Edge | None = None,
+        *,
+        long: bool = False,
+    ) -> "Stencil":
+        """With the steps of one-sided differences, whose values a descent has often paid for.
+
+        `long` steps are those of central differences, and are chosen at no call.
+        """
+        lengths = lineariser.steps.central(u) if long else lineariser.steps.one_sided(u)
+        u = lineariser.with_room(levels, u[None], lengths[None])[0]
+        if long or not len(u) or lineariser.section.has_slopes:
+            steps = np.where(u + lengths > 1, -lengths, lengths)
+            if walls := lineariser.walls(levels, edge):
+                steps[~walls.allow(u + np.diag(steps))] *= -1
         else:
-            shifts = forward_steps(partial(objective.many, levels), u, shifts)[0]
-        thetas = objective.space.from_unit(np.vstack([u, u + shifts]), levels)
-        return cls(thetas, shifts.diagonal().copy())
+            every = np.arange(len(u))
+            steps = lineariser.one_sided_steps(levels, u[None], every, lengths[None])[1][0]
+        return cls(lineariser.space.from_unit(np.vstack([u, u + np.diag(steps)]), levels), steps)
 
     def expand(self, section: Section) -> tuple[Array, Array]:
         """The values (n,), and their slopes (n, q) by the unit coordinates; 0 where not finite."""
-        values = section.mean(self.thetas)
-        slopes = (values[1:] - values[0]).T / self.steps
-        return values[0], np.where(np.isfinite(slopes), slopes, 0.0)
+        exact = section.slopes(self.thetas[:1]) if section.has_slopes else None
+        if exact is None:
+            values = section.mean(self.thetas)
+            return values[0], _finite((values[1:] - values[0]).T / self.steps)
+        moves = self.thetas[1:] - self.thetas[0]
+        lacking = (moves != 0) @ ~np.isfinite(exact[0]).all(axis=0)
+        values = section.mean(self.thetas[np.append(True, lacking)])
+        changes = _finite(exact[0]) @ moves.T
+        changes[:, lacking] = (values[1:] - values[0]).T
+        return values[0], _finite(changes / self.steps)
+
+
+def _finite(slopes: Array) -> Array:
+    return np.where(np.isfinite(slopes), slopes, 0.0)

@@ -76,7 +76,7 @@ class Walls:
 
     def restore(self, u: Array, margin: float = 1e-12) -> Array:
         """The nearest point that is `margin` inside the walls, if Newton's method finds one."""
-        for _ in range(20 * bool(len(u))):
+        for _ in range(20 if len(u) else 0):
             normals, room = self.planes(u)
             if np.all(room >= margin / 2):
                 break

@@ -36,7 +36,7 @@ class Progress:
 
 
 class LogDensity:
-    """The log posterior up to a constant, for many points at once. No call changes it.
+    """The log posterior up to a constant, for many points at once.
 
     log p(θ, ψ | y) = log p(y | θ, ψ) + log p(θ) + log p(ψ), for the model's settings ψ.
 
@@ -81,16 +81,17 @@ class LogDensity:
         self._posterior, self.ridge = posterior, ridge
         self.chains, self.ess, self.max_draws = wanted
         self.parameters = Parameters(posterior.space)
-        self.settings = tuple(own.name for own in posterior.settings)
+        model = self._model = posterior.model
+        self.settings = tuple(setting.name for setting in model.settings)
         q = self._q = posterior.q
         self.dimension = size = q + len(self.settings)
-        centres = np.tile([own.centre for own in posterior.settings], (len(guesses[0]), 1))
+        centres = np.tile([setting.centre for setting in model.settings], (len(guesses[0]), 1))
         self.means = np.hstack([guesses[0], centres])
         self.covariances = np.zeros((len(centres), size, size))
         self.covariances[:, :q, :q] = guesses[1]
-        self.covariances[:, q:, q:] = np.diag([own.spread**2 for own in posterior.settings])
-        shares = posterior.shares and q and self.settings and posterior.n >= 24
-        self.cloud = int(np.clip(posterior.n // 8, 4, 32)) if shares else 1
+        self.covariances[:, q:, q:] = np.diag([setting.spread**2 for setting in model.settings])
+        shares = posterior.shares and q and self.settings and model.n >= 24
+        self.cloud = int(np.clip(model.n // 8, 4, 32)) if shares else 1
         self._keys: list[Array] = []
         self._squares: list[Array] = []
 
@@ -116,15 +117,13 @@ class LogDensity:
         the log density of z, and the unit coordinates. None if the model has no such coordinates.
         """
         posterior = self._posterior
-        plain = posterior.varying.continuous.all() and not posterior.model.orthogonality
-        if not (self._q and posterior.normal and plain) or any(
-            v.integer for v in posterior.space.free
-        ):
+        smooth = posterior.continuous.all() and not any(v.integer for v in posterior.space.free)
+        if not (self._q and smooth and self._model.normal) or self._model.orthogonality:
             return None
-        own = Standardised(posterior, np.clip(unit, 0, 1))
+        standardised = Standardised(posterior, np.clip(unit, 0, 1))
 
         def evaluate(z: Array, settings: Array) -> tuple[Array, Array]:
-            values, units, squares = own(z, settings)
+            values, units, squares = standardised(z, settings)
             self._remember(units, settings, squares)
             return values, units
 
@@ -135,8 +134,8 @@ class LogDensity:
         q, (middle, sd) = self._q, (self.means[0], np.sqrt(self.covariances[0].diagonal()))
         # Reflection turns a wide guess into the uniform distribution.
         units = np.abs((middle[:q] + 1.2 * sd[:q] * rng.normal(size=(count, q)) + 1) % 2 - 1)
-        h = middle[q:] + np.minimum(sd[q:], 1) * rng.normal(size=(count, len(self.settings)))
-        return scatter(self._posterior, units, h, rng)
+        logs = middle[q:] + np.minimum(sd[q:], 1) * rng.normal(size=(count, len(self.settings)))
+        return scatter(self._posterior, units, logs, rng)
 
     def valley(self, points: Array) -> tuple[list[int], Callable[[Array], Array]] | None:
         """If `points` lie in a narrow, curved valley: the axes across it, and its floor on them.
@@ -144,14 +143,14 @@ class LogDensity:
         The floor (m, axes) is a function of the other unit coordinates (m, q), and takes three
         calls of the simulator. Measured from it, the valley is straight, and no volume changes.
         """
-        found = find_valley(self._posterior, points)
-        return (found.axes, found) if found else None
+        valley = find_valley(self._posterior, points)
+        return (valley.axes, valley) if valley else None
 
     def start(self, count: int, rng: np.random.Generator) -> Array:
         """`count` distinct points where the density is high, from which chains may start."""
         size = max(50 * count, 500)
         which = rng.integers(len(self.means), size=size)
-        roots = np.array([scaled_root(own) for own in self.covariances])[which]
+        roots = np.array([scaled_root(guess) for guess in self.covariances])[which]
         points = self.means[which] + (rng.normal(size=(size, 1, self.dimension)) @ roots)[:, 0] / 2
         points[:, : self._q] = np.abs((points[:, : self._q] + 1) % 2 - 1)
         return points[np.argsort(-self(points), kind="stable")[:count]]
@@ -161,15 +160,16 @@ class LogDensity:
 
         The posterior over that density is the likelihood that a nested sampler needs.
         """
-        pairs = list(zip(self._posterior.settings, cube.T[self._q :], strict=True))
-        logs = [own.quantile(np.clip(shares, 1e-12, 1 - 1e-12)) for own, shares in pairs]
+        pairs = list(zip(self._model.settings, cube.T[self._q :], strict=True))
+        logs = [each.quantile(np.clip(shares, 1e-12, 1 - 1e-12)) for each, shares in pairs]
         made = sum(
-            (own.log_density(h) for (own, _), h in zip(pairs, logs, strict=True)), 0 * cube[:, 0]
+            (each.log_density(column) for (each, _), column in zip(pairs, logs, strict=True)),
+            0 * cube[:, 0],
         )
         return np.column_stack([cube[:, : self._q], *logs]), made
 
     def _remember(self, units: Array, settings: Array, squares: Array) -> None:
-        if self._posterior.integrated:
+        if self._model.integrated:
             self._keys.append((_key(units) + 3 * _key(settings)[:, None]).ravel())
             self._squares.append(squares.ravel())
 
@@ -177,9 +177,9 @@ class LogDensity:
         """Those of the residuals, which draws of σ need. The core's own, and may change."""
         units, settings = points[:, : self._q], points[:, self._q :]
         wanted = _key(units) + 3 * _key(settings)
-        known = np.concatenate([*self._keys, wanted[:0]])
+        seen = np.concatenate([*self._keys, wanted[:0]])
         first = np.unique(wanted, return_index=True)[1]
-        if len(new := first[~np.isin(wanted[first], known)]):
+        if len(new := first[~np.isin(wanted[first], seen)]):
             self(points[new])
         keys, squares = np.concatenate(self._keys), np.concatenate(self._squares)
         order = np.argsort(keys)

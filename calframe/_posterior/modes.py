@@ -5,10 +5,10 @@ import numpy as np
 from calframe._base.arrays import Array, Indices
 from calframe._base.errors import Warn
 from calframe._posterior.posterior import Posterior
-from calframe._posterior.seeds import prior_guess
 from calframe._search.estimate import Minimum
 from calframe._search.findings import at_constraint, confounded, loose
 
+# Binomial weights, which smooth a histogram of 60 bins over about three of them.
 _SMOOTHING = np.array([1, 8, 28, 56, 70, 56, 28, 8, 1]) / 256
 
 
@@ -20,7 +20,7 @@ def split_modes(units: Array) -> list[Indices]:
             continue
         counts, edges = np.histogram(column, 60, (low, high))
         density = np.convolve(np.pad(counts, 4, "symmetric"), _SMOOTHING, "valid")
-        rising, falling = (np.maximum.accumulate(own) for own in (density, density[::-1]))
+        rising, falling = (np.maximum.accumulate(side) for side in (density, density[::-1]))
         sides = np.minimum(rising, falling[::-1])
         below = np.cumsum(counts) / len(column)
         depth = np.where((below > 0.03) & (below < 0.97), density / np.maximum(sides, 1e-9), 1)
@@ -29,7 +29,7 @@ def split_modes(units: Array) -> list[Indices]:
             halves = [np.flatnonzero(side) for side in (left, ~left)]
             if min(map(len, halves)) < 400:
                 return halves
-            return [rows[own] for rows in halves for own in split_modes(units[rows])]
+            return [rows[part] for rows in halves for part in split_modes(units[rows])]
     return [np.arange(len(units))]
 
 
@@ -59,16 +59,16 @@ def warn_of_shape(
         )
     if flat:
         warn(*confounded(flat))
-    middle, sd = prior_guess(posterior)
+    middle, sd = posterior.space.prior_moments()
     widest = np.max([units[rows].std(axis=0) for rows in groups], axis=0)
     vague = (widest > 0.7 * sd) & varying.continuous
     if names := [name for name in np.compress(vague, varying.names).tolist() if name not in flat]:
         warn(*loose(names, "the posterior is over 70% as wide as the prior"))
     if posterior.space.constraints:
-        slack = posterior.space.slack(posterior.thetas(units))
+        slack = posterior.space.slack(posterior.space.from_cube(units))
         nearest, median = np.quantile(slack, [0.025, 0.5], axis=0)
         cube = np.random.default_rng(0).random((256, posterior.q))
-        usual = np.nanmedian(np.abs(posterior.space.slack(posterior.thetas(cube))), axis=0)
+        usual = np.nanmedian(np.abs(posterior.space.slack(posterior.space.from_cube(cube))), axis=0)
         if (binding := (nearest < 0.06 * median) & (median < usual / 3)).any():
             warn(*at_constraint(posterior.space, binding))
     places = []

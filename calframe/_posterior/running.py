@@ -12,59 +12,92 @@ from calframe._base.errors import InputError, log
 from calframe._posterior.convergence import ess_and_r_hat, tail_ess
 from calframe._posterior.density import LogDensity, Progress, Sampler
 
+# The limit that Vehtari et al. (2021) advise.
 R_HAT = 1.01
 # The settings need only enough effective draws for R-hat to mean something.
 _SETTINGS_ESS = 400
+# The fewest draws a chain that split R-hat can take, and those at which it is first computed.
 _FEWEST, _FIRST_LOOK = 8, 100
 
 
 def run_sampler(
     sampler: Sampler, density: LogDensity, rng: np.random.Generator
 ) -> tuple[Array, str]:
-    """The draws (chains, draws, dimension), and why they fall short of the targets, if they do."""
+    """The draws (chains, draws, dimension), and what to do if they fall short of the targets."""
     batches = sampler.sample(density, rng)
     if not isinstance(batches, Generator):
-        draws = _checked(batches, sampler, density, _FEWEST)
-        return draws, "" if _shortfall(draws, density)[0] < 1 else "Give the sampler more draws"
-    kept: list[Array] = []
-    spare: list[Array] = []
-    due, least, begun = 0, math.inf, time.monotonic()
+        return _advised(_checked(batches, sampler, density, _FEWEST), density)
+    chains = _Chains(density)
     try:
         batch = next(batches)
         while True:
-            if batch is None:
-                kept, spare, due, least = [], kept or spare, 0, math.inf
-            else:
-                kept.append(_checked(batch, sampler, density, 1))
-            if len(kept) <= 1:
-                started, first = time.monotonic(), sum(own.shape[1] for own in kept)
-            count = sum(own.shape[1] for own in kept)
-            due = due or (min(_FIRST_LOOK, density.max_draws) if kept else 0)
-            if kept and count >= due:
-                draws = np.concatenate(kept, axis=1)[:, : density.max_draws]
-                short, least = _shortfall(draws, density)
-                if short < 1 or count >= density.max_draws:
-                    return draws, "" if short < 1 else "Raise estimator.max_draws"
-                due = min(math.ceil(count * np.clip(1.1 * short, 1.15, 2)), density.max_draws)
-                # A sampler that starts over with each batch is timed from its very start.
-                since, made = (started, count - first) if count > first else (begun, count)
-                left = (min(short * count, density.max_draws) - count) / made
-                message = "Sampling: %d effective draws of %d; about %.0f s left"
-                log.info(message, least, density.ess, left * (time.monotonic() - since))
-            batch = batches.send(Progress(max(due - count, 1), least))
-    except (KeyboardInterrupt, StopIteration) as end:
-        stopped = isinstance(end, KeyboardInterrupt)
-        kept = kept or spare * stopped
-        if sum(own.shape[1] for own in kept) < _FEWEST:
-            if stopped:
-                raise
+            chains.add(None if batch is None else _checked(batch, sampler, density, 1))
+            if (finished := chains.judge()) is not None:
+                return finished
+            batch = batches.send(chains.progress)
+    except KeyboardInterrupt:
+        if _count(kept := chains.kept or chains.discarded) < _FEWEST:
+            raise
+        return np.concatenate(kept, axis=1), "It was interrupted: run it again to the end"
+    except StopIteration:
+        if _count(chains.kept) < _FEWEST:
             raise InputError(f"{type(sampler).__name__} yielded under {_FEWEST} draws.") from None
-        draws = np.concatenate(kept, axis=1)
-        if stopped:
-            return draws, "It was interrupted: run it again to the end"
-        return draws, "" if _shortfall(draws, density)[0] < 1 else "Give the sampler more draws"
+        return _advised(np.concatenate(chains.kept, axis=1), density)
     finally:
         batches.close()
+
+
+def _count(batches: list[Array]) -> int:
+    return sum(batch.shape[1] for batch in batches)
+
+
+def _advised(draws: Array, density: LogDensity) -> tuple[Array, str]:
+    return draws, "" if _shortfall(draws, density)[0] < 1 else "Give the sampler more draws"
+
+
+class _Chains:
+    """The batches that a sampler has yielded: those `kept`, and the last that it `discarded`."""
+
+    def __init__(self, density: LogDensity) -> None:
+        self._density, self._begun = density, time.monotonic()
+        self.kept: list[Array] = []
+        self.discarded: list[Array] = []
+        self._due, self._least_ess = 0, math.inf
+
+    def add(self, batch: Array | None) -> None:
+        """Keep a batch. None discards those so far."""
+        if batch is None:
+            self.kept, self.discarded = [], self.kept or self.discarded
+            self._due, self._least_ess = 0, math.inf
+            return
+        self.kept.append(batch)
+        if len(self.kept) == 1:
+            self._first_kept, self._due = (
+                time.monotonic(),
+                min(_FIRST_LOOK, self._density.max_draws),
+            )
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(max(self._due - _count(self.kept), 1), self._least_ess)
+
+    def judge(self) -> tuple[Array, str] | None:
+        """What `run_sampler` returns, if a look is due and finds that sampling can end."""
+        count, most = _count(self.kept), self._density.max_draws
+        if not self.kept or count < self._due:
+            return None
+        draws = np.concatenate(self.kept, axis=1)[:, :most]
+        short, self._least_ess = _shortfall(draws, self._density)
+        if short < 1 or count >= most:
+            return draws, "" if short < 1 else "Raise estimator.max_draws"
+        self._due = min(math.ceil(count * np.clip(1.1 * short, 1.15, 2)), most)
+        # A sampler that starts over with each batch is timed from its very start.
+        since, made = self._first_kept, _count(self.kept[1:])
+        since, made = (since, made) if made else (self._begun, count)
+        seconds = (min(short * count, most) - count) / made * (time.monotonic() - since)
+        message = "Sampling: %d effective draws of %d; about %.0f s left"
+        log.info(message, self._least_ess, self._density.ess, seconds)
+        return None
 
 
 def _checked(draws: Any, sampler: Sampler, density: LogDensity, fewest: int) -> Array:

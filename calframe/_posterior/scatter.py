@@ -4,94 +4,135 @@ Each is the least-squares fit to measurements with noise added, pulled toward a 
 (Oliver et al., 1996). For a linear model they are posterior draws; otherwise they only cover it.
 """
 
+from functools import partial
+
 import numpy as np
 
+from calframe._algebra.covariance import Covariance
 from calframe._base.arrays import Array, Indices
+from calframe._linearisation.lineariser import Lineariser
 from calframe._posterior.posterior import Posterior
+from calframe._search.gauss_newton import GaussNewton, Rules, side_by_side
 
-_ROUNDS, _STEP, _LONGEST = 12, 1e-6, 0.3
+# The steps of each point: first within the bounds, and then held a little inside those it met.
+_FIRST_STEPS, _LAST_STEPS = 8, 4
+# Noise of unknown size is judged anew after this many steps.
+_BETWEEN_SIZES = 2
+# A point need only come within a small share of the noise, and may start far from its fit.
+_OFFSET, _RADIUS = 0.003, 0.3
 # Simulator calls that may be spent, where there is no emulator.
 _MOST_CALLS = 12_000
 
 
-def scatter(posterior: Posterior, units: Array, h: Array, rng: np.random.Generator) -> Array:
-    """From prior draws `units` (m, q), at the settings `h`. There may be fewer."""
-    free = np.flatnonzero(posterior.varying.continuous)
-    if not posterior.uncertain:
-        units = units[: max(_MOST_CALLS // (_ROUNDS * (len(free) + 1)), 4 * len(free) + 50)]
-    if not len(free) or posterior.model.orthogonality:
-        return np.hstack([units, h[: len(units)]])
-    error = np.empty(0)
-    if posterior.uncertain:
-        error = posterior.section.covariance(posterior.thetas(units[:32])).mean(axis=0)
-    sd, parts = 1.2 * units.std(axis=0)[free] + 1e-12, []
+def scatter(posterior: Posterior, cube: Array, logs: Array, rng: np.random.Generator) -> Array:
+    """From prior draws `cube` (m, q), at the settings' `logs`. There may be fewer."""
+    model, free = posterior.model, int(posterior.continuous.sum())
+    if not model.emulated:
+        each = (_FIRST_STEPS + _LAST_STEPS) * (free + 1)
+        cube = cube[: max(_MOST_CALLS // each, 4 * free + 50)]
+    if not free or model.orthogonality:
+        return np.hstack([cube, logs[: len(cube)]])
+    error, parts = posterior.typical_error(cube[:32]), []
+    sd = 1.2 * cube.std(axis=0)[posterior.continuous] + 1e-12
     with np.errstate(all="ignore"):
-        for start in range(0, len(units), step := posterior.batch(len(free) + 1)):
-            own = units[start : start + step]
-            settings = h[start : start + len(own)]
-            factors = posterior.factors(settings, settings, lambda _: error)
-            parts.append(np.hstack([_descend(posterior, own, factors, free, sd, rng), settings]))
+        for start in range(0, len(cube), step := posterior.batch(free + 1)):
+            draws = cube[start : start + step].copy()
+            settings = logs[start : start + len(draws)]
+            fits = _Fits(posterior, draws, model.covariance(settings, error), sd, rng)
+            draws[:, posterior.continuous] = fits.points(rng)
+            parts.append(np.hstack([draws, settings]))
     return np.vstack(parts)
 
 
-def _descend(
-    posterior: Posterior,
-    start: Array,
-    factors: Array,
-    free: Indices,
-    sd: Array,
-    rng: np.random.Generator,
-) -> Array:
-    """Damped Gauss-Newton steps, side by side."""
-    m, q = len(start), len(free)
-    noise, best, trial = rng.normal(size=(m, posterior.n)), start.copy(), start.copy()
-    least, reach = np.full(m, np.inf), np.full(m, _LONGEST)
-    rows, variance = np.zeros((m, q + 1, posterior.n)), np.full(m, np.inf)
-    low, high = np.zeros((m, q)), np.ones((m, q))
-    for number in range(_ROUNDS):
-        new = posterior.project(linearised_rows(posterior, trial, free), factors)[0]
-        # Noise of unknown size is as large as the least misfit so far.
-        variance = np.fmin(variance, np.mean(new[:, -1] ** 2, axis=1) + 1e-300)
-        size = np.sqrt(variance) if posterior.integrated else np.ones(m)
-        costs = [
-            np.sum((own[:, -1] / size[:, None] + noise) ** 2, axis=1)
-            + np.sum(((at - start)[:, free] / sd) ** 2, axis=1)
-            for own, at in ((new, trial), (rows, best))
-        ]
-        better = np.isfinite(new).all(axis=(1, 2)) & ((costs[0] < costs[1]) | (least == np.inf))
-        best[better], rows[better], least[better] = trial[better], new[better], costs[0][better]
-        slopes, r = (
-            rows[:, :-1] * (sd[:, None] / size[:, None, None]),
-            rows[:, -1] / size[:, None] + noise,
-        )
-        pull = np.nan_to_num((slopes @ r[..., None])[..., 0]) + (start - best)[:, free] / sd
-        moving = ~(((best[:, free] <= low) & (pull < 0)) | ((best[:, free] >= high) & (pull > 0)))
-        normal = np.nan_to_num((slopes := slopes * moving[..., None]) @ slopes.mT)
-        normal = normal * (1 + 1e-12 * np.eye(q)) + np.eye(q)
-        move = np.nan_to_num(sd * np.linalg.solve(normal, (pull * moving)[..., None])[..., 0])
-        length = np.abs(move).max(axis=1) + 1e-300
-        reach = np.where(better, np.minimum(2 * reach, _LONGEST), np.minimum(reach, length) / 3)
-        trial[:, free] = (best[:, free] + move * np.minimum(1, reach / length)[:, None]).clip(
-            low, high
-        )
-        if number == _ROUNDS - 5:
-            # A descent piles up on a bound, where the posterior only falls off from it.
-            inward = np.minimum(rng.exponential(size=(m, q)) * sd / (np.abs(pull) + 4), 0.3)
-            low, high = (1 - moving) * (pull < 0) * inward, 1 - (1 - moving) * (pull > 0) * inward
-            trial[:, free], least[:] = trial[:, free].clip(low, high), np.inf
-            reach[:] = _LONGEST
-    return best
+class _Fits:
+    """The problems of some `draws`, each with its `covariance`, under a prior of this `sd`."""
 
+    def __init__(
+        self,
+        posterior: Posterior,
+        draws: Array,
+        covariance: Covariance,
+        sd: Array,
+        rng: np.random.Generator,
+    ) -> None:
+        self._model, self._covariance, self._sd = posterior.model, covariance, sd
+        section = posterior.setup.model.remembering().at(self._model.geometry.x)
+        self._lineariser = Lineariser(posterior.space, section, posterior.lineariser.steps)
+        self._levels, self._draws = posterior.levels_at(draws), draws[:, posterior.continuous]
+        self._noise = rng.normal(size=(len(draws), self._model.n))
+        self._units, self._sizes = self._draws.copy(), np.ones(len(draws))
+        # Each descent's own unit cube is this box.
+        self._low, self._width = np.zeros_like(self._units), np.ones_like(self._units)
 
-def linearised_rows(posterior: Posterior, units: Array, free: Indices) -> Array:
-    """Rows (m, free + 1, n): the simulator's slopes, and the differences from the measurements."""
-    thetas, section = posterior.thetas(units), posterior.section
-    values = section.mean(thetas)
-    if (slopes := section.slopes(thetas)) is not None:
-        return np.concatenate([slopes.mT, (posterior.y - values)[:, None]], axis=1)
-    rows = []
-    for j in free:
-        moved, step = units.copy(), np.where(units[:, j] + _STEP <= 1, _STEP, -_STEP)
-        moved[:, j] += step
-        rows.append((section.mean(posterior.thetas(moved)) - values) / step[:, None])
-    return np.stack([*rows, posterior.y - values], axis=1)
+    def points(self, rng: np.random.Generator) -> Array:
+        """The unit coordinates of the fits."""
+        rows = np.arange(len(self._units))
+        if self._model.integrated:
+            self._descend_with_sizes(rows)
+        else:
+            self._descend(rows, _FIRST_STEPS)
+        # A descent piles up on a bound, where the posterior only falls off from it.
+        rows = np.flatnonzero((np.abs(self._units - 0.5) >= 0.5).any(axis=1))
+        if len(rows):
+            units = self._units[rows]
+            gradient = np.einsum(
+                "mrq,mr->mq", self._slopes(rows, units), self._residuals(rows, units)
+            )
+            inward = rng.exponential(size=units.shape) / (
+                np.nan_to_num(np.abs(gradient)) + 4 / self._sd
+            )
+            inward = np.minimum(inward, _RADIUS)
+            self._low[rows] = np.where(units <= 0, inward, 0)
+            self._width[rows] = 1 - np.where((units <= 0) | (units >= 1), inward, 0)
+            self._descend(rows, _LAST_STEPS)
+        return self._units
+
+    def _descend_with_sizes(self, rows: Indices) -> None:
+        """Noise of unknown size is taken to be as large as the least misfit so far."""
+        self._sizes[:] = np.inf
+        unfinished = np.ones(len(rows), dtype=bool)
+        for _ in range(_FIRST_STEPS // _BETWEEN_SIZES):
+            misfits = np.sqrt(np.mean(self._misfit(rows, self._units[rows]) ** 2, axis=1) + 1e-300)
+            unfinished |= misfits < 0.9 * self._sizes[rows]
+            self._sizes[rows] = np.fmin(self._sizes[rows], misfits)
+            if not len(rows := rows[unfinished]):
+                break
+            unfinished = ~self._descend(rows, _BETWEEN_SIZES)
+
+    def _whitened(self, rows: Indices, columns: Array) -> Array:
+        every = np.zeros((len(self._units), *columns.shape[1:]))
+        every[rows] = columns
+        return self._model.whiten(every, self._covariance)[0][rows]
+
+    def _misfit(self, rows: Indices, units: Array) -> Array:
+        differences = self._model.y - self._lineariser.values(self._levels[rows], units)
+        return self._whitened(rows, differences[..., None])[..., 0]
+
+    def _residuals(self, rows: Indices, units: Array) -> Array:
+        of_data = self._misfit(rows, units) / self._sizes[rows, None] + self._noise[rows]
+        return np.hstack([of_data, (units - self._draws[rows]) / self._sd])
+
+    def _slopes(self, rows: Indices, units: Array) -> Array:
+        slopes = self._lineariser.slopes(self._levels[rows], units, central=False)
+        of_data = -np.nan_to_num(self._whitened(rows, slopes)) / self._sizes[rows, None, None]
+        of_prior = np.broadcast_to(np.diag(1 / self._sd), (len(rows), *[len(self._sd)] * 2))
+        return np.concatenate([of_data, of_prior], axis=1)
+
+    def _in_boxes(self, slopes: bool, rows: Indices, numbers: list[int], points: Array) -> Array:
+        rows = rows[numbers]
+        units = np.minimum(self._low[rows] + points * self._width[rows], 1)
+        if slopes:
+            return self._slopes(rows, units) * self._width[rows, None]
+        return self._residuals(rows, units)
+
+    def _descend(self, rows: Indices, iterations: int) -> Array:
+        """Move the points of these `rows` down. Returns whether each has converged."""
+        rules = Rules(tolerance=1e-7, offset=_OFFSET, iterations=iterations, radius=_RADIUS)
+        low, width = self._low[rows], self._width[rows]
+        starts = np.clip((self._units[rows] - low) / width, 0, 1)
+        descents = [GaussNewton(start, rules).run() for start in starts]
+        ends = side_by_side(
+            descents, *(partial(self._in_boxes, kind, rows) for kind in (False, True))
+        )
+        self._units[rows] = np.minimum(low + np.array([end.u for end in ends]) * width, 1)
+        return np.array([end.converged for end in ends])

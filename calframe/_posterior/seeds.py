@@ -5,8 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from calframe._base.arrays import Array
-from calframe._data.parameters import Parameters
-from calframe._data.variables import Space
 from calframe._intervals.local_model import Region
 from calframe._posterior.posterior import Posterior
 from calframe._search.basin import Basin
@@ -16,52 +14,42 @@ from calframe._search.objective import Objective
 
 def least_squares(posterior: Posterior) -> Objective:
     """Least squares about the trend, in units of the noise."""
-    relative = posterior.relative
+    model, relative = posterior.model, posterior.model.relative
     weights = np.where(relative > 0, relative, relative[relative > 0].min(initial=1.0)) ** -0.5
-    axes = np.linalg.qr(weights[:, None] * posterior.basis)[0]
+    axes = np.linalg.qr(weights[:, None] * model.basis)[0]
 
     def residuals(difference: Array) -> Array:
         weighted = (weights * difference.T).T
         return weighted - axes @ (axes.T @ weighted)
 
-    norm = DiscreteNorm(points=posterior.geometry.x, residuals=residuals, exact=True)
-    return Objective(posterior.space, norm, posterior.y, posterior.section, batches=True)
-
-
-def prior_guess(posterior: Posterior) -> tuple[Array, Array]:
-    """The middle and the standard deviation of each prior, in unit coordinates."""
-    middle, sd = np.full(posterior.q, 0.5), np.full(posterior.q, 12**-0.5)
-    for j, v in enumerate(posterior.varying.variables):
-        if v.prior is not None:
-            values = np.clip(v.prior_quantiles(np.linspace(0, 1, 42)[1:-1]), *v.limits)
-            unit = Space([v]).to_unit(values[:, None])
-            middle[j], sd[j] = unit.mean(), max(unit.std(), 1e-9)
-    return middle, sd
+    norm = DiscreteNorm(points=model.geometry.x, residuals=residuals, exact=True)
+    return Objective(posterior.lineariser, norm, model.y, batches=True)
 
 
 def seeds(posterior: Posterior, misfit: Objective, basins: list[Basin]) -> tuple[Array, Array]:
     """The means and covariances of the prior, and of an approximation at each minimum."""
-    middle, sd = prior_guess(posterior)
+    middle, sd = posterior.space.prior_moments()
     means, shapes, varying = [middle], [np.diag(1.5 * sd**2)], posterior.varying
-    informed = np.array([v.prior is not None for v in varying.variables], dtype=bool)
+    model, space = posterior.model, posterior.space
     free = np.ix_(varying.continuous, varying.continuous)
     for basin in basins[:6]:
-        theta = posterior.space.label(posterior.space.from_unit(basin.u, basin.levels))
-        centre, precision = middle.copy(), np.zeros((posterior.q, posterior.q))
-        for j, v in enumerate(varying.variables):
-            if v.levels:
-                centre[j] = (v.levels.index(theta[v.name]) + 0.5) / len(v.levels)
-                precision[j, j] = 12 * (len(v.levels) ** 2 - 1)
+        centre = space.to_cube(space.from_unit(basin.u[None], basin.levels))[0]
+        # With the prior's, this is the precision of an even spread over one level's share.
+        precision = np.diag([12.0 * max(len(v.levels) ** 2 - 1, 0) for v in varying.variables])
         if len(basin.u):
-            slopes = misfit.slopes(basin.levels, basin.u, misfit.residuals(basin.levels, basin.u))
-            variance = basin.distance**2 / max(posterior.n - len(basin.u), 1)
+            slopes = misfit.slopes(basin)
+            variance = basin.distance**2 / max(model.n - len(basin.u), 1)
             variance += (1e3 * misfit.floor) ** 2
-            variance = max(variance, posterior.noise.level or 0.0, 1e-300)
+            variance = max(variance, model.noise.level or 0.0, 1e-300)
             centre[varying.continuous], precision[free] = basin.u, slopes.T @ slopes / variance
         values, vectors = np.linalg.eigh(precision * np.outer(sd, sd))
         values = np.clip(values, 0, 1e12 * max(values.min(initial=np.inf), 1))
         shape = (vectors / (1 + values)) @ vectors.T * np.outer(sd, sd)
-        means.append(np.clip(centre + shape @ (informed * (middle - centre) / sd**2), 0, 1))
+        means.append(
+            np.clip(
+                centre + shape @ np.where(posterior.informed, (middle - centre) / sd**2, 0), 0, 1
+            )
+        )
         shapes.append(2 * shape)
     return np.array(means), np.array(shapes)
 
@@ -69,8 +57,8 @@ def seeds(posterior: Posterior, misfit: Objective, basins: list[Basin]) -> tuple
 def region_seeds(posterior: Posterior, regions: Sequence[Region]) -> tuple[Array, Array]:
     """The same, for a posterior that keeps to these `regions`. Their hull stands for the prior."""
     varying, space = posterior.varying, posterior.space
-    thetas = np.array([space.from_unit(own.basin.u, own.basin.levels) for own in regions])
-    means = Parameters(space).to_unit(thetas[:, space.lower < space.upper])
+    thetas = np.array([space.from_unit(each.basin.u, each.basin.levels) for each in regions])
+    means = space.to_cube(thetas)
     shapes = np.tile(
         np.diag([1 / 12 / max(len(v.levels), 1) ** 2 for v in varying.variables]),
         (len(means), 1, 1),

@@ -6,70 +6,65 @@ coordinates are z in θ = μ + Lz. They undo the funnel by which a large discrep
 
 import numpy as np
 
+from calframe._algebra.covariance import Covariance
 from calframe._base.arrays import Array
 from calframe._posterior.posterior import Posterior
-from calframe._posterior.seeds import prior_guess
-
-_STEP = 1e-6
 
 
 class Standardised:
-    """About the simulator's linearisation at the point `unit`, which takes q + 1 calls."""
+    """About the simulator's linearisation at the point `unit`."""
 
     def __init__(self, posterior: Posterior, unit: Array) -> None:
-        self.posterior, self.unit = posterior, unit
-        steps = np.where(unit + _STEP <= 1, _STEP, -_STEP)
-        thetas = posterior.thetas(np.vstack([unit, unit + np.diag(steps)]))
-        values = posterior.section.mean(thetas)
-        slopes = (values[1:] - values[0]) / steps[:, None]
-        self.rows = np.nan_to_num(np.vstack([slopes, posterior.y - values[0]]), posinf=0, neginf=0)
-        self.middle, self.sd = prior_guess(posterior)
-        # A flat prior must not pull, so it is only a limit on the width.
-        self.informed = np.array([v.prior is not None for v in posterior.varying.variables])
-        self.error = (
-            posterior.section.covariance(thetas[:1]) if posterior.uncertain else np.empty(0)
-        )
+        self._posterior, self._unit = posterior, unit
+        self._columns = _finite(posterior.columns_at(unit[None])[0])
+        self._error = posterior.typical_error(unit[None])
+        # The prior, as more rows of the linear model. A flat one must not pull, and only limits
+        # the width.
+        middle, sd = posterior.space.prior_moments()
+        pull = np.where(posterior.informed, middle - unit, 0)
+        self._prior = np.column_stack([np.eye(len(unit)), pull]) / sd[:, None]
 
-    def __call__(self, z: Array, h: Array) -> tuple[Array, Array, Array]:
+    def __call__(self, z: Array, logs: Array) -> tuple[Array, Array, Array]:
         """For z (m, K, q): the log density (m, K), unit coordinates, and sums of squares."""
-        posterior, parts = self.posterior, []
+        posterior, model, parts = self._posterior, self._posterior.model, []
         with np.errstate(all="ignore"):
-            for start in range(0, len(h), step := posterior.batch(z.shape[1])):
-                own = h[start : start + step]
-                factors = posterior.factors(own, own, lambda _: self.error)
-                means, roots, volume = self._normal(own, factors)
+            for start in range(0, len(logs), step := posterior.batch(z.shape[1])):
+                settings = logs[start : start + step]
+                covariance = model.covariance(settings, self._error)
+                means, roots, volume = self._normal(settings, covariance)
                 units = means[:, None] + z[start : start + step] @ roots.mT
-                if posterior.uncertain:
-                    values, squares = posterior.cloud(units, own)
+                if model.emulated:
+                    values, squares = posterior.cloud(units, settings)
                 else:
-                    posterior.evaluations += len(own)
+                    posterior.evaluations += len(settings)
                     _, errors, _, priors = posterior.simulate(units)
-                    values, squares = posterior.likelihood(errors, own, factors)
-                    values += priors + posterior.settings_prior(own)[:, None]
+                    values, squares = model.log_likelihood(errors, settings, covariance)
+                    values += priors + model.log_prior(settings)[:, None]
                 parts.append((values + volume[:, None], units, squares))
         values, units, squares = map(np.concatenate, zip(*parts, strict=True))
         return np.where(np.isfinite(values), values, -np.inf), units, squares
 
-    def _normal(self, h: Array, factors: Array) -> tuple[Array, Array, Array]:
-        """μ (m, q), L (m, q, q) and log det L."""
-        posterior, q = self.posterior, len(self.unit)
-        rows = np.broadcast_to(self.rows, (len(h), *self.rows.shape))
-        white = np.nan_to_num(posterior.project(rows, factors)[0], posinf=0, neginf=0).mT
-        variance = np.ones(len(h))
-        if posterior.integrated:
-            left = np.asarray(np.linalg.qr(white, mode="r"))[:, -1, -1] ** 2 * (posterior.n > q)
-            squares = posterior.from_squares(left[:, None], left[:, None], h)[1][:, 0]
-            variance = squares / max(posterior.degrees_of_freedom - q - 2, 1)
-        pull = self.informed * (self.middle - self.unit)
-        prior = np.column_stack([np.eye(q), pull]) / self.sd[:, None]
-        white = white / np.sqrt(variance)[:, None, None]
-        stacked = np.concatenate([white, np.broadcast_to(prior, (len(h), q, q + 1))], axis=1)
-        triangle = np.asarray(np.linalg.qr(np.nan_to_num(stacked, posinf=0, neginf=0), mode="r"))[
-            :, :q
-        ]
-        triangle = (
-            triangle * np.sign(diagonal := np.diagonal(triangle, axis1=1, axis2=2))[..., None]
-        )
+    def _normal(self, logs: Array, covariance: Covariance) -> tuple[Array, Array, Array]:
+        """μ (m, q), L (m, q, q) and log det L. QR keeps the digits of a narrow ridge."""
+        model, m, q = self._posterior.model, len(logs), len(self._unit)
+        columns = np.broadcast_to(self._columns, (m, *self._columns.shape))
+        white = _finite(model.whiten(columns, covariance)[0])
+        if model.integrated:
+            left = _triangle(white)[:, -1, -1, None] ** 2 if model.n > q else np.zeros((m, 1))
+            squares = model.from_squares(left, 0.0, logs)[1]
+            white = white / np.sqrt(squares / max(model.degrees_of_freedom - q - 2, 1))[..., None]
+        prior = np.broadcast_to(self._prior, (m, q, q + 1))
+        triangle = _triangle(_finite(np.concatenate([white, prior], axis=1)))[:, :q]
+        diagonal = np.diagonal(triangle, axis1=1, axis2=2)
+        triangle = triangle * np.sign(diagonal)[..., None]
         roots = np.linalg.inv(triangle[..., :q])
-        means = self.unit + (roots @ triangle[..., q:])[..., 0]
+        means = self._unit + (roots @ triangle[..., q:])[..., 0]
         return means, roots, -np.log(np.abs(diagonal)).sum(axis=1)
+
+
+def _finite(values: Array) -> Array:
+    return np.nan_to_num(values, posinf=0, neginf=0)
+
+
+def _triangle(columns: Array) -> Array:
+    return np.asarray(np.linalg.qr(columns, mode="r"))

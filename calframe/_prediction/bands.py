@@ -24,8 +24,8 @@ def widened(band: Array, gaps: Array, level: float) -> Array:
 def mixture_quantile(means: Array, sds: Array, probability: float) -> Array:
     """That quantile (m,) of each column's equal mixture of normal distributions."""
     # It lies among the quantiles of the components.
-    own = means + ndtri(probability) * sds
-    low, width = own.min(axis=0), np.ptp(own, axis=0)
+    quantiles = means + ndtri(probability) * sds
+    low, width = quantiles.min(axis=0), np.ptp(quantiles, axis=0)
 
     def excess(share: Array, columns: Indices) -> Array:
         with np.errstate(over="ignore"):
@@ -33,5 +33,5 @@ def mixture_quantile(means: Array, sds: Array, probability: float) -> Array:
         # The offset settles a quantile that falls exactly between two point masses.
         return ndtr(z).mean(axis=0) - probability - 1e-9
 
-    found = find_root(excess, (0.0, 1.0), args=(np.arange(len(low)),), tolerances={"xatol": 3e-8})
-    return low + width * np.where(found.success, found.x, found.f_bracket[1] < 0)
+    root = find_root(excess, (0.0, 1.0), args=(np.arange(len(low)),), tolerances={"xatol": 3e-8})
+    return low + width * np.where(root.success, root.x, root.f_bracket[1] < 0)

@@ -35,15 +35,15 @@ def derive(formula: Formula, space: Space, estimate: Estimate) -> dict[str, Any]
         values = formula(dict(zip(space.names, thetas.T, strict=True)))
         return np.where(space.allows(thetas), values, np.nan)
 
-    theta = space.rounded(np.array([estimate.theta[name] for name in space.names]))
+    theta = space.rounded(space.vector(estimate.theta))
     value = float(formula(dict(zip(space.names, theta, strict=True))))
     local, draws = estimate.local, estimate.draws
     if isinstance(estimate, PosteriorEstimate):
         draws = np.column_stack([estimate.chains[name].ravel() for name in space.names])
     if local and local.regions and local.theta == estimate.theta:
-        found = [_extremes(at, space, region) for region in local.regions]
-        values = np.concatenate([own for own, _ in found])
-        shares, error = [0.0, 1.0], found[0][1]
+        extremes = [_extremes(at, space, region) for region in local.regions]
+        values = np.concatenate([part for part, _ in extremes])
+        shares, error = [0.0, 1.0], extremes[0][1]
     elif draws is not None:
         values = at(draws)
         shares, error = [0.025, 0.975], float(np.std(values[np.isfinite(values)]))

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from calframe._algebra.covariance import Dense
 from calframe._algebra.kriging import Kriging
 from calframe._base.arrays import Array, Indices
 from calframe._base.errors import CalframeError
-from calframe._base.limits import require_memory
-from calframe._data.noise import Noise
+from calframe._data.noise import Noise, covariance_of
 from calframe._data.observations import Observations, distinct_rows
 from calframe._data.response_noise import Values
 from calframe._data.responses import ResponseLayout, Responses
@@ -22,22 +22,13 @@ from calframe._search.estimate import Estimate
 from calframe._simulation.model import Model, Section
 from calframe._simulation.setup import Setup
 from calframe._surrogates.geometry import Geometry
-from calframe._surrogates.kernels import Kernel, cholesky, correlate, squared_distances
+from calframe._surrogates.kernels import Kernel, correlate, squared_distances
 from calframe._surrogates.process import Process
 
 # More measurements than this are averaged in cells, to keep the matrices small.
 _MOST_POINTS = 1500
 # Points predicted at once, where each θ needs their joint covariance.
 _BLOCK = 48
-
-
-def require_dense(n: int) -> None:
-    """Refuse a discrepancy on `n` distinct points if its matrices would not fit in memory."""
-    require_memory(
-        64.0 * n**2,
-        f"A Gaussian-process discrepancy on {n:,} distinct points",
-        "Use estimator=l2 with norm=l2, or estimator=ols.",
-    )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -104,41 +95,38 @@ class FittedDiscrepancy:
             features = unit + geometry.origin
             emulated = _covariances(model.at(both), thetas, len(both)) if self.emulated else None
             for i, (scales, signal) in enumerate(zip(self.scales, self.signal, strict=True)):
-                own = slice(None) if len(self.signal) == 1 else slice(i, i + 1)
+                draws = slice(None) if len(self.signal) == 1 else slice(i, i + 1)
                 prior, variance = np.zeros((1, 1)), np.full(len(both) - n, signal)
                 if signal and self.shape:
-                    prior, variance = (signal * own for own in self.shape.prior(i, features, n))
+                    prior, variance = (signal * part for part in self.shape.prior(i, features, n))
                 elif signal:
                     prior = signal * correlate(self.kernel, unit[:n] * scales, unit * scales)
                 if emulated is not None:
                     joint = next(emulated)
                     prior, variance = prior + joint[:n], variance + joint.diagonal()[n:]
-                noise = self.level[i] * self.noise.variance
-                if self.noise.correlation is not None:
-                    prior = np.broadcast_to(prior, (n, len(both))).copy()
-                    prior[:, :n] += self.noise.matrix(noise) - np.diag(noise)
-                means[own, block], explained = _krige(prior, noise, basis, errors[own])
-                variances[own, block] = np.maximum(variance - explained, 0)
+                means[draws, block], explained = self._krige(prior, i, basis, errors[draws])
+                variances[draws, block] = np.maximum(variance - explained, 0)
         return means, variances
+
+    def _krige(self, prior: Array, row: int, basis: Array, errors: Array) -> tuple[Array, Array]:
+        """The predictions from each row of `errors`, and the variance that the data explain."""
+        n, variances = len(self.x), self.level[row] * self.noise.variance
+        if prior.any():
+            covariance = Dense(prior[:, :n]) + covariance_of(self.noise, variances)
+            cross = prior[:, n:].T
+        else:
+            # One row of zeros serves every new point, so no matrix grows with both counts.
+            variances = variances if variances.all() else np.full(n, 1e-100)
+            covariance, cross = covariance_of(self.noise, variances), np.zeros((1, n))
+        kriging, coefficients, white = Kriging.fit(covariance, basis[:n], errors.T)
+        a, b = kriging.explain(cross, basis[n:])
+        return (a @ white + basis[n:] @ coefficients).T, np.sum(a**2, axis=1) - np.sum(b**2, axis=1)
 
 
 def _covariances(section: Section, thetas: Array, size: int) -> Iterator[Array]:
     step = max(2**20 // size**2, 1)
     for start in range(0, len(thetas), step):
         yield from section.covariance(thetas[start : start + step])
-
-
-def _krige(prior: Array, noise: Array, basis: Array, errors: Array) -> tuple[Array, Array]:
-    """The predictions from each row of `errors`, and the variance that the data explain."""
-    n = len(noise)
-    if prior.any():
-        factor, cross = cholesky(prior[:, :n] + np.diag(noise))[0], prior[:, n:].T
-    else:
-        # One row of zeros serves every new point, so no matrix grows with both counts.
-        factor, cross = np.sqrt(noise if noise.all() else np.full(n, 1e-100)), np.zeros((1, n))
-    kriging, coefficients, white = Kriging.fit(factor, basis[:n], errors.T)
-    a, b = kriging.explain(cross, basis[n:])
-    return (a @ white + basis[n:] @ coefficients).T, np.sum(a**2, axis=1) - np.sum(b**2, axis=1)
 
 
 def _cells(inputs: Space, x: Array) -> Indices:
@@ -217,25 +205,25 @@ def fit_discrepancies(setup: Setup, fit: FieldFit, theta: Array) -> list[FittedD
 
 def noise_alone(responses: Responses, variances: Array) -> list[FittedDiscrepancy]:
     """For each response, its measurements with no discrepancy, and noise of these mean sizes."""
-    inputs, found = responses.layout.inputs, []
+    inputs, discrepancies = responses.layout.inputs, []
     for whole, variance in zip(responses.residuals(0 * responses.pooled.y), variances, strict=True):
         data, scales = _thinned(responses.layout, whole), np.ones((1, len(inputs.sources)))
         level = np.array([1.0 if data.noise.known else variance])
         none: dict[str, Any] = {"kernel": Kernel(), "trend": "zero", "signal": np.zeros(1)}
-        found.append(
+        discrepancies.append(
             FittedDiscrepancy(
                 x=data.x, y=data.y, noise=data.noise, scales=scales, level=level, **none
             )
         )
-    return found
+    return discrepancies
 
 
 def _smooth(fit: FieldFit, data: Observations) -> Process | None:
     layout, choice = fit.responses.layout, fit.choice
-    own = replace(data, x=layout.features(layout.split(data.x)[0]))
+    features = replace(data, x=layout.features(layout.split(data.x)[0]))
     for make in (choice.make, choice.default) if len(data.y) >= 3 else ():
         with contextlib.suppress(CalframeError):
-            fitted = make(len(data.y))[1].fit(own, np.random.default_rng([fit.seed, 5]))
+            fitted = make(len(data.y))[1].fit(features, np.random.default_rng([fit.seed, 5]))
             process: Process | None = fitted.kernel_form()
             if process is not None:
                 return process

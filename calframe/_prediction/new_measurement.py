@@ -56,12 +56,10 @@ class FittedNoise:
         geometry, nearest = Geometry(layout.inputs, self.points), np.zeros(len(points), np.intp)
         if points.shape[1]:
             nearest = KDTree(geometry.unit).query(geometry.locate(points)[0])[1]
-        data, own = (
-            self.data.take(nearest),
-            layout.series.x[layout.series.rows(points)] if layout.series else points,
-        )
+        data = self.data.take(nearest)
+        x = layout.series.x[layout.series.rows(points)] if layout.series else points
         given = {name: column for name, column in columns.items() if name in data.columns}
-        inputs = dict(zip(layout.own_inputs.names, own.T, strict=True))
+        inputs = dict(zip(layout.own_inputs.names, x.T, strict=True))
         data = replace(data, columns={**data.columns, **given, **inputs})
         mean, _, lower, upper = reality
         reach = ndtri((1 + level) / 2)
@@ -96,24 +94,22 @@ def _quantile(y: Array, weights: Array, probability: float) -> Array:
     return np.asarray((low + high) / 2)
 
 
-def fitted_noises(noise: NoiseFit, values: Sequence[Values]) -> list[FittedNoise | None]:
+def fitted_noises(fit: NoiseFit, values: Sequence[Values]) -> list[FittedNoise | None]:
     """For each response, its noise; None where that is correlated, and so normal."""
-    found: list[FittedNoise | None] = []
-    for own, readings, fitted in zip(
-        noise.noises, noise.setup.responses.readings, values, strict=True
-    ):
-        if own.working(own.flat, fitted).decorrelation is not None:
-            found.append(None)
-            continue
-        found.append(
-            FittedNoise(
-                name=own.name,
-                data=own.data,
-                points=readings.x,
-                values=fitted,
-                degrees_of_freedom=noise.maximum[2],
-                options=options_of(own.model, without=["priors"]),
-                model=own.model,
-            )
+    responses = fit.setup.responses
+    return [
+        None
+        if noise.working(noise.flat, fitted).correlated
+        else FittedNoise(
+            name=noise.name,
+            data=noise.data,
+            points=readings.x,
+            values=fitted,
+            degrees_of_freedom=fit.maximum.noise.degrees_of_freedom,
+            options=options_of(noise.model, without=["priors"]),
+            model=noise.model,
         )
-    return found
+        for noise, readings, fitted in zip(
+            responses.noises, responses.readings, values, strict=True
+        )
+    ]

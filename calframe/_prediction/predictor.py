@@ -109,7 +109,7 @@ class Predictor:
             raise unknown("target", target, TARGETS)
         if not (isinstance(level, Real) and 0 < float(level) < 1):
             raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
-        points, inputs, own = self.points(x), self.layout.own_inputs, self
+        points, inputs, predictor = self.points(x), self.layout.own_inputs, self
         notes = [("extrapolation", message) for message in self._beyond(points, target)]
         outside = np.any((points < inputs.lower) | (points > inputs.upper))
         notes += [("tabulated", self.caveat)] if self.caveat and (self.doubtful or outside) else []
@@ -124,11 +124,14 @@ class Predictor:
                     for v in points[:, inputs.names.index(series.name)]
                 ]
             placed = place(series, points, labels)
-            own, points = self._extended(placed), placed.points
-            notes += [("extrapolation", _RESTARTED)] * placed.restarted
-        asked = {name for own in self.noises if own for name in own.data.columns} - {*inputs.names}
+            predictor, points = self._extended(placed), placed.points
+            if placed.restarted:
+                notes.append(("extrapolation", _RESTARTED))
+        asked = {name for each in self.noises if each for name in each.data.columns} - {
+            *inputs.names
+        }
         columns = {k: column_of(x, k) for k in asked if is_table(x) and k in map(str, x)}
-        summary = own.summarise(points, target, level, columns)
+        summary = predictor.summarise(points, target, level, columns)
         if target == "observation" and (lost := [n.name for n in self.noises if n and not n.model]):
             notes.append(("tabulated", _NO_NOISE.format(lost[0])))
         if (bad := ~np.isfinite(summary).all(axis=(0, 2))).any():
@@ -160,13 +163,15 @@ class Predictor:
         with limited(1):
             for rows in (slice(i, i + _BLOCK) for i in range(0, len(points), _BLOCK)):
                 # One call of the simulator serves all responses.
-                own = [self.layout.join(points[rows], j) for j in range(len(self.discrepancies))]
-                bands = (self._anchored if anchored else self._simulated)(own, target, level)
+                stacked = [
+                    self.layout.join(points[rows], j) for j in range(len(self.discrepancies))
+                ]
+                bands = (self._anchored if anchored else self._simulated)(stacked, target, level)
                 summary[:, rows] = np.stack(bands, axis=-1) / self.layout.factors
-                modelled = {j: own for j, own in enumerate(self.noises) if own and own.model}
+                modelled = {j: each for j, each in enumerate(self.noises) if each and each.model}
                 if target == "observation" and modelled:
                     reality = self.summarise(points[rows], "reality", level)
-                    more = {name: own[rows] for name, own in (columns or {}).items()}
+                    more = {name: column[rows] for name, column in (columns or {}).items()}
                     for j, noise in modelled.items():
                         summary[:, rows, j] = noise.band(
                             self.layout, points[rows], reality[..., j], level, more
@@ -178,8 +183,8 @@ class Predictor:
         if (series := placed.series) is self.layout.series:
             return self
 
-        def model_of(own: Series) -> Model:
-            if (model := self.model.on(replace(self.layout, series=own))) is None:
+        def model_of(rows: Series) -> Model:
+            if (model := self.model.on(replace(self.layout, series=rows))) is None:
                 raise InputError(
                     "The simulator's rows are a series, and only its runs on the data's own rows "
                     "are at hand. Predict at those, or add the new rows to the data with no "
@@ -263,8 +268,8 @@ class Predictor:
     @cached_property
     def _errors(self) -> list[Array]:
         """For each response, the measurements less the simulator (draws, n)."""
-        x = np.vstack([own.x for own in self.discrepancies])
-        y = np.concatenate([own.y for own in self.discrepancies])
+        x = np.vstack([each.x for each in self.discrepancies])
+        y = np.concatenate([each.y for each in self.discrepancies])
         ends = np.cumsum([len(c.y) for c in self.discrepancies])[:-1]
         return np.hsplit(y - self._values(x), ends)
 
@@ -287,26 +292,30 @@ class Predictor:
         extremes = [section.mean(local.extremes)] if len(local.extremes) else []
         return np.vstack([values, values + local.moves @ slopes.T, *extremes])
 
-    def _simulated(self, own: list[Array], target: str, level: float) -> list[Array]:
-        """For each response, the mean, sd and band (4, m) at its `own` points."""
+    def _simulated(self, points: list[Array], target: str, level: float) -> list[Array]:
+        """For each response, the mean, sd and band (4, m) at its `points`."""
         bands = []
-        for j, values in enumerate(np.hsplit(self._values(np.vstack(own)), len(own))):
-            means, variances = self._moments(own[j], values.copy(), j, target)
+        for j, values in enumerate(np.hsplit(self._values(np.vstack(points)), len(points))):
+            means, variances = self._moments(points[j], values.copy(), j, target)
             count = len(means) if self.linearised is None else len(self.linearised.moves) + 1
             band = self._summarise(means[:count], variances[:count], level)
             bands.append(widened(band, means[count:] - means[0], level))
         return bands
 
-    def _anchored(self, own: list[Array], target: str, level: float) -> list[Array]:
+    def _anchored(self, points: list[Array], target: str, level: float) -> list[Array]:
         assert self.reality is not None
-        x, bands = np.vstack(own), []
+        x, bands = np.vstack(points), []
         reality = replace(self.reality, model=self.model.remembering())
         others = np.vstack([reality.anchor.stencil.thetas[:1], reality.extremes])
         rows = [reality.mean(x), reality.variance(x), *reality.model.at(x).mean(others)]
         reach = stdtrit(min(reality.degrees_of_freedom, 1e9), (1 + level) / 2)
-        for j, (mean, variance, pilot, *extremes) in enumerate(np.hsplit(np.array(rows), len(own))):
+        for j, (mean, variance, pilot, *extremes) in enumerate(
+            np.hsplit(np.array(rows), len(points))
+        ):
             if target == "observation":
-                variance = variance + self.discrepancies[j].noise_at(self.layout.inputs, own[j])[0]
+                variance = (
+                    variance + self.discrepancies[j].noise_at(self.layout.inputs, points[j])[0]
+                )
             sd = np.sqrt(np.maximum(variance, 0))
             band = np.array([mean, sd, mean - reach * sd, mean + reach * sd])
             bands.append(widened(band, np.reshape(extremes, (-1, len(mean))) - pilot, level))
@@ -325,8 +334,8 @@ class Predictor:
         variances = np.zeros_like(means)
         for start in range(0, len(x), 32) if self.model.at(x[:1]).uncertain else ():
             rows = slice(start, start + 32)
-            own = self.model.at(x[rows]).covariance(self.thetas[: None if self.posterior else 1])
-            variances[:, rows] = np.maximum(np.diagonal(own, axis1=1, axis2=2), 0)
+            among = self.model.at(x[rows]).covariance(self.thetas[: None if self.posterior else 1])
+            variances[:, rows] = np.maximum(np.diagonal(among, axis1=1, axis2=2), 0)
         return means, variances
 
     def _summarise(self, means: Array, variances: Array, level: float) -> Array:

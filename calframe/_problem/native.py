@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from calframe._base.arrays import Array
+from calframe._algebra.covariance import Dense
 from calframe._data.domain import Domain
-from calframe._likelihood.kernel_likelihood import KernelFit, add_noise, fit_kernel, whitening
-from calframe._prediction.discrepancy import require_dense
+from calframe._likelihood.kernel_likelihood import KernelFit, fit_kernel, kernel_covariance
+from calframe._likelihood.ko_model import require_dense
+from calframe._linearisation.lineariser import Lineariser
 from calframe._problem.problem import Norm, Problem
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._surrogates.geometry import Geometry
-from calframe._surrogates.kernels import Kernel, cholesky
+from calframe._surrogates.kernels import Kernel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,10 +56,12 @@ class NativeNorm(Norm):
             kernel = kernel.with_scales(1.0)  # with no inputs, every φ gives the same norm
         fit = KernelFit(kernel)
         if noisy or not kernel.fixed:
-            fit = fit_kernel(
-                problem.minimiser.setup, problem.field_fit, problem.search, geometry, kernel, noisy
-            )
-        return _FittedNorm(fit.kernel, fit.ratio, fit.diagonal, fit.basins, geometry=geometry)
+            minimiser, field_fit = problem.minimiser, problem.minimiser.working.fit
+            lineariser = Lineariser(minimiser.setup.parameters, minimiser.setup.model.at(data.x))
+            target = data.y if noisy or data.exact else field_fit.reality.mean(data.x)
+            noise = field_fit.noise if noisy else None
+            fit = fit_kernel(lineariser, target, noise, minimiser.search, geometry, kernel)
+        return _FittedNorm(fit.kernel, fit.ratio, fit.nugget, fit.basins, geometry=geometry)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,21 +69,18 @@ class _FittedNorm(KernelFit, Norm):
     geometry: Geometry
 
     @cached_property
-    def _cholesky(self) -> tuple[Array, float]:
-        matrix = self.kernel.correlation(self.geometry.squared(self.geometry.scales(self.kernel)))
-        add_noise(matrix, self.diagonal)
-        return cholesky(matrix)
+    def _covariance(self) -> Dense:
+        squared = self.geometry.squared(self.geometry.scales(self.kernel))
+        return kernel_covariance(self.kernel, squared, self.nugget)
 
     def discretize(self, domain: Domain, level: int) -> DiscreteNorm:
-        return whitening(self.geometry.x, self._cholesky[0])
+        return DiscreteNorm(points=self.geometry.x, residuals=self._covariance.whiten, exact=True)
 
     def describe(self) -> Mapping[str, Any]:
         kernel = self.kernel
         nu = kernel.smoothness if kernel.family == "matern" else None
         return {
             "kernel": {"family": kernel.family, "nu": nu, "phi": kernel.phi},
-            "nugget": float(
-                np.mean(np.diag(self.diagonal) if np.ndim(self.diagonal) == 2 else self.diagonal)
-            ),
-            "jitter": self._cholesky[1],
+            "nugget": float(np.mean(self.nugget.variances)) if self.nugget else 0.0,
+            "jitter": self._covariance.jitter,
         }

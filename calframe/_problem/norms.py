@@ -15,7 +15,7 @@ from calframe._base.distributions import distribution
 from calframe._base.errors import InputError, unknown
 from calframe._data.domain import Domain
 from calframe._data.variables import Variable
-from calframe._linearisation.differences import precision
+from calframe._linearisation.steps import measure_precision
 from calframe._problem.problem import Norm, Problem
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.starts import typical_thetas
@@ -105,16 +105,16 @@ class SobolevNorm(_Weighted):
             return self
         theta = typical_thetas(space)[0]
         levels = problem.x[0, ~inputs.continuous]
-        noise = precision(
+        rounding = measure_precision(
             lambda u: problem.simulate(inputs.from_unit(u, levels), theta)[:, None],
             np.full(len(inputs.free), 0.45),
         )
-        if noise < 1e-11:
+        if rounding < 1e-11:
             return self
-        step = min(noise ** (1 / 6), 0.06)
+        step = min(rounding ** (1 / 6), 0.06)
         problem.warn(
             "not_converged",
-            f"The simulator or its surrogate carries rounding of {noise:.0e}, so second "
+            f"The simulator or its surrogate carries rounding of {rounding:.0e}, so second "
             f"derivatives span {step:.0%} of each input's range and θ may hold only two or three "
             "digits. Compare with norm.order=1, or call a float64 simulator directly.",
         )

@@ -12,30 +12,32 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calframe._base.arrays import Array
-from calframe._base.errors import InputError
+from calframe._base.errors import InputError, Warn
 from calframe._data.domain import Domain
 from calframe._data.observations import Observations
 from calframe._data.parameters import Parameters
 from calframe._likelihood.kernel_likelihood import KernelFit
+from calframe._likelihood.ko_model import KOParts
 from calframe._likelihood.orthogonality import Orthogonality
-from calframe._posterior.posterior import KOModel, Posterior
-from calframe._problem.minimiser import Minimised, Minimiser
+from calframe._posterior.sampling import sample
+from calframe._problem.conclusion import Minimised
+from calframe._problem.kennedy_ohagan import KOChoice, maximum_likelihood, posterior_of
+from calframe._problem.minimiser import Minimiser
 from calframe._reality.anchoring import is_anchored
-from calframe._reality.field_fit import FieldFit
-from calframe._reality.noise_fit import WorkingFit
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.estimate import Estimate
-from calframe._search.search import Search, SearchKeys, SearchResult
-from calframe._simulation.model import Model
+from calframe._search.search import SearchKeys
 from calframe._simulation.setup import Setup
 from calframe._surrogates.choice import unwrapped
 from calframe._surrogates.kernels import Kernel
 from calframe._surrogates.surrogate import FittedSurrogate
 
 
-@dataclass(kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
-    """What an estimator works on. The core builds it.
+    """What an estimator works on. The core builds it, and nothing that it holds changes.
+
+    Each member costs simulator calls only when it is asked for.
 
     Several responses appear as one: each is multiplied by the root of its weight, and the last
     column of every `x` numbers the response (see `Domain`). Under a noise model, the measurements
@@ -67,14 +69,10 @@ class Problem:
     norm: Norm
     seed: int
     setup: Setup
-    field_fit: FieldFit
-    search: Search
+    minimiser: Minimiser
     create: Callable[[str, Any], tuple[str, Any]]
     intervals: bool = True
     warnings: list[dict[str, str]] = field(default_factory=list)
-    last_search: SearchResult | None = None
-    working: WorkingFit | None = None
-    remembered: Model | None = None
 
     @property
     def x(self) -> Array:
@@ -84,17 +82,17 @@ class Problem:
     @property
     def y(self) -> Array:
         """The measurements (N,)."""
-        return self.setup.responses.y
+        return self.minimiser.working.setup.responses.y
 
     @property
     def noise_sd(self) -> Array | None:
         """Their known noise (N,), zeros for exact data; None if it is to be estimated."""
-        return self.setup.responses.noise_sd
+        return self.minimiser.working.setup.responses.noise_sd
 
     @property
     def observations(self) -> Observations:
         """The measurements with replicates pooled."""
-        return self.setup.responses.pooled
+        return self.minimiser.working.setup.responses.pooled
 
     @property
     def weights(self) -> Array:
@@ -102,7 +100,7 @@ class Problem:
 
         They are inverse noise variances, unless the study weighs the responses itself.
         """
-        return self.field_fit.weights
+        return self.minimiser.working.fit.weights
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -114,7 +112,7 @@ class Problem:
         """The low and high end of each parameter, shape (q, 2)."""
         return np.column_stack([self.setup.parameters.lower, self.setup.parameters.upper])
 
-    @property
+    @cached_property
     def parameters(self) -> Parameters:
         """Those that are not fixed, with their levels, priors and unit coordinates."""
         return Parameters(self.setup.parameters)
@@ -122,9 +120,9 @@ class Problem:
     @property
     def reality(self) -> FittedSurrogate:
         """The field surrogate, fitted to the measurements when first asked for."""
-        layout = self.setup.responses.layout
+        layout, reality = self.setup.responses.layout, self.minimiser.working.fit.reality
         plain = not layout.stacked and len(layout.inputs.sources) == len(layout.inputs.names)
-        return unwrapped(self.field_fit.reality.parts[0]) if plain else self.field_fit.reality
+        return unwrapped(reality.parts[0]) if plain else reality
 
     def simulate(self, x: Array, theta: Array) -> Array:
         """The simulator, or its surrogate, at the rows of `x` (n, d) for `theta` (q,)."""
@@ -160,46 +158,37 @@ class Problem:
             Without `values`, whether reality is the simulator's least-squares fit plus a
             discrepancy, rather than a fit to the measurements alone. See the estimator `l2`.
         """
+        minimise = self._minimisation(norm, values, residual_sd, anchored, self.warn)
+        return self.minimiser.estimate(minimise, self.intervals, self.warn)
+
+    def _minimisation(
+        self,
+        norm: Norm,
+        values: Array | None,
+        residual_sd: ArrayLike | None,
+        anchored: Literal["auto"] | bool,
+        warn: Warn,
+    ) -> Callable[[], Minimised]:
         minimiser, adapt = self.minimiser, cache(lambda: norm.adapt(self))
-        about_pilot = values is None and is_anchored(anchored, self.field_fit)
+        about_pilot = values is None and is_anchored(anchored, minimiser.noise.fit)
 
         def minimise() -> Minimised:
-            own = adapt()
-            discretize, fitted = (
-                partial(own.discretize, self.domain),
-                own if isinstance(own, KernelFit) else None,
-            )
+            adapted = adapt()
+            discretize = partial(adapted.discretize, self.domain)
+            kernel = adapted if isinstance(adapted, KernelFit) else None
             if values is not None:
-                done = minimiser.of_values(discretize, values, residual_sd, fitted)
+                done = minimiser.of_values(discretize, values, residual_sd, kernel)
+            elif about_pilot:
+                done = minimiser.of_anchored(discretize, kernel, warn)
             else:
-                done = (minimiser.of_anchored if about_pilot else minimiser.of_surrogate)(
-                    discretize, fitted
-                )
-            return replace(done, diagnostics={**done.diagnostics, "norm": own.describe()})
+                done = minimiser.of_surrogate(discretize, kernel, warn)
+            return replace(done, diagnostics={**done.diagnostics, "norm": adapted.describe()})
 
-        estimate, self.last_search = minimiser.conclude(minimise, self.intervals)
-        return estimate
+        return minimise
 
     def least_squares(self) -> Estimate:
         """Minimise the weighted sum of squares at the measurements, as the estimator `ols` does."""
-        minimiser = self.minimiser
-        estimate, self.last_search = minimiser.conclude(minimiser.least_squares, self.intervals)
-        return estimate
-
-    @cached_property
-    def minimiser(self) -> Minimiser:
-        """The core's own, and may change."""
-        remembering = replace(
-            self.setup, simulator=self.remembered or self.setup.simulator.remembering()
-        )
-        return Minimiser(remembering, self.field_fit, self.search, self.warn)
-
-    def adopt(self, working: WorkingFit) -> None:
-        """Take working measurements in place of the real ones. The core's own, and may change."""
-        minimiser, responses = self.minimiser, working.setup.responses
-        minimiser.setup, minimiser.fit = replace(minimiser.setup, responses=responses), working.fit
-        self.setup, self.field_fit = replace(self.setup, responses=responses), working.fit
-        self.working = working
+        return self.minimiser.estimate(self.minimiser.least_squares, self.intervals, self.warn)
 
     def sample_posterior(
         self,
@@ -217,57 +206,47 @@ class Problem:
 
         Without a `discrepancy`, a `kernel` gives the default one, and None gives none.
         """
-        from calframe._posterior.exact import ExactPosterior
-        from calframe._posterior.sampling import sample
-
-        if self.search.keys != SearchKeys():
+        search = self.minimiser.search
+        if search.keys != SearchKeys():
             raise InputError(
                 "`search` is for estimators that minimise a distance, and a sampler would ignore "
                 "it. Remove it; estimator.max_draws limits a sampler's calls."
             )
-        name, model = self._ko_model(discrepancy or (kernel and {"kernel": kernel}), trend, priors)
-        noise = self.minimiser.noise
-        make: Callable[..., Posterior] = Posterior
-        if noise is not None and self.working is None:
-            # With nothing but noise between the simulator and the data, its density is exact.
-            exact = not (
-                model.discrepancy or trend != "zero" or self.setup.model.at(self.x).uncertain
-            )
-            self.adopt(working := noise.about_simulator(apart=exact))
-            make = partial(ExactPosterior, noise.likelihood, working.values) if exact else make
-        fits = not model.discrepancy and trend == "zero"
-        found = noise.maximum[1].basins[:6] if noise and fits else []
-        known = [replace(basin, hessian_correction=None) for basin in found]
-        names = {"discrepancy": name}
-        names["sampler"], own = self.create("sampler", sampler)
-        posterior = make(self.setup, self.field_fit.noise, model)
-        return sample(
-            posterior, own, (chains, ess, max_draws), names, self.search, known, self.warn
+        choice = self._choose(
+            discrepancy or (kernel and {"kernel": kernel}), trend, priors, self.setup
         )
+        posterior, minima = posterior_of(self.setup, self.minimiser, choice)
+        names = {"discrepancy": choice.name}
+        names["sampler"], chosen = self.create("sampler", sampler)
+        return sample(posterior, chosen, (chains, ess, max_draws), names, search, minima, self.warn)
 
     def maximize_likelihood(self, discrepancy: Any) -> Estimate:
         """Maximise Kennedy and O'Hagan's likelihood over θ and a `discrepancy`'s settings."""
-        from calframe._problem.maximum import maximum_likelihood
-
-        name, model = self._ko_model(discrepancy, "zero", {})
-        if model.discrepancy is None:
+        choice = self._choose(discrepancy, "zero", {}, self.minimiser.setup)
+        if choice.parts.discrepancy is None:
             return self.least_squares()
-        model = replace(model, emulated=False)
-        estimate, self.last_search = maximum_likelihood(self.minimiser, model, name, self.intervals)
-        return estimate
+        return maximum_likelihood(self.minimiser, choice, self.intervals, self.warn)
 
-    def _ko_model(self, choice: Any, trend: str, priors: Mapping[str, Any]) -> tuple[str, KOModel]:
-        name, own = self.create("discrepancy", choice) if choice else ("none", None)
-        if own is None or own.vanishes:
-            return name, KOModel(None, trend, priors)
-        if not own.constrained:
-            return name, KOModel(own, trend, priors)
+    def _choose(self, given: Any, trend: str, priors: Mapping[str, Any], setup: Setup) -> KOChoice:
+        """The model with the discrepancy that is `given`. Constraints call the `setup`'s simulator."""
+        name, discrepancy = self.create("discrepancy", given) if given else ("none", None)
+        if discrepancy is None or discrepancy.vanishes:
+            return KOChoice(name, KOParts(None, trend, priors))
+        if not discrepancy.constrained:
+            return KOChoice(name, KOParts(discrepancy, trend, priors))
         # L2 only says where to look, so neither its warnings nor its search are the result's.
-        warnings, intervals, self.intervals = list(self.warnings), self.intervals, True
-        local = self.minimize(self.norm, anchored="auto").local
-        self.warnings[:], self.intervals, self.last_search = warnings, intervals, None
-        orthogonality = Orthogonality(self.setup, self.domain, local.regions)
-        return name, KOModel(own, trend, priors, orthogonality)
+        minimiser = self.minimiser
+        minimise = self._minimisation(self.norm, None, None, "auto", _unheard)
+        local = minimiser.estimate(minimise, True, _unheard).local
+        assert minimiser.latest is not None
+        steps, minimiser.latest = minimiser.latest.objective.steps, None
+        setup = replace(setup, responses=minimiser.working.setup.responses)
+        parts = KOParts(discrepancy, trend, priors, Orthogonality(setup, self.domain, steps))
+        return KOChoice(name, parts, local.regions if local else ())
+
+
+def _unheard(code: str, message: str) -> None:
+    """Takes the place of `Problem.warn`."""
 
 
 class Norm(ABC):

@@ -19,14 +19,15 @@ from scipy.special import ndtr
 from calframe._base.arrays import Array
 from calframe._base.errors import CalframeError
 from calframe._data.domain import Domain
-from calframe._intervals.influence import Linearization
+from calframe._intervals.cost import Cost
+from calframe._intervals.influence import Influence
+from calframe._linearisation.lineariser import Lineariser
 from calframe._problem.norms import L2Norm
 from calframe._reality.field_fit import FieldFit
 from calframe._search.basin import Basin
-from calframe._search.batch_descent import Cost
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.objective import Objective
-from calframe._search.search import explore
+from calframe._search.search import Search
 from calframe._search.starts import scan_points
 from calframe._simulation.design import Plan, toward_edges
 from calframe._simulation.setup import Setup
@@ -58,17 +59,17 @@ def _objective(setup: Setup, fit: FieldFit, domain: Domain) -> Objective:
     with contextlib.suppress(CalframeError):
         integral = L2Norm().discretize(domain, 0)
         target, norm = fit.target(integral, setup.simulator), integral
-    return Objective(setup.parameters, norm, target, setup.model.at(norm.points))
+    return Objective(Lineariser(setup.parameters, setup.model.at(norm.points)), norm, target)
 
 
 def _windows(objective: Objective, seed: int) -> list[_Window]:
     """The best minimum's window, those of its rivals after it."""
-    space, basins = objective.space, explore(objective, seed, rough=True)
+    space, basins = objective.space, Search(objective.space, seed).minima(objective, rough=True)
     cost, scan = Cost(2, objective.target), scan_points(space, seed)[:256:4]
     probes = [Basin(u, levels) for levels in space.combinations() for u in scan]
-    best, *others = (Linearization(objective, cost, basin, True) for basin in [*basins, *probes])
+    best, *others = (Influence(objective, cost, basin, True) for basin in [*basins, *probes])
 
-    def distance(local: Linearization) -> tuple[float, float]:
+    def distance(local: Influence) -> tuple[float, float]:
         size = math.sqrt(2 * local.value) + 1e-300
         return size, math.sqrt(local.emulator_cost_variance()) / size
 
@@ -90,7 +91,7 @@ def _windows(objective: Objective, seed: int) -> list[_Window]:
 def _candidates(plan: Plan, window: _Window | None, rng: np.random.Generator) -> Array:
     """Points in a window, or anywhere; in x they lean toward the edges, as the start does."""
     joint, width = plan.joint, len(plan.across.free)
-    points = joint.fill(rng.random((_CANDIDATES, len(joint.names))))
+    points = joint.from_cube(rng.random((_CANDIDATES, len(joint.names))))
     unit = joint.to_unit(points)
     unit[:, :width] = toward_edges(unit[:, :width])
     if window is not None:

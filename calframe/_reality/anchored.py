@@ -42,9 +42,17 @@ class Anchor:
     linear: bool
     mixing: Array
 
+    @classmethod
+    def spanning(cls, layout: ResponseLayout, stencil: Stencil, x: Array) -> "Anchor":
+        """With coordinates in which the points `x` span a unit box, and as yet no `mixing`."""
+        features = layout.features(layout.split(x)[0])
+        span = np.ptp(features, axis=0)
+        origin, span = features.min(axis=0), np.where(span > 0, span, 1.0)
+        return cls(layout, stencil, origin, span, False, np.empty(0))
+
     def locate(self, x: Array) -> tuple[Array, Indices]:
-        own, response = self.layout.split(x)
-        return (self.layout.features(own) - self.origin) / self.span, response
+        points, response = self.layout.split(x)
+        return (self.layout.features(points) - self.origin) / self.span, response
 
     def terms(self, model: Model, x: Array) -> tuple[Array, Array]:
         """The simulator (m,) at θ̃, and the columns (m, ·) before `mixing`."""
@@ -71,7 +79,7 @@ class AnchoredReality(FittedSurrogate):
         Other θ̃ that fit the measurements as well, and that the slopes do not lead to.
     model : Model
         The simulator.
-    own : list of FittedSurrogate
+    surrogates : list of FittedSurrogate
         For each response, a plugin's fit to the residuals, which then gives the mean.
     """
 
@@ -81,14 +89,14 @@ class AnchoredReality(FittedSurrogate):
     degrees_of_freedom: float
     extremes: Array
     model: Model = field(default=None)  # type: ignore[assignment]
-    own: Sequence[FittedSurrogate] = ()
+    surrogates: Sequence[FittedSurrogate] = ()
 
     @cached_property
     def _groups(self) -> list[tuple[int, Spectrum, Indices]]:
         """Each response and spectrum, with the components in which it has a discrepancy."""
         groups, mixture = [], self.components
-        for j, own in enumerate(self.spectra):
-            for number, spectrum in enumerate(own):
+        for j, spectra in enumerate(self.spectra):
+            for number, spectrum in enumerate(spectra):
                 rows = np.flatnonzero((mixture.spectrum[j] == number) & (mixture.ratios[j] > 0))
                 groups += [(j, spectrum, rows)] if len(rows) else []
         return groups
@@ -96,23 +104,23 @@ class AnchoredReality(FittedSurrogate):
     @cached_property
     def _coefficients(self) -> list[Array]:
         """For each group, the weights on its kernels in the mean."""
-        mixture, found = self.components, []
+        mixture, coefficients = self.components, []
         for j, spectrum, rows in self._groups:
             p = spectrum.projections
             left = p[:, -1] - mixture.shifts[rows] @ p[:, :-1].T
             gains = spectrum.gains(mixture.ratios[j, rows])
-            found.append(spectrum.basis @ (mixture.weights[rows] @ (gains * left)))
-        return found
+            coefficients.append(spectrum.basis @ (mixture.weights[rows] @ (gains * left)))
+        return coefficients
 
     def mean(self, x: Array) -> Array:
         (values, terms), (unit, response) = self.anchor.terms(self.model, x), self.anchor.locate(x)
         values = values.copy()
-        for j, fitted in enumerate(self.own):
+        for j, fitted in enumerate(self.surrogates):
             if (at := response == j).any():
                 values[at] += fitted.mean(
                     self.anchor.layout.features(self.anchor.layout.split(x)[0][at])
                 )
-        if self.own:
+        if self.surrogates:
             return values
         values += terms @ (self.anchor.mixing @ (self.components.weights @ self.components.shifts))
         for (j, spectrum, _), coefficients in zip(self._groups, self._coefficients, strict=True):
@@ -152,7 +160,8 @@ class AnchoredReality(FittedSurrogate):
             noise = mixture.weights[rows] * mixture.variances[j, rows]
             factors.append(sums * np.sqrt(noise @ spectrum.variances(ratios)))
             seen = 1 - np.einsum("mr,mr->m", features, features) > _UNSEEN
-            remainders += [(noise @ ratios, spectrum, at[seen], features[seen])] * bool(seen.any())
+            if seen.any():
+                remainders.append((noise @ ratios, spectrum, at[seen], features[seen]))
         means = np.einsum("clp,cp->cl", columns[..., :-1], mixture.shifts) + columns[..., -1]
         means -= mixture.weights @ means
         spread = np.dstack([columns[..., :-1] @ mixture.roots, means])
@@ -164,11 +173,11 @@ class AnchoredReality(FittedSurrogate):
         factor, remainders = self._factors(x, self.anchor.terms(self.model, x)[1], weights)
         total, unit = factor @ factor.T, self.anchor.locate(x)[0]
         for variance, spectrum, at, features in remainders:
-            own, scaled = weights[:, at], unit[at] * spectrum.scales
-            total -= variance * (own @ features) @ (own @ features).T
+            used, scaled = weights[:, at], unit[at] * spectrum.scales
+            total -= variance * (used @ features) @ (used @ features).T
             for rows in (slice(start, start + 256) for start in range(0, len(at), 256)):
                 among = correlate(spectrum.kernel, scaled[rows], scaled)
-                total += variance * own[:, rows] @ among @ own.T
+                total += variance * used[:, rows] @ among @ used.T
         return total
 
     def covariance(self, x: Array) -> Array:
@@ -198,5 +207,5 @@ class AnchoredReality(FittedSurrogate):
 
     @property
     def smoothness(self) -> float:
-        kernels = [own[0].kernel.smoothness for own in self.spectra]
-        return min([fitted.smoothness for fitted in self.own] or kernels)
+        kernels = [spectra[0].kernel.smoothness for spectra in self.spectra]
+        return min([fitted.smoothness for fitted in self.surrogates] or kernels)

@@ -48,12 +48,12 @@ class FieldFit:
         responses, weights = self.responses, []
         index = responses.layout.split(responses.pooled.x)[1]
         for j, readings in enumerate(responses.readings):
-            own = np.ones(len(readings.y))
+            each = np.ones(len(readings.y))
             if readings.noise.level:
-                own = readings.noise.level / readings.noise.variance
+                each = readings.noise.level / readings.noise.variance
             elif not readings.noise.known and not responses.given.weights and index.any():
-                own /= np.mean((self.noise.variance * self.noise.counts)[index == j])
-            weights.append(own)
+                each /= np.mean((self.noise.variance * self.noise.counts)[index == j])
+            weights.append(each)
         return np.concatenate(weights) / np.concatenate(weights).mean()
 
     def is_measured(self, norm: DiscreteNorm) -> bool:

@@ -1,6 +1,7 @@
-"""A noise model as working measurements, which estimators made for normal noise can take.
+"""The noise of a problem's measurements: about the simulator, and about reality.
 
-With a discrepancy, the working measurements are those about reality, and not about the simulator.
+Estimators that were made for normal noise get working measurements, which tell as much as the real
+ones do under their noise model. Under plain normal noise, those are the real ones.
 """
 
 import math
@@ -12,194 +13,238 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._data.response_noise import ResponseNoise, Values, Working
 from calframe._data.responses import Responses
-from calframe._intervals.target_error import TargetError
-from calframe._likelihood.least_squares import LeastSquaresFit
-from calframe._likelihood.noise_likelihood import Deviances, NoiseLikelihood, NoiseState, minimised
-from calframe._likelihood.sandwich import white_degrees_of_freedom
-from calframe._reality.anchoring import AnchoredFit, NoiseChoices, anchor
+from calframe._likelihood.alternation import Alternation, Fit, alternate
+from calframe._likelihood.hyperparameters import likeliest, minimised
+from calframe._likelihood.modelled_likelihood import ModelledLikelihood
+from calframe._likelihood.noise_likelihood import NoiseLikelihood, NoiseState, ResidualNoise
+from calframe._likelihood.normal_likelihood import PILOT_OFFSET, NormalLikelihood
+from calframe._reality.anchoring import AnchoredFit, anchor
 from calframe._reality.field_fit import FieldFit
+from calframe._reality.misfit import NoiseChoices
 from calframe._search.basin import Basin
+from calframe._search.objective import Objective
 from calframe._search.search import Search, SearchResult
 from calframe._simulation.setup import Setup
 
-_MOST_PASSES = 6
+# Reality and the noise have settled when the working measurements and their log variances move by
+# this much in the mean square: a tenth of the noise.
+_SETTLED = 0.01
 # A correlation's range is averaged over these multiples of its fit, for up to this many rows.
 _RANGES, _MOST_AVERAGED = 2.0 ** np.arange(-4, 3), 3000
 
 
 @dataclass(frozen=True, eq=False)
 class WorkingFit:
-    """A `setup` with working measurements, the hyperparameters' `values`, and what they rest on."""
+    """A `setup` with working measurements, and the field surrogate's `fit` to them."""
 
     setup: Setup
     fit: FieldFit
-    values: list[Values]
-    anchored: AnchoredFit | None
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """The maximum of a `likelihood`: the noise's `state`, and the `search` for θ under it."""
+
+    likelihood: NoiseLikelihood
+    state: NoiseState
+    search: SearchResult
+
+    @cached_property
+    def noise(self) -> ResidualNoise:
+        return self.likelihood.residual_noise(self.state, self.search)
+
+
+@dataclass(frozen=True, eq=False)
+class AboutReality:
+    """The noise's `state` and the `working` measurements, beside the `anchored` reality."""
+
+    state: NoiseState
+    working: list[Working]
+    anchored: AnchoredFit | None = None
 
 
 class NoiseFit:
-    """The fits of a `setup` whose responses have noise models, each made when first needed.
+    """The fits of a `setup`, each made when first needed.
 
-    `latest` has the hyperparameters of the last. `widened` numbers the responses whose errors are
-    White's, as their spread is unequal.
+    Attributes
+    ----------
+    latest : list of Values
+        Each response's hyperparameters in the last fit; empty if none has been made.
     """
 
     def __init__(self, setup: Setup, fit: FieldFit, search: Search) -> None:
         self.setup, self.fit, self.search = setup, fit, search
-        self.noises, self.likelihood = setup.responses.noises, NoiseLikelihood(setup, search)
         self.latest: list[Values] = []
-        self.widened: set[int] = set()
+        self.widened: tuple[int, ...] = ()
+
+    def _maximum_of(self, likelihood: NoiseLikelihood) -> Maximum:
+        maximum = Maximum(likelihood, *likelihood.maximum(self.search))
+        self.latest = maximum.state.values
+        return maximum
 
     @cached_property
-    def maximum(self) -> tuple[NoiseState, SearchResult, float]:
-        """The maximum likelihood if the simulator is right, and its degrees of freedom."""
-        state, found = self.likelihood.maximise()
-        self.latest = state.values
-        responses = self.setup.responses
-        left = max(len(responses.y) - len(state.basin.u), 1.0)
-        if all(own.normal or own.model.restricted or not own.free_size for own in self.noises):
-            left = self.likelihood.degrees_of_freedom(state)
-        return state, found, min(left, responses.degrees_of_freedom)
+    def maximum(self) -> Maximum:
+        """The maximum likelihood if the simulator is right."""
+        kind = NormalLikelihood if self.setup.responses.plain else ModelledLikelihood
+        return self._maximum_of(kind(self.setup))
 
-    def error(self) -> TargetError | None:
-        """That of the `maximum`; None if no residual is left to show the noise."""
-        state, _, left = self.maximum
-        n, q = len(self.setup.responses.y), len(state.basin.u)
-        if n <= q and any(own.free_size for own in self.noises):
-            return None
-        sd, profiled = [], any(own.follows_mean for own in self.noises)
-        for j, own in enumerate(self.noises):
-            mean, values, factor = state.means[j], state.values[j], np.ones(len(own.data.y))
-            if own.free_size and not (own.normal or own.model.restricted):
-                # A size that is fitted without restriction is too small by what θ has taken up.
-                factor *= n / (n - q) * own.sandwich(mean, values)
-            elif own.free_size and (working := own.working(mean, values)).decorrelation is not None:
-                # No model has unequal spread beside correlation, so the residuals must show it.
-                slopes = working.whiten(self.likelihood.linearise(state.basin)[1][j])
-                white = working.whiten(working.y - mean)
-                if robust := white_degrees_of_freedom(slopes[:, slopes.any(axis=0)], white):
-                    factor, left = white**2 * n / (n - q), min(left, max(robust, 4))
-                    self.widened.add(j)
-            sd.append(np.sqrt(factor))
-        return TargetError(
-            residual_sd=np.concatenate(sd), degrees_of_freedom=left, profiled=profiled
-        )
+    def residual_noise(self) -> ResidualNoise:
+        """That of the `maximum`. `widened` then has the responses whose errors are White's."""
+        self.widened = self.maximum.noise.widened
+        return self.maximum.noise
 
-    def _with(self, working: list[Working], apart: bool = False) -> tuple[Setup, FieldFit]:
-        given = self.setup.responses
-        responses = Responses(given.given, given.layout, working, apart)
-        responses.degrees_of_freedom = self.maximum[2]
-        return replace(self.setup, responses=responses), self.fit.unfitted(responses)
+    def with_working(self, working: list[Working], apart: bool = False) -> WorkingFit:
+        """With these measurements, unpooled if `apart`, unless the real ones serve as they are."""
+        measured = self.setup.responses
+        if measured.plain:
+            return WorkingFit(self.setup, self.fit)
+        responses = Responses(measured.given, measured.layout, working, apart)
+        responses.degrees_of_freedom = self.maximum.noise.degrees_of_freedom
+        return WorkingFit(replace(self.setup, responses=responses), self.fit.unfitted(responses))
 
-    def about_simulator(self, apart: bool = False) -> WorkingFit:
-        state = self.maximum[0]
-        working = self.likelihood.working(state.means, state.values)
-        return WorkingFit(*self._with(working, apart), state.values, None)
-
-    def _pilot(self, working: list[Working], known: list[Basin]) -> LeastSquaresFit:
-        objective = self.likelihood.of_working(working)
-        objective.offset = 1e-5
-        basins = self.search.follow(objective, [replace(b, hessian_correction=None) for b in known])
-        found = SearchResult(objective, objective, basins, np.zeros(len(basins[0].u)))
-        ones = np.ones(len(objective.target))
-        # Reality is averaged over the correlation's range, which so costs no degrees of freedom.
-        left = (
-            max(len(ones) - len(basins[0].u), 1)
-            if any(n.free_size for n in self.noises)
-            else math.inf
-        )
-        left = min(left, self.setup.responses.degrees_of_freedom)
-        averaged = any(w.decorrelation is not None for w in working) and len(ones) <= _MOST_AVERAGED
-        return LeastSquaresFit(found, ones, ones, left if averaged else self.maximum[2])
-
-    def _variants(self, j: int, mean: Array, values: Values) -> list[tuple[Values, Working]]:
-        """Working measurements under other correlations, which a discrepancy may call for."""
-        noise = self.noises[j]
-        own = noise.working(mean, values)
-        for key in values if own.decorrelation is not None and len(mean) <= _MOST_AVERAGED else ():
-            tried = [{**values, key: factor * values[key]} for factor in _RANGES]
-            if (
-                noise.working(mean, tried[0]).decorrelation.diagonal().sum()
-                != own.decorrelation.diagonal().sum()
-            ):
-                return [(each, noise.working(mean, each)) for each in tried]
-        return [(values, own)]
+    def about_simulator(self) -> AboutReality:
+        """The noise if reality is the simulator."""
+        state = self.maximum.state
+        return AboutReality(state, self.maximum.likelihood.working(state.means, state.values))
 
     @cached_property
-    def about_reality(self) -> WorkingFit:
+    def about_reality(self) -> AboutReality:
         """Reality and the noise, fitted in turn."""
-        state, found, _ = self.maximum
-        if not any(v.low < v.high for v in self.setup.responses.layout.inputs.variables):
+        responses = self.setup.responses
+        if not responses.layout.inputs.varying.any():
             return self.about_simulator()
-        means, values, basins = list(state.means), list(state.values), found.basins
-        x, each = self.setup.responses.x, range(len(self.noises))
-        for _ in range(_MOST_PASSES):
-            variants = [self._variants(j, means[j], values[j]) for j in each]
-            working = self.likelihood.working(means, values)
-            pilot = self._pilot(working, basins)
-            choices = [
-                NoiseChoices(
-                    [own for _, own in variants[j]],
-                    self.noises[j].free_size,
-                    np.array([self.noises[j].log_prior(v) for v, _ in variants[j]]),
-                )
-                for j in each
-            ]
-            anchored, basins = anchor(*self._with(working), pilot, choices), pilot.found.basins
-            reality, moved = anchored.reality, 0.0
-            new, sd = self.likelihood.split(reality.mean(x)), None
-            for j, noise in enumerate(self.noises):
-                values[j], own = variants[j][anchored.variants[j]]
-                size = reality.noise_variances[j] / self.setup.responses.layout.factors[j] ** 2
-                working[j] = replace(own, variance=own.variance * size / np.mean(own.variance))
-                if noise.follows_mean or (own.decorrelation is None and len(values[j]) > 1):
-                    sd = sd or self.likelihood.split(np.sqrt(np.maximum(reality.variance(x), 0)))
-                    mean = np.where(
-                        np.isfinite(noise.log_density(new[j], values[j])), new[j], means[j]
-                    )
-                    before, values[j] = own, _refitted(noise, mean, sd[j], values[j])
-                    means[j], after = mean, noise.working(mean, values[j])
-                    change = (after.y - before.y) ** 2 / after.variance + np.log(
-                        after.variance / before.variance
-                    ) ** 2
-                    moved = max(moved, float(np.mean(change)))
-                elif noise.free_size:
-                    values[j] = _resized(noise, means[j], values[j], working[j])
-            if moved < 0.01:
-                break
-        self.latest = values
-        return WorkingFit(
-            *self._with(working), values, replace(anchored, pilot=self._rescaled(pilot, working))
+        # Plain least squares needs to be only a pilot, and is the first round already.
+        first = (
+            self._maximum_of(NormalLikelihood(self.setup, pilot=True))
+            if responses.plain
+            else self.maximum
         )
+        rounds, state = _RealityRounds(self, first), first.state
+        start = AboutReality(state, first.likelihood.working(state.means, state.values))
+        if responses.plain:
+            fit = Fit(start, first.search.objective, first.search.basins, PILOT_OFFSET)
+        else:
+            fit = rounds.fit_theta(start, first.search.basins, PILOT_OFFSET)
+        settled = alternate(rounds, fit, _SETTLED).hyperparameters
+        self.latest = settled.state.values
+        return settled
 
-    def _rescaled(self, pilot: LeastSquaresFit, working: list[Working]) -> LeastSquaresFit:
-        """The `pilot`, with the noise that is left beside the discrepancy."""
-        section = pilot.found.objective.section
-        assert isinstance(section, Deviances)
-        pairs = zip(working, section.working, strict=True)
-        return replace(
-            pilot, sd=np.concatenate([np.sqrt(a.variance / b.variance) for a, b in pairs])
-        )
+    @cached_property
+    def working(self) -> WorkingFit:
+        """For an estimator that allows for a discrepancy. Plain noise needs no fit."""
+        return self.with_working([] if self.setup.responses.plain else self.about_reality.working)
+
+
+class _RealityRounds(Alternation[AboutReality]):
+    """Each round fits a pilot to the working measurements, reality about it, and then the noise."""
+
+    most_rounds = 6
+
+    def __init__(self, noise: NoiseFit, first: Maximum) -> None:
+        self._noise, self._first, self._likelihood = noise, first, first.likelihood
+        self._responses = noise.setup.responses
+
+    def _working(self, state: NoiseState) -> list[Working]:
+        return self._likelihood.working(state.means, state.values)
+
+    def fit_theta(
+        self, hyperparameters: AboutReality, starts: list[Basin], offset: float
+    ) -> Fit[AboutReality]:
+        y, covariance = self._responses.stack(self._working(hyperparameters.state))
+        lineariser, x = self._likelihood.lineariser, self._responses.x
+        objective = Objective.whitened(lineariser, x, y, covariance, PILOT_OFFSET)
+        basins = self._noise.search.follow(objective, [basin.restarted() for basin in starts])
+        return Fit(hyperparameters, objective, basins, PILOT_OFFSET)
+
+    def _degrees_of_freedom(self, fit: Fit[AboutReality]) -> float:
+        responses, covariance = self._responses, fit.objective.covariance
+        if not (covariance and covariance.correlated and len(responses.y) <= _MOST_AVERAGED):
+            return self._first.noise.degrees_of_freedom
+        # Reality is averaged over the correlation's range, which so costs no degrees of freedom.
+        sized = any(noise.free_size for noise in responses.noises)
+        left = max(len(responses.y) - len(fit.best.u), 1) if sized else math.inf
+        return min(left, responses.degrees_of_freedom)
+
+    def refit(self, fit: Fit[AboutReality], reach: float) -> tuple[AboutReality, float]:
+        responses, state = self._responses, fit.hyperparameters.state
+        each = list(zip(responses.noises, state.means, state.values, strict=True))
+        variants = [_variants(*response) for response in each]
+        choices = [] if responses.plain else list(map(_choices, responses.noises, variants))
+        working = self._noise.with_working(self._working(state) if choices else [])
+        pilot = SearchResult.unrefined(fit.objective, fit.basins)
+        anchored = anchor(working.setup, working.fit, pilot, self._degrees_of_freedom(fit), choices)
+        chosen = [options[i] for options, i in zip(variants, anchored.variants, strict=True)]
+        sizes = anchored.reality.noise_variances / responses.layout.factors**2
+        beside = [_with_mean_variance(w, size) for (_, w), size in zip(chosen, sizes, strict=True)]
+        if self._first.noise.sd is not None or not responses.plain:
+            assert fit.objective.covariance is not None
+            ratios = responses.stack(beside)[1].variances / fit.objective.covariance.variances
+            anchored = replace(anchored, pilot_sd=np.sqrt(ratios))
+        if responses.plain:
+            return AboutReality(state, beside, anchored), 0.0
+        state, moved = self._noise_beside(anchored, state, chosen, beside)
+        return AboutReality(state, beside, anchored), moved
+
+    def _noise_beside(
+        self,
+        anchored: AnchoredFit,
+        state: NoiseState,
+        chosen: list[tuple[Values, Working]],
+        beside: list[Working],
+    ) -> tuple[NoiseState, float]:
+        """The noise about the `anchored` reality, and how far the working measurements moved."""
+        responses, reality, moved = self._responses, anchored.reality, 0.0
+        means, values, sd = list(state.means), [each for each, _ in chosen], None
+        new_means = responses.split(reality.mean(responses.x))
+        for j, (noise, (_, before)) in enumerate(zip(responses.noises, chosen, strict=True)):
+            if noise.follows_mean or (not before.correlated and len(values[j]) > 1):
+                sd = sd or responses.split(np.sqrt(np.maximum(reality.variance(responses.x), 0)))
+                possible = np.isfinite(noise.log_density(new_means[j], values[j]))
+                means[j] = np.where(possible, new_means[j], means[j])
+                values[j] = _refitted(noise, means[j], sd[j], values[j])
+                moved = max(moved, _distance(before, noise.working(means[j], values[j])))
+            elif noise.free_size:
+                values[j] = _resized(noise, means[j], values[j], beside[j])
+        return NoiseState(means, values), moved
+
+
+def _variants(noise: ResponseNoise, mean: Array, values: Values) -> list[tuple[Values, Working]]:
+    """Working measurements under other correlations, which a discrepancy may call for."""
+    working = noise.working(mean, values)
+    for key in values if working.correlated and len(mean) <= _MOST_AVERAGED else ():
+        tried = [{**values, key: factor * values[key]} for factor in _RANGES]
+        if noise.working(mean, tried[0]).decorrelation.trace() != working.decorrelation.trace():
+            return [(each, noise.working(mean, each)) for each in tried]
+    return [(values, working)]
+
+
+def _choices(noise: ResponseNoise, variants: list[tuple[Values, Working]]) -> NoiseChoices:
+    log_prior = np.array([noise.log_prior(values) for values, _ in variants])
+    return NoiseChoices([working for _, working in variants], noise.free_size, log_prior)
+
+
+def _with_mean_variance(working: Working, size: float) -> Working:
+    return replace(working, variance=working.variance * size / np.mean(working.variance))
+
+
+def _distance(before: Working, after: Working) -> float:
+    moves = (after.y - before.y) ** 2 / after.variance
+    return float(np.mean(moves + np.log(after.variance / before.variance) ** 2))
 
 
 def _refitted(noise: ResponseNoise, mean: Array, sd: Array, values: Values) -> Values:
     """The hyperparameters that are likeliest on average over reality's error, as in EM."""
-    sides = [
-        mean + sign * np.minimum(sd, np.abs(mean) / 3 if noise.normal else sd) for sign in (1, -1)
-    ]
-    sides = [np.where(np.isfinite(noise.log_density(own, values)), own, mean) for own in sides]
-
-    def criterion(own: Values) -> float:
-        total = -sum(noise.log_likelihood(side, own) for side in sides) - 2 * noise.log_prior(own)
-        return total if math.isfinite(total) else 1e100
-
-    return minimised(criterion, values, noise.guess(mean))[0]
+    # A variance that follows the mean must not be taken near a mean of zero.
+    reach = np.minimum(sd, np.abs(mean) / 3) if noise.normal else sd
+    sides = [mean + reach, mean - reach]
+    sides = [np.where(np.isfinite(noise.log_density(side, values)), side, mean) for side in sides]
+    return likeliest(noise, *sides, start=values)
 
 
 def _resized(noise: ResponseNoise, mean: Array, values: Values, wanted: Working) -> Values:
     """The hyperparameters that give the `wanted` variances."""
 
-    def criterion(own: Values) -> float:
-        return float(np.mean(np.log(noise.working(mean, own).variance / wanted.variance) ** 2))
+    def criterion(tried: Values) -> float:
+        return float(np.mean(np.log(noise.working(mean, tried).variance / wanted.variance) ** 2))
 
     return minimised(criterion, values, values)[0]

@@ -1,9 +1,12 @@
 """A local minimum in unit coordinates."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from calframe._base.arrays import Array
+from calframe._data.parameter_map import ParameterMap
 from calframe._linearisation.walls import Edge
 
 Levels = tuple[float, ...]
@@ -24,3 +27,13 @@ class Basin:
     from_initial: bool = False
     hessian_correction: Array | None = None
     edge: Edge | None = None
+
+    def restarted(self) -> "Basin":
+        """This point as a start on another distance, where the learnt curvature does not hold."""
+        return replace(self, hessian_correction=None)
+
+
+def basin_at(space: ParameterMap, theta: Array) -> Basin:
+    """The point `theta`, moved inside the limits."""
+    inside = np.clip(theta, space.lower, space.upper)
+    return Basin(np.clip(space.to_unit(inside), 0, 1), space.levels_of(theta))

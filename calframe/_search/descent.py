@@ -1,285 +1,228 @@
-"""Local minimisation of ‖r(u)‖_p on the unit cube by trust-region Gauss-Newton steps.
-
-SciPy's solvers are not used for this because one method has to serve every p, stay in the basin
-it starts in, step around NaN and difference a function of unknown precision. Even for p = 2 they
-take more simulator calls: see benchmarks/optimisers.py.
-"""
+"""Descents on an objective: how far they go, and how they follow the edge of a region of NaN."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy.linalg import lapack
-from scipy.optimize import linprog, minimize
 
 from calframe._base.arrays import Array
-from calframe._linearisation.differences import Residuals
-from calframe._linearisation.walls import Planes, Walls, step_within
+from calframe._linearisation.lineariser import LevelsOf
+from calframe._linearisation.walls import Walls, survey
+from calframe._search.basin import Basin
 from calframe._search.discrete_norm import p_norm
+from calframe._search.gauss_newton import FIRST_RADIUS, Asking, GaussNewton, Rules, side_by_side
+from calframe._search.objective import Objective
+from calframe._search.simplex import nelder_mead
 
-FIRST_RADIUS = 0.03
-_BLOCKED = 1e-3
+# Entries of the Jacobians of the descents that run side by side.
+_BATCH = 2**22
+_ROUGH_ITERATIONS, _MOST_ITERATIONS = 60, 1000
+# A rough descent takes this power for any higher one, whose minima lie close to its own.
+_ROUGH_POWER = 16
+# A rough descent follows an edge only within this factor of the least distance so far.
+_WORTH_FOLLOWING = 2.0
+_MOST_SURVEYS = 12
+# How far inside an edge the first descent along it keeps, and the last.
+_FIRST_MARGIN, _LAST_MARGIN = 1e-4, 1e-7
+# Under a quadrature, rounding the kink of |r| over about this many nodes averages out their error.
+_SMOOTHED_NODES = 40
+Stop = Callable[[Array, Array], bool]
 
 
-class Descent(NamedTuple):
-    """Where a descent ended, whether it converged, and its estimate of the Hessian's rest.
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Effort:
+    """How to descend.
 
-    `blocked` is the step that met NaN, if that is what ended it.
+    Attributes
+    ----------
+    rough : bool
+        Whether to go only far enough to tell basins apart.
+    offset, radius, iterations
+        See `Rules`. By default the objective and its policy set the first and the last.
+    held : int or None
+        A coordinate that stays where it starts.
+    guide : (R, q) array or None
+        See `GaussNewton`.
     """
 
-    u: Array
-    r: Array
-    converged: bool
-    hessian_correction: Array | None
-    blocked: Array | None = None
+    rough: bool = False
+    offset: float | None = None
+    radius: float = FIRST_RADIUS
+    iterations: int | None = None
+    held: int | None = None
+    guide: Array | None = None
 
 
-def descend(
-    residuals: Residuals,
-    jacobian_at: Callable[[Array, Array], Array],
-    u: Array,
-    *,
-    p: float,
-    smoothing: float,
-    rounding: float,
-    tolerance: float,
-    iterations: int,
-    hessian_correction: Array | None = None,
-    offset: float = 0.0,
-    radius: float = FIRST_RADIUS,
-    stop: Callable[[Array, Array], bool] | None = None,
-    walls: Walls | None = None,
-    halts: bool = False,
-) -> Descent:
-    """The minimum reached from `u` by steps longer than `tolerance`.
-
-    `smoothing` rounds the kink of |r| at zero over that share of the mean residual. `rounding` is
-    the error in the cost that comes from subtracting nearly equal values. It ends early if a step
-    would change the residuals by less than the share `offset` (Bates and Watts, 1981), or if `stop`
-    is true of a point and its residuals. `radius` bounds the first step. Steps slide along the
-    `walls`. If it `halts`, it ends where even a short step meets NaN.
-
-    Gauss-Newton steps crawl where the residuals stay large. For p = 2, secant updates learn the
-    rest of the Hessian, as `hessian_correction` times ‖r‖². It is used while it predicts the cost
-    better than Gauss-Newton's model does (Dennis, Gay and Welsch, 1981).
-    """
-    r = residuals(u)
-    if not np.isfinite(r).all():
-        return Descent(u, r, True, None)
-    delta = smoothing * float(np.abs(r).mean()) if smoothing else 0.0
-
-    def cost(vector: Array) -> float:
-        return p_norm(np.hypot(vector, delta) if delta else vector, p)
-
-    value, last, has_failed = cost(r), math.inf, False
-    secant, use_secant, before = hessian_correction, hessian_correction is not None, None
-    blocked: Array | None = None
-    for _ in range(iterations):
-        if not value:
-            break
-        if stop is not None and stop(u, r):
-            return Descent(u, r, False, None)
-        slopes = jacobian_at(u, r)
-        if p == 2 and before is not None and last > max(10 * tolerance, 1e-7):
-            secant = _updated(secant, *before, slopes / value, r / value, value)
-        planes = walls.planes(u) if walls else None
-        if p == math.inf:
-            propose = _minimax_model(slopes, r, u, planes)
-        else:
-            weighted = _reweighted(slopes / value, r / value, p, delta / value)
-            propose = _newton_model(*weighted, u, secant if use_secant else None)
-            propose = propose if planes is None else _sliding(propose, *weighted, u, planes)
-        flat, earlier, blocked = 1e-14 * value + rounding, blocked, None
-        while True:
-            trial = np.minimum(np.maximum(u + propose(radius), 0), 1)
-            trial = walls.restore(trial) if walls else trial
-            step = trial - u
-            size = math.sqrt(step @ step)
-            change = slopes @ step
-            with np.errstate(over="ignore"):
-                gains = max(change @ change, -r @ change if p == 2 else 0) > offset**2 * (r @ r)
-            # On a plateau a short step gains little, but a longer one may gain much.
-            cramped = not has_failed and 0.9 * radius < size < 0.1
-            if not (min(size, 10 * radius) > tolerance and (gains or cramped or not offset)):
-                blocked = earlier if blocked is None else blocked
-                return Descent(u, r, True, secant if use_secant else None, blocked)
-            new = residuals(trial)
-            reached = cost(new)
-            gain = value - reached
-            if reached == math.inf:
-                blocked = step
-                if halts and size < _BLOCKED:
-                    return Descent(u, r, True, None, step)
-            # Near the minimum, changes in the cost are rounding; shrinking steps still improve u.
-            if gain > 0 or (gain > -flat and size < 0.5 * min(last, radius, 1e-6)):
-                break
-            radius, has_failed = min(size, radius) / 4, True
-        predicted = value - cost(r + change)
-        if secant is not None:
-            corrected = predicted - value * float(step @ secant @ step) / 2
-            usual, predicted = predicted, corrected if use_secant else predicted
-            if gain > 1e3 * flat:
-                use_secant = abs(corrected - gain) < abs(usual - gain)
-        elif p == 2:
-            use_secant = gain < 0.2 * value
-        if gain > 0.6 * predicted:
-            radius = max(radius, 2 * size)
-        elif gain < 0.25 * predicted and predicted > flat:
-            radius = size / 2
-        before = (step, slopes, r)
-        u, r, value, last = trial, new, reached, size
-    return Descent(u, r, not value, None)
+FULL, ROUGH = Effort(), Effort(rough=True)
 
 
-def _updated(
-    secant: Array | None,
-    step: Array,
-    old_slopes: Array,
-    old_r: Array,
-    slopes: Array,
-    r: Array,
-    value: float,
-) -> Array | None:
-    """`secant` updated so that it explains how the Jacobian changed along `step`."""
-    old_slopes = old_slopes / value
-    gradient = r @ slopes
-    wanted, change = gradient - r @ old_slopes, gradient - old_r @ old_slopes / value
-    if not (along := change @ step) > 0:
-        return secant
-    if secant is None:
-        secant = np.zeros((len(step), len(step)))
-    elif (claimed := abs(step @ secant @ step)) > (seen := abs(step @ wanted)):
-        secant = secant * (seen / claimed)
-    miss, change = wanted - secant @ step, change / along
-    half = (miss - (miss @ step) / 2 * change)[:, None] * change
-    return secant + half + half.T
+def descend(objective: Objective, start: Basin, effort: Effort = FULL) -> Basin:
+    """The local minimum near `start`."""
+    return descend_all(objective, [start], effort)[0]
 
 
-def _reweighted(slopes: Array, r: Array, p: float, delta: float) -> tuple[Array, Array]:
-    """The least-squares problem whose step is Newton's for the p-norm."""
-    if p != 2:
-        largest = np.abs(r).max()
-        slopes, r = slopes / largest, r / largest
-        rounding = max(delta / float(largest), 1e-12) ** 2
-        square = r * r + rounding
-        stiffness = np.sqrt(((p - 1) * r * r + rounding) / square)
-        root = square ** (p / 4 - 0.5)
-        slopes, r = slopes * (root * stiffness)[:, None], r * root / stiffness
-    return slopes, r
-
-
-def _sliding(
-    free: Callable[[float], Array], slopes: Array, r: Array, u: Array, planes: Planes
-) -> Callable[[float], Array]:
-    def propose(radius: float) -> Array:
-        step = np.clip(u + free(radius), 0, 1) - u
-        if np.all(planes.normals @ step <= planes.room):
-            return step
-        step = step_within(slopes.T @ slopes, r @ slopes, u, planes, radius / math.sqrt(len(u)))
-        return np.where(u + step < 1e-14, -u, step)
-
-    return propose
-
-
-def _newton_model(
-    slopes: Array, r: Array, u: Array, secant: Array | None
-) -> Callable[[float], Array]:
-    gradient, free = r @ slopes, None
-    if u.min() <= 0 or u.max() >= 1:
-        free = ~(((u <= 0) & (gradient > 0)) | ((u >= 1) & (gradient < 0)))
-        slopes, gradient = slopes[:, free], gradient[free]
-        secant = None if secant is None else secant[free][:, free]
-    pull, curvature, axes = _principal(slopes, r, gradient, secant)
-
-    def propose(radius: float) -> Array:
-        damping = 0.0
-        for _ in range(30):
-            move = pull / (curvature + damping)
-            size = math.sqrt(move @ move)
-            if not size > 1.1 * radius:
-                break
-            damping += (size / radius - 1) * size**2 / float(move @ (move / (curvature + damping)))
-        if free is None:
-            return -move @ axes
-        step = np.zeros(len(u))
-        step[free] = -move @ axes
-        return step
-
-    return propose
-
-
-def _principal(
-    slopes: Array, r: Array, gradient: Array, secant: Array | None
-) -> tuple[Array, Array, Array]:
-    """The gradient and the curvature along the Hessian's axes, and those axes as rows."""
-    if len(gradient):
-        normal = slopes.T @ slopes
-        for hessian in [normal] if secant is None else [normal + secant, normal]:
-            curvature, axes, failed = lapack.dsyev(hessian)
-            if not failed and curvature[0] > 1e-9 * curvature[-1] > 0:
-                return gradient @ axes, curvature, axes.T
-    # The normal equations have lost too many digits.
-    left, singular, right = np.linalg.svd(slopes, full_matrices=False)
-    kept = singular > 1e-13 * singular.max(initial=0)
-    return (singular * (r @ left))[kept], singular[kept] ** 2, right[kept]
-
-
-def _minimax_model(
-    slopes: Array, r: Array, u: Array, planes: Planes | None
-) -> Callable[[float], Array]:
-    normals, room = planes or (np.empty((0, len(u))), np.empty(0))
-    largest = np.abs(r).max()
-    slopes, r = slopes / largest, r / largest
-
-    def propose(radius: float) -> Array:
-        # A linear programme on the largest residuals, taking in those its step pushes higher.
-        box = list(zip(np.maximum(-u / radius, -1), np.minimum((1 - u) / radius, 1), strict=True))
-        rows, step, height = np.empty(0, dtype=int), np.zeros(len(u)), 0.0
-        for _ in range(30):
-            excess = np.abs(r + slopes @ step) - height
-            if excess.max() < 1e-7:
-                break
-            worst = np.argsort(-excess)[: max(int((excess > 0).sum()), 1)]
-            rows = np.union1d(rows, worst[:: len(worst) // 40 + 1])
-            a, b = radius * slopes[rows], r[rows]
-            heights = np.append(-np.ones(2 * len(rows)), 0 * room)
-            solution = linprog(
-                np.append(np.zeros(len(u)), 1),
-                np.column_stack([np.vstack([a, -a, normals]), heights]),
-                np.concatenate([-b, b, room / radius]),
-                bounds=[*box, (0, None)],
-            )
-            if not solution.success:
-                break
-            step, height = radius * solution.x[:-1], solution.x[-1]
-        return step
-
-    return propose
-
-
-def descend_scalar(
-    distance: Callable[[Array], float], u: Array, tolerance: float, rounds: int = 2
-) -> tuple[Array, bool]:
-    """The minimum of a distance with no residual form, by Nelder-Mead with restarts."""
-    for _ in range(rounds):
-        edges = np.diag(np.where(u < 0.5, FIRST_RADIUS, -FIRST_RADIUS))
-        # Folding the line onto the cube keeps the simplex from collapsing against a bound.
-        found = minimize(
-            lambda v: distance(_fold(v)),
-            u,
-            method="Nelder-Mead",
-            options={
-                "initial_simplex": np.vstack([u, u + edges]),
-                "xatol": max(tolerance, 1e-10),
-                "fatol": math.inf,
-                "maxfev": 1000 * len(u),
-                "adaptive": len(u) > 2,
-            },
+def descend_all(
+    objective: Objective,
+    starts: Sequence[Basin],
+    effort: Effort = FULL,
+    stops: Sequence[Stop] | None = None,
+) -> list[Basin]:
+    """The local minimum near each of the `starts`. Each ends early where its stop is true."""
+    q = len(objective.space.free)
+    width = batch_width(objective) if objective.side_by_side else 1
+    columns = None if effort.held is None else np.delete(np.arange(q), effort.held)
+    descents = [
+        _Descender(objective, effort, stops[i] if stops else None).minimum(start)
+        for i, start in enumerate(starts)
+    ]
+    minima: list[Basin] = []
+    for first in range(0, len(starts), width):
+        batch = slice(first, first + width)
+        levels_of = partial(_levels_of, [start.levels for start in starts[batch]])
+        minima += side_by_side(
+            descents[batch],
+            lambda numbers, units, of=levels_of: objective.many(of(numbers), units),  # type: ignore[misc]
+            lambda numbers, units, of=levels_of: objective.many_slopes(  # type: ignore[misc]
+                of(numbers), units, rough=effort.rough, columns=columns
+            ),
         )
-        u = _fold(found.x)
-    return u, bool(found.success)
+    return minima
 
 
-def _fold(v: Array) -> Array:
-    return np.abs((v + 1) % 2 - 1)
+def batch_width(objective: Objective) -> int:
+    """How many descents may run side by side, for the memory that their slopes take."""
+    return max(_BATCH // (len(objective.target) * (2 * len(objective.space.free) + 1)), 1)
+
+
+def _levels_of(choices: list[tuple[float, ...]], numbers: list[int]) -> LevelsOf:
+    chosen = [choices[number] for number in numbers]
+    return chosen[0] if len(set(chosen)) == 1 else np.array(chosen)
+
+
+class _Descender:
+    """Makes the generator of one descent."""
+
+    def __init__(self, objective: Objective, effort: Effort, stop: Stop | None) -> None:
+        self._objective, self._effort, self._stop = objective, effort, stop
+
+    def minimum(self, start: Basin) -> Asking[Basin]:
+        objective, effort = self._objective, self._effort
+        follows = objective.policy.follows_edges and effort.held is None and len(start.u) > 1
+        basin, blocked = yield from self._within_walls(start, halts=follows)
+        if not follows or (blocked is None and basin.edge is None):
+            return basin
+        if effort.rough and basin.distance > _WORTH_FOLLOWING * objective.best.distance:
+            return basin
+        return (yield from self._along_edge(basin, blocked))
+
+    def _along_edge(self, basin: Basin, blocked: Array | None) -> Asking[Basin]:
+        """The minimum on the edge that holds `basin` back, surveyed ever more closely."""
+        works, margin = partial(self._objective.works, basin.levels), _FIRST_MARGIN
+        for _ in range(_MOST_SURVEYS):
+            if blocked is None and (basin.edge is None or basin.edge.slack(basin.u) > 1e-6):
+                return replace(basin, edge=None)
+            outward = blocked if basin.edge is None else basin.edge.outward(basin.u)
+            assert outward is not None
+            edge, before = survey(works, basin.u, outward, margin / 1000), basin
+            start = replace(basin.restarted(), edge=edge and edge.inset(margin))
+            basin, blocked = yield from self._within_walls(start, halts=edge is not None)
+            if edge is None or basin.distance == math.inf:
+                return basin if basin.distance < math.inf else before
+            if blocked is None and np.abs(basin.u - before.u).max() < 300 * margin:
+                if self._effort.rough or margin < _LAST_MARGIN:
+                    break
+                margin /= 100
+        # One surface does not describe a corner, and the best point may lie along it.
+        return replace(basin, converged=basin.converged and blocked is None)
+
+    def _within_walls(self, start: Basin, halts: bool) -> Asking[tuple[Basin, Array | None]]:
+        """Where a descent ends, and the step that NaN blocked."""
+        objective, held, guide = self._objective, self._effort.held, self._effort.guide
+        levels, p = start.levels, objective.norm.p
+        walls = objective.lineariser.walls(levels, start.edge)
+        v, correction = start.u, start.hessian_correction
+        embed: Callable[[Array], Array] = np.asarray
+        if held is not None:
+            moving = np.arange(len(v)) != held
+            walls, embed = walls and walls.holding(held, v), partial(_embedded, v, moving)
+            v, correction, guide = v[moving], None, None if guide is None else guide[:, moving]
+        v = walls.restore(v) if walls else v
+        if not len(v) or objective.norm.residuals is None:
+            return self._without_slopes(start, v, walls, embed), None
+
+        def watch(u: Array, r: Array) -> bool:
+            objective.note(levels, u, p_norm(r, p))
+            return self._stop is not None and self._stop(u, r)
+
+        for smoothing in self._smoothings():
+            rules = self._rules(smoothing, halts)
+            end = yield from GaussNewton(
+                v,
+                rules,
+                walls=walls,
+                hessian_correction=correction,
+                guide=guide,
+                embed=embed,
+                stop=watch,
+            ).run()
+            v = end.u
+        learnt = end.hessian_correction if held is None else None
+        reached = embed(v), levels, p_norm(end.r, p), end.converged
+        return Basin(*reached, start.from_initial, learnt, start.edge), end.blocked
+
+    def _without_slopes(
+        self, start: Basin, v: Array, walls: Walls | None, embed: Callable[[Array], Array]
+    ) -> Basin:
+        distance, converged = partial(self._objective.distance, start.levels), True
+        restore = walls.restore if walls else np.asarray
+
+        def penalised(point: Array) -> float:
+            inside = restore(point)
+            return distance(embed(inside)) * (1 + math.dist(inside, point))
+
+        if len(v):
+            v, converged = nelder_mead(penalised, v, self._tolerance())
+        u = embed(restore(v))
+        return replace(start, u=u, distance=distance(u), converged=converged)
+
+    def _tolerance(self) -> float:
+        """Steps below the simulator's precision, or far below a quadrature's, gain nothing."""
+        objective, norm = self._objective, self._objective.norm
+        finest = 1e-13 if norm.exact else 1e-11 if norm.p == 2 else 1e-9
+        rough = objective.policy.rough_step if self._effort.rough else 0.0
+        return max(finest, rough, objective.steps.precision / 10)
+
+    def _smoothings(self) -> list[float]:
+        """How widely the kink of |r| is rounded, for each descent in turn."""
+        norm = self._objective.norm
+        if norm.p >= 2:
+            return [0.0]
+        # On fixed points it shrinks in stages here; a quadrature's levels do that themselves.
+        stages = [*10.0 ** -np.arange(1, 11)] if norm.exact else []
+        stages = stages or [_SMOOTHED_NODES / self._objective.size]
+        return stages[:1] if self._effort.rough else stages
+
+    def _rules(self, smoothing: float, halts: bool) -> Rules:
+        objective, effort = self._objective, self._effort
+        offset = objective.offset if effort.offset is None else effort.offset
+        if effort.offset is None and effort.rough and objective.policy.rough_error:
+            offset = objective.policy.rough_error / math.sqrt(objective.size)
+        return Rules(
+            p=min(objective.norm.p, _ROUGH_POWER) if effort.rough else objective.norm.p,
+            smoothing=smoothing,
+            rounding=objective.floor / 1000,
+            tolerance=self._tolerance(),
+            offset=offset,
+            iterations=effort.iterations
+            or (_ROUGH_ITERATIONS if effort.rough else _MOST_ITERATIONS),
+            radius=effort.radius,
+            halts=halts,
+        )
+
+
+def _embedded(u: Array, moving: Array, values: Array) -> Array:
+    whole = u.copy()
+    whole[moving] = values
+    return whole

@@ -1,10 +1,11 @@
-"""Warnings about the minima that a search found."""
+"""Warnings about the minima that a search result."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
 
 import numpy as np
 
+from calframe._algebra.gaussian import undetermined
 from calframe._base.arrays import Array, Mask
 from calframe._base.text import format_ranges, format_theta, in_words
 from calframe._data.variables import Space
@@ -20,7 +21,7 @@ _LOOSE = 0.7
 
 
 def findings(
-    found: SearchResult,
+    result: SearchResult,
     estimate: Estimate,
     flat: Sequence[str],
     sides: Mapping[str, list[str]],
@@ -31,7 +32,7 @@ def findings(
     `flat` are the `unidentified` parameters, and `sides` those on which intervals are open.
     `likelihood` says that the intervals come from the ratio of likelihoods.
     """
-    objective, (best, *others) = found.objective, found.basins
+    objective, (best, *others) = result.objective, result.basins
     space = objective.space
     places = [
         f"{v.name} lies at its "
@@ -45,7 +46,7 @@ def findings(
             f"{'; '.join(places)}. Widen the bounds if that is physically possible; if not, the "
             "simulator cannot come closer to the data.",
         )
-    if (walls := objective.walls(best.levels)) and walls.touch(best.u):
+    if (walls := objective.lineariser.walls(best.levels)) and walls.touch(best.u):
         steps = np.diag(np.where(best.u < 0.5, 1e-6, -1e-6))
         slack = walls.slack(np.vstack([best.u, best.u + steps]))
         yield at_constraint(space, slack[0] < np.linalg.norm(slack[1:] - slack[0], axis=0))
@@ -66,14 +67,14 @@ def findings(
     ]
     # A likelihood has ruled out what its intervals leave out, and an open valley is no rival.
     if estimate.ranges or (rivals and not (likelihood or sides)):
-        yield _several(found, estimate, rivals)
+        yield _several(result, estimate, rivals)
     if sides:
         yield _open(space, estimate, flat, sides)
     elif flat and not estimate.interval:
         yield confounded(flat)
     elif names := _loose_names(space, estimate):
         yield loose(names, f"the interval spans over {_LOOSE:.0%} of the range")
-    if not best.converged and not (objective.meter and objective.meter.reached):
+    if not best.converged and not objective.meter.reached:
         yield (
             "not_converged",
             "The search ran out of steps while θ was still moving. "
@@ -83,16 +84,16 @@ def findings(
                 else "Give `initial` values, narrower bounds or `scale: log`."
             ),
         )
-    if np.any(found.shift > 1e-3 + _negligible(space, estimate)) and not flat:
+    if np.any(result.shift > 1e-3 + _negligible(space, estimate)) and not flat:
         yield (
             "not_converged",
-            f"θ still moved by {found.movement:.1e} of its range at the finest quadrature. "
+            f"θ still moved by {result.movement:.1e} of its range at the finest quadrature. "
             "Trust no more digits than that, or use domain: points.",
         )
 
 
 def at_constraint(space: Space, binding: Mask) -> tuple[str, str]:
-    texts = dict.fromkeys(own.slack.text for own in compress(space.constraints, binding))
+    texts = dict.fromkeys(c.slack.text for c in compress(space.constraints, binding))
     return (
         "at_constraint",
         f"The estimate is held back by {' and '.join(texts)}: the data pull beyond it. Check that "
@@ -122,8 +123,8 @@ def _holds(space: Space, basin: Basin, estimate: Estimate) -> bool:
     return all(low <= theta[name] <= high for name, (low, high) in estimate.interval.items())
 
 
-def _several(found: SearchResult, estimate: Estimate, rivals: list[Basin]) -> tuple[str, str]:
-    space, said = found.objective.space, []
+def _several(result: SearchResult, estimate: Estimate, rivals: list[Basin]) -> tuple[str, str]:
+    space, said = result.objective.space, []
     if rivals := [b for b in rivals if not estimate.ranges or _holds(space, b, estimate)]:
         thetas = [space.label(space.from_unit(b.u, b.levels)) for b in rivals[:3]]
         listed = "; ".join(
@@ -132,7 +133,7 @@ def _several(found: SearchResult, estimate: Estimate, rivals: list[Basin]) -> tu
         )
         if len(thetas[0]) > 3:
             listed = f"{len(rivals)} of the result's alternatives, from {rivals[0].distance:.4g}"
-        least = found.basins[0].distance
+        least = result.basins[0].distance
         said.append(f"Other minima come close to the best (distance {least:.4g}): {listed}.")
     for v in space.free:
         if pieces := estimate.ranges.get(v.name):
@@ -149,10 +150,11 @@ def _open(
 ) -> tuple[str, str]:
     together = set(flat) if set(flat) & set(sides) else set()
     names, said = [name for name in space.names if name in sides or name in together], []
-    for name, own in sides.items():
+    for name, open_sides in sides.items():
         low, high = estimate.interval[name]
         limit = {"below": f" (it is at most {high:.3g})", "above": f" (it is at least {low:.3g})"}
-        said.append(f"{name} is open {' and '.join(own)}{limit[own[0]] * (len(own) == 1)}")
+        other_end = limit[open_sides[0]] if len(open_sides) == 1 else ""
+        said.append(f"{name} is open {' and '.join(open_sides)}{other_end}")
     return confounded(names, f"{'; '.join(said)}, so only the bounds limit the interval there")
 
 
@@ -177,11 +179,5 @@ def unidentified(objective: Objective, best: Basin) -> list[str]:
     """The parameters that can change together at `best` without changing the residuals."""
     if objective.norm.residuals is None or not len(best.u):
         return []
-    slopes = objective.slopes(best.levels, best.u, objective.residuals(best.levels, best.u))
-    lengths = np.linalg.norm(slopes, axis=0)
-    slopes = slopes / np.where(lengths > 0, lengths, 1)
-    padded = np.vstack([slopes, np.zeros((len(best.u), len(best.u)))])
-    _, singular, directions = np.linalg.svd(padded, full_matrices=False)
-    null = directions[singular < objective.resolution]
-    shares = np.linalg.norm(null, axis=0)
-    return [v.name for v, share in zip(objective.space.free, shares, strict=True) if share > 0.05]
+    flat = undetermined(objective.slopes(best), objective.resolution)
+    return [v.name for v in compress(objective.space.free, flat)]

@@ -7,11 +7,14 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._data.quadrature import sobol
-from calframe._data.variables import GENEROUS, Space, Variable
-from calframe._search.basin import Basin
+from calframe._data.variable import GENEROUS, Variable
+from calframe._data.variables import Space
+from calframe._search.basin import basin_at
+from calframe._search.descent import ROUGH, descend
 from calframe._search.discrete_norm import p_norms
 from calframe._search.objective import Objective
 
+# The lowest candidates that are descended from.
 _DESCENTS = 6
 # Gives the same distance in other coordinates.
 ObjectiveIn = Callable[[Space], Objective]
@@ -23,22 +26,21 @@ def reaches_zero(variable: Variable) -> bool:
     return not (variable.levels or variable.log) and max(low, -high) * GENEROUS <= high - low
 
 
-def sizes(objective: Objective, theta: Array) -> Array:
+def parameter_sizes(objective: Objective, theta: Array) -> Array:
     """Each parameter's size: its value, or the change that moves the fit by 1% of the data."""
     space = objective.space
-    levels, u = tuple(theta[~space.continuous]), space.to_unit(theta)
-    slopes = objective.slopes(levels, u, objective.residuals(levels, u), rough=True)
+    slopes = objective.slopes(basin_at(space, theta), rough=True)
     lengths, least = p_norms(slopes.T, 2) / space.stretch(theta), np.zeros(len(theta))
     with np.errstate(all="ignore"):
         least[space.continuous] = 0.01 * objective.norm(objective.target) / lengths
     return np.maximum(np.abs(theta), np.where(np.isfinite(least), least, 0))
 
 
-def focused(space: Space, own_sizes: Array, generous: float = GENEROUS) -> Space:
+def focused(space: Space, sizes: Array, generous: float = GENEROUS) -> Space:
     """With a focus on each parameter whose scanned range is that many times its size."""
 
     def change(v: Variable) -> Variable:
-        size, (low, high) = own_sizes[space.names.index(v.name)], v.scanned
+        size, (low, high) = sizes[space.names.index(v.name)], v.scanned
         moved = v.focus is not None and size > high - low
         return (
             v.sized(size) if reaches_zero(v) and (0 < generous * size < high - low or moved) else v
@@ -53,7 +55,7 @@ def _candidates(space: Space, seed: int) -> Array:
     unit = sobol(2 * len(space.names), count, rng).reshape(count, 2, -1)
     usual, (low, high) = unit[:, 0].copy(), space.scanned
     usual[:, space.continuous] = low + usual[:, space.continuous] * (high - low)
-    thetas = space.fill(usual)
+    thetas = space.from_cube(usual)
     for j, v in enumerate(space.variables):
         if reaches_zero(v) and not v.is_open:
             top = math.log10(max(-v.low, v.high))
@@ -67,39 +69,35 @@ def _candidates(space: Space, seed: int) -> Array:
 
 def _descend(objective_in: ObjectiveIn, space: Space, theta: Array) -> tuple[float, Array, Array]:
     """The distance, θ and sizes at the minimum near `theta`, in coordinates that follow it down."""
-    own_sizes = np.abs(theta)
+    sizes = np.abs(theta)
     for _ in range(4):
-        objective = objective_in(own := focused(space, own_sizes, 30))
-        start = Basin(
-            own.to_unit(np.clip(theta, own.lower, own.upper)), tuple(theta[~own.continuous])
-        )
-        basin = objective.descend(start, rough=True)
-        theta, before = own.from_unit(basin.u, basin.levels), own_sizes
+        objective = objective_in(narrowed := focused(space, sizes, 30))
+        basin = descend(objective, basin_at(narrowed, theta), ROUGH)
+        theta, before = narrowed.from_unit(basin.u, basin.levels), sizes
         if basin.distance == math.inf:
             break
-        own_sizes = sizes(objective, theta)
-        if np.all((own_sizes <= 100 * before) & (before <= 100 * own_sizes)):
+        sizes = parameter_sizes(objective, theta)
+        if np.all((sizes <= 100 * before) & (before <= 100 * sizes)):
             break
-    return basin.distance, theta, own_sizes
+    return basin.distance, theta, sizes
 
 
 def locate(
-    objective_in: ObjectiveIn, space: Space, seed: int, known: Array | None
+    objective_in: ObjectiveIn, space: Space, seed: int, current: Array | None
 ) -> tuple[Array, Array] | None:
-    """A θ at any scale that fits clearly better than the `known` one, and its sizes; or None."""
+    """A θ at any scale that fits clearly better than the `current` one, and its sizes; or None."""
     objective, thetas = objective_in(space), _candidates(space, seed)
     thetas = thetas[space.allows(thetas)]
     if not len(thetas):
         return None
     distances = p_norms(objective.apply(objective.target - objective.section.mean(thetas)), 2)
     rows = dict.fromkeys([0, *np.argsort(distances, kind="stable")[:_DESCENTS]])
-    found = [_descend(objective_in, space, thetas[i]) for i in rows if distances[i] < math.inf]
+    reached = [_descend(objective_in, space, thetas[i]) for i in rows if distances[i] < math.inf]
     least, best = math.inf, None
-    if known is not None:
-        start = Basin(space.to_unit(known), tuple(known[~space.continuous]))
-        least = objective.descend(start, rough=True).distance
-        found.append(_descend(objective_in, space, known))
-    for distance, theta, own_sizes in found:
+    if current is not None:
+        least = descend(objective, basin_at(space, current), ROUGH).distance
+        reached.append(_descend(objective_in, space, current))
+    for distance, theta, sizes in reached:
         if distance < 0.98 * least - 1e3 * objective.floor:
-            least, best = distance, (theta, own_sizes)
+            least, best = distance, (theta, sizes)
     return best

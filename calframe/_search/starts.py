@@ -42,7 +42,7 @@ def _allowed(space: Space, sample: Array, size: int) -> Array:
         return sample
     choices = space.combinations()
     tried = choices[:: len(choices) // 16 + 1]
-    allowed = np.any([space.allows(space.from_unit(sample, own)) for own in tried], axis=0)
+    allowed = np.any([space.allows(space.from_unit(sample, levels)) for levels in tried], axis=0)
     rows = np.flatnonzero(allowed)
     if sample.shape[1] == 1 and len(rows):  # a line is in order, so its first points are not spread
         rows = rows[np.linspace(0, len(rows) - 1, size).astype(int)]

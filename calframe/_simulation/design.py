@@ -101,7 +101,7 @@ class Plan:
             unit = sobol(len(self.joint.names), size, np.random.default_rng([seed, 0]))
             in_x = np.flatnonzero(self.across.continuous)
             unit[:, in_x] = toward_edges(unit[:, in_x])
-            points = self.joint.rounded(self.joint.fill(unit))
+            points = self.joint.from_cube(unit)
             points = points[self.joint.allows(points)]
             if len(points) >= 2 * count or size >= _MOST_TRIED:
                 break

@@ -29,18 +29,29 @@ class DirectModel(Model):
 class _DirectSection(Section):
     def __init__(self, model: DirectModel, x: Array) -> None:
         self.caller, layout = model.caller, model.layout
-        own, self.index = layout.split(x)
+        self.size, self.has_slopes = len(x), self.caller.has_jacobian
+        points, self.index = layout.split(x)
         self.factors = layout.factors[self.index]
         if layout.series is None:
-            distinct, self.rows = distinct_rows(own)
+            distinct, self.rows = distinct_rows(points)
             self.calls = [distinct]
-            self.plain = not layout.stacked and np.array_equal(distinct, own)
+            self.plain = not layout.stacked and np.array_equal(distinct, points)
         else:
-            self.calls, self.rows = layout.series.covering(own)
+            self.calls, self.rows = layout.series.covering(points)
             self.plain = False
 
+    @property
+    def batched(self) -> bool:
+        return self.caller.takes_batches
+
     def mean(self, thetas: Array) -> Array:
-        outputs = [self.caller.outputs(x, thetas) for x in self.calls]
         if self.plain:
-            return outputs[0][..., 0]
+            return self.caller.outputs(self.calls[0], thetas)[..., 0]
+        outputs = [self.caller.outputs(x, thetas) for x in self.calls]
         return np.concatenate(outputs, axis=1)[:, self.rows, self.index] * self.factors
+
+    def slopes(self, thetas: Array) -> Array | None:
+        if not self.caller.has_jacobian:
+            return None
+        slopes = np.concatenate([self.caller.jacobians(x, thetas) for x in self.calls], axis=1)
+        return slopes[:, self.rows, self.index] * self.factors[:, None]

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from calframe._base.arrays import Array, Indices
 from calframe._data.responses import ResponseLayout
 from calframe._data.variables import Space, Variable
-from calframe._simulation.model import Model, Section
+from calframe._simulation.model import Model, Section, Wrapper
 
 # Integers are tried one by one, up to this many of each, and this many choices in all.
 _MOST_LEVELS, _MOST_WAYS = 10, 40
@@ -38,11 +40,26 @@ def between_integers(model: Model, space: Space) -> Model:
     return Interpolated(model, columns) if len(columns) else model
 
 
-class _InterpolatedSection(Section):
+class _InterpolatedSection(Wrapper):
     def __init__(self, inner: Section, columns: Indices) -> None:
-        self.inner, self.columns, self.meter = inner, columns, inner.meter
+        super().__init__(inner)
+        self.columns = columns
 
     def mean(self, thetas: Array) -> Array:
+        corners, weights = self._corners(thetas)
+        return weights @ self.inner.mean(corners)
+
+    def slopes(self, thetas: Array) -> Array | None:
+        corners, weights = self._corners(thetas)
+        if (at_corners := self.inner.slopes(corners)) is None:
+            return None
+        slopes = (weights @ at_corners.reshape(len(corners), -1)).reshape(-1, *at_corners.shape[1:])
+        # Between integers the slope is that of the interpolation, and not the simulator's.
+        slopes[..., self.columns] = np.nan
+        return slopes
+
+    def _corners(self, thetas: Array) -> tuple[Array, Any]:
+        """The whole θ that `thetas` lie among, and the weights (m, corners) of each on them."""
         # The corners of the simplex around θ: its integers rise one by one, by falling fraction.
         fractions, corner = thetas[:, self.columns] % 1, thetas.copy()
         corner[:, self.columns] = np.floor(thetas[:, self.columns])
@@ -52,10 +69,8 @@ class _InterpolatedSection(Section):
         for column in self.columns[order].T:
             corners.append(corners[-1] + np.eye(thetas.shape[1])[column])
         used = weights > 0
-        values = self.inner.mean(np.array(corners)[used])
-        total = np.zeros((len(thetas), values.shape[1]))
-        np.add.at(total, np.nonzero(used)[1], weights[used][:, None] * values)
-        return total
+        places = np.nonzero(used)[1], np.arange(used.sum())
+        return np.array(corners)[used], sparse.csr_array((weights[used], places))
 
 
 def with_few_integers(

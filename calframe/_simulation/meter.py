@@ -18,6 +18,8 @@ class Meter:
 
     Attributes
     ----------
+    jacobians : int
+        The calls of the simulator's `jacobian`, which are counted apart and never limited.
     limit : float
         The count that searches must not pass.
     cost : int
@@ -32,6 +34,7 @@ class Meter:
 
     def __init__(self) -> None:
         self.calls, self.limit, self.reached, self.best = 0, math.inf, False, math.inf
+        self.jacobians = 0
         self.cost, self._due, self.cause = 1, math.inf, ""
 
     def allow(self, calls: float) -> None:
@@ -51,8 +54,8 @@ class Meter:
     def count(self, calls: int) -> None:
         self.calls += calls
         if (now := time.monotonic()) > self._due:
-            best = f"; the least distance so far is {self.best:.6g}" * (self.best < math.inf)
-            log.info("%d simulator calls made%s", self.calls, best)
+            best = f"; the least distance so far is {self.best:.6g}"
+            log.info("%d simulator calls made%s", self.calls, best if self.best < math.inf else "")
             self._due = now + _NEXT_REPORT
         elif self._due == math.inf:
             self._due = now + _FIRST_REPORT

@@ -21,6 +21,10 @@ class Section(ABC):
 
     Attributes
     ----------
+    size : int
+        n.
+    has_slopes : bool
+        Whether `slopes` may give any.
     uncertain : bool
         Whether it is an emulator, and so has `covariance` and `project`.
     expensive : bool
@@ -29,15 +33,21 @@ class Section(ABC):
         Set if each new θ costs a call of the simulator, so that searches should be frugal.
     """
 
-    uncertain = expensive = False
+    size: int
+    has_slopes = uncertain = expensive = False
     meter: Meter | None = None
+
+    @property
+    def batched(self) -> bool:
+        """Whether many θ at once cost little more than one."""
+        return self.uncertain
 
     @abstractmethod
     def mean(self, thetas: Array) -> Array:
         """The values (m, n) for `thetas` (m, q)."""
 
     def slopes(self, thetas: Array) -> Array | None:
-        """Derivatives (m, n, continuous θ) by the unit coordinates; None if not known exactly."""
+        """Exact derivatives (m, n, q) by θ, with NaN for any that are not known; or None."""
         return None
 
     def covariance(self, thetas: Array) -> Array:
@@ -55,6 +65,19 @@ class Section(ABC):
     def jackknife(self, sums: Sequence[Sums]) -> Array | None:
         """The same covariance, as the jackknife over the runs sees it; None if it cannot."""
         return None
+
+
+class Wrapper(Section):
+    """A section that is computed from an `inner` one, and costs what that does."""
+
+    def __init__(self, inner: Section) -> None:
+        self.inner, self.size, self.meter = inner, inner.size, inner.meter
+        self.has_slopes, self.uncertain = inner.has_slopes, inner.uncertain
+        self.expensive = inner.expensive
+
+    @property
+    def batched(self) -> bool:
+        return self.inner.batched
 
 
 class Model(ABC):
@@ -92,21 +115,20 @@ class FunctionSection(Section):
     """A function of (x, θ) that needs no checking."""
 
     def __init__(self, function: Callable[[Array, Array], Array], x: Array) -> None:
-        self.function, self.x = function, x
+        self.function, self.x, self.size = function, x, len(x)
 
     def mean(self, thetas: Array) -> Array:
         return np.array([self.function(self.x, theta) for theta in thetas])
 
 
 class Multiplied(Model):
-    """ρ·y_s, with ρ as the last of the `parameters`."""
+    """ρ·y_s, with ρ as the last parameter."""
 
-    def __init__(self, model: Model, parameters: Space) -> None:
-        self.model, self.parameters = model, parameters
-        self.span = parameters.upper[-1] - parameters.lower[-1]
+    def __init__(self, model: Model) -> None:
+        self.model = model
 
     def at(self, x: Array) -> Section:
-        return _MultipliedSection(self.model.at(x), self.span)
+        return _MultipliedSection(self.model.at(x))
 
     def share(self, x: Array, *others: Array) -> None:
         self.model.share(x, *others)
@@ -116,28 +138,24 @@ class Multiplied(Model):
         return self.model.has_derivatives
 
     def about(self, centres: Array | None) -> Model:
-        return Multiplied(self.model.about(centres), self.parameters)
+        return Multiplied(self.model.about(centres))
 
     def remembering(self) -> Model:
-        return Multiplied(self.model.remembering(), self.parameters)
+        return Multiplied(self.model.remembering())
 
     def on(self, layout: ResponseLayout) -> Model | None:
-        return (model := self.model.on(layout)) and Multiplied(model, self.parameters)
+        return (model := self.model.on(layout)) and Multiplied(model)
 
 
-class _MultipliedSection(Section):
-    def __init__(self, inner: Section, span: float) -> None:
-        self.inner, self.span, self.uncertain = inner, span, inner.uncertain
-        self.expensive, self.meter = inner.expensive, inner.meter
-
+class _MultipliedSection(Wrapper):
     def mean(self, thetas: Array) -> Array:
         return thetas[:, -1:] * self.inner.mean(thetas[:, :-1])
 
     def slopes(self, thetas: Array) -> Array | None:
         if (slopes := self.inner.slopes(thetas[:, :-1])) is None:
             return None
-        own = self.span * self.inner.mean(thetas[:, :-1])[..., None]
-        return np.concatenate([thetas[:, -1, None, None] * slopes, own], axis=-1)
+        by_rho = self.inner.mean(thetas[:, :-1])[..., None]
+        return np.concatenate([thetas[:, -1, None, None] * slopes, by_rho], axis=-1)
 
     def covariance(self, thetas: Array) -> Array:
         return thetas[:, -1, None, None] ** 2 * self.inner.covariance(thetas[:, :-1])

@@ -27,7 +27,7 @@ class Setup:
     @property
     def model(self) -> Model:
         """The simulator as a function of all the parameters."""
-        return Multiplied(self.simulator, self.parameters) if self.rho else self.simulator
+        return Multiplied(self.simulator) if self.rho else self.simulator
 
     def simulate(self, x: Array, theta: Array) -> Array:
         return self.model.at(x).mean(np.asarray(theta, dtype=float)[None])[0]

@@ -3,8 +3,6 @@
 import io
 import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -16,7 +14,6 @@ from calframe._base.arrays import Array
 from calframe._base.errors import InputError
 from calframe._base.expressions import parse_constraints
 from calframe._base.files import require_version
-from calframe._base.project import Project, collecting_folders
 from calframe._data.curves import Curves
 from calframe._data.noise import Noise, known_sd, row_noise
 from calframe._data.noise_model import NoiseData
@@ -25,25 +22,20 @@ from calframe._data.readings import Readings
 from calframe._data.responses import ResponseLayout
 from calframe._data.series import Series
 from calframe._data.times import TimeAxis
-from calframe._data.variables import Focus, Space, Variable
+from calframe._data.variable import Focus, Variable
+from calframe._data.variables import Space
 from calframe._intervals.local_model import Linearised
 from calframe._likelihood.discrepancy_model import DiscrepancyData
 from calframe._linearisation.stencil import Stencil
 from calframe._prediction.discrepancy import FittedDiscrepancy
 from calframe._prediction.discrepancy_shape import DiscrepancyShape
 from calframe._prediction.new_measurement import FittedNoise
-from calframe._prediction.predictor import Predictor
 from calframe._reality.anchored import Anchor, AnchoredReality
 from calframe._reality.averaging import Components
 from calframe._reality.spectrum import Spectrum
-from calframe._registry.registry import Registry
-from calframe._simulation.caller import Caller
-from calframe._simulation.direct import DirectModel
-from calframe._simulation.integers import between_integers
-from calframe._simulation.model import Model, Multiplied, signature_of
-from calframe._simulation.simulator import Simulator
+from calframe._simulation.model import Multiplied
 from calframe._storage.fitted_model import FittedModel
-from calframe._storage.recipe import read_recipe, relocate, with_model, with_shape, with_surrogates
+from calframe._storage.restoration import restore_predictor
 from calframe._surrogates.choice import Origin, Refittable
 from calframe._surrogates.emulator import Emulator, ResponseEmulator
 from calframe._surrogates.kernels import Kernel, LostKernel
@@ -67,6 +59,10 @@ def _discrepancy(
 ) -> FittedDiscrepancy:
     noise = Noise(variance=relative, known=False, counts=counts, correlation=correlation)
     return FittedDiscrepancy(noise=noise, **rest)
+
+
+def _anchored(**fields: Any) -> AnchoredReality:
+    return AnchoredReality(surrogates=fields.pop("own"), **fields)
 
 
 def _space(variables: Sequence[Variable], constraints: Sequence[str] = ()) -> Space:
@@ -113,15 +109,19 @@ _GETTERS: dict[tuple[str, str], Callable[[Any], Any]] = {
     ("correction", "relative"): attrgetter("noise.variance"),
     ("correction", "correlation"): attrgetter("noise.correlation"),
     ("correction", "counts"): attrgetter("noise.counts"),
+    ("anchored", "own"): attrgetter("surrogates"),
     ("series", "noise_sd"): _noise_sd,
-    ("space", "constraints"): lambda own: [*dict.fromkeys(c.slack.text for c in own.constraints)],
+    ("space", "constraints"): lambda space: [
+        *dict.fromkeys(c.slack.text for c in space.constraints)
+    ],
 }
-_MAKERS: dict[str, Any] = {"correction": _discrepancy, "series": _readings, "space": _space}
+_MAKERS: dict[str, Any] = {
+    "anchored": _anchored,
+    "correction": _discrepancy,
+    "series": _readings,
+    "space": _space,
+}
 _SHARED = ("space", "rho", "readings", "chains", "checks", "residuals", "plugins")
-# A table that misses the simulator by more than this share of its spread is warned of.
-_TABLE_ERROR = 1e-4
-# Another machine's rounding may move a solver's values by this share of their size.
-_DRIFT = 1e-7
 _DAMAGE: Any = (BadZipFile, EOFError, OSError, ValueError, KeyError, TypeError, AttributeError)
 _DAMAGE += (NotImplementedError,)  # an unknown compression
 
@@ -134,8 +134,10 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         return [_encode(item, arrays) for item in value]
     if isinstance(value, Mapping):
         return {"items": {key: _encode(item, arrays) for key, item in value.items()}}
-    if isinstance(value, Refittable):
-        return _encode(value.origin, arrays)
+    return _encode_object(value.origin if isinstance(value, Refittable) else value, arrays)
+
+
+def _encode_object(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, Kernel) and value.overridden:
         return {"lost_kernel": {"family": value.family, "nu": value.nu, "phi": value.phi}}
     for kind, (cls, fields) in _KINDS.items():
@@ -229,85 +231,12 @@ def unpack(
             tree = _decode(index["tree"], arrays)
         return FittedModel(
             **{key: tree[key] for key in _SHARED},
-            make_predictor=lambda: _predictor(tree, index["simulator"], simulator, path.parent),
+            make_predictor=lambda: restore_predictor(
+                tree, index["simulator"], simulator, path.parent
+            ),
             make_profiles=lambda: tree["profiles"],
         )
     except InputError:
         raise
     except _DAMAGE as error:
         raise InputError(f"{path} is damaged ({error!r:.80}). Restore it, or run again.") from None
-
-
-def _vouched(model: Model, witness: Any, recipe: Mapping[str, Any]) -> Model:
-    """The `model`, if it gives the values that it gave then. That covers whatever it reads."""
-    if witness is None:
-        if recipe["fingerprint"] is None:
-            raise InputError("cannot be shown to be unchanged")
-        return model
-    x, then, thetas = witness
-    now = model.at(x).mean(thetas[:1])[0]
-    if not np.allclose(now, then, rtol=0, atol=_DRIFT * np.nanmax(np.abs(then)), equal_nan=True):
-        raise InputError("has changed since the calibration, as its values show")
-    return model
-
-
-def _predictor(tree: Mapping[str, Any], recipe: Any, given: Any, folder: Path) -> Predictor:
-    layout, searched, rho = tree["layout"], tree["space"], tree["rho"]
-    space = Space(searched.variables[: len(searched.names) - rho], searched.constraints)
-    signature = signature_of(layout.own_inputs, space, layout.responses)
-    model: Model | None = None
-    fate = ""
-
-    def whole(model: Model) -> Model:
-        return Multiplied(model, searched) if rho else model
-
-    def direct(simulator: Simulator, project: Project) -> Model:
-        caller = Caller(simulator, project, space, layout.responses)
-        return whole(between_integers(DirectModel(caller, layout), space))
-
-    plugins, parts, lost = (recipe or tree)["plugins"], tree["emulator"], ""
-    again = partial(
-        with_surrogates, plugins=plugins, folder=Path(recipe["folder"] if recipe else "")
-    )
-    try:
-        parts = [replace(part, terms=again(part.terms)) for part in parts or ()]
-    except InputError as error:
-        parts, lost = None, f"The surrogate {error}, so the bands leave out its error."
-    if parts:
-        model = whole(Emulator(parts, space, layout))
-    elif given is not None:
-        with collecting_folders() as folders:
-            simulator = Registry().create("simulator", given)[1]
-        model = direct(simulator.for_study(signature), Project(tuple(folders)))
-    elif recipe and not lost:
-        try:
-            recipe = relocate(recipe, folder)
-            model = _vouched(direct(*read_recipe(recipe, signature)), tree["witness"], recipe)
-        except InputError as error:
-            fate = str(error)
-    own = {key: tree[key] for key in ("layout", "thetas", "posterior", "linearised", "reality")}
-    if (reality := own["reality"]) is not None:
-        try:
-            own["reality"] = replace(reality, own=again(reality.own))
-        except InputError as error:
-            own["reality"] = replace(reality, own=())
-            lost = f"The field surrogate {error}, so reality has the default's mean. {lost}".strip()
-    discrepancies = [with_shape(each, plugins) for each in tree["corrections"]]
-    own["noises"] = [each and with_model(each, plugins) for each in tree["noises"]]
-    lost += " Restore the plugin, or import it first." * bool(lost)
-    if model is not None:
-        doubts: dict[str, Any] = {"caveat": lost, "doubtful": bool(lost)}
-        return Predictor(model=model, discrepancies=discrepancies, **own, **doubts)
-    said = f"The simulator {fate or 'has no file of its own'}"
-    way_out = "To call it, pass it as calframe.load(folder, simulator=f)."
-    if (table := tree["table"]) is None:
-        raise InputError(f"{said}, and could not be stored as a table. {way_out}")
-    note = (
-        f"{said}, so this comes from a table of the calibrated simulator, which misses it by up "
-        f"to {table.error:.0e} of its spread inside the bounds, and by any amount beyond. "
-        f"{way_out}"
-    )
-    own["discrepancies"] = [replace(each, emulated=False) for each in discrepancies]
-    note = lost if tree["emulator"] else f"{note} {lost}".strip()
-    doubtful = bool(fate or lost) or table.error > _TABLE_ERROR
-    return Predictor(model=table, caveat=note, doubtful=doubtful, **own)

@@ -110,7 +110,7 @@ def _draw(
         # Only the rows have values, so the first curve is drawn along them.
         line, own = series.points[series.curves == 0], series.curves[series.rows(x)] == 0
         curves, j = {name: fit(line) for name, fit in fits.items()}, series.along
-        drawn = line[:, j], mean(line), curves, x[own, j], problem.y[own]
+        drawn = line[:, j], mean(line), curves, x[own, j], problem.setup.responses.y[own]
         transects.append(Transect(space.variables[j], *drawn))
     for column, variable in enumerate(() if series else space.variables):
         ends = (variable.low, variable.high) if problem.domain.kind == "box" else x[:, column]
@@ -118,7 +118,7 @@ def _draw(
         line, moved = (line_through(space.centre(x), column, own) for own in (along, x[:, column]))
         curves = {name: fit(line) for name, fit in fits.items()}
         # Each measurement keeps its residual from the field surrogate as it moves onto the line.
-        y = problem.y - mean(x) + mean(moved)
+        y = problem.setup.responses.y - mean(x) + mean(moved)
         transects.append(Transect(variable, along, mean(line), curves, x[:, column], y))
     at_data = {name: fit(x) for name, fit in fits.items()}
-    return draw_comparison(transects, problem.y, at_data, distances, response).png()
+    return draw_comparison(transects, problem.setup.responses.y, at_data, distances, response).png()

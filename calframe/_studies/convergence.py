@@ -157,7 +157,7 @@ def _exact_data(truth: Callable[..., Any], x: Array) -> Data:
 
 def _step(base: Assembly, estimators: Mapping[str, Estimator]) -> _Step:
     problem, emulator = base.problem(), base.emulator
-    design = {"points": len(problem.y), "fill_distance": problem.domain.fill_distance()}
+    design = {"points": len(problem.x), "fill_distance": problem.domain.fill_distance()}
     smoothness = {}
     if any(estimator.takes_norm for estimator in estimators.values()):
         smoothness["field_surrogate"] = base.field_fit.reality.smoothness

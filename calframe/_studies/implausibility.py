@@ -14,7 +14,7 @@ from calframe._base.errors import CalframeError, InputError, unknown
 from calframe._calibration.assembly import Assembly
 from calframe._data.quadrature import sobol
 from calframe._studies.plausible import PlausibleSet, explore, grown
-from calframe._studies.screening import by_response, left_out_error, outputs, values_at, varying
+from calframe._studies.screening import by_response, left_out_error, outputs, varying
 
 # The chance that the true θ is ruled out: that of one normal error beyond 3.
 _RISK = math.erfc(3 / math.sqrt(2))
@@ -101,7 +101,7 @@ class Implausibility:
             self.inflation = np.clip(ratio, 1, 100)[response]
 
     def thetas(self, unit: Array) -> Array:
-        return values_at(self.space, unit, priors=False)
+        return self.space.quantiles(unit, priors=False)
 
     def _emulator_variance(self, thetas: Array) -> Array:
         """As it states it, or larger if the runs that it was not given show more."""

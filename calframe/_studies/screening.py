@@ -50,28 +50,6 @@ def varying(space: Space) -> list[Variable]:
     return [v for v in space.variables if v.low < v.high]
 
 
-def values_at(space: Space, unit: Array, *, priors: bool) -> Array:
-    """All parameters (m, q) for shares (m, varying) of each one's distribution.
-
-    That is even on its scale, unless it has a prior and either `priors` or open bounds call for it.
-    """
-    values, shares = np.tile(space.lower, (len(unit), 1)), iter(unit.T)
-    for j, v in enumerate(space.variables):
-        if v.low == v.high:
-            continue
-        share = next(shares)
-        if v.levels:
-            values[:, j] = np.take(v.levels, (share * len(v.levels)).astype(int), mode="clip")
-        elif v.prior is not None and (priors or v.is_open):
-            values[:, j] = v.prior_quantiles(np.clip(share, 1e-9, 1 - 1e-9))
-        else:
-            low, high = v.warp(np.array([v.low - 0.5 * v.integer, v.high + 0.5 * v.integer]))
-            even = low + share * (high - low)
-            values[:, j] = np.exp(even) if v.log else even
-    bounds = np.array([(v.low, v.high) for v in space.variables])
-    return np.clip(space.rounded(values), bounds[:, 0], bounds[:, 1])
-
-
 def outputs(assembly: Assembly, most: int) -> Indices:
     """The places among the pooled measurements of about `most`, evenly apart in each response."""
     response = assembly.layout.split(assembly.setup.responses.pooled.x)[1]

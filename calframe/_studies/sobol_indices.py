@@ -25,7 +25,6 @@ from calframe._studies.screening import (
     outputs,
     prepared,
     run_warnings,
-    values_at,
     varying,
 )
 from calframe._studies.sobol import (
@@ -90,7 +89,7 @@ def _settings(study: Study) -> tuple[Study, Data]:
         entries = named("inputs", study.keys.inputs)
         inputs = Space([parse_variable("inputs", *entry, None) for entry in entries])
         unit = np.linspace(0, 1, 21)[:, None] if len(entries) == 1 else sobol(len(entries), 64, rng)
-        columns = zip(inputs.variables, inputs.fill(unit).T, strict=True)
+        columns = zip(inputs.variables, inputs.from_cube(unit).T, strict=True)
         x = {v.name: [*map(v.show, own)] for v, own in columns}
     y = {name: rng.normal(size=len(unit) if x else 1) for name in names}
     data = Data(x=x, y=y, noise_sd=1.0, responses=names, duplicates="keep")
@@ -117,14 +116,14 @@ def _indices(assembly: Assembly) -> tuple[dict[str, Any], list[tuple[str, str]]]
     error = np.zeros(len(layout.responses))
 
     if assembly.emulator:
-        stated = section.variance(values_at(space, sobol(len(names), 64, rng), priors=True))
+        stated = section.variance(space.quantiles(sobol(len(names), 64, rng), priors=True))
         error = np.maximum(by_response(stated.mean(axis=0), response), left_out_error(assembly))
 
     def shares(variance: Array) -> Array:
         return np.asarray(error / np.maximum(by_response(variance, response) + error, 1e-300))
 
     found = estimate_indices(
-        lambda unit: section.mean(values_at(space, unit, priors=True)),
+        lambda unit: section.mean(space.quantiles(unit, priors=True)),
         len(names),
         response,
         most_calls=_most_calls(assembly, len(names)),

@@ -86,9 +86,8 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
                 estimate = assembly.estimate(problem)
         except InputError as error:
             raise InputError(f"With fold {number + 1} of {folds} left out: {error}") from None
-        predictor = make_predictor(
-            problem.setup, problem.field_fit, estimate, problem.minimiser.noise
-        )
+        predictor = make_predictor(problem.setup, estimate, problem.minimiser.noise)
+        used = problem.minimiser.used
         thetas.append(problem.setup.parameters.show(estimate.theta))
         codes += {warning["code"] for warning in problem.warnings}
         for j, (own, rows) in enumerate(
@@ -100,8 +99,8 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
             new, alone = (predictor.summarise(x, t, _LEVEL) for t in ("observation", "simulator"))
             bands["calibrated"][:, rows] = new[[0, 2, 3], :, j]
             bands["simulator"][0, rows] = alone[0, :, j]
-            bands["linear_regression"][:, rows] = _regress(problem.setup.responses, j, x)
-            bands["field_surrogate"][:, rows] = _smooth(problem.field_fit, j, x)
+            bands["linear_regression"][:, rows] = _regress(used.setup.responses, j, x)
+            bands["field_surrogate"][:, rows] = _smooth(used.fit, j, x)
     scores = {
         own.name: {name: _score(own.y, where, bands) for name, bands in methods.items()}
         for own, where, methods in zip(readings, np.split(setting, ends), found, strict=True)

@@ -115,7 +115,7 @@ def train(
 ) -> tuple[Emulator, list[Training]]:
     """Fit an emulator to each response's `runs`, which are those of a `random` simulator or not."""
     log.info("Fitting the surrogate to %d runs", len(runs[0].y))
-    fits = [_train(own, space, layout.tabled_inputs, choice, rng, random) for own in runs]
+    fits = [_train(each, space, layout.tabled_inputs, choice, rng, random) for each in runs]
     return Emulator([part for part, _ in fits], space, layout, random), [
         record for _, record in fits
     ]
@@ -130,8 +130,8 @@ def _train(
     random: bool,
 ) -> tuple[ResponseEmulator, Training]:
     y, grid = runs.y.reshape(len(runs.y), -1), dict(runs.grid)
-    if len(grid) == 1 and 2 <= (known := np.isfinite(y).any(axis=0)).sum() < y.shape[1]:
-        y, grid = y[:, known], {name: axis[known] for name, axis in grid.items()}
+    if len(grid) == 1 and 2 <= (filled := np.isfinite(y).any(axis=0)).sum() < y.shape[1]:
+        y, grid = y[:, filled], {name: axis[filled] for name, axis in grid.items()}
     whole = np.column_stack([runs.x, runs.theta, y])
     finished = np.isfinite(whole).all(axis=1)
     rows = np.flatnonzero(finished)
@@ -155,7 +155,7 @@ def _train(
         curves = Curves(tuple(grid.values()), np.column_stack([mean, basis.T]))
         part = ResponseEmulator(along, curves, [term for _, term in fits], remainder)
         data, left_out = fits[0][0], [term.leave_one_out() for _, term in fits]
-        values = mean + np.array([own.y for own, _ in fits]).T @ basis
+        values = mean + np.array([scores.y for scores, _ in fits]).T @ basis
         errors = None if left_out[0] is None else np.array(left_out).T @ basis
     failed = runs.theta[~finished]
     return part, Training(runs=kept, failed=failed, data=data, values=values, errors=errors)
@@ -226,38 +226,38 @@ class EmulatorTerm:
 
     def gather(self, weights: Array) -> Array:
         """Weights (l, n) on the points as weights on the slice's own."""
-        own = np.zeros((len(self.slice.x), len(weights)))
-        np.add.at(own, self.places, (weights[:, self.rows] * self.basis).T)
-        return own.T
+        gathered = np.zeros((len(self.slice.x), len(weights)))
+        np.add.at(gathered, self.places, (weights[:, self.rows] * self.basis).T)
+        return gathered.T
 
 
 class EmulatorSection(Section):
-    uncertain = True
+    uncertain = has_slopes = True
 
     def __init__(self, emulator: Emulator, x: Array) -> None:
         self.space, self.random, layout = emulator.space, emulator.random, emulator.layout
-        own, index = layout.split(x)
-        own = layout.tabled(own)
+        points, index = layout.split(x)
+        points, self.size = layout.tabled(points), len(x)
         self.offset, self.remainder = np.zeros(len(x)), np.zeros(len(x))
         self.terms: list[EmulatorTerm] = []
         for j, (part, factor) in enumerate(zip(emulator.parts, layout.factors, strict=True)):
             if not len(rows := np.flatnonzero(index == j)):
                 continue
-            curves = factor * part.curves(own[rows][:, part.along])
-            across, places = distinct_rows(own[rows][:, ~part.along])
+            curves = factor * part.curves(points[rows][:, part.along])
+            across, places = distinct_rows(points[rows][:, ~part.along])
             inputs, centres = layout.tabled_inputs.without(part.along), None
             if emulator.centres is not None:
                 nodes = layout.split(emulator.centres)[0][rows]
                 both, places = distinct_rows(
-                    np.hstack([own[rows], nodes])[:, np.tile(~part.along, 2)]
+                    np.hstack([points[rows], nodes])[:, np.tile(~part.along, 2)]
                 )
                 across, centres = both[:, : len(inputs.names)], both[:, len(inputs.names) :]
                 centres = inputs.features(centres)
             features = inputs.features(across)
             self.offset[rows], self.remainder[rows] = curves[:, 0], factor**2 * part.remainder
             for fitted, basis in zip(part.terms, curves.T[1:], strict=True):
-                own_slice = make_slice(fitted, features, centres)
-                self.terms.append(EmulatorTerm(own_slice, rows, places, basis))
+                at_points = make_slice(fitted, features, centres)
+                self.terms.append(EmulatorTerm(at_points, rows, places, basis))
         self.expensive = any(term.slice.expensive for term in self.terms)
 
     def mean(self, thetas: Array) -> Array:
@@ -269,20 +269,21 @@ class EmulatorSection(Section):
 
     def slopes(self, thetas: Array) -> Array | None:
         space, features = self.space, self.space.features(thetas)
-        columns = space.continuous[space.sources]
-        total = np.zeros((len(thetas), len(self.offset), len(columns)))
+        total = np.zeros((len(thetas), self.size, len(space.sources)))
         for term in self.terms:
             if (slopes := term.slice.slopes(features)) is None:
                 return None
             total[:, term.rows] += slopes[:, term.places] * term.basis[:, None]
-        return total[..., columns] * space.span
+        # Each parameter's first feature is itself or its logarithm; a level has no slope to use.
+        firsts = np.searchsorted(space.sources, np.arange(len(space.names)))
+        return total[..., firsts] / np.where([v.log for v in space.variables], thetas, 1.0)[:, None]
 
     def covariance(self, thetas: Array) -> Array:
         features = self.space.features(thetas)
         total = np.tile(np.diag(self.remainder), (len(thetas), 1, 1))
         for term in self.terms:
-            own = term.slice.covariance(features)[:, term.places[:, None], term.places]
-            total[:, term.rows[:, None], term.rows] += own * np.outer(term.basis, term.basis)
+            among = term.slice.covariance(features)[:, term.places[:, None], term.places]
+            total[:, term.rows[:, None], term.rows] += among * np.outer(term.basis, term.basis)
         return total
 
     def variance(self, thetas: Array) -> Array:
@@ -296,10 +297,10 @@ class EmulatorSection(Section):
         first, size = sums[0][1], sum(len(weights) for _, weights in sums)
         total, head, rough = np.zeros((size, size)), slice(len(first)), rough or self.random
         for term in self.terms:
-            own = [term.gather(weights) for _, weights in sums]
-            total += term.slice.project(features, own)
+            gathered = [term.gather(weights) for _, weights in sums]
+            total += term.slice.project(features, gathered)
             if rough:
-                total[head, head] += term.slice.noise * own[0] @ own[0].T
+                total[head, head] += term.slice.noise * gathered[0] @ gathered[0].T
         if rough:
             total[head, head] += first * self.remainder @ first.T
         return total
@@ -307,9 +308,9 @@ class EmulatorSection(Section):
     def jackknife(self, sums: Sequence[Sums]) -> Array | None:
         features, changes = self.space.features(np.array([theta for theta, _ in sums])), []
         for term in self.terms:
-            own = term.slice.jackknife(features, [term.gather(weights) for _, weights in sums])
-            if own is None:
+            change = term.slice.jackknife(features, [term.gather(weights) for _, weights in sums])
+            if change is None:
                 return None
-            changes.append(own)
+            changes.append(change)
         stacked = np.hstack(changes)
         return stacked @ stacked.T

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from calframe._algebra.kriging import Kriging, affine_terms, trend_basis, whiten
+from calframe._algebra.covariance import Dense
+from calframe._algebra.kriging import Kriging, affine_terms, trend_basis
 from calframe._base.arrays import EPS, Array, as_points
 from calframe._base.errors import InputError
 from calframe._data.observations import Observations
@@ -110,6 +111,7 @@ class Process(FittedSurrogate):
         matrix = correlate(kernel, shifted * scales, shifted * scales)
         matrix.flat[:: n + 1] += diagonal
         factor, jitter = cholesky(matrix.T)  # The same matrix, already in LAPACK's order.
+        covariance = Dense.from_factor(factor)
         del matrix
 
         # Taking out a rough trend first keeps the digits of responses that lie far from zero.
@@ -117,8 +119,8 @@ class Process(FittedSurrogate):
         y = data.y - terms @ rough
         if np.abs(y).max() <= 32 * EPS * np.abs(data.y).max():
             y[:] = 0.0
-        kriging, coefficients, white = Kriging.fit(factor, terms, y)
-        weights, precisions = whiten(factor, white, transposed=True), kriging.precisions()
+        kriging, coefficients, white = Kriging.fit(covariance, terms, y)
+        weights, precisions = covariance.pull_back(white), kriging.precisions()
         if noise.level:
             signal = noise.level / ratio
         else:
@@ -218,7 +220,7 @@ class Process(FittedSurrogate):
         if (factor := self.known_factor) is None:
             matrix = correlate(self.kernel, self._scaled, self._scaled)
             factor = cholesky(matrix + np.diag(self.diagonal))[0]
-        return Kriging(factor, self.spread)
+        return Kriging(Dense.from_factor(factor), self.spread)
 
     def __getstate__(self) -> dict[str, Any]:
         # Without the caches, a simulator that holds a process keeps its fingerprint as it runs.

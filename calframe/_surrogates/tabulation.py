@@ -38,9 +38,9 @@ class TabulatedModel(Model):
         return float(miss / (np.ptp(self.exact) or np.abs(self.exact).max() or 1.0))
 
     def at(self, x: Array) -> Section:
-        own, response = self.layout.split(x)
+        points, response = self.layout.split(x)
         basis, values = (
-            self.curves(self.layout.tabled(own)),
+            self.curves(self.layout.tabled(points)),
             np.empty((self.scores.shape[1], len(x))),
         )
         for j, scores in enumerate(self.scores):
@@ -50,6 +50,7 @@ class TabulatedModel(Model):
 
 class _TabulatedSection(Section):
     def __init__(self, thetas: Array, values: Array) -> None:
+        self.size = values.shape[1]
         self.rows = {theta.tobytes(): row for theta, row in zip(thetas, values, strict=True)}
 
     def mean(self, thetas: Array) -> Array:
@@ -70,7 +71,9 @@ def tabulate(
     else:
         grid = grid_points(axes)
         # Measurements may lie on the grid, where the table cannot miss.
-        between = inputs.fill(np.random.default_rng(0).random((16, len(axes)))) if axes else grid
+        between = (
+            inputs.from_cube(np.random.default_rng(0).random((16, len(axes)))) if axes else grid
+        )
         measured = np.vstack([measured, *(layout.join(between, j) for j in range(k))])
     try:
         values = model.at(np.vstack([layout.join(grid, j) for j in range(k)])).mean(thetas)

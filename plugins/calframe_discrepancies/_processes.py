@@ -93,8 +93,8 @@ class GaussianProcess(Discrepancy):
     def log_prior(self, data: DiscrepancyData, values: Mapping[str, Array]) -> Array | None:
         if self.prior != "robust":
             return None
-        ranges = [_BETA * own for name, own in values.items() if name != "ratio"]
-        ratios = [own**-2.0 for name, own in values.items() if name == "ratio"]
+        ranges = [_BETA * scale for name, scale in values.items() if name != "ratio"]
+        ratios = [ratio**-2.0 for name, ratio in values.items() if name == "ratio"]
         inputs = len(data.names)
         total = sum(ranges) * len(data.points) ** (-1 / max(inputs, 1)) + sum(ratios)
         power = 0.5 - len(ranges)

@@ -34,3 +34,12 @@ def with_kernel(choice: Any, kernel: Kernel | None) -> Any:
     if isinstance(choice, Discrepancy) or (isinstance(choice, Mapping) and "kernel" in choice):
         raise InputError("This discrepancy has its own kernel, if any. Remove estimator.kernel.")
     return {**({"name": choice} if isinstance(choice, str) else choice), "kernel": kernel}
+
+
+def stationary_kernel(choice: Any) -> Kernel | None:
+    """The kernel of the discrepancy "gp", however it is written, if that is a stationary one."""
+    if isinstance(choice, Discrepancy) or name_of(choice) != "gp":
+        return None
+    kernel = choice.get("kernel", {}) if isinstance(choice, Mapping) else {}
+    kernel = kernel if isinstance(kernel, Kernel) else Kernel(**kernel)
+    return None if "__call__" in kernel.overridden else kernel

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from calframe import Estimate, Estimator, InputError, Kernel, NativeNorm, Problem
-from calframe_estimators._choices import aims_at_best_fit, is_absent, with_kernel
+from calframe_estimators._choices import aims_at_best_fit, is_absent, stationary_kernel, with_kernel
 
 _UNSET = Kernel()
 
@@ -48,10 +48,11 @@ class KennedyOHagan(Estimator):
         }
 
     def estimate(self, problem: Problem) -> Estimate:
+        choice = self.parts()["discrepancy"]
         # The native norm has the exact gradient of a stationary kernel's likelihood.
-        if self.discrepancy != "gp" or "__call__" in self.kernel.overridden:
-            return problem.maximize_likelihood(self.parts()["discrepancy"])
-        norm = NativeNorm(kernel=self.kernel, nugget=True)
+        if (kernel := stationary_kernel(choice)) is None:
+            return problem.maximize_likelihood(choice)
+        norm = NativeNorm(kernel=kernel, nugget=True)
         return problem.minimize(norm, problem.observations.y)
 
 

@@ -23,7 +23,7 @@ from calframe._data.declarations import parse_parameters
 from calframe._data.domain import Domain
 from calframe._data.observations import Observations
 from calframe._linearisation.lineariser import Lineariser
-from calframe._linearisation.steps import Steps
+from calframe._linearisation.steps import StepSizes
 from calframe._registry.registry import Registry
 from calframe._search.discrete_norm import DiscreteNorm
 from calframe._search.estimate import Estimate
@@ -66,7 +66,7 @@ def _project(
             simulator, "The simulator", x, theta, at=lambda: f" at {space.format(theta)}"
         )
 
-    def objective_at(level: int, steps: Steps | None) -> Objective:
+    def objective_at(level: int, steps: StepSizes | None) -> Objective:
         norm = norm_at(level)
         target = call_checked(truth, "The truth", norm.points)
         return Objective(

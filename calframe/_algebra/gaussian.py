@@ -33,6 +33,11 @@ def log_likelihood(squares: Any, log_determinant: Any, count: float, variance: A
     return -(log_determinant + count * (_LOG_TWO_PI + np.log(variance)) + squares / variance) / 2
 
 
+def constant_terms(count: float, *, sized: bool) -> float:
+    """Those of `log_likelihood` that depend on the `count` alone, with or without a variance."""
+    return float(log_likelihood(0.0, 0.0, count, 1.0) if sized else log_likelihood(1.0, 0.0, count))
+
+
 class LinearFit:
     """The fit with a flat prior on Δ, from Gram matrices (..., p + 1, p + 1) of whitened columns.
 

@@ -29,7 +29,7 @@ _EXACT_FIT = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class _Fit:
+class _ResponseFit:
     """One response's `readings`, the simulator's `mean` there, and its `noise` with its `values`."""
 
     readings: Readings
@@ -89,7 +89,7 @@ def judge_fit(
         return {}, {}
     means = responses.split(values)
     each = responses.readings, responses.noises, means, _noise_values(problem, estimate, means)
-    fits = [_Fit(*response) for response in zip(*each, strict=True)]
+    fits = [_ResponseFit(*response) for response in zip(*each, strict=True)]
     about_reality, drawn, checked = problem.minimiser.used.setup.responses.working, {}, []
     for j, fit in enumerate(fits):
         if not fit.shows_noise:

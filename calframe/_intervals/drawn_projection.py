@@ -25,7 +25,7 @@ from calframe._search.simplex import nelder_mead
 # Draws need a dense covariance at the norm's points, unless the errors there are independent.
 _MOST_POINTS, _MOST_INDEPENDENT_POINTS = 2500, 20_000
 # The steps after which a draw chooses among the minima, and the most that it takes.
-_FIRST_STEPS, _STEPS = 6, 30
+_FIRST_STEPS, _STEPS = 12, 40
 _MOST_RIVALS = 4
 # A draw's minimum is found to this share of a standard error, far within the draws' own scatter.
 _PRECISION = 2e-3
@@ -35,7 +35,7 @@ _RADIUS = 0.15
 
 def from_draws(propagation: Propagation, rng: np.random.Generator) -> Uncertainty | None:
     """The uncertainty from projected draws, if the norm's size allows them."""
-    if (drawn := _Projection(propagation, rng).draws()) is None:
+    if (drawn := _DrawnProjection(propagation, rng).draws()) is None:
         return None
     (draws, variances), space, best = drawn, propagation.objective.space, propagation.search.best
     theta, free = space.from_unit(best.u, best.levels), space.continuous
@@ -113,7 +113,7 @@ class _Perturbed:
             outcome.costs[batch] = cost(np.array([end.r for end in ends]))
 
 
-class _Projection:
+class _DrawnProjection:
     def __init__(self, propagation: Propagation, rng: np.random.Generator) -> None:
         self.propagation, self.errors, self.rng = propagation, propagation.errors, rng
         self.objective, self.points = propagation.objective, propagation.objective.norm.points

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calframe._base.arrays import Array, Indices, Mask
+from calframe._data.variables import Space
 from calframe._surrogates.geometry import Geometry
 from calframe._surrogates.kernels import Kernel
 
@@ -142,17 +143,21 @@ class Discrepancy(ABC):
         raise NotImplementedError
 
 
-def discrepancy_data(geometry: Geometry, rows: Mask, counts: Array, trend: str) -> DiscrepancyData:
-    """That of these `rows` of the geometry's points."""
-    names = [
-        f"{v.name}{'' if label is None else f'={label}'}"
-        for v in geometry.inputs.variables
+def feature_names(inputs: Space) -> list[str]:
+    """An input's name for each feature, with the level that a feature stands for."""
+    return [
+        v.name if label is None else f"{v.name}={label}"
+        for v in inputs.variables
         for label in (v.labels if v.one_hot else [None])
     ]
+
+
+def discrepancy_data(geometry: Geometry, rows: Mask, counts: Array, trend: str) -> DiscrepancyData:
+    """That of these `rows` of the geometry's points."""
     return DiscrepancyData(
         points=geometry.unit[rows],
         counts=counts[rows],
-        names=tuple(names),
+        names=tuple(feature_names(geometry.inputs)),
         origin=geometry.origin,
         spans=geometry.span,
         sources=geometry.inputs.sources,

@@ -5,7 +5,7 @@ kernel's scales, unless they are given, and then η, if there is noise.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lapack
 
 from calframe._algebra.covariance import Covariance, Dense, Diagonal
+from calframe._algebra.gaussian import constant_terms
 from calframe._base.arrays import EPS, Array
 from calframe._base.errors import InputError, log
 from calframe._data.noise import Noise, covariance_of
@@ -22,6 +23,7 @@ from calframe._likelihood.discrepancy_likelihood import (
     DiscrepancyState,
     pooled_log_likelihood,
 )
+from calframe._likelihood.discrepancy_model import feature_names
 from calframe._linearisation.lineariser import Lineariser
 from calframe._search.basin import Basin
 from calframe._search.objective import Objective
@@ -40,12 +42,16 @@ _LARGEST_DISTANCE = 1e100
 
 @dataclass(frozen=True, eq=False)
 class KernelFit:
-    """A discrepancy's `kernel`, its noise `ratio` η, the `nugget` ηD, and the minima of θ."""
+    """A discrepancy's `kernel`, its noise `ratio` η, the `nugget` ηD, and the minima of θ.
+
+    `settings` are those that were fitted, as a result names them.
+    """
 
     kernel: Kernel
     ratio: float = 0.0
     nugget: Covariance | None = None
     basins: Sequence[Basin] = ()
+    settings: Mapping[str, float] | None = None
 
 
 def kernel_covariance(kernel: Kernel, squared: Array, *nuggets: Covariance | None) -> Dense:
@@ -105,6 +111,19 @@ class _KernelLikelihood(DiscrepancyLikelihood):
 
     def log_likelihood(self, state: DiscrepancyState, squares: float) -> float:
         return self._likelihood(state, squares)[0]
+
+    def settings(self, state: DiscrepancyState, basin: Basin) -> dict[str, float]:
+        """With the log-likelihood less its constant, as for any other discrepancy."""
+        squares = self.objective(state).distance(basin.levels, basin.u) ** 2
+        (value, variance), noise = self._likelihood(state, squares), self.noise or _NO_NOISE
+        names = [] if self.kernel.fixed else feature_names(self.geometry.inputs)
+        settings = {
+            f"scale[{name}]": math.exp(log) for name, log in zip(names, state.logs, strict=False)
+        }
+        if self.noise:
+            settings["ratio"] = self.ratio(state.logs) ** -0.5
+        constant = constant_terms(self.n + noise.repeats, sized=bool(noise.level))
+        return settings | {"sd": math.sqrt(variance), "log_likelihood": value - constant}
 
     def gradient(self, state: DiscrepancyState, white: Array) -> Array:
         covariance = state.covariance
@@ -182,7 +201,7 @@ def fit_kernel(
     state, basins = likelihood.maximise(search, minima)
     logs = state.logs
     fitted = kernel if kernel.fixed else kernel.with_scales(likelihood.scales(logs) / geometry.span)
+    settings = likelihood.settings(state, basins[0])
     # With no noise, rounding shapes the norm, so its minima are not reused.
-    return KernelFit(
-        fitted, likelihood.ratio(logs), likelihood.nugget(logs), basins if noise else ()
-    )
+    minima = basins if noise else []
+    return KernelFit(fitted, likelihood.ratio(logs), likelihood.nugget(logs), minima, settings)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from calframe._algebra.covariance import Covariance, Dense, Diagonal, LowRank
-from calframe._algebra.gaussian import log_likelihood, without_trend
+from calframe._algebra.gaussian import constant_terms, without_trend
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError
 from calframe._base.limits import require_memory
@@ -61,6 +61,8 @@ class KOModel:
     settings : list of Setting
     integrated : bool
         Whether σ² is integrated out.
+    constant : float
+        The terms of the log-likelihood that depend only on the number of measurements.
     normal : bool
         Whether its covariance is all of its likelihood.
     """
@@ -88,6 +90,7 @@ class KOModel:
         self._typical = max((points for points, _ in self.blocks), key=lambda p: len(p.points))
         self.settings, self.integrated = self._settings(parts.priors)
         self.degrees_of_freedom = self.n - self.basis.shape[1] + noise.repeats
+        self.constant = constant_terms(self.degrees_of_freedom, sized=not self.integrated)
         # An exact fit would have an infinite density, so residuals have a floor at nine digits.
         self._least_squares = (1e-9 * (float(np.linalg.norm(self.y)) or 1.0)) ** 2 + 1e-300
 
@@ -233,7 +236,7 @@ class KOModel:
     def log_likelihood(
         self, errors: Array, logs: Array, covariance: Covariance, slopes: Array | None = None
     ) -> tuple[Array, Array]:
-        """That (m, K) of `errors` (m, K, n), and their sums of squares.
+        """That (m, K) of `errors` (m, K, n) less its `constant`, and their sums of squares.
 
         A constrained discrepancy needs the `slopes` (m, K, nodes, q).
         """
@@ -242,22 +245,17 @@ class KOModel:
             log_determinant = log_determinant[:, None]
         else:
             white, log_determinant = self._whiten_constrained(errors, logs, covariance, slopes)
-        return self.from_squares(np.einsum("mnk,mnk->mk", white, white), log_determinant, logs)
+        squares = np.einsum("mnk,mnk->mk", white, white)
+        values, squares = self.from_squares(squares, log_determinant, logs)
+        return values - self.constant, squares
 
     def from_squares(
         self, squares: Array, log_determinant: Any, logs: Array
     ) -> tuple[Array, Array]:
-        """The same from whitened sums of `squares` (m, K)."""
+        """The whole log-likelihood from whitened sums of `squares` (m, K), and all the squares."""
         _, ratio, sd = self.unpack(logs)
         if self.integrated:
             squares = squares + self._least_squares / (ratio[:, None] ** 2 + 1)
         count, variance = self.n - self.basis.shape[1], None if self.integrated else 1.0
         terms = squares, log_determinant, count, sd[:, None] ** 2
         return pooled_log_likelihood(self.noise, *terms, variance)
-
-    @property
-    def constant(self) -> float:
-        """The terms of the log-likelihood that depend only on the number of measurements."""
-        if self.integrated:
-            return float(log_likelihood(1.0, 0.0, self.degrees_of_freedom))
-        return float(log_likelihood(0.0, 0.0, self.degrees_of_freedom, 1.0))

@@ -8,7 +8,7 @@ from calframe._base.arrays import Array, Indices
 from calframe._data.domain import Domain
 from calframe._likelihood.discrepancy_model import Discrepancy, DiscrepancyData
 from calframe._linearisation.lineariser import Lineariser
-from calframe._linearisation.steps import Steps
+from calframe._linearisation.steps import StepSizes
 from calframe._simulation.setup import Setup
 
 # The sums need several nodes for each parameter to tell the slopes apart.
@@ -18,7 +18,7 @@ _NODES_PER_PARAMETER = 4
 class Orthogonality:
     """The `domain`'s nodes, and the simulator's slopes there, differenced with these `steps`."""
 
-    def __init__(self, setup: Setup, domain: Domain, steps: Steps) -> None:
+    def __init__(self, setup: Setup, domain: Domain, steps: StepSizes) -> None:
         level, fewest = 0, _NODES_PER_PARAMETER * len(setup.parameters.free)
         while not domain.finite and len(domain.quadrature(level)[0]) < fewest:
             level += 1

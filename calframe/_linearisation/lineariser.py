@@ -11,7 +11,7 @@ import numpy as np
 
 from calframe._base.arrays import Array, Indices, Mask
 from calframe._data.variables import Space
-from calframe._linearisation.steps import Steps
+from calframe._linearisation.steps import StepSizes
 from calframe._linearisation.walls import Edge, Walls
 from calframe._simulation.model import Section
 
@@ -25,8 +25,8 @@ _ROOM = 5
 class Lineariser:
     """A `section` of n points, as a function of the unit coordinates of `space`."""
 
-    def __init__(self, space: Space, section: Section, steps: Steps | None = None) -> None:
-        self.space, self.section, self.steps = space, section, steps or Steps(space)
+    def __init__(self, space: Space, section: Section, steps: StepSizes | None = None) -> None:
+        self.space, self.section, self.steps = space, section, steps or StepSizes(space)
         self._every = np.arange(len(space.free))
         self._kept: dict[object, Array] = {}
 

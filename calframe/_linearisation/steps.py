@@ -38,7 +38,7 @@ def measure_precision(function: Callable[[Array], Array], u: Array) -> float:
     return EPS
 
 
-class Steps:
+class StepSizes:
     """The steps in unit coordinates. Functions that carry the same rounding share one of these.
 
     For a relative error ε, rounding and curvature balance at a step of √ε for one-sided

@@ -27,22 +27,22 @@ def run_sampler(
     batches = sampler.sample(density, rng)
     if not isinstance(batches, Generator):
         return _advised(_checked(batches, sampler, density, _FEWEST), density)
-    chains = _Chains(density)
+    received = _Batches(density)
     try:
         batch = next(batches)
         while True:
-            chains.add(None if batch is None else _checked(batch, sampler, density, 1))
-            if (finished := chains.judge()) is not None:
+            received.add(None if batch is None else _checked(batch, sampler, density, 1))
+            if (finished := received.judge()) is not None:
                 return finished
-            batch = batches.send(chains.progress)
+            batch = batches.send(received.progress)
     except KeyboardInterrupt:
-        if _count(kept := chains.kept or chains.discarded) < _FEWEST:
+        if _count(kept := received.kept or received.discarded) < _FEWEST:
             raise
         return np.concatenate(kept, axis=1), "It was interrupted: run it again to the end"
     except StopIteration:
-        if _count(chains.kept) < _FEWEST:
+        if _count(received.kept) < _FEWEST:
             raise InputError(f"{type(sampler).__name__} yielded under {_FEWEST} draws.") from None
-        return _advised(np.concatenate(chains.kept, axis=1), density)
+        return _advised(np.concatenate(received.kept, axis=1), density)
     finally:
         batches.close()
 
@@ -55,7 +55,7 @@ def _advised(draws: Array, density: LogDensity) -> tuple[Array, str]:
     return draws, "" if _shortfall(draws, density)[0] < 1 else "Give the sampler more draws"
 
 
-class _Chains:
+class _Batches:
     """The batches that a sampler has yielded: those `kept`, and the last that it `discarded`."""
 
     def __init__(self, density: LogDensity) -> None:

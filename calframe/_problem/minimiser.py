@@ -19,7 +19,7 @@ from calframe._intervals.target_error import (
 )
 from calframe._likelihood.kernel_likelihood import KernelFit
 from calframe._linearisation.lineariser import Lineariser
-from calframe._linearisation.steps import Steps
+from calframe._linearisation.steps import StepSizes
 from calframe._problem.conclusion import Minimised, conclude, cut_short, pilot_error
 from calframe._reality.anchoring import AnchoredFit
 from calframe._reality.field_fit import FieldFit, require_smooth
@@ -97,7 +97,7 @@ class Minimiser:
         return self.latest.estimate()
 
     def _objective(
-        self, norm: DiscreteNorm, target: Array, steps: Steps | None, offset: float = 0.0
+        self, norm: DiscreteNorm, target: Array, steps: StepSizes | None, offset: float = 0.0
     ) -> Objective:
         section = self.setup.model.about(norm.centres).at(norm.points)
         return Objective(
@@ -149,7 +149,10 @@ class Minimiser:
             kernel.basins if kernel else (),
         )
         ratio = kernel.ratio if kernel else None
-        return Minimised(search, lambda: residual_error(self.working.fit, search, sd, ratio))
+        fitted = {"discrepancy": kernel.settings} if kernel and kernel.settings else {}
+        return Minimised(
+            search, lambda: residual_error(self.working.fit, search, sd, ratio), None, fitted
+        )
 
     def of_surrogate(self, discretize: NormAt, kernel: KernelFit | None, warn: Warn) -> Minimised:
         """The least distance from the field surrogate: the paper's estimator."""
@@ -160,7 +163,7 @@ class Minimiser:
                 "as independent. Use estimator.anchored=true, or estimator=ols."
             )
 
-        def objective_at(level: int, steps: Steps | None) -> Objective:
+        def objective_at(level: int, steps: StepSizes | None) -> Objective:
             norm = norm_at(level)
             return self._objective(norm, fit.target(norm, self.setup.simulator), steps)
 
@@ -210,7 +213,7 @@ class Minimiser:
     def _search_anchored(self, norm_at: NormAt, anchored: AnchoredFit) -> SearchResult:
         reality, pilot = anchored.reality, anchored.pilot
 
-        def objective_at(level: int, steps: Steps | None) -> Objective:
+        def objective_at(level: int, steps: StepSizes | None) -> Objective:
             norm, expanded = norm_at(level), reality
             require_smooth(norm, reality.smoothness, self.setup.simulator)
             if norm.centres is not None:

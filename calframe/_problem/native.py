@@ -61,7 +61,7 @@ class NativeNorm(Norm):
             target = data.y if noisy or data.exact else field_fit.reality.mean(data.x)
             noise = field_fit.noise if noisy else None
             fit = fit_kernel(lineariser, target, noise, minimiser.search, geometry, kernel)
-        return _FittedNorm(fit.kernel, fit.ratio, fit.nugget, fit.basins, geometry=geometry)
+        return _FittedNorm(**vars(fit), geometry=geometry)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -1,7 +1,7 @@
 """Local minimisation of ‖r(u)‖_p on the unit cube by trust-region Gauss-Newton steps.
 
 A descent is a generator that asks for residuals and slopes, so `side_by_side` can serve the
-requests of many at once. SciPy's solvers cannot do that. Nor does one of them serve every p, stay
+queries of many at once. SciPy's solvers cannot do that. Nor does one of them serve every p, stay
 in the basin that it starts in and step around NaN: see benchmarks/optimisers.py.
 """
 
@@ -29,14 +29,14 @@ _SLOW = 0.2
 T = TypeVar("T")
 
 
-class Request(NamedTuple):
+class Query(NamedTuple):
     """A descent wants the residuals at `u`, or else their `slopes`."""
 
     u: Array
     slopes: bool
 
 
-Asking = Generator[Request, Array, T]
+Asking = Generator[Query, Array, T]
 # Gives an answer for each of some descents, by their numbers and their points.
 Server = Callable[[list[int], Array], Array]
 
@@ -99,7 +99,7 @@ class GaussNewton:
     guide : (R, q) array, optional
         A first Jacobian, which Broyden's updates then correct. No slopes are asked for.
     embed : callable
-        Turns its points into those of its requests.
+        Turns its points into those of its queries.
     stop : callable, optional
         It ends early if this is true of an embedded point and its residuals.
     """
@@ -126,7 +126,7 @@ class GaussNewton:
 
     def run(self) -> Asking[Descent]:
         rules = self._rules
-        self.r = yield Request(self._embed(self.u), False)
+        self.r = yield Query(self._embed(self.u), False)
         if not np.isfinite(self.r).all():
             return Descent(self.u, self.r, True)
         if rules.smoothing:
@@ -138,7 +138,7 @@ class GaussNewton:
             if self._stop is not None and self._stop(self._embed(self.u), self.r):
                 return Descent(self.u, self.r, False)
             if self._guide is None:
-                slopes = yield Request(self._embed(self.u), True)
+                slopes = yield Query(self._embed(self.u), True)
             else:
                 slopes = self._guide = self._broyden(self._guide)
             self._learn_curvature(slopes)
@@ -164,7 +164,7 @@ class GaussNewton:
             if not self._is_worth_trying(length, change):
                 blocked = earlier if self._blocked is None else self._blocked
                 return Descent(u, self.r, True, correction, blocked)
-            r = yield Request(self._embed(trial), False)
+            r = yield Query(self._embed(trial), False)
             reached = self._cost(r)
             if reached == math.inf:
                 self._blocked = step
@@ -242,15 +242,15 @@ class GaussNewton:
 
 
 def side_by_side(descents: Sequence[Asking[T]], residuals: Server, slopes: Server) -> list[T]:
-    """What each of the `descents` returns. In each round, all requests of a kind are one batch."""
+    """What each of the `descents` returns. In each round, all queries of a kind are one batch."""
     outcomes: list[Any] = [None] * len(descents)
     # The points that are waiting for residuals, and for slopes, by the number of their descent.
     waiting: tuple[dict[int, Array], dict[int, Array]] = {}, {}
 
     def answer(number: int, reply: Any) -> None:
         try:
-            request = descents[number].send(reply)
-            waiting[request.slopes][number] = request.u
+            query = descents[number].send(reply)
+            waiting[query.slopes][number] = query.u
         except StopIteration as end:
             outcomes[number] = end.value
 

@@ -8,7 +8,7 @@ import numpy as np
 from calframe._algebra.covariance import Covariance, Diagonal
 from calframe._base.arrays import EPS, Array, Indices
 from calframe._linearisation.lineariser import LevelsOf, Lineariser, chain
-from calframe._linearisation.steps import Steps
+from calframe._linearisation.steps import StepSizes
 from calframe._search.basin import Basin, Levels
 from calframe._search.discrete_norm import DiscreteNorm, p_norm, p_norms
 from calframe._search.policy import FRUGAL, THOROUGH
@@ -160,7 +160,7 @@ class Objective:
 
     @property
     def resolution(self) -> float:
-        """See `Steps.resolution`."""
+        """See `StepSizes.resolution`."""
         return self.steps.resolution(self.central)
 
     def is_central(self, rough: bool) -> bool:
@@ -199,7 +199,7 @@ class Objective:
 
 
 # The objective at a level of the quadrature, with the steps of a similar one if there is one.
-ObjectiveAt = Callable[[int, Steps | None], Objective]
+ObjectiveAt = Callable[[int, StepSizes | None], Objective]
 
 
 def _same(a: Array, b: Array) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -53,7 +53,9 @@ class KennedyOHagan(Estimator):
         if (kernel := stationary_kernel(choice)) is None:
             return problem.maximize_likelihood(choice)
         norm = NativeNorm(kernel=kernel, nugget=True)
-        return problem.minimize(norm, problem.observations.y)
+        estimate = problem.minimize(norm, problem.observations.y)
+        described = {"name": "gp", **estimate.diagnostics.get("discrepancy", {})}
+        return replace(estimate, diagnostics={**estimate.diagnostics, "discrepancy": described})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -56,7 +56,8 @@ def test_the_likelihood_is_robust_calibrations(sgasp, name):
 @pytest.mark.parametrize("name", ["gp", "scaled"])
 def test_the_maximum_is_robust_calibrations(sgasp, name):
     x, y, reference, _ = sgasp
-    result, expected = fit(x, y, "ko", discrepancy={"name": name}), reference[NAMES[name]]["mle"]
+    discrepancy = {"name": name, "kernel": {"family": "matern"}}
+    result, expected = fit(x, y, "ko", discrepancy=discrepancy), reference[NAMES[name]]["mle"]
     assert result.theta["t"] == pytest.approx(expected["param_est"][0], rel=1e-6)
     found = result.diagnostics["discrepancy"]
     assert found["log_likelihood"] == pytest.approx(expected["opt_value"], rel=1e-7)

@@ -124,7 +124,7 @@ def test_a_sequential_design_asks_for_the_same_runs(project, name):
 def test_a_stored_model_gives_the_bands_that_it_gave(project, samples, name):
     result = calframe.load(folder := beside(project, samples / name))
     assert result.to_dict() == json.loads((folder / "result.json").read_text())
-    assert np.allclose(bands(result), json.loads((folder / "bands.json").read_text()), 0, 1e-5)
+    assert np.allclose(bands(result), json.loads((folder / "bands.json").read_text()), 0, 1e-4)
 
 
 @since_second

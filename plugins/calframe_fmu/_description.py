@@ -1,9 +1,7 @@
 """What an FMU says of itself."""
 
-import difflib
 import hashlib
 import zipfile
-from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -46,25 +44,16 @@ def contents_digest(path: Path) -> str:
     return digest.hexdigest()
 
 
-def is_settable(variable: Any) -> bool:
-    """Whether a value that is given before the start counts: a parameter's, or a state's."""
-    given = variable.start is not None or variable.causality in ("parameter", "input")
-    return given and variable.variability != "constant" and variable.initial != "calculated"
+def takes_whole_steps(description: Any) -> bool:
+    """Whether its co-simulation cannot stop at just any time. FMPy does not say for FMI 1."""
+    stepping = description.coSimulation
+    return (
+        bool(stepping.fixedInternalStepSize) or not stepping.canHandleVariableCommunicationStepSize
+    )
 
 
-def find(path: Path, variables: Sequence[Any], name: str, role: str) -> Any:
-    """The variable that serves as a study's `role`."""
-    known = {own.name: own for own in variables}
-    if name not in known:
-        near = difflib.get_close_matches(name, known, 1)
-        hint = f"Did you mean {near[0]!r}?" if near else f"It has {', '.join([*known][:12])}."
-        raise InputError(
-            f"{path} has no variable {name!r} for that {role}. {hint} "
-            "simulator.variables maps a study's names to the FMU's."
-        )
-    if role != "response" and not is_settable(known[name]):
-        raise InputError(
-            f"{name!r} in {path} is computed or constant, so it cannot be that {role}. "
-            "Name a parameter, an input or the start of a state."
-        )
-    return known[name]
+def stated_step(description: Any) -> float | None:
+    """The step that the FMU asks for under co-simulation, if any."""
+    usual, stepping = description.defaultExperiment, description.coSimulation
+    step = stepping and (stepping.fixedInternalStepSize or (usual and usual.stepSize))
+    return float(step or 0) or None

@@ -1,44 +1,80 @@
 """The process that holds an FMU, so that a crash takes nothing else with it.
 
-It reads pickled arguments of FMPy's `simulate_fmu`, and answers each with a table or an error.
+It says when it is ready, and then answers each pickled `Experiment` with its outputs or an error.
 """
 
 import os
 import pickle
 import sys
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from fmpy import read_model_description
+from fmpy.fmi1 import FMICallException
+
+from calframe_fmu import _co_simulation
+from calframe_fmu._experiment import Array, Experiment, Interface
+from calframe_fmu._instance import Instance
 
 
-def serve(folder: str) -> None:
-    replies = os.fdopen(os.dup(1), "wb")
+class _Model:
+    """Keeps one instance: some exporters' FMUs bear only so many, and a reset is faster too."""
+
+    def __init__(self, folder: str, interface: Interface) -> None:
+        self._folder, self._interface = folder, interface
+        self._description = read_model_description(folder, validate=False)
+        self._instance: Instance | None = None
+
+    def _attempt(
+        self, simulate: Callable[[Instance, Experiment], Array], experiment: Experiment
+    ) -> Array:
+        instance, self._instance = self._instance, None
+        instance = instance or Instance(self._folder, self._description, self._interface)
+        outputs = simulate(instance, experiment)
+        with suppress(Exception):  # then the next run gets a new instance
+            instance.fmu.terminate()
+            self._instance = instance
+        return outputs
+
+    def run(self, experiment: Experiment) -> Array:
+        if self._interface == "model_exchange":
+            # Co-simulation must work even where FMPy's solver does not load.
+            from calframe_fmu import _model_exchange
+
+            return self._attempt(_model_exchange.simulate, experiment)
+        try:
+            return self._attempt(_co_simulation.simulate, experiment)
+        except FMICallException:
+            # Some FMUs claim that they can vary their step, and then refuse to.
+            return self._attempt(partial(_co_simulation.simulate, cautious=True), experiment)
+
+    def reset(self) -> None:
+        try:
+            if self._instance is not None:
+                self._instance.fmu.reset()
+        except Exception:
+            self._instance = None
+
+
+def serve(folder: str, interface: Interface) -> None:
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    with open(os.devnull) as nothing:
+        os.dup2(nothing.fileno(), 0)
     os.dup2(2, 1)
-    import fmpy
-
-    description, instance = fmpy.read_model_description(folder, validate=False), None
+    model = _Model(folder, interface)
+    reply: Any = None
     with suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
         while True:
-            arguments = pickle.load(sys.stdin.buffer)
-            try:
-                # Some exporters' FMUs bear only so many instances, and a reset is faster too.
-                if instance is None:
-                    instance = fmpy.instantiate_fmu(folder, description, debug_logging=False)
-                reply = fmpy.simulate_fmu(
-                    folder, model_description=description, fmu_instance=instance, **arguments
-                )
-                reply = {name: reply[name].astype(float) for name in reply.dtype.names}
-            except Exception as error:  # FMPy raises plain exceptions
-                reply, instance = str(error), None
-            sys.stdout.flush()
             pickle.dump(reply, replies)
             replies.flush()
+            model.reset()
+            experiment = pickle.load(requests)
             try:
-                if instance is not None:
-                    instance.reset()
-            except Exception:
-                instance = None
+                reply = model.run(experiment)
+            except Exception as error:  # FMPy raises plain exceptions
+                reply = str(error) or type(error).__name__
+            sys.stdout.flush()
     # Unloading an FMU can hang or crash.
     os._exit(0)
-
-
-if __name__ == "__main__":
-    serve(sys.argv[1])

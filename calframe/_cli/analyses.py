@@ -123,11 +123,11 @@ def _show_validation(record: dict[str, Any]) -> None:
             rows.append([_METHODS[name], *errors, inside, width])
         headings = ["RMSE, setting means", "RMSE, rows", "inside 95% band", "band width"]
         show_table(["prediction", *headings], rows)
-        own = scores["calibrated"]["rmse"]
+        rmse = scores["calibrated"]["rmse"]
         rival = min(filter(None, (scores[name]["rmse"] for name in list(_METHODS)[2:])), default=0)
-        if own is not None and rival:
-            verdict = "helps" if own < 0.8 * rival else "makes little difference"
-            verdict = "hurts" if own > 1.25 * rival else verdict
-            print(f"The simulator {verdict} here: RMSE {own:.3g} with it, {rival:.3g} without.")
+        if rmse is not None and rival:
+            verdict = "helps" if rmse < 0.8 * rival else "makes little difference"
+            verdict = "hurts" if rmse > 1.25 * rival else verdict
+            print(f"The simulator {verdict} here: RMSE {rmse:.3g} with it, {rival:.3g} without.")
     for code, n in record["fold_warnings"].items():
         print(f"\nWarning [{code}] in {n} of {record['folds']} folds; `calframe run` explains it.")

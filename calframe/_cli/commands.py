@@ -111,13 +111,13 @@ def _init(arguments: argparse.Namespace) -> int:
         from calframe._cli.init import write_starter
 
         files = write_starter(arguments.data, arguments.dir, reading, arguments.response)
-        own = "model" if len(files) > 1 else "measurements and bounds"
+        to_replace = "model" if len(files) > 1 else "measurements and bounds"
     elif reading.given() or arguments.response:
         raise InputError("These options describe a data file. Name one: calframe init data.csv")
     else:
         copy_files(files := example_files("decay"), arguments.dir)
-        own = "model and data"
-    print(f"Wrote {', '.join(file.name for file in files)}. Put in your own {own}, then:")
+        to_replace = "model and data"
+    print(f"Wrote {', '.join(file.name for file in files)}. Put in your own {to_replace}, then:")
     print(f"  calframe run {shlex.quote(str(arguments.dir / 'study.yaml'))}")
     return 0
 

@@ -54,7 +54,7 @@ def main(arguments: argparse.Namespace) -> int:
     outputs = [] if along else list(base.signature.responses)
     rows: list[list[Any]] = []
     requests = [
-        (point, *own) for point in points for own in plan.requests(point)[: 1 if along else None]
+        (point, *run) for point in points for run in plan.requests(point)[: 1 if along else None]
     ]
     first = 1 + (len(base.tabled[0].y) * plan.cost if base.tabled else 0)
     for number, (point, x, theta) in enumerate(requests, first):

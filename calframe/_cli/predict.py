@@ -58,10 +58,10 @@ def main(arguments: argparse.Namespace) -> int:
             # A measured point fills incomplete rows, so that messages number rows as the file does.
             filled = np.where(whole[:, None], x, predictor.measured[0])
             table = dict(zip(inputs.names, filled.T, strict=True)) | labels
-            found = predictor.predict(table or None, arguments.target, arguments.level)
+            prediction = predictor.predict(table or None, arguments.target, arguments.level)
         except InputError as error:
             raise InputError(f"{arguments.points or arguments.folder}: {error}") from None
-    warnings = notes + found.warnings
+    warnings = notes + prediction.warnings
     if not whole.all():
         message = f"{(~whole).sum()} rows lack an input and have no prediction. Fill them in."
         warnings.append({"code": "dropped_rows", "message": message})
@@ -69,7 +69,12 @@ def main(arguments: argparse.Namespace) -> int:
         v.name: [None if np.isnan(value) else _shown(v, value) for value in column]
         for v, column in zip(inputs.variables, x.T.tolist(), strict=True)
     }
-    statistics = {"mean": found.mean, "lower": found.lower, "upper": found.upper, "sd": found.sd}
+    statistics = {
+        "mean": prediction.mean,
+        "lower": prediction.lower,
+        "upper": prediction.upper,
+        "sd": prediction.sd,
+    }
     for j, response in enumerate(responses):
         for key, values in statistics.items():
             name = key if len(responses) == 1 and key not in inputs.names else f"{response}_{key}"

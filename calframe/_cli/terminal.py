@@ -52,8 +52,8 @@ def _parameter_table(result: Record) -> None:
         columns["standard error"] = [row.error for row in rows]
     if result.error_budget and result.to_dict()["surrogate"] != "none":
         for source in ("field", "emulator"):
-            own = {name: budget.get(source) for name, budget in result.error_budget.items()}
-            columns[f"from {words.SOURCES[source]}"] = column(own, 2)
+            errors = {name: budget.get(source) for name, budget in result.error_budget.items()}
+            columns[f"from {words.SOURCES[source]}"] = column(errors, 2)
     for key, title in (("ess_bulk", "effective draws"), ("r_hat", "R-hat")):
         if isinstance(values := result.diagnostics.get(key), dict):
             columns[title] = column(values, 4)

@@ -83,32 +83,36 @@ def draw_comparison(
     title = title if len(transects) > 1 else "Calibrated simulators"
     lines = math.ceil(len(labels) / 3)
     sheet = Sheet.of(len(transects) + 1, "Comparison", title, title=len(title), key=lines)
-    for own in transects:
-        handles = _draw_transect(sheet.panel(own.variable.name, response, title, title), own)
+    for transect in transects:
+        handles = _draw_transect(
+            sheet.panel(transect.variable.name, response, title, title), transect
+        )
     if len(transects) == 1:
-        axes = sheet.panel(own.variable.name, "field surrogate − simulator", "", "Discrepancy")
-        for i, curve in enumerate(own.fits.values()):
-            axes.plot(own.along, own.reality - curve, **_pen(i, bool(own.variable.levels)))
+        axes = sheet.panel(transect.variable.name, "field surrogate − simulator", "", "Discrepancy")
+        for i, curve in enumerate(transect.fits.values()):
+            axes.plot(
+                transect.along, transect.reality - curve, **_pen(i, bool(transect.variable.levels))
+            )
     else:
         axes = sheet.panel(f"measured {response}", "measured − simulator", "", "Residuals")
         for i, fitted in enumerate(at_data.values()):
             axes.plot(measured, measured - fitted, **_pen(i) | _BARE, mfc="none", ms=4)
-    if len(transects) == 1 and own.variable.log:
-        make_logarithmic(axes.xaxis, own.along)
+    if len(transects) == 1 and transect.variable.log:
+        make_logarithmic(axes.xaxis, transect.along)
     axes.axhline(0, color="0.3", linewidth=0.8)
     sheet.key(dict(zip(labels, handles, strict=True)), columns=3)
     return sheet
 
 
-def _draw_transect(axes: Axes, own: Transect) -> list[Any]:
-    handles = axes.plot(own.x, own.y, ".", color=INK, markersize=5, zorder=3)
+def _draw_transect(axes: Axes, transect: Transect) -> list[Any]:
+    handles = axes.plot(transect.x, transect.y, ".", color=INK, markersize=5, zorder=3)
     wide: dict[str, Any] = {"color": "0.78", "linewidth": 4, "markersize": 18, "mew": 4}
-    discrete = bool(own.variable.levels)
-    handles += axes.plot(own.along, own.reality, marker="_" * discrete, **wide)
-    for i, curve in enumerate(own.fits.values()):
-        handles += axes.plot(own.along, curve, **_pen(i, discrete))
-    if own.variable.log:
-        make_logarithmic(axes.xaxis, own.along)
+    discrete = bool(transect.variable.levels)
+    handles += axes.plot(transect.along, transect.reality, marker="_" * discrete, **wide)
+    for i, curve in enumerate(transect.fits.values()):
+        handles += axes.plot(transect.along, curve, **_pen(i, discrete))
+    if transect.variable.log:
+        make_logarithmic(axes.xaxis, transect.along)
     if discrete:
-        name_levels(axes.xaxis, own.variable.levels, own.variable.labels)
+        name_levels(axes.xaxis, transect.variable.levels, transect.variable.labels)
     return handles

@@ -54,7 +54,7 @@ def draw_profiles(result: Record, fitted: FittedModel) -> Sheet | None:
 
 def draw_budget(result: Record) -> Sheet | None:
     parts = shares(result)
-    if all(own["field"] > 0.995 for own in parts.values()):
+    if all(by_source["field"] > 0.995 for by_source in parts.values()):
         return None
     caption = (
         "Each source's share of a parameter's squared standard error. More measurements shrink "
@@ -62,13 +62,14 @@ def draw_budget(result: Record) -> Sheet | None:
     )
     sheet = Sheet.of(1, "Error budget", caption, rows=list(parts))
     words = "; ".join(
-        f"{name}: " + ", ".join(f"{SOURCES[source]} {share:.0%}" for source, share in own.items())
-        for name, own in parts.items()
+        f"{name}: "
+        + ", ".join(f"{SOURCES[source]} {share:.0%}" for source, share in by_source.items())
+        for name, by_source in parts.items()
     )
     axes = sheet.panel("share of the variance (%)", "", f"Shares of the variance. {words}")
     start, key = np.zeros(len(parts)), {}
     for (source, label), colour in zip(SOURCES.items(), (BLUE, ORANGE, GREEN), strict=True):
-        widths = np.array([100 * own[source] for own in parts.values()])
+        widths = np.array([100 * by_source[source] for by_source in parts.values()])
         if widths.max() >= 0.05:
             key[label] = axes.barh(range(len(parts)), widths, 0.65, start, color=colour)
         start = start + widths
@@ -89,16 +90,16 @@ def draw_jobs(results: Mapping[str, Record]) -> Sheet:
     sheet = Sheet.of(len(names), "Estimates", caption, rows=list(results), key=0)
     for name in names:
         axes = sheet.panel(name, "", f"The estimates of {name}, job by job")
-        found = {
+        estimates = {
             row: (result.theta[name], result.interval.get(name) or [])
             for row, result in enumerate(results.values())
             if result.theta.get(name) is not None
         }
-        values = [v for value, ends in found.values() for v in (value, *ends) if v is not None]
+        values = [v for value, ends in estimates.values() for v in (value, *ends) if v is not None]
         values = [v for v in values if v not in (-np.inf, np.inf)]
         text = any(isinstance(value, str) for value in values)
         labels = list(dict.fromkeys(map(str, values))) if text else []
-        for row, (value, ends) in found.items():
+        for row, (value, ends) in estimates.items():
             if text:
                 value, ends = labels.index(str(value)), [labels.index(str(end)) for end in ends]
                 axes.plot(ends, [row] * len(ends), "o", color=BLUE, mfc="white")

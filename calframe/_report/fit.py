@@ -39,7 +39,7 @@ def draw_discrepancy(views: Views) -> Sheet:
         simulator, reality = (band - view.simulator[0] for band in (view.simulator, view.reality))
         less.append(replace(view, simulator=simulator, reality=reality, y=view.y - view.fitted))
     pairs = zip(views.views, less, strict=True)
-    if all((np.abs(own.y) <= 1e-10 * np.abs(view.y).max()).all() for view, own in pairs):
+    if all((np.abs(gap.y) <= 1e-10 * np.abs(view.y).max()).all() for view, gap in pairs):
         caption = "The simulator matches the measurements: what is left is of the size of rounding."
     return _draw(views, less, "Discrepancy", caption, " − simulator", "discrepancy")
 
@@ -57,9 +57,9 @@ def _draw(
         rows = [max(names, key=len)] * max(map(len, groups))
         sheet = Sheet.of(len(groups), heading, caption, rows=rows, row_height=0.38)
         for group in groups:
-            own = [views[i] for i in group]
-            words = f"{heading} of {', '.join(view.response for view in own)}"
-            key |= _rows(sheet.panel(f"value{less}", "", words), own, band)
+            members = [views[i] for i in group]
+            words = f"{heading} of {', '.join(view.response for view in members)}"
+            key |= _rows(sheet.panel(f"value{less}", "", words), members, band)
     else:
         title, wide = max(len(v.title) for v in views), whole.kind == "series" and len(views) <= 6
         sheet = Sheet.of(len(views), heading, caption, title=title, wide=wide)
@@ -69,7 +69,7 @@ def _draw(
             words = f"{view.response}{less} against {x}" + f", at {view.title}" * bool(view.title)
             axes = sheet.panel(x, view.response + less, f"{heading}: {words}", view.title)
             # A band, which is a pair of artists, stands for a curve better than a marker does.
-            bands = {label: own for label, own in key.items() if isinstance(own, tuple)}
+            bands = {label: artists for label, artists in key.items() if isinstance(artists, tuple)}
             key |= _panel(axes, view, band) | bands
         _share_ranges(sheet.axes, views)
     sheet.key(key)
@@ -78,9 +78,11 @@ def _draw(
 
 def _share_ranges(panels: Sequence[Axes], views: Sequence[View]) -> None:
     for name in {view.response for view in views}:
-        own = [a for a, v in zip(panels, views, strict=True) if v.response == name and v.variable]
-        limits = [limit for axes in own for limit in axes.get_ylim()]
-        for axes in own:
+        sharing = [
+            a for a, v in zip(panels, views, strict=True) if v.response == name and v.variable
+        ]
+        limits = [limit for axes in sharing for limit in axes.get_ylim()]
+        for axes in sharing:
             axes.set_ylim(min(limits), max(limits))
 
 

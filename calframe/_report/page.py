@@ -58,13 +58,13 @@ def report_page(result: Record, fitted: FittedModel | None, drawn: Mapping[str, 
     answer = _answer(result, fitted.space if fitted else None)
     record, readings = answer["record"], fitted.readings if fitted else []
     study = record.get("study")
-    names, shares = [own.name for own in readings], words.shares(result)
-    mixed = any(own["field"] < 1 for own in shares.values())
+    names, shares = [response.name for response in readings], words.shares(result)
+    mixed = any(share["field"] < 1 for share in shares.values())
     return _render(
         "report.html",
         **answer,
         subject=", ".join(names) if len(names) <= 3 else f"{len(names)} responses",
-        measurements=sum(len(own.y) for own in readings),
+        measurements=sum(len(response.y) for response in readings),
         parts=parts_used(record),
         glosses=GLOSSES,
         headline=words.headline(result, answer["rows"]),
@@ -118,5 +118,7 @@ def _link(folder: Path | None) -> str | None:
     if folder is None or not (report := folder / "report.html").exists():
         return None
     # hydra.sweep.subdir can put a job several folders below the one that Hydra marks.
-    top = next((own for own in folder.parents if (own / "multirun.yaml").exists()), folder.parent)
+    top = next(
+        (above for above in folder.parents if (above / "multirun.yaml").exists()), folder.parent
+    )
     return quote(os.fsencode(report.relative_to(top).as_posix()))

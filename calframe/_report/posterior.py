@@ -58,7 +58,7 @@ def draw_pairs(fitted: FittedModel) -> Sheet | None:
     sampled = [(v, draws) for v, draws in _sampled(fitted) if np.ptp(draws)]
     if len(sampled) < 2:
         return None
-    correlation: Any = np.corrcoef([_warped(*own) for own in sampled])
+    correlation: Any = np.corrcoef([_warped(*parameter) for parameter in sampled])
     pairs = list(combinations(range(len(sampled)), 2))
     caption = (
         "The draws of two parameters together. A tilted or curved cloud means that one can make "

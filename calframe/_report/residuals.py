@@ -14,7 +14,9 @@ _MOST_DRAWN, _MOST_LAGS = 1000, 30
 
 
 def draw_residuals(residuals: Mapping[str, Array]) -> Sheet | None:
-    names = [k for k, own in residuals.items() if own.shape[1] >= 5 and np.isfinite(own).all()]
+    names = [
+        k for k, table in residuals.items() if table.shape[1] >= 5 and np.isfinite(table).all()
+    ]
     if not names:
         return None
     caption = (

@@ -48,23 +48,23 @@ def _bars(record: Mapping[str, Any]) -> Sheet | None:
 
 def _along(record: Mapping[str, Any]) -> Sheet | None:
     panels = [
-        (response, name, x, len(own["x"]) == 1)
-        for response, own in record["along"].items()
-        for name, x in own["x"].items()
+        (response, name, x, len(indices["x"]) == 1)
+        for response, indices in record["along"].items()
+        for name, x in indices["x"].items()
         if len(set(x)) > 1 and not isinstance(x[0], str)
     ][:MOST_PANELS]
     if not panels:
         return None
     totals = record["total"]
-    names = sorted(totals[panels[0][0]], key=lambda k: -max(own[k] for own in totals.values()))
+    names = sorted(totals[panels[0][0]], key=lambda k: -max(total[k] for total in totals.values()))
     caption = "The total index at each setting of the inputs, for the parameters that matter most."
     sheet, key = Sheet.of(len(panels), "Along the inputs", caption, title=1), {}
     for response, name, x, alone in panels:
-        own, words = record["along"][response], f"Total indices for {response} along {name}"
+        indices, words = record["along"][response], f"Total indices for {response} along {name}"
         axes = sheet.panel(name, "total index", words, response)
-        rows = np.array([i for i in np.argsort(x) if own["sd"][i] > 0], int)
+        rows = np.array([i for i in np.argsort(x) if indices["sd"][i] > 0], int)
         for parameter, colour in zip(names, COLOURS, strict=False):
-            y, line = np.take(own["total"][parameter], rows), "-" * alone
+            y, line = np.take(indices["total"][parameter], rows), "-" * alone
             key[parameter] = axes.plot(np.take(x, rows), y, f".{line}", color=colour)[0]
         axes.set_ylim(-0.03, 1.03)
     sheet.key(key)
@@ -76,7 +76,7 @@ def _pairs(record: Mapping[str, Any], space: Space) -> Sheet | None:
     if not (variables := [v for v in space.variables if v.low < v.high and v.name in points]):
         return None
     values = {
-        v.name: np.array([v.labels.index(own) if v.labels else own for own in points[v.name]])
+        v.name: np.array([v.labels.index(value) if v.labels else value for value in points[v.name]])
         for v in variables
     }
     pairs = list(combinations(variables, 2))
@@ -93,8 +93,8 @@ def _pairs(record: Mapping[str, Any], space: Space) -> Sheet | None:
         scale_axis(axes.xaxis, x, values[x.name])
         scale_axis(axes.yaxis, y, values[y.name])
     if not pairs:
-        own = values[name := variables[0].name]
+        left = values[name := variables[0].name]
         axes = sheet.panel(name, "values", f"The values of {name} that are left")
-        axes.hist(own, 30, color=BLUE)
-        scale_axis(axes.xaxis, variables[0], own)
+        axes.hist(left, 30, color=BLUE)
+        scale_axis(axes.xaxis, variables[0], left)
     return sheet

@@ -54,9 +54,11 @@ def cut(sheet: Sheet) -> tuple[list[Image], Image | None]:
         svg = Element("svg", xmlns="http://www.w3.org/2000/svg")
         svg.set("viewBox", " ".join(f"{_POINTS * side:.2f}" for side in box))
         part = parts[f"part{number}"]
-        values = " ".join(own.get("href") or own.get("clip-path") or "" for own in part.iter())
+        values = " ".join(
+            element.get("href") or element.get("clip-path") or "" for element in part.iter()
+        )
         used = {None, *re.findall(r"#(\w+)", values)}
-        SubElement(svg, "defs").extend([own for own in shared if own.get("id") in used])
+        SubElement(svg, "defs").extend([element for element in shared if element.get("id") in used])
         svg.append(part)
         source = base64.b64encode(ElementTree.tostring(svg)).decode()
         size = round(_PIXELS * cell.width), round(_PIXELS * cell.height)

@@ -75,8 +75,8 @@ class _Batch:
     def predict(self) -> None:
         predictor, points = self.predictor, np.vstack(self.blocks)
         x, rows = distinct_rows(points)
-        for target, own in (("simulator", predictor), ("reality", _lighter(predictor))):
-            band = own.summarise(x, target)[[0, 2, 3]]
+        for target, source in (("simulator", predictor), ("reality", _lighter(predictor))):
+            band = source.summarise(x, target)[[0, 2, 3]]
             self.bands[target] = np.where(np.isfinite(band), band, np.nan)[:, rows]
 
     def at(self, place: slice, response: int) -> dict[str, Any]:
@@ -85,10 +85,12 @@ class _Batch:
 
 def _lighter(predictor: Predictor) -> Predictor:
     """With fewer draws, if each has settings of its own and so costs a factorisation."""
-    if any(len(own.signal) != len(predictor.thetas) for own in predictor.discrepancies):
+    if any(
+        len(discrepancy.signal) != len(predictor.thetas) for discrepancy in predictor.discrepancies
+    ):
         return predictor
     rows = spread(len(predictor.thetas), _MOST_DRAWS)
-    discrepancies = [own.take(rows) for own in predictor.discrepancies]
+    discrepancies = [discrepancy.take(rows) for discrepancy in predictor.discrepancies]
     return replace(predictor, thetas=predictor.thetas[rows], discrepancies=discrepancies)
 
 
@@ -101,16 +103,19 @@ def choose_views(fitted: FittedModel, domain: str) -> Views:
     if len(readings) > most:
         notes.append(f"The first {most} of {len(readings)} responses are drawn.")
         readings = readings[:most]
-    batch, measured = _Batch(fitted.predictor), np.vstack([own.x for own in readings])
+    batch, measured = _Batch(fitted.predictor), np.vstack([response.x for response in readings])
     kind: Literal["values", "series", "curves", "slices"]
     if not varying:
-        kind, views = "values", _values(batch, [_thinned(own, len(readings)) for own in readings])
+        kind, views = (
+            "values",
+            _values(batch, [_thinned(response, len(readings)) for response in readings]),
+        )
     elif (series := fitted.predictor.layout.series) is not None:
         kind, views = "series", _curves(batch, inputs, readings, series.along, domain, notes)
     elif (column := _curve_input(inputs, varying, readings)) is not None:
         kind, views = "curves", _curves(batch, inputs, readings, column, domain, notes)
     else:
-        thinned = [_thinned(own, 2 * len(readings)) for own in readings]
+        thinned = [_thinned(response, 2 * len(readings)) for response in readings]
         kind, views = "slices", _slices(batch, inputs, thinned, varying, domain)
     drawn = sum(len(view.y) for view in views if kind != "slices" or view.variable is None)
     if drawn < len(measured):
@@ -138,10 +143,10 @@ def _values(batch: _Batch, readings: list[Readings]) -> list[View]:
     place = batch.add(readings[0].x[:1])
     batch.predict()
     views = []
-    for j, own in enumerate(readings):
-        bands, x = batch.at(place, j), np.zeros(len(own.y))
+    for j, response in enumerate(readings):
+        bands, x = batch.at(place, j), np.zeros(len(response.y))
         fitted = x + bands["simulator"][0]
-        views.append(View(along=x[:1], x=x, fitted=fitted, **bands, **_measured(own)))
+        views.append(View(along=x[:1], x=x, fitted=fitted, **bands, **_measured(response)))
     return views
 
 
@@ -149,7 +154,7 @@ def _curve_input(inputs: Space, varying: list[int], readings: list[Readings]) ->
     """Of the inputs along which the measurements form curves, the one that moves them most."""
     if len(varying) == 1:
         return varying[0]
-    x = distinct_rows(np.vstack([own.x for own in readings]))[0]
+    x = distinct_rows(np.vstack([response.x for response in readings]))[0]
 
     def forms_curves(j: int) -> bool:
         count = len(distinct_rows(np.delete(x, j, 1))[0])
@@ -159,10 +164,10 @@ def _curve_input(inputs: Space, varying: list[int], readings: list[Readings]) ->
     def effect(j: int) -> float:
         """The share of the variance that is left when the other inputs are held."""
         total = 0.0
-        for own in readings:
-            curve = distinct_rows(np.delete(own.x, j, 1))[1]
-            means = np.bincount(curve, own.y) / np.bincount(curve)
-            total += float(np.var(own.y - means[curve]) / (np.var(own.y) or 1))
+        for response in readings:
+            curve = distinct_rows(np.delete(response.x, j, 1))[1]
+            means = np.bincount(curve, response.y) / np.bincount(curve)
+            total += float(np.var(response.y - means[curve]) / (np.var(response.y) or 1))
         return total
 
     choices = [j for j in varying if inputs.continuous[j]] or varying
@@ -187,7 +192,7 @@ def _curves(
     notes: list[str],
 ) -> list[View]:
     variable, others = inputs.variables[column], np.arange(len(inputs.names)) != column
-    settings = distinct_rows(np.vstack([own.x for own in readings]) * others)[0]
+    settings = distinct_rows(np.vstack([response.x for response in readings]) * others)[0]
     if len(settings) > (most := min(_MOST_CURVES, MOST_PANELS // len(readings))):
         notes.append(f"{most} of the {len(settings):,} curves are drawn.")
         settings = settings[spread(len(settings), most)]
@@ -196,25 +201,27 @@ def _curves(
         for setting in settings:
             if not (rows := (whole.x * others == setting).all(axis=1)).any():
                 continue
-            own = _thinned(whole, len(readings) * len(settings), rows)
+            response = _thinned(whole, len(readings) * len(settings), rows)
             if (series := batch.predictor.layout.series) is None:
                 grid = _grid(variable, whole.x[rows, column], domain, max(120 // len(settings), 25))
             else:
                 grid = series.points[(series.points * others == setting).all(axis=1), column]
                 grid = grid[spread(len(grid), 2 * _MOST_DRAWN)]
-            along = np.union1d(grid, own.x[:, column])
-            plans.append((j, own, setting, along, batch.add(line_through(setting, column, along))))
+            along = np.union1d(grid, response.x[:, column])
+            plans.append(
+                (j, response, setting, along, batch.add(line_through(setting, column, along)))
+            )
     batch.predict()
     views = []
-    for j, own, setting, along, place in plans:
-        bands, x = batch.at(place, j), own.x[:, column]
+    for j, response, setting, along, place in plans:
+        bands, x = batch.at(place, j), response.x[:, column]
         held = [
             f"{v.name} = {format_value(v.show(value), 4)}"
             for v, value in zip(inputs.variables, setting, strict=True)
             if v is not variable and v.low < v.high
         ]
         fitted = bands["simulator"][0, np.searchsorted(along, x)]
-        rest: dict[str, Any] = bands | _measured(own) | {"title": ", ".join(held)}
+        rest: dict[str, Any] = bands | _measured(response) | {"title": ", ".join(held)}
         views.append(View(variable=variable, along=along, x=x, fitted=fitted, **rest))
     return views
 
@@ -222,23 +229,23 @@ def _curves(
 def _slices(
     batch: _Batch, inputs: Space, readings: list[Readings], varying: list[int], domain: str
 ) -> list[View]:
-    measured = np.vstack([own.x for own in readings])
+    measured = np.vstack([response.x for response in readings])
     centre, lines = inputs.centre(measured), []
     for column in varying if len(readings) * (len(varying) + 1) <= MOST_PANELS else ():
         along = _grid(inputs.variables[column], measured[:, column], domain, 41)
         lines.append((column, along, batch.add(line_through(centre, column, along))))
-    places = [batch.add(own.x) for own in readings]
+    places = [batch.add(response.x) for response in readings]
     batch.predict()
     views = []
-    for j, (own, place) in enumerate(zip(readings, places, strict=True)):
+    for j, (response, place) in enumerate(zip(readings, places, strict=True)):
         at_data = batch.at(place, j)
-        fitted, noise = at_data["simulator"][0], own.y - at_data["reality"][0]
-        views.append(View(along=fitted, x=fitted, fitted=fitted, **at_data, **_measured(own)))
+        fitted, noise = at_data["simulator"][0], response.y - at_data["reality"][0]
+        views.append(View(along=fitted, x=fitted, fitted=fitted, **at_data, **_measured(response)))
         for column, along, place in lines:
-            bands, x = batch.at(place, j), own.x[:, column]
+            bands, x = batch.at(place, j), response.x[:, column]
             # Each measurement keeps its residual from reality as it moves onto the slice.
             moved = noise + np.interp(x, along, bands["reality"][0], np.nan, np.nan)
             variable, fitted = inputs.variables[column], np.interp(x, along, bands["simulator"][0])
-            rest = bands | _measured(own) | {"y": moved}
+            rest = bands | _measured(response) | {"y": moved}
             views.append(View(variable=variable, along=along, x=x, fitted=fitted, **rest))
     return views

@@ -47,10 +47,10 @@ class ParameterRow:
 
 
 def rows(result: Record, parameters: Space | None) -> list[ParameterRow]:
-    known = {v.name: v for v in parameters.variables} if parameters else {}
+    variables = {v.name: v for v in parameters.variables} if parameters else {}
     table = []
     for name, value in result.theta.items():
-        ends, variable = result.interval.get(name) or [], known.get(name)
+        ends, variable = result.interval.get(name) or [], variables.get(name)
         ends = [] if None in ends else ends
         fixed = variable is not None and variable.low == variable.high
         bounds: tuple[str, ...] = ()
@@ -99,18 +99,18 @@ def rivals(result: Record) -> list[list[str]]:
     return [
         ["", "estimate", *(f"{kind} {i + 2}" for i in range(len(others)))],
         *(
-            [name, *(format_value(own["theta"].get(name), 4) for own in each)]
+            [name, *(format_value(minimum["theta"].get(name), 4) for minimum in each)]
             for name in result.theta
         ),
-        ["distance", *(format_value(own["distance"], 4) for own in each)],
+        ["distance", *(format_value(minimum["distance"], 4) for minimum in each)],
     ]
 
 
 def derived_rows(result: Record) -> list[ParameterRow]:
     table = []
-    for name, own in result.derived.items():
-        ends = own["interval"] or []
-        cells = format_within(own["value"], ends), _error(own["standard_error"], ends)
+    for name, quantity in result.derived.items():
+        ends = quantity["interval"] or []
+        cells = format_within(quantity["value"], ends), _error(quantity["standard_error"], ends)
         table.append(
             ParameterRow(
                 name=name,
@@ -171,12 +171,12 @@ def warnings(result: Record) -> dict[str, list[str]]:
 
 def shares(result: Record) -> dict[str, dict[str, float]]:
     """Each source's share of the variance, for the parameters that have one."""
-    found = {}
+    by_parameter = {}
     for name, budget in result.error_budget.items():
         errors = [budget.get(source) or 0.0 for source in SOURCES]
         if total := math.hypot(*errors):
-            found[name] = {s: (e / total) ** 2 for s, e in zip(SOURCES, errors, strict=True)}
-    return found
+            by_parameter[name] = {s: (e / total) ** 2 for s, e in zip(SOURCES, errors, strict=True)}
+    return by_parameter
 
 
 def advice(result: Record) -> list[str]:
@@ -187,7 +187,7 @@ def advice(result: Record) -> list[str]:
         said.append("The residuals do not look like the noise that was assumed: mend that first.")
         del advised["field"]
     for source, sentence in advised.items():
-        if names := [k for k, own in parts.items() if own[source] == max(own.values())]:
+        if names := [k for k, share in parts.items() if share[source] == max(share.values())]:
             every = len(names) == len(result.theta) > 2
             said.append(sentence.format("every parameter" if every else in_words(names)))
     if result.interval and not emulated:

@@ -84,54 +84,54 @@ class SurrogateChoice:
 
 
 class Refittable(FittedSurrogate):
-    """A surrogate's `own` fit, with its `origin`, and with an error even if it states none."""
+    """A surrogate's `inner` fit, with its `origin`, and with an error even if it states none."""
 
-    def __init__(self, own: FittedSurrogate, origin: Origin, choice: SurrogateChoice) -> None:
-        self.own, self.origin, self._choice = own, origin, choice
+    def __init__(self, inner: FittedSurrogate, origin: Origin, choice: SurrogateChoice) -> None:
+        self.inner, self.origin, self._choice = inner, origin, choice
 
     @cached_property
     def _validation(self) -> CrossValidation | None:
         data, choice = self.origin.data, self._choice
-        if self.own.covariance(data.x[:1]) is not None:
+        if self.inner.covariance(data.x[:1]) is not None:
             return None
         surrogate, default = choice.make(len(data.y))[1], choice.as_default()
         return CrossValidation(
-            self.own,
+            self.inner,
             lambda part: surrogate.fit(part, self.origin.rng()),
             data,
             lambda errors: default.fit(errors, self.origin.rng()),
         )
 
     def mean(self, x: Array) -> Array:
-        return self.own.mean(x)
+        return self.inner.mean(x)
 
     def covariance(self, x: Array) -> Array | None:
-        return (self._validation or self.own).covariance(x)
+        return (self._validation or self.inner).covariance(x)
 
     def project(self, x: Array, weights: Array) -> Array | None:
         return self._validation.project(x, weights) if self._validation else None
 
     def leave_one_out(self) -> Array | None:
-        errors = self.own.leave_one_out()
+        errors = self.inner.leave_one_out()
         return self._validation.errors if errors is None and self._validation else errors
 
     def mean_derivatives(self, x: Array, order: int) -> Array | None:
-        return self.own.mean_derivatives(x, order)
+        return self.inner.mean_derivatives(x, order)
 
     def kernel_form(self) -> Any:
-        return self.own.kernel_form()
+        return self.inner.kernel_form()
 
     def describe(self) -> Mapping[str, Any]:
-        return self.own.describe()
+        return self.inner.describe()
 
     def fitted_noise(self) -> float | None:
-        return self.own.fitted_noise()
+        return self.inner.fitted_noise()
 
     @property
     def smoothness(self) -> float:
-        return self.own.smoothness
+        return self.inner.smoothness
 
 
 def unwrapped(fitted: FittedSurrogate) -> FittedSurrogate:
     """The object that the surrogate's own `fit` returned."""
-    return fitted.own if isinstance(fitted, Refittable) else fitted
+    return fitted.inner if isinstance(fitted, Refittable) else fitted

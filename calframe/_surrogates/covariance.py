@@ -28,8 +28,8 @@ def covariance(fitted: FittedSurrogate, x: Array) -> Array:
 
 def project(fitted: FittedSurrogate, x: Array, weights: Array) -> Array:
     """The covariance (l, l) of `weights` (l, m) times the values at `x`, in blocks."""
-    if isinstance(fitted, _Projecting) and (own := fitted.project(x, weights)) is not None:
-        return own
+    if isinstance(fitted, _Projecting) and (projected := fitted.project(x, weights)) is not None:
+        return projected
     blocks = [slice(start, start + _BLOCK) for start in range(0, len(x), _BLOCK)]
     total = np.zeros((len(weights), len(weights)))
     if len(blocks) == 1:

@@ -47,7 +47,7 @@ class CrossValidation:
         return self._spread(replace(self._data, y=self.errors))
 
     def _jackknife(self, x: Array) -> Array:
-        values = np.array([own.mean(x) for own in self._fits])
+        values = np.array([fitted.mean(x) for fitted in self._fits])
         return np.asarray(np.sqrt(1 - 1 / len(values)) * (values - values.mean(axis=0)))
 
     @cached_property

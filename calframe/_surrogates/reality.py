@@ -78,8 +78,8 @@ class Reality(FittedSurrogate):
         return max(left, 3.0)
 
     def _pieces(self, x: Array) -> list[tuple[FittedSurrogate, float, Any, Array]]:
-        own, index = self.layout.split(x)
-        features = self.layout.features(own)
+        inputs, index = self.layout.split(x)
+        features = self.layout.features(inputs)
         rows = [np.flatnonzero(index == j) for j in range(len(self.parts))]
         parts = zip(self.parts, self.layout.factors, rows, strict=True)
         return [(part, factor, at, features[at]) for part, factor, at in parts if len(at)]
@@ -87,8 +87,8 @@ class Reality(FittedSurrogate):
     def mean(self, x: Array, centres: Array | None = None) -> Array:
         values, nodes = np.empty(len(x)), [] if centres is None else self._pieces(centres)
         for j, (part, factor, rows, points) in enumerate(self._pieces(x)):
-            own = expanded(part, points, nodes[j][3]) if nodes else part.mean(points)
-            values[rows] = factor * own
+            means = expanded(part, points, nodes[j][3]) if nodes else part.mean(points)
+            values[rows] = factor * means
         return values
 
     def covariance(self, x: Array) -> Array:

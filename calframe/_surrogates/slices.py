@@ -51,8 +51,10 @@ class Slice:
         u, each = len(self.x), []
         # Several θ share a call, while the blocks between them cost little.
         for start in range(0, len(thetas), step := max(64 // u, 1)):
-            own = thetas[start : start + step]
-            whole = covariance(self.fitted, self.points(own)).reshape(len(own), u, len(own), u)
+            batch = thetas[start : start + step]
+            whole = covariance(self.fitted, self.points(batch)).reshape(
+                len(batch), u, len(batch), u
+            )
             each.append(np.einsum("iaib->iab", whole))
         return np.concatenate(each) + self.noise * np.eye(u)
 
@@ -89,7 +91,7 @@ class _ProcessSlice(Slice):
         self.scaled_runs = (process.points - process.origin) * process.scales
 
     @cached_property
-    def own(self) -> Array:
+    def among_x(self) -> Array:
         """The correlations among the x."""
         return self.correlate(self.scaled, self.scaled)
 
@@ -114,7 +116,7 @@ class _ProcessSlice(Slice):
 
     def covariance(self, thetas: Array) -> Array:
         process, u, n = self.process, len(self.x), len(self.process.points)
-        result = np.tile(self.own, (len(thetas), 1, 1))
+        result = np.tile(self.among_x, (len(thetas), 1, 1))
         for rows in _chunks(len(thetas), u * n):
             cross, terms = self.correlations(thetas[rows]), self.terms(thetas[rows])
             result[rows] = process.kriging.posterior(result[rows], cross, terms)
@@ -179,7 +181,7 @@ class _ProductSlice(_ProcessSlice):
         # The subtraction cannot resolve variances below its rounding, so that is their floor.
         between += self.rounding * (owner[:, None] == owner)
         return process.signal * process.kriging.posterior(
-            stacked @ self.own @ stacked.T * between,
+            stacked @ self.among_x @ stacked.T * between,
             stacked @ self.in_x * self.in_theta(thetas)[owner],
             np.hstack([totals, in_x, totals * shifted]),
         )

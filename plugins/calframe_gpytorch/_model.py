@@ -18,13 +18,13 @@ from calframe_gpytorch._data import EPS, Array, Rows, TrainingData
 @contextmanager
 def _threads_of_blas() -> Iterator[None]:
     """Give PyTorch no more threads than NumPy has, which the study's `threads` sets."""
-    own = torch.get_num_threads()
+    original = torch.get_num_threads()
     pools = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
-    torch.set_num_threads(min(own, *pools) if pools else own)
+    torch.set_num_threads(min(original, *pools) if pools else original)
     try:
         yield
     finally:
-        torch.set_num_threads(own)
+        torch.set_num_threads(original)
 
 
 @contextmanager

@@ -62,13 +62,13 @@ class Projection:
             features /= np.sqrt(self._relative[rows, None])
             blas.dsyrk(1.0, features.T, beta=1.0, c=self._gram, lower=1, overwrite_c=1)
 
-        found = minimize_scalar(
+        best = minimize_scalar(
             lambda log: self._solve(math.exp(log))[0],
             bounds=np.log(_RATIOS),
             method="bounded",
             options={"xatol": 0.1},
         )
-        self.ratio = math.exp(found.x)
+        self.ratio = math.exp(best.x)
         self.value, self.variance, self._root = self._solve(self.ratio)
 
     @cached_property

@@ -66,16 +66,16 @@ class SparseTraining:
         fit = self._settle(self._choose(sample, scales, ratio))
         # A subset can take fine structure for noise, but then the residuals of all rows show it.
         for attempt in range(_ATTEMPTS):
-            if fit.inducing.limited or (found := _structure(sample, fit.residuals)) is None:
+            if fit.inducing.limited or (structure := _structure(sample, fit.residuals)) is None:
                 break
             # A window finds the scale of even ripples. A lone bump is approached by halving.
             if attempt % 3 == 0:
-                scales, ratio = self._zoom(fit, found)
+                scales, ratio = self._zoom(fit, structure)
             else:
                 scales, ratio = _STRETCH**2 * fit.inducing.scales, fit.ratio
             inducing = self._choose(sample, scales, ratio)
             # Each further inducing point lowers the variational bound by about one.
-            hopeful = len(inducing.rows) - len(fit.inducing.rows) < 3 * found.gain
+            hopeful = len(inducing.rows) - len(fit.inducing.rows) < 3 * structure.gain
             if hopeful and (trial := self._settle(inducing)).value < fit.value - 1:
                 fit = trial
             elif attempt:
@@ -109,7 +109,9 @@ class SparseTraining:
         n = len(sample.y)
         drawn = self.rng.choice(n, min(size, n), replace=False)
         rows = np.unique(np.concatenate([drawn, *(choice.rows for choice in choices)]))
-        renumbered = [replace(own, rows=np.searchsorted(rows, own.rows)) for own in choices]
+        renumbered = [
+            replace(choice, rows=np.searchsorted(rows, choice.rows)) for choice in choices
+        ]
         return sample.take(rows), renumbered
 
     def _settle(self, inducing: Inducing) -> Projection:
@@ -150,9 +152,9 @@ class SparseTraining:
         scales = _STRETCH ** (best + min(max(shift, -0.5), 0.5)) * inducing.scales
         return self._choose(self.sample, scales, ratios[best])
 
-    def _zoom(self, fit: Projection, found: "_Structure") -> tuple[Array, float]:
+    def _zoom(self, fit: Projection, structure: "_Structure") -> tuple[Array, float]:
         """Settings from a window on the structure that `fit` missed."""
-        x, centre, size = self.sample.x, found.centre, found.size
+        x, centre, size = self.sample.x, structure.centre, structure.size
         window = self.sample.take(_nearest(x, centre, _BUMPS * size))
         width = np.ptp(x[_nearest(x, centre, size, least=4)], axis=0).max()
         noise = fit.ratio * fit.variance / (window.y.var() or 1.0)
@@ -161,7 +163,9 @@ class SparseTraining:
             scales = np.maximum(fit.inducing.scales, level / width) * self.sample.varies
             trials.append(self._choose(window, scales, noise, _DESCENT_POINTS))
         part, trials = self._thin(window, trials, 4000)
-        best = min((Projection(part, self.kernel, own) for own in trials), key=lambda p: p.value)
+        best = min(
+            (Projection(part, self.kernel, trial) for trial in trials), key=lambda p: p.value
+        )
         scales, ratio = self._descend(window, best.inducing.scales, best.ratio)
         # The whole sample varies more than a window does, and its variance is about one.
         return scales, min(ratio, best.ratio * best.variance)
@@ -188,7 +192,7 @@ def _structure(sample: TrainingData, residuals: Array) -> _Structure | None:
     """
     order = KDTree(sample.x, leafsize=2).indices
     white = (residuals / np.sqrt(sample.noise.relative))[order]
-    n, found, clearest = len(order), None, 5.0
+    n, structure, clearest = len(order), None, 5.0
     for depth in range(2, int(math.log2(n))):
         edges = np.arange(2**depth) * n // 2**depth
         squares = np.add.reduceat(white**2, edges)
@@ -198,5 +202,5 @@ def _structure(sample: TrainingData, residuals: Array) -> _Structure | None:
             size = n // 2**depth
             centre = int(order[edges[excess.argmax()] + size // 2])
             gain = n * excess.sum() / (2 * (size - 1) * squares.sum())
-            clearest, found = score, _Structure(centre, size, gain)
-    return found
+            clearest, structure = score, _Structure(centre, size, gain)
+    return structure

@@ -85,12 +85,12 @@ def _search(
 ) -> Array:
     starts = _starts(likelihood, rng)
     ranked = sorted(starts, key=on_subset.value)
-    found = [descend(on_subset, start, gain=gain) for start in ranked[:_RESTARTS]]
+    minima = [descend(on_subset, start, gain=gain) for start in ranked[:_RESTARTS]]
     if on_subset is not likelihood:
         # A subset can mistake fine structure for noise, so short length scales are tried again.
-        candidates = [point for _, point in found] + starts[:: -max(len(starts) // 9, 1)]
-        found = [descend(likelihood, min(candidates, key=likelihood.value), gain=gain)]
-    value, point = min(found, key=lambda pair: pair[0])
+        candidates = [point for _, point in minima] + starts[:: -max(len(starts) // 9, 1)]
+        minima = [descend(likelihood, min(candidates, key=likelihood.value), gain=gain)]
+    value, point = min(minima, key=lambda pair: pair[0])
     if not math.isfinite(value):
         raise ComputationError(
             "The gpytorch surrogate's likelihood could not be computed at any starting point. "

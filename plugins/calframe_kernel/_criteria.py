@@ -114,18 +114,18 @@ class ProfileLikelihood:
         along = self._orthogonal.T @ white
         information = white.T @ white - along[:-1].T @ along[:-1]
         # So far the process variance was held still. These are its own row and diagonal entry.
-        cross, own = self._length * along[-1], self._length**2
+        cross, squares = self._length * along[-1], self._length**2
         if sample.noise:
-            gradient[-1] += own / variance - len(weights)
+            gradient[-1] += squares / variance - len(weights)
             information[-1] -= cross
             information[:, -1] -= cross
-            information[-1, -1] += own
+            information[-1, -1] += squares
         else:
             if sample.repeats:
                 gradient[-1] += sample.repeats - self._within / variance
                 information[-1, -1] += self._within
                 cross[-1] += self._within
-            information -= cross[:, None] * (cross / (own + self._within + _NOTHING))
+            information -= cross[:, None] * (cross / (squares + self._within + _NOTHING))
         return gradient / 2, information / (2 * variance), self._rounding(diagonal)
 
     def _value(self) -> float:

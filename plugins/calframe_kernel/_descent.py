@@ -36,13 +36,13 @@ def descend(
     *,
     powers: Array,
     tolerances: Array,
-    known: Sequence[LocalOptimum] = (),
+    earlier: Sequence[LocalOptimum] = (),
     here: ProfileLikelihood | None = None,
 ) -> LocalOptimum:
     """Descend from `point` (k,) inside `bounds` (2, k), trying at most one step per tolerance.
 
     It ends when a step promises less than its tolerance or than the rounding error of the value,
-    or on the way into one of the `known` minima. Coordinate j is the logarithm of a setting
+    or on the way into one of the `earlier` minima. Coordinate j is the logarithm of a setting
     which, while small, acts through its power `powers[j]`. `here` is the evaluation at `point`,
     if it is at hand.
     """
@@ -68,7 +68,7 @@ def descend(
         best = LocalOptimum(here.value, point, here.weights, here.unexplained)
         if count == len(tolerances) or any(
             best.value > other.value and np.abs(point - other.point).max() < _SAME_BASIN
-            for other in known
+            for other in earlier
         ):
             break
         previous = gradient

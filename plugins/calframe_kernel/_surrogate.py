@@ -50,12 +50,12 @@ class KernelSurrogate(Surrogate):
         span = np.ptp(data.x, axis=0)
         varies = span > 0
         scales = self.kernel.scales(d) if self.kernel.fixed else np.zeros(d)
-        found, ratio = Tuning(
+        tuned, ratio = Tuning(
             sample=ScaledData.standardize(data, self.mean),
             kernel=self.kernel,
             criterion=LeaveOneOut if self.criterion == "loo" else ProfileLikelihood,
             given=(scales * span)[varies] if self.kernel.fixed else None,
         ).run(rng)
         if not self.kernel.fixed:
-            scales[varies] = found / span[varies]
+            scales[varies] = tuned / span[varies]
         return Process.condition(data, self.kernel, scales=scales, ratio=ratio, mean=self.mean)

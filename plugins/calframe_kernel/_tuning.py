@@ -45,8 +45,10 @@ class Tuning:
         if exact and self.given is not None:
             return self.given, 0.0
         bounds = self._bounds()
-        found = self.search(bounds, 1e-7) if n <= 1.5 * _SEARCH_POINTS else self._grow(bounds, rng)
-        scales, ratio = self._unpack(found.point)
+        optimum = (
+            self.search(bounds, 1e-7) if n <= 1.5 * _SEARCH_POINTS else self._grow(bounds, rng)
+        )
+        scales, ratio = self._unpack(optimum.point)
         unreplicated = self.sample.noise is None and not self.sample.scatter
         if unreplicated and ratio < ProfileLikelihood.ridge(n):
             ratio = _LEAST_RATIO  # The search cannot tell such noise from none.
@@ -97,11 +99,11 @@ class Tuning:
         # With one input the scan shows every basin. With more, it is one line through many.
         least = 1 if d == 1 else 3 if n <= 100 else 2
         chosen = list(dict.fromkeys([*dips[:3], *ranks]))[: max(len(dips[:3]), least)]
-        found: list[LocalOptimum] = []
+        minima: list[LocalOptimum] = []
         for i in chosen:
             tolerances = np.full(60, tolerance)
-            found.append(self._descend(starts[i], bounds, tolerances=tolerances, known=found))
-        return _best(found)
+            minima.append(self._descend(starts[i], bounds, tolerances=tolerances, earlier=minima))
+        return _best(minima)
 
     def _best_ratio(self, correlations: Correlations, place: int) -> tuple[float, int]:
         """Walk downhill through `_RATIOS` from `place`; return the value and the place reached."""
@@ -116,49 +118,49 @@ class Tuning:
                 break
         return value, place
 
-    def _interpolating(self, found: LocalOptimum) -> LocalOptimum:
+    def _interpolating(self, optimum: LocalOptimum) -> LocalOptimum:
         """Shorten the length scales until exact data are interpolated, not smoothed by jitter."""
         n = len(self.sample.x)
         while (
             self.sample.noise == 0
-            and ProfileLikelihood.ridge(n) * np.abs(found.weights).max() > _LARGEST_MISS
-            and found.point.min() < math.log(10 * n)
+            and ProfileLikelihood.ridge(n) * np.abs(optimum.weights).max() > _LARGEST_MISS
+            and optimum.point.min() < math.log(10 * n)
         ):
-            point = found.point + 0.2
+            point = optimum.point + 0.2
             here = self._evaluate(point)
-            found = LocalOptimum(here.value, point, here.weights, here.unexplained)
-        return found
+            optimum = LocalOptimum(here.value, point, here.weights, here.unexplained)
+        return optimum
 
     def _grow(self, bounds: Array, rng: np.random.Generator) -> LocalOptimum:
         """Search on a random subset, and carry the minimum through ever larger ones."""
         n = len(self.sample.x)
         order = rng.permutation(n)
-        found = self._on(order[:_SEARCH_POINTS]).search(bounds)
+        optimum = self._on(order[:_SEARCH_POINTS]).search(bounds)
         stages = int(math.log(n / _SEARCH_POINTS / 1.5, _GROWTH))
         for stage in range(stages, 0, -1):
-            found = self._on(order[: int(n / _GROWTH**stage)]).refine(found, bounds)
-        found = self.refine(found, bounds)
+            optimum = self._on(order[: int(n / _GROWTH**stage)]).refine(optimum, bounds)
+        optimum = self.refine(optimum, bounds)
 
         # A subset can take fine structure for noise. Then neighbours have like residuals, and a
         # patch of the points, being as dense as the whole, shows the structure.
-        x, residuals = self.sample.x, found.weights * np.sqrt(self.sample.relative)
+        x, residuals = self.sample.x, optimum.weights * np.sqrt(self.sample.relative)
         likeness = residuals * residuals[KDTree(x).query(x, k=2, eps=1.0)[1][:, 1]]
         if likeness.sum() > 4 * np.linalg.norm(likeness):
             distances = np.sum((x - x[likeness.argmax()]) ** 2, axis=1)
             patch = self._on(np.argsort(distances, kind="stable")[:_SEARCH_POINTS])
-            found = _best([found, self.refine(patch.search(bounds), bounds)])
-        return found
+            optimum = _best([optimum, self.refine(patch.search(bounds), bounds)])
+        return optimum
 
     def _on(self, rows: Rows) -> "Tuning":
         return replace(self, sample=self.sample.subset(rows))
 
-    def refine(self, found: LocalOptimum, bounds: Array) -> LocalOptimum:
+    def refine(self, optimum: LocalOptimum, bounds: Array) -> LocalOptimum:
         """Descend from the minimum of a subset. Larger data get looser tolerances."""
-        (n, d), point = self.sample.x.shape, found.point.copy()
+        (n, d), point = self.sample.x.shape, optimum.point.copy()
         # If the subset could not detect the noise or an input's effect, that setting is now on a
         # plateau of the criterion. It restarts from a size that more points might detect.
-        if self.sample.noise is None and found.unexplained > 1e3 * ProfileLikelihood.ridge(n):
-            point[-1] = max(point[-1], math.log(0.1 * found.unexplained))
+        if self.sample.noise is None and optimum.unexplained > 1e3 * ProfileLikelihood.ridge(n):
+            point[-1] = max(point[-1], math.log(0.1 * optimum.unexplained))
         here = self._evaluate(point)
         if self.given is None and (seen := point[:d] > math.log(_UNSEEN)).any() and not seen.all():
             raised = point.copy()
@@ -175,7 +177,7 @@ class Tuning:
         return self._interpolating(descend(self._evaluate, point, bounds, powers=powers, **options))
 
 
-def _best(found: list[LocalOptimum]) -> LocalOptimum:
+def _best(minima: list[LocalOptimum]) -> LocalOptimum:
     """The first of the lowest, so that rounding does not choose between equals."""
-    least = min(minimum.value for minimum in found)
-    return next(minimum for minimum in found if minimum.value <= least + 1e-6)
+    least = min(minimum.value for minimum in minima)
+    return next(minimum for minimum in minima if minimum.value <= least + 1e-6)

@@ -38,15 +38,15 @@ class AdaptiveSampler(Sampler):
     ) -> Generator[Array | None, Progress, None]:
         log.info("Warming up the sampler")
         adapted = _quickly(density, rng)
-        own = adapted if adapted and adapted.efficiency >= _FAIR else None
-        while own:
+        current = adapted if adapted and adapted.efficiency >= _FAIR else None
+        while current:
             yield from _run(
-                density, chains := Chains(own, density.chains, density.cloud, rng), True
+                density, chains := Chains(current, density.chains, density.cloud, rng), True
             )
             # The draws so far become warm-up, so the chains that count have one fixed proposal.
             log.info("The chains are sticking, so the sampler adapts again")
             yield None
-            own = refit(own, chains.tried) if own is adapted else None
+            current = refit(current, chains.tried) if current is adapted else None
         log.info("Learning the posterior's shape")
         points, q = density.scattered(1500, rng), len(density.parameters.names)
         values = density(points)
@@ -87,21 +87,21 @@ def _quickly(density: LogDensity, rng: np.random.Generator) -> Adaptation | None
     for way in order:
         if way == "linear":
             alone = len(density.means) == 2 or tried
-            own = standardise(density, rng) if q and density.settings and alone else None
+            candidate = standardise(density, rng) if q and density.settings and alone else None
         elif small or (way == "warped" and len(density.means) == 2 and density.dimension <= 16):
             # Warping would bend a straight ridge.
             warped = (way == "warped") != density.ridge
             seeds = warp(_seeds(density)) if warped else _seeds(density)
             first = _with_settings(density, seeds)
-            own = importance_sample(
+            candidate = importance_sample(
                 target_of(density, warped), seeds, first, 14 if small else 4, rng
             )
         else:
-            own = None
-        if own and own.efficiency >= _GOOD:
-            return own
-        tried += [own] if own else []
-    return max(tried, key=lambda own: own.efficiency, default=None)
+            candidate = None
+        if candidate and candidate.efficiency >= _GOOD:
+            return candidate
+        tried += [candidate] if candidate else []
+    return max(tried, key=lambda candidate: candidate.efficiency, default=None)
 
 
 def _run(density: LogDensity, chains: Chains, wary: bool) -> Generator[Array, Progress, None]:

@@ -23,9 +23,9 @@ class Flow:
         correlation = np.corrcoef(points.T).reshape(d, d) if d > 1 else np.ones((1, 1))
         correlation = np.nan_to_num(correlation) + np.diag(1e-9 + (points.std(axis=0) == 0))
         # The settings come first, and the coordinates that the others fix most closely come last.
-        freedom = spread / np.sqrt(np.linalg.inv(correlation).diagonal())
+        conditional_sd = spread / np.sqrt(np.linalg.inv(correlation).diagonal())
         self.order = order = np.argsort(
-            np.where(np.arange(d) < q, -freedom, -np.inf), kind="stable"
+            np.where(np.arange(d) < q, -conditional_sd, -np.inf), kind="stable"
         )
         self.centre, self.spread = self.centre[order], spread[order]
         root = np.linalg.cholesky(correlation[np.ix_(order, order)])
@@ -51,7 +51,7 @@ class Flow:
             np.full(_COMPONENTS, -0.8),
         ]
         self.weights += [rng.normal(0, 0.5, _HIDDEN), np.zeros(_HIDDEN), np.repeat(first, d)]
-        self._moments = [(0 * own, 0 * own) for own in self.weights]
+        self._moments = [(0 * weight, 0 * weight) for weight in self.weights]
         self._steps = 0
 
     def _layers(self, z: Array, axes: slice = slice(None)) -> tuple[Array, list[Array], Array]:
@@ -109,7 +109,7 @@ class Flow:
         for j in range(len(self.order)):
             white, _, outputs = self._layers(z, axes := slice(j, None, len(self.order)))
             cut = self._cut(z, white, outputs, axes)
-            shares, widths, here, low, high = (own[..., 0] for own in cut)
+            shares, widths, here, low, high = (part[..., 0] for part in cut)
             pick = rows, (shares.cumsum(axis=1)[:, :-1] < rng.random((count, 1))).sum(axis=1)
             # Mirrored, so that the digits of a far tail are kept.
             sign = np.where(low[pick] + high[pick] > 0, -1.0, 1.0)
@@ -133,9 +133,11 @@ class Flow:
             inner = [last]
             for weight, layer in zip(w[2:0:-1], layers[:0:-1], strict=True):
                 inner.append(inner[-1] @ weight.T / (1 + (2 * layer + 1) ** -2))
-            slopes = [layer.T @ own for layer, own in zip(layers, inner[::-1], strict=True)]
+            slopes = [
+                layer.T @ by_output for layer, by_output in zip(layers, inner[::-1], strict=True)
+            ]
             slopes = [a * b for a, b in zip([*slopes, layers[0].T @ last], self.masks, strict=True)]
-            slopes += [own.sum(axis=0) for own in inner[::-1]]
+            slopes += [by_output.sum(axis=0) for by_output in inner[::-1]]
             self._steps += 1
             rate = 0.008 * min(1, 2 - 2 * step / steps, self._steps / 30)
             for number, (weight, slope) in enumerate(zip(w, slopes, strict=True)):

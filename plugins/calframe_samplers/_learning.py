@@ -29,12 +29,12 @@ class Blend:
     parts: Sequence[Flow]
 
     def log_density(self, points: Array) -> Array:
-        return np.asarray(np.logaddexp.reduce([own.log_density(points) for own in self.parts]))
+        return np.asarray(np.logaddexp.reduce([flow.log_density(points) for flow in self.parts]))
 
     def sample(self, count: int, bounded: int, rng: np.random.Generator) -> Array:
         counts = np.bincount(rng.integers(len(self.parts), size=count))
         pairs = zip(self.parts, counts, strict=False)
-        return rng.permutation(np.vstack([own.sample(size, rng) for own, size in pairs if size]))
+        return rng.permutation(np.vstack([flow.sample(size, rng) for flow, size in pairs if size]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,9 @@ class Learner:
                 del old.proposed[0]
         for old in self.rounds:
             old.proposed.append(flow.log_density(old.points))
-        proposed = [own.log_density(points) for own in (*(old.flow for old in self.rounds), flow)]
+        proposed = [
+            proposal.log_density(points) for proposal in (*(old.flow for old in self.rounds), flow)
+        ]
         theta, h = np.hsplit(points, [self.target.q])
         values, units = self.target.cloud(theta[:, None], h)
         draws = np.hstack([units[:, 0], h])
@@ -79,7 +81,7 @@ class Learner:
 
     def chains(self, count: int) -> Array:
         """Chains (count, ·, ·) that go through all the points."""
-        draws = np.vstack([own.draws for own in self.rounds])
+        draws = np.vstack([past.draws for past in self.rounds])
         return through(draws, self.pool()[1], count, self.rng)
 
     def train(self) -> None:
@@ -90,10 +92,10 @@ class Learner:
 
     def pool(self, power: float = 1.0) -> tuple[Array, Array]:
         """All the points, and their log weights for the posterior to this `power`."""
-        logs = [power * own.values - np.logaddexp.reduce(own.proposed) for own in self.rounds]
+        logs = [power * past.values - np.logaddexp.reduce(past.proposed) for past in self.rounds]
         if not np.isfinite(whole := np.concatenate(logs)).any():
             raise nowhere()
-        return np.vstack([own.points for own in self.rounds]), whole
+        return np.vstack([past.points for past in self.rounds]), whole
 
     def _weights(self, power: float) -> Array:
         logs = np.maximum(self.pool(power)[1], -1e300)
@@ -104,6 +106,6 @@ class Learner:
 
     def adaptation(self) -> Adaptation:
         """The latest flows as one fixed proposal."""
-        flows = [self.flow, *(own.flow for own in self.rounds[-4:])]
+        flows = [self.flow, *(past.flow for past in self.rounds[-4:])]
         points = self.rng.choice(self.pool()[0], 1000, p=self._weights(1.0))
         return Adaptation(self.target, Blend(flows), 0.0, points)

@@ -61,9 +61,9 @@ class Mixture:
 
     def blended(self, other: "Mixture", share: float) -> "Mixture":
         """This mixture with `share` of its weight given to `other`."""
-        own, theirs = (m.weights / m.weights.sum() for m in (self, other))
+        ours, theirs = (m.weights / m.weights.sum() for m in (self, other))
         return Mixture(
-            np.concatenate([(1 - share) * own, share * theirs]),
+            np.concatenate([(1 - share) * ours, share * theirs]),
             np.concatenate([self.means, other.means]),
             np.concatenate([self.shapes, other.shapes]),
         )

@@ -67,7 +67,9 @@ def _show_comparison(record: dict[str, Any]) -> None:
 
 
 def _cell(row: Mapping[str, Any]) -> str:
-    return "failed" if row["failure"] else f"{row['error']:.2e}" + " ~" * row["at_floor"]
+    if row["failure"]:
+        return "failed"
+    return f"{row['error']:.2e} ~" if row["at_floor"] else f"{row['error']:.2e}"
 
 
 def _fitted(line: Mapping[str, Any]) -> str:

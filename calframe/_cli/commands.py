@@ -95,7 +95,8 @@ def _example(arguments: argparse.Namespace) -> int:
     print(f"The example's files are in {folder}\n", file=sys.stderr)
     if not (folder / "script.py").exists():
         study = str(folder / "study.yaml")
-        return main(["run", study, *["--json"] * arguments.json, *arguments.overrides])
+        flags = ["--json"] if arguments.json else []
+        return main(["run", study, *flags, *arguments.overrides])
     if arguments.overrides or arguments.json:
         raise InputError(f"The example {arguments.name} is a script: it takes no options.")
     load_file(folder / "script.py").main(folder)
@@ -135,6 +136,21 @@ def _plugins(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _with_overrides(added: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    added.add_argument("overrides", nargs="*", default=[], help="such as estimator=ko seed=1")
+    added.add_argument("--json", action="store_true", help="print only the result, as JSON")
+    return added
+
+
+def _with_reading(added: argparse.ArgumentParser) -> None:
+    added.add_argument("--decimal", choices=(".", ","), help="the file's decimal mark")
+    added.add_argument("--encoding", help="its code page, such as cp1251")
+    added.add_argument("--sheet", type=_sheet, help="a workbook's sheet, by name or number")
+    added.add_argument("--header-row", type=int, metavar="LINE", help="the header's, from 1")
+    added.add_argument("--skip-rows", type=_counts, metavar="LINES", help="as in 3,4")
+    added.add_argument("--missing", type=_names, metavar="VALUES", help="as in --missing=-9999,ERR")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="calframe", description="Calibrate a computer model against measurements."
@@ -147,25 +163,10 @@ def _parser() -> argparse.ArgumentParser:
         added.set_defaults(action=action)
         return added
 
-    def with_overrides(added: argparse.ArgumentParser) -> argparse.ArgumentParser:
-        added.add_argument("overrides", nargs="*", default=[], help="such as estimator=ko seed=1")
-        added.add_argument("--json", action="store_true", help="print only the result, as JSON")
-        return added
-
     def on_study(name: str, action: _Action, summary: str) -> argparse.ArgumentParser:
         added = command(name, action, summary)
         added.add_argument("study", help="a YAML study file")
-        return with_overrides(added)
-
-    def with_reading(added: argparse.ArgumentParser) -> None:
-        added.add_argument("--decimal", choices=(".", ","), help="the file's decimal mark")
-        added.add_argument("--encoding", help="its code page, such as cp1251")
-        added.add_argument("--sheet", type=_sheet, help="a workbook's sheet, by name or number")
-        added.add_argument("--header-row", type=int, metavar="LINE", help="the header's, from 1")
-        added.add_argument("--skip-rows", type=_counts, metavar="LINES", help="as in 3,4")
-        added.add_argument(
-            "--missing", type=_names, metavar="VALUES", help="as in --missing=-9999,ERR"
-        )
+        return _with_overrides(added)
 
     run = on_study("run", _run, "calibrate a study")
     run.add_argument("-m", "--multirun", action="store_true", help="run each of a=1,2,3")
@@ -177,7 +178,7 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("--level", type=float, default=0.95, help="the bands' probability")
     predict.add_argument("-o", "--output", type=Path, help="a new CSV file (default: stdout)")
     predict.add_argument("--json", action="store_true", help="print JSON in place of CSV")
-    with_reading(predict)
+    _with_reading(predict)
     validate = on_study("validate", _in("analyses"), "cross-validate, leaving whole settings out")
     validate.add_argument("--folds", type=int, help="default: one a setting up to 20, else 10")
     on_study("sensitivity", _in("screening"), "find the parameters that matter (Sobol indices)")
@@ -198,11 +199,11 @@ def _parser() -> argparse.ArgumentParser:
         analysis.add_argument("--estimators", type=_names, help="as in l2,ko")
     example = command("example", _example, "list the bundled examples, or run one")
     example.add_argument("name", nargs="?")
-    with_overrides(example)
+    _with_overrides(example)
     init = command("init", _init, "write a study and a model to start from")
     init.add_argument("data", nargs="?", type=Path, help="your measurements, or an FMU")
     init.add_argument("--response", help="the measured column (default: the last)")
-    with_reading(init)
+    _with_reading(init)
     init.add_argument("--dir", type=Path, default=Path(), help="where to write them")
     plugins = command("plugins", _plugins, "list the components and their options")
     plugins.add_argument("files", nargs="*", help="single-file plugins to include")

@@ -17,6 +17,12 @@ from calframe._studies.study import open_study
 from calframe._tables.csv_writer import csv_text
 
 
+def _text(header: list[str], rows: list[list[Any]], *, as_json: bool) -> str:
+    if as_json:
+        return json.dumps([dict(zip(header, row, strict=True)) for row in rows], indent=2) + "\n"
+    return csv_text(header, rows)
+
+
 def main(arguments: argparse.Namespace) -> int:
     """Write a space-filling start or, given finished runs, the batch that helps θ̂ most."""
     with progress():
@@ -60,14 +66,13 @@ def main(arguments: argparse.Namespace) -> int:
     for number, (point, x, theta) in enumerate(requests, first):
         for values in [point.tolist()] if along else (row + theta.tolist() for row in x.tolist()):
             shown = [v.show(value) for v, value in zip(variables, values, strict=True)]
-            rows.append([*shown, *[None] * len(outputs), *[number] * (len(x) > 1 and not along)])
+            rows.append([*shown, *[None] * len(outputs)])
+            if len(x) > 1 and not along:
+                rows[-1].append(number)
     header = [columns.get(name, name) for name in (*(v.name for v in variables), *outputs)]
-    header += ["run" + "_" * ("run" in header)] * (bool(plan.grid) and not along)
-    if arguments.json:
-        text = json.dumps([dict(zip(header, row, strict=True)) for row in rows], indent=2) + "\n"
-    else:
-        text = csv_text(header, rows)
-    deliver(text, arguments.output)
+    if plan.grid and not along:
+        header.append("run_" if "run" in header else "run")
+    deliver(_text(header, rows, as_json=arguments.json), arguments.output)
     then = "add them to the table" if base.tabled else "give the file as simulator.path"
     print(f"Make these {len(requests)} runs, fill in their outputs, and {then}.", file=sys.stderr)
     return 0

@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from calframe._base.arrays import Array
 from calframe._base.errors import InputError
 from calframe._base.text import json_text
 from calframe._cli.terminal import deliver, progress
 from calframe._data.columns import as_inputs
 from calframe._data.data_file import read_rows
+from calframe._data.responses import ResponseLayout
 from calframe._data.variables import Variable
 from calframe._storage.run_folder import read_result
 from calframe._tables.csv_writer import csv_text
@@ -20,40 +23,50 @@ from calframe._tables.reader import open_table
 from calframe._tables.reading import Reading
 
 
+def _read_points(
+    arguments: argparse.Namespace, layout: ResponseLayout
+) -> tuple[Array, dict[str, Any], list[dict[str, str]]]:
+    """The points, the column of their series' labels if there is one, and notes on the file."""
+    inputs, series = layout.own_inputs, layout.series
+    path, reading, group = Path(arguments.points), Reading.of(arguments), None
+    if series and series.labels:
+        header = open_table(path, reading).header(inputs.names)
+        group = series.name if match_names([series.name], header)[series.name] else None
+    formats = {v.name: v.time.format for v in inputs.variables if v.time}
+    read = read_rows(path, inputs.names, reading, levels=inputs.texts, formats=formats, group=group)
+    labels = {}
+    if series and read.group and series.name not in inputs.names:
+        labels[series.name] = read.group
+    notes = [{"code": "file_layout", "message": note} for note in read.notes]
+    return as_inputs(read.columns, inputs), labels, notes
+
+
+def _require_rows(file: str, whole: NDArray[np.bool_], *, every: bool) -> None:
+    """Refuse a file unless some row, or `every` row, is `whole`."""
+    if not whole.any():
+        raise InputError(f"{file} has no complete row. Fill in the inputs.")
+    if every and not whole.all():
+        raise InputError(
+            f"{file}, data row {whole.argmin() + 1} lacks an input, and the "
+            "simulator's rows depend on each other. Fill it in."
+        )
+
+
 def main(arguments: argparse.Namespace) -> int:
     """Print or write a row for each point. A point with a missing input gets empty cells."""
     notes: list[dict[str, str]] = []
+    labels: dict[str, Any] = {}
     with progress():
         predictor = read_result(Path(arguments.folder)).require_fitted().predictor
         inputs, responses = predictor.layout.own_inputs, predictor.layout.responses
         if bool(inputs.names) != bool(arguments.points):
             wanted = f"a table with the columns {', '.join(inputs.names)}"
             raise InputError(f"This run predicts from {wanted if inputs.names else 'no points'}.")
-        x, series, labels = np.empty((1, 0)), predictor.layout.series, {}
+        x, series = np.empty((1, 0)), predictor.layout.series
         if inputs.names:
-            path, reading, group = Path(arguments.points), Reading.of(arguments), None
-            if series and series.labels:
-                header = open_table(path, reading).header(inputs.names)
-                group = series.name if match_names([series.name], header)[series.name] else None
-            formats = {v.name: v.time.format for v in inputs.variables if v.time}
-            read = read_rows(
-                path, inputs.names, reading, levels=inputs.texts, formats=formats, group=group
-            )
-            notes = [{"code": "file_layout", "message": note} for note in read.notes]
-            x = as_inputs(read.columns, inputs)
-            labels = (
-                {series.name: read.group}
-                if series and read.group and series.name not in inputs.names
-                else {}
-            )
+            x, labels, notes = _read_points(arguments, predictor.layout)
         whole = np.asarray(~np.isnan(x).any(axis=1))
-        if not whole.any():
-            raise InputError(f"{arguments.points} has no complete row. Fill in the inputs.")
-        if series and not whole.all():
-            raise InputError(
-                f"{arguments.points}, data row {whole.argmin() + 1} lacks an input, and the "
-                "simulator's rows depend on each other. Fill it in."
-            )
+        _require_rows(arguments.points, whole, every=bool(series))
         try:
             # A measured point fills incomplete rows, so that messages number rows as the file does.
             filled = np.where(whole[:, None], x, predictor.measured[0])

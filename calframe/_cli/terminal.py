@@ -45,7 +45,7 @@ def _parameter_table(result: Record) -> None:
         return [format_value(values.get(row.name), digits) for row in rows]
 
     rows = words.rows(result, None) + words.derived_rows(result)
-    names = [row.name + " (derived)" * (row.name not in result.theta) for row in rows]
+    names = [row.name if row.name in result.theta else f"{row.name} (derived)" for row in rows]
     columns = {"parameter": names, "estimate": [row.estimate for row in rows]}
     if result.interval:
         columns["95% interval"] = [row.interval for row in rows]
@@ -70,7 +70,7 @@ def show_result(result: Record) -> None:
     if result.alternatives:
         headings, *rows = words.rivals(result)
         left = len(result.alternatives) + 2 - len(headings)
-        more = f" ({left} more are in result.json)" * bool(left)
+        more = f" ({left} more are in result.json)" if left else ""
         print(f"\nOther values that fit better than their neighbours{more}:")
         show_table(headings, rows)
     print()

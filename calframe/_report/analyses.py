@@ -36,7 +36,7 @@ def _pen(index: int, marked: bool = True) -> dict[str, Any]:
     return {
         "color": COLOURS[index % len(COLOURS)],
         "linestyle": _DASHES[index % len(_DASHES)],
-        "marker": _MARKERS[index % len(_MARKERS)] * marked,
+        "marker": _MARKERS[index % len(_MARKERS)] if marked else "",
     }
 
 
@@ -108,7 +108,7 @@ def _draw_transect(axes: Axes, transect: Transect) -> list[Any]:
     handles = axes.plot(transect.x, transect.y, ".", color=INK, markersize=5, zorder=3)
     wide: dict[str, Any] = {"color": "0.78", "linewidth": 4, "markersize": 18, "mew": 4}
     discrete = bool(transect.variable.levels)
-    handles += axes.plot(transect.along, transect.reality, marker="_" * discrete, **wide)
+    handles += axes.plot(transect.along, transect.reality, marker="_" if discrete else "", **wide)
     for i, curve in enumerate(transect.fits.values()):
         handles += axes.plot(transect.along, curve, **_pen(i, discrete))
     if transect.variable.log:

@@ -16,10 +16,10 @@ def draw_profiles(result: Record, fitted: FittedModel) -> Sheet | None:
     curves = {k: curve for k, curve in fitted.profiles.items() if np.isfinite(curve[1]).any()}
     if not curves:
         return None
+    refitted = ", with the others refitted" if len(curves) > 1 else ""
     caption = (
-        "The least distance from reality at each value of a parameter"
-        + ", with the others refitted" * (len(curves) > 1)
-        + ". One sharp dip pins it down; a flat curve, or a second dip as deep, does not."
+        f"The least distance from reality at each value of a parameter{refitted}. "
+        "One sharp dip pins it down; a flat curve, or a second dip as deep, does not."
     )
     sheet, space = Sheet.of(len(curves), "Distance profiles", caption), fitted.space
     rivals = [other for other in result.alternatives[:MOST_RIVALS] if other["distance"] is not None]

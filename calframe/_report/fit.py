@@ -47,9 +47,11 @@ def draw_discrepancy(views: Views) -> Sheet:
 def _draw(
     whole: Views, views: list[View], heading: str, caption: str, less: str, band: str
 ) -> Sheet:
-    sliced = whole.kind == "slices" and any(view.variable for view in views)
-    barred = any(_barred(view.sd) for view in views)
-    caption = " ".join([caption + _SLICES * sliced + _BARS * barred, *whole.notes])
+    if whole.kind == "slices" and any(view.variable for view in views):
+        caption += _SLICES
+    if any(_barred(view.sd) for view in views):
+        caption += _BARS
+    caption = " ".join([caption, *whole.notes])
     key: dict[str, Any] = {}
     if whole.kind == "values":
         groups = _alike(whole.views)
@@ -66,7 +68,9 @@ def _draw(
         for view in views:
             x = view.variable.name if view.variable else _SIMULATOR
             x += f" ({view.variable.time})" if view.variable and view.variable.time else ""
-            words = f"{view.response}{less} against {x}" + f", at {view.title}" * bool(view.title)
+            words = f"{view.response}{less} against {x}"
+            if view.title:
+                words += f", at {view.title}"
             axes = sheet.panel(x, view.response + less, f"{heading}: {words}", view.title)
             # A band, which is a pair of artists, stands for a curve better than a marker does.
             bands = {label: artists for label, artists in key.items() if isinstance(artists, tuple)}

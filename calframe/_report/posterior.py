@@ -72,7 +72,7 @@ def draw_pairs(fitted: FittedModel) -> Sheet | None:
     for pair in pairs:
         x, y = both = [sampled[i] for i in pair]
         ordered = not any(variable.labels for variable, _ in both)
-        title = f"correlation {correlation[pair]:.2f}".replace("-", "−") * ordered
+        title = f"correlation {correlation[pair]:.2f}".replace("-", "−") if ordered else ""
         words = f"The draws of {y[0].name} against those of {x[0].name}. {title}"
         axes = sheet.panel(x[0].name, y[0].name, words.strip(), title)
         # Draws of a level are shaken apart, or they would hide each other.

@@ -53,7 +53,7 @@ def draw_residuals(residuals: Mapping[str, Array]) -> Sheet | None:
 
 def _autocorrelation(axes: Axes, r: Array, group: Array) -> None:
     r, lags = r - r.mean(), np.arange(1, min(max(len(r) // 4, 2), _MOST_LAGS) + 1)
-    sums = [r[lag:] * (group[lag:] == group[:-lag]) @ r[:-lag] for lag in lags]
+    sums = [np.where(group[lag:] == group[:-lag], r[lag:], 0) @ r[:-lag] for lag in lags]
     axes.axhspan(-2 / np.sqrt(len(r)), 2 / np.sqrt(len(r)), color=INK, alpha=0.12, linewidth=0)
     axes.vlines(lags, 0, np.array(sums) / (r @ r or 1.0), BLUE, linewidth=2)
     axes.set(xlim=(0, lags[-1] + 1), ylim=(-1, 1))

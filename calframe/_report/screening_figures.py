@@ -64,7 +64,7 @@ def _along(record: Mapping[str, Any]) -> Sheet | None:
         axes = sheet.panel(name, "total index", words, response)
         rows = np.array([i for i in np.argsort(x) if indices["sd"][i] > 0], int)
         for parameter, colour in zip(names, COLOURS, strict=False):
-            y, line = np.take(indices["total"][parameter], rows), "-" * alone
+            y, line = np.take(indices["total"][parameter], rows), "-" if alone else ""
             key[parameter] = axes.plot(np.take(x, rows), y, f".{line}", color=colour)[0]
         axes.set_ylim(-0.03, 1.03)
     sheet.key(key)

@@ -58,7 +58,8 @@ def _match(record: Mapping[str, Any]) -> Summary:
         tables.append([["wave", "runs so far", "not ruled out"], *rows])
     count, whole, allowed = record["outputs"], record["measured_outputs"], record["discrepancy"]
     which = "the measurement" if whole == 1 else f"any of {count:,} measured outputs"
-    which += f", taken evenly from {whole:,}," * (count < whole)
+    if count < whole:
+        which += f", taken evenly from {whole:,},"
     notes = [
         f"A value is ruled out if it misses {which} by more than {record['cut']:.3g} standard "
         "deviations of the noise, the emulator's error and the discrepancy together.",

@@ -29,7 +29,7 @@ _STYLE = {
     "ytick.labelsize": 9,
 }
 # The user's settings of these are set aside: the layouts count on the default sizes.
-_OWN = ("axes.", "figure.", "font.", "grid.", "legend.", "lines.", "text.", "xtick.", "ytick.")
+_RESET = ("axes.", "figure.", "font.", "grid.", "legend.", "lines.", "text.", "xtick.", "ytick.")
 # XML has no way to write these.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
@@ -38,7 +38,7 @@ def styled() -> Any:
     """A context, or a decorator, in which matplotlib has this style."""
     from matplotlib import rc_context, rcParamsDefault
 
-    settings: Any = {key: rcParamsDefault[key] for key in rcParamsDefault if key.startswith(_OWN)}
+    settings: Any = {key: rcParamsDefault[key] for key in rcParamsDefault if key.startswith(_RESET)}
     return rc_context(settings | _STYLE)
 
 

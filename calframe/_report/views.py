@@ -135,7 +135,7 @@ def _thinned(readings: Readings, shares: int, rows: Any = None) -> Readings:
 
 
 def _measured(readings: Readings) -> dict[str, Any]:
-    sd = np.sqrt(readings.noise.variance) * readings.noise.known
+    sd = np.sqrt(readings.noise.variance) if readings.noise.known else np.zeros(len(readings.y))
     return {"response": readings.name, "y": readings.y, "sd": sd}
 
 

@@ -179,7 +179,7 @@ class _ProductSlice(_ProcessSlice):
         in_x = stacked @ (self.x - process.origin[: self.width])
         between = self.correlate(shifted * self.scales, shifted * self.scales)
         # The subtraction cannot resolve variances below its rounding, so that is their floor.
-        between += self.rounding * (owner[:, None] == owner)
+        between += np.where(owner[:, None] == owner, self.rounding, 0.0)
         return process.signal * process.kriging.posterior(
             stacked @ self.among_x @ stacked.T * between,
             stacked @ self.in_x * self.in_theta(thetas)[owner],

@@ -72,7 +72,7 @@ class TrainingData:
 
         A response far more precise than the model would otherwise outweigh all the others.
         """
-        relative, floor = self.noise.relative, min(slack, 1.0) * bool(self.noise.level)
+        relative, floor = self.noise.relative, min(slack, 1.0) if self.noise.level else 0.0
         return np.maximum(relative, floor * relative.mean())
 
     def subset(self, size: int, rng: np.random.Generator) -> "TrainingData":

@@ -160,7 +160,7 @@ class SparseTraining:
         noise = fit.ratio * fit.variance / (window.y.var() or 1.0)
         trials = []
         for level in (0.25, 0.5, 1.0):
-            scales = np.maximum(fit.inducing.scales, level / width) * self.sample.varies
+            scales = np.where(self.sample.varies, np.maximum(fit.inducing.scales, level / width), 0)
             trials.append(self._choose(window, scales, noise, _DESCENT_POINTS))
         part, trials = self._thin(window, trials, 4000)
         best = min(

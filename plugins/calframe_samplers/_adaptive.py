@@ -69,7 +69,7 @@ class AdaptiveSampler(Sampler):
 def _seeds(density: LogDensity) -> Mixture:
     """The guesses at θ, with the prior first."""
     q, count = len(density.parameters.names), len(density.means)
-    weights = np.append(count / 2, 1 + (np.arange(count - 1) == 0))
+    weights = np.append(count / 2, np.where(np.arange(count - 1) == 0, 2, 1))
     return Mixture(weights, density.means[:, :q], density.covariances[:, :q, :q])
 
 
@@ -100,7 +100,8 @@ def _quickly(density: LogDensity, rng: np.random.Generator) -> Adaptation | None
             candidate = None
         if candidate and candidate.efficiency >= _GOOD:
             return candidate
-        tried += [candidate] if candidate else []
+        if candidate:
+            tried.append(candidate)
     return max(tried, key=lambda candidate: candidate.efficiency, default=None)
 
 

@@ -63,10 +63,10 @@ class Chains:
         """The unit coordinates (m, K, q), the settings, and the log weights (m, K)."""
         values, units = self.target.cloud(coordinates, h)
         if self.cloud == 1:
-            proposed = self.proposal.log_density(points := np.hstack([coordinates[:, 0], h]))[
-                :, None
-            ]
-            self.tried += [(points, (values - proposed)[:, 0])] * (len(self.tried) < 20)
+            points = np.hstack([coordinates[:, 0], h])
+            proposed = self.proposal.log_density(points)[:, None]
+            if len(self.tried) < 20:
+                self.tried.append((points, (values - proposed)[:, 0]))
         else:
             proposed = self.over_theta.log_density(coordinates.reshape(-1, units.shape[2]))
             proposed = proposed.reshape(values.shape) + self.over_settings.log_density(h)[:, None]

@@ -21,7 +21,8 @@ class Flow:
         d = points.shape[1]
         self.centre, spread = points.mean(axis=0), points.std(axis=0) + 1e-12
         correlation = np.corrcoef(points.T).reshape(d, d) if d > 1 else np.ones((1, 1))
-        correlation = np.nan_to_num(correlation) + np.diag(1e-9 + (points.std(axis=0) == 0))
+        constant = points.std(axis=0) == 0
+        correlation = np.nan_to_num(correlation) + np.diag(1e-9 + np.where(constant, 1.0, 0.0))
         # The settings come first, and the coordinates that the others fix most closely come last.
         conditional_sd = spread / np.sqrt(np.linalg.inv(correlation).diagonal())
         self.order = order = np.argsort(
@@ -144,4 +145,5 @@ class Flow:
                 mean, square = self._moments[number]
                 mean += 0.1 * (slope - mean)
                 square += max(0.01, 1 / self._steps) * (slope**2 - square)
-                weight += rate * (mean / (np.sqrt(square) + 1e-8) - 0.05 * (number < 4) * weight)
+                decay = 0.05 if number < len(self.masks) else 0.0  # the biases have none
+                weight += rate * (mean / (np.sqrt(square) + 1e-8) - decay * weight)

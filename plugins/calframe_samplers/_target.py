@@ -29,8 +29,10 @@ def target_of(density: LogDensity, warped: bool) -> Target:
     """In unit coordinates, or `warped` to their normal quantiles, where a flat prior is normal."""
 
     def cloud(coordinates: Array, h: Array) -> tuple[Array, Array]:
-        units = ndtr(coordinates) if warped else coordinates
-        return density.shared(units, h) - warped * np.sum(coordinates**2, axis=2) / 2, units
+        if not warped:
+            return density.shared(coordinates, h), coordinates
+        units = ndtr(coordinates)
+        return density.shared(units, h) - np.sum(coordinates**2, axis=2) / 2, units
 
     q = len(density.parameters.names)
     return Target(cloud, q, 0 if warped else q)

@@ -18,6 +18,8 @@ _METHODS = {
     "linear_regression": "linear regression, no simulator",
     "field_surrogate": "field surrogate, no simulator",
 }
+# The simulator helps below the first ratio of errors, and hurts above the second. Chosen.
+_HELPS, _HURTS = 0.8, 1.25
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -128,8 +130,8 @@ def _show_validation(record: dict[str, Any]) -> None:
         rmse = scores["calibrated"]["rmse"]
         rival = min(filter(None, (scores[name]["rmse"] for name in list(_METHODS)[2:])), default=0)
         if rmse is not None and rival:
-            verdict = "helps" if rmse < 0.8 * rival else "makes little difference"
-            verdict = "hurts" if rmse > 1.25 * rival else verdict
+            verdict = "helps" if rmse < _HELPS * rival else "makes little difference"
+            verdict = "hurts" if rmse > _HURTS * rival else verdict
             print(f"The simulator {verdict} here: RMSE {rmse:.3g} with it, {rival:.3g} without.")
     for code, n in record["fold_warnings"].items():
         print(f"\nWarning [{code}] in {n} of {record['folds']} folds; `calframe run` explains it.")

@@ -28,7 +28,7 @@ from calframe._report import words
 if TYPE_CHECKING:
     from calframe._storage.record import Job, Record
 
-# Off a terminal, steps are printed only once the work has taken this long.
+# Off a terminal, steps are printed only once the work has taken this long. Chosen.
 _PATIENCE_SECONDS = 3
 
 

@@ -8,7 +8,10 @@ from calframe._base.arrays import Array, spread
 from calframe._report.sheet import MOST_PANELS, Sheet
 from calframe._report.style import BLUE
 
+# The runs that are drawn over all panels. Chosen.
 _MOST_DRAWN = 2400
+# The most runs in one panel, and the number up to which dots are large. Chosen.
+_MOST_IN_PANEL, _FEW_DOTS = 800, 100
 
 
 def draw_checks(checks: Mapping[str, Array]) -> Sheet | None:
@@ -23,7 +26,7 @@ def draw_checks(checks: Mapping[str, Array]) -> Sheet | None:
     if len(names) > MOST_PANELS:
         caption += f" The first {MOST_PANELS} of {len(names)} responses are drawn."
         names = names[:MOST_PANELS]
-    most = min(_MOST_DRAWN // len(names), 800)
+    most = min(_MOST_DRAWN // len(names), _MOST_IN_PANEL)
     if any(usable[name].shape[1] > most for name in names):
         caption += " A sample is drawn, with the worst misses in it."
     sheet = Sheet.of(len(names), "Emulator", caption, title=1, key=0)
@@ -36,6 +39,6 @@ def draw_checks(checks: Mapping[str, Array]) -> Sheet | None:
         rows = np.union1d(spread(len(run), most), np.argsort(misses)[-5:])
         ends = [usable[name].min(), usable[name].max()]
         axes.plot(ends, ends, color="0.4", linewidth=0.8)
-        size = 4.5 if len(rows) <= 100 else 3
+        size = 4.5 if len(rows) <= _FEW_DOTS else 3
         axes.plot(run[rows], predicted[rows], "o", color=BLUE, markersize=size, mew=0, alpha=0.6)
     return sheet

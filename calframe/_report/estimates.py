@@ -11,6 +11,15 @@ from calframe._report.words import MOST_RIVALS, SOURCES, shares
 from calframe._storage.fitted_model import FittedModel
 from calframe._storage.record import Record
 
+# A profile is cut off if it rises to this many times its typical height. Chosen.
+_BLOWN_UP = 20
+# The budget is not drawn if the measurements' share rounds to 100%.
+_WHOLE_SHARE = 0.995
+# A source below this percentage gets no bar. Chosen.
+_LEAST_PERCENT = 0.05
+# Estimates that differ by more than this factor get a logarithmic axis. Chosen.
+_WIDE_RANGE = 100
+
 
 def draw_profiles(result: Record, fitted: FittedModel) -> Sheet | None:
     curves = {k: curve for k, curve in fitted.profiles.items() if np.isfinite(curve[1]).any()}
@@ -46,7 +55,7 @@ def draw_profiles(result: Record, fitted: FittedModel) -> Sheet | None:
             make_logarithmic(axes.xaxis, along)
         # A simulator that blows up near a bound must not flatten the rest of the curve.
         typical = np.nanmax([np.nanmedian(least), *distances])
-        if np.nanmax(least) > 20 * typical > 0:
+        if np.nanmax(least) > _BLOWN_UP * typical > 0:
             axes.set_ylim(-0.2 * typical, 5 * typical)
     sheet.key(key)
     return sheet
@@ -54,7 +63,7 @@ def draw_profiles(result: Record, fitted: FittedModel) -> Sheet | None:
 
 def draw_budget(result: Record) -> Sheet | None:
     parts = shares(result)
-    if all(by_source["field"] > 0.995 for by_source in parts.values()):
+    if all(by_source["field"] > _WHOLE_SHARE for by_source in parts.values()):
         return None
     caption = (
         "Each source's share of a parameter's squared standard error. More measurements shrink "
@@ -70,7 +79,7 @@ def draw_budget(result: Record) -> Sheet | None:
     start, key = np.zeros(len(parts)), {}
     for (source, label), colour in zip(SOURCES.items(), (BLUE, ORANGE, GREEN), strict=True):
         widths = np.array([100 * by_source[source] for by_source in parts.values()])
-        if widths.max() >= 0.05:
+        if widths.max() >= _LEAST_PERCENT:
             key[label] = axes.barh(range(len(parts)), widths, 0.65, start, color=colour)
         start = start + widths
     name_rows(axes, list(parts))
@@ -108,7 +117,7 @@ def draw_jobs(results: Mapping[str, Record]) -> Sheet:
             axes.plot(value, row, "o", color=BLUE)
         if text:
             name_levels(axes.xaxis, range(len(labels)), labels)
-        elif values and max(values) > 100 * min(values):
+        elif values and max(values) > _WIDE_RANGE * min(values):
             make_logarithmic(axes.xaxis, values)
         name_rows(axes, list(results))
     return sheet

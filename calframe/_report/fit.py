@@ -17,8 +17,14 @@ _SLICES = (
     " Along each input the others are held central, and the measurements are moved onto that slice."
 )
 _BARS = " A thin bar spans 95% of a measurement's noise."
-# Responses share an axis if their sizes are within this factor, and up to this many do.
+# Responses share an axis if their sizes are within this factor, and up to this many do. Chosen.
 _ALIKE, _MOST_ROWS = 30, 24
+# Gaps below this share of the measurements are rounding. Chosen.
+_ROUNDING = 1e-10
+# Up to this many series get panels of full width. Chosen.
+_MOST_WIDE = 6
+# The numbers of points up to which a panel has error bars, large dots and thick lines. Chosen.
+_MOST_BARS, _FEW_DOTS, _FEW_VERTICES = 100, 150, 400
 
 
 def draw_fit(views: Views) -> Sheet:
@@ -39,7 +45,7 @@ def draw_discrepancy(views: Views) -> Sheet:
         simulator, reality = (band - view.simulator[0] for band in (view.simulator, view.reality))
         less.append(replace(view, simulator=simulator, reality=reality, y=view.y - view.fitted))
     pairs = zip(views.views, less, strict=True)
-    if all((np.abs(gap.y) <= 1e-10 * np.abs(view.y).max()).all() for view, gap in pairs):
+    if all((np.abs(gap.y) <= _ROUNDING * np.abs(view.y).max()).all() for view, gap in pairs):
         caption = "The simulator matches the measurements: what is left is of the size of rounding."
     return _draw(views, less, "Discrepancy", caption, " − simulator", "discrepancy")
 
@@ -63,7 +69,8 @@ def _draw(
             words = f"{heading} of {', '.join(view.response for view in members)}"
             key |= _rows(sheet.panel(f"value{less}", "", words), members, band)
     else:
-        title, wide = max(len(v.title) for v in views), whole.kind == "series" and len(views) <= 6
+        title = max(len(view.title) for view in views)
+        wide = whole.kind == "series" and len(views) <= _MOST_WIDE
         sheet = Sheet.of(len(views), heading, caption, title=title, wide=wide)
         for view in views:
             x = view.variable.name if view.variable else _SIMULATOR
@@ -113,7 +120,7 @@ def _panel(axes: Axes, view: View, band: str) -> dict[str, Any]:
 def draw_band(axes: Axes, along: Array, band: Array, colour: str, dashes: str) -> tuple[Any, Any]:
     """A curve in its `band` (3, m). Returns the artists that stand for it in a legend."""
     fill = axes.fill_between(along, band[1], band[2], color=colour, alpha=0.2, linewidth=0)
-    width = 1.6 if len(along) < 400 else 0.9
+    width = 1.6 if len(along) < _FEW_VERTICES else 0.9
     return fill, axes.plot(along, band[0], dashes, color=colour, linewidth=width, zorder=3)[0]
 
 
@@ -124,11 +131,11 @@ def _bars(axes: Axes, places: Array, band: Array, colour: str, flat: bool = Fals
 
 
 def _barred(sd: Array) -> bool:
-    return bool(sd.any()) and len(sd) <= 100
+    return bool(sd.any()) and len(sd) <= _MOST_BARS
 
 
 def _dots(axes: Axes, x: Array, y: Array, sd: Array, flat: bool = False) -> Any:
-    few = len(y) <= 150
+    few = len(y) <= _FEW_DOTS
     if _barred(sd):
         lines = axes.hlines if flat else axes.vlines
         lines(x, y - 1.96 * sd, y + 1.96 * sd, INK, linewidth=0.7, alpha=0.6)

@@ -17,6 +17,9 @@ from calframe._report.screening_words import summarise
 from calframe._storage.fitted_model import FittedModel
 from calframe._storage.record import Job, Record
 
+# The title names up to this many responses. Chosen.
+_MOST_IN_TITLE = 3
+
 
 @cache
 def _templates() -> Environment:
@@ -63,7 +66,7 @@ def report_page(result: Record, fitted: FittedModel | None, drawn: Mapping[str, 
     return _render(
         "report.html",
         **answer,
-        subject=", ".join(names) if len(names) <= 3 else f"{len(names)} responses",
+        subject=", ".join(names) if len(names) <= _MOST_IN_TITLE else f"{len(names)} responses",
         measurements=sum(len(response.y) for response in readings),
         parts=parts_used(record),
         glosses=GLOSSES,

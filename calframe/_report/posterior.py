@@ -12,6 +12,7 @@ from calframe._report.style import BLUE, COLOURS, INK, SKY
 from calframe._storage.fitted_model import FittedModel
 from calframe._storage.record import Record
 
+# How much of the draws is shown. Chosen, to keep the page small and legible.
 _MOST_PAIRS, _MOST_DOTS, _MOST_STEPS, _MOST_CHAINS = 6, 800, 250, 4
 
 

@@ -10,12 +10,17 @@ from calframe._base.arrays import Array, spread
 from calframe._report.sheet import MOST_PANELS, Sheet
 from calframe._report.style import BLUE, INK
 
+# The residuals that are drawn over all responses, and the longest lag. Chosen.
 _MOST_DRAWN, _MOST_LAGS = 1000, 30
+# The fewest residuals that are drawn, and the number below which dots are large. Chosen.
+_LEAST_DRAWN, _FEW_DOTS = 5, 150
 
 
 def draw_residuals(residuals: Mapping[str, Array]) -> Sheet | None:
     names = [
-        k for k, table in residuals.items() if table.shape[1] >= 5 and np.isfinite(table).all()
+        k
+        for k, table in residuals.items()
+        if table.shape[1] >= _LEAST_DRAWN and np.isfinite(table).all()
     ]
     if not names:
         return None
@@ -31,9 +36,9 @@ def draw_residuals(residuals: Mapping[str, Array]) -> Sheet | None:
     sheet = Sheet.of(4 * len(names), "Residuals", caption, key=0, columns=2)
     for name in names:
         fitted, r, group = residuals[name]
-        # The largest are always drawn.
+        # The largest residuals are always drawn.
         rows = np.union1d(spread(len(r), _MOST_DRAWN // len(names)), np.argsort(-np.abs(r))[:20])
-        style = {"color": INK, "markersize": 3.5 if len(rows) < 150 else 2, "alpha": 0.7}
+        style = {"color": INK, "markersize": 3.5 if len(rows) < _FEW_DOTS else 2, "alpha": 0.7}
         for label, along in (("calibrated simulator", fitted), ("order", np.arange(len(r)) + 1)):
             axes = sheet.panel(
                 label, f"residual of {name}", f"The residuals of {name} against {label}"

@@ -15,6 +15,7 @@ from calframe._report.sheet import (
 )
 from calframe._report.style import BLUE, COLOURS, INK, ORANGE, styled
 
+# The pairs that are drawn: all those of six parameters. Chosen.
 _MOST_PAIRS = 15
 _KINDS = ("first", "alone", BLUE, -0.18), ("total", "in all", ORANGE, 0.18)
 

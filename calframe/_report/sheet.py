@@ -20,7 +20,7 @@ from matplotlib.transforms import Bbox, ScaledTranslation
 from calframe._data.variables import Variable
 from calframe._report.style import printable, styled
 
-# More panels than this are neither quick nor read.
+# The most panels in a figure. Chosen: more are slow to draw and hard to read.
 MOST_PANELS = 24
 # In inches.
 _LEFT, _RIGHT, _BOTTOM, _TOP, _LETTER, _KEY = 0.85, 0.2, 0.58, 0.22, 0.08, 0.36

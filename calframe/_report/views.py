@@ -14,9 +14,13 @@ from calframe._prediction.predictor import Predictor
 from calframe._report.sheet import MOST_PANELS
 from calframe._storage.fitted_model import FittedModel
 
-# Measurements drawn over all panels, and curves drawn for one response.
+# Measurements drawn over all panels, and curves drawn for one response. Chosen.
 _MOST_DRAWN, _MOST_CURVES = 1000, 12
+# The posterior draws behind the band of reality. Chosen.
 _MOST_DRAWS = 100
+# Rows form curves if each has this many points: the first if all curves can be drawn, and else the
+# second. Chosen.
+_SHORT_CURVE, _LONG_CURVE = 2, 12
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -159,7 +163,7 @@ def _curve_input(inputs: Space, varying: list[int], readings: list[Readings]) ->
     def forms_curves(j: int) -> bool:
         count = len(distinct_rows(np.delete(x, j, 1))[0])
         all_fit = count <= min(_MOST_CURVES, MOST_PANELS // len(readings))
-        return len(x) >= count * (2 if all_fit else 12)
+        return len(x) >= count * (_SHORT_CURVE if all_fit else _LONG_CURVE)
 
     def effect(j: int) -> float:
         """The share of the variance that is left when the other inputs are held."""

@@ -17,6 +17,7 @@ from calframe._base.text import (
 from calframe._data.variables import Space, Variable
 from calframe._storage.record import Record
 
+# The other minima that are shown. Chosen.
 MOST_RIVALS = 5
 LIMITS = {"theta_star": "θ*", "theta_prime": "θ′"}
 SOURCES = {"field": "measurements", "emulator": "emulator", "quadrature": "integration"}
@@ -28,6 +29,10 @@ _ADVICE = {
     "quadrature": "Neither more measurements nor more runs would help much with {}: the "
     "uncertainty comes mainly from integrating the distance numerically.",
 }
+# The headline gives the estimates of up to this many parameters. Chosen.
+_MOST_IN_HEADLINE = 3
+# An interval is narrow below this percentage of the bounds: the headline's "half". Chosen.
+_NARROW = 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,14 +146,14 @@ def headline(result: Record, table: list[ParameterRow]) -> str:
     free = [row for row in table if not row.fixed]
     if not free:
         said = "Every parameter is fixed, so there was nothing to estimate."
-    elif len(free) > 3:
+    elif len(free) > _MOST_IN_HEADLINE:
         said = f"The table gives the estimates of {len(free)} parameters."
         sides = result.diagnostics.get("uncertainty", {}).get("open", {})
         if unsettled := [row.name for row in free if row.name in sides]:
             said += f" The data leave {in_words(unsettled)} open."
         ranged = [row for row in free if row.places and row.interval and not unsettled]
         ranged = [row for row in ranged if "∞" not in "".join(row.bounds)]
-        narrow = [row.name for row in ranged if row.places[1] - row.places[0] < 50]
+        narrow = [row.name for row in ranged if row.places[1] - row.places[0] < _NARROW]
         if narrow:
             which = "Every interval spans" if len(narrow) == len(free) else ""
             which = which or f"For {in_words(narrow)} the interval spans"

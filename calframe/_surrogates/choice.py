@@ -15,7 +15,11 @@ from calframe._data.observations import Observations
 from calframe._surrogates.cross_validation import CrossValidation
 from calframe._surrogates.surrogate import FittedSurrogate, Surrogate
 
+# The points at which a fit that is made again is compared. Chosen.
 _WITNESSES = 50
+# It is the same fit within this share of the responses' range, plus this share of their size for
+# rounding. Chosen.
+_OF_RANGE, _OF_SIZE = 1e-5, 1e-12
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -78,7 +82,7 @@ class SurrogateChoice:
         fitted = None if origin.state is None else surrogate.from_stored_state(origin.state)
         fitted = fitted or surrogate.fit(data, origin.rng())
         gaps = np.abs(fitted.mean(data.x[:_WITNESSES]) - origin.witness)
-        if not np.all(gaps <= 1e-5 * np.ptp(data.y) + 1e-12 * np.abs(data.y).max()):
+        if not np.all(gaps <= _OF_RANGE * np.ptp(data.y) + _OF_SIZE * np.abs(data.y).max()):
             raise InputError("it has changed, or its fit is not repeatable")
         return Refittable(fitted, origin, self)
 

@@ -9,8 +9,9 @@ from calframe._base.arrays import Array
 from calframe._surrogates.kernels import correlate
 from calframe._surrogates.surrogate import FittedSurrogate
 
+# The points in a block. Chosen.
 _BLOCK = 512
-# Beyond this many points, what the process leaves unexplained counts as uncorrelated.
+# Beyond this many points, what the process leaves unexplained counts as uncorrelated. Chosen.
 _MOST_PAIRED = 12_000
 
 

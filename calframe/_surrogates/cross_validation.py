@@ -13,6 +13,7 @@ from calframe._surrogates.covariance import covariance, project
 from calframe._surrogates.surrogate import FittedSurrogate
 
 Fit = Callable[[Observations], FittedSurrogate]
+# The number of folds, and the smaller one that is used beyond so many points. Chosen.
 _FOLDS, _FEWER_FOLDS, _MANY_POINTS = 10, 5, 300
 
 

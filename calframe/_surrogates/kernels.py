@@ -17,6 +17,8 @@ from calframe._base.options import Nested
 _DEFAULT_NU = 2.5
 # Gaussian correlations stop at 1e-100: exp and LAPACK are several times slower near underflow.
 _FAR = 230.0
+# A matrix that needs this much jitter, relative to its diagonal, is refused. Chosen.
+_MOST_JITTER = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -214,7 +216,7 @@ def cholesky(matrix: Array) -> tuple[Array, float]:
     ([[2.0, 0.0], [1.0, 3.0]], 0.0)
     """
     jitter = 0.0
-    while jitter < 1e-3:
+    while jitter < _MOST_JITTER:
         shifted = np.array(matrix, order="F")
         if jitter:
             shifted[np.diag_indices_from(shifted)] += jitter * np.mean(np.diag(matrix))

@@ -15,8 +15,10 @@ from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.covariance import covariance, project
 from calframe._surrogates.surrogate import FittedSurrogate, expanded
 
-# Beyond this many points, the noise's estimate counts as exact.
+# Beyond this many points, the noise's estimate counts as exact. Chosen.
 _MANY_POINTS = 512
+# The fewest degrees of freedom that are reported. Chosen: Student's t then has a variance.
+_LEAST_DEGREES_OF_FREEDOM = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,7 @@ class Reality(FittedSurrogate):
             x = self.layout.features(data.x[:, : len(self.layout.inputs.names)])
             variances = covariance(fitted, x).diagonal()
             left += data.counts.sum() - min(variances @ data.counts / noise**2, len(data.y))
-        return max(left, 3.0)
+        return max(left, _LEAST_DEGREES_OF_FREEDOM)
 
     def _pieces(self, x: Array) -> list[tuple[FittedSurrogate, float, Any, Array]]:
         inputs, index = self.layout.split(x)

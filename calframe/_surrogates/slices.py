@@ -13,10 +13,13 @@ from calframe._surrogates.kernels import correlate
 from calframe._surrogates.process import Process
 from calframe._surrogates.surrogate import FittedSurrogate, expanded
 
-# Entries of the largest array that is kept, and of the largest made in passing.
+# Entries of the largest array that is kept, and of the largest made in passing. Chosen.
 _MOST_KEPT = 2**24
 _MOST_PASSING = 2**18
+# Beyond this many runs, a covariance counts as expensive. Chosen.
 _MANY_RUNS = 300
+# Several θ share a call for their covariances, up to this many points in all. Chosen.
+_SHARED_POINTS = 64
 
 
 class Slice:
@@ -50,7 +53,7 @@ class Slice:
         """For each θ, the covariance (m, u, u) of a run."""
         u, each = len(self.x), []
         # Several θ share a call, while the blocks between them cost little.
-        for start in range(0, len(thetas), step := max(64 // u, 1)):
+        for start in range(0, len(thetas), step := max(_SHARED_POINTS // u, 1)):
             batch = thetas[start : start + step]
             whole = covariance(self.fitted, self.points(batch)).reshape(
                 len(batch), u, len(batch), u

@@ -11,7 +11,8 @@ from calframe_gpytorch._inducing import Inducing
 from calframe_gpytorch._likelihood import Loss
 from calframe_gpytorch._model import InducingUnitGP
 
-# GPyTorch's low-rank solve subtracts terms of the order of one over the ratio.
+# The least noise ratio. Chosen, because GPyTorch's low-rank solve subtracts terms of the order of
+# one over it.
 LEAST_RATIO = 1e-9
 
 

@@ -11,6 +11,8 @@ from calframe import Noise, Observations, Process
 Array = NDArray[np.float64]
 Rows = NDArray[np.intp]
 EPS = float(np.finfo(np.float64).eps)
+# Residuals within this many roundings of the responses count as zero. Chosen.
+_ROUNDINGS = 32
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,7 +42,7 @@ class TrainingData:
         basis = _affine(x) @ (terms := _terms(x, mean))
         trend = np.asarray(np.linalg.lstsq(basis, data.y)[0], dtype=float)
         residual = data.y - basis @ trend
-        if np.abs(residual).max() <= 32 * EPS * np.abs(data.y).max():
+        if np.abs(residual).max() <= _ROUNDINGS * EPS * np.abs(data.y).max():
             residual = np.zeros_like(residual)
         least = noise.variance.min() if noise.known else noise.scatter / noise.counts.sum()
         spread = float(np.sqrt(np.mean(residual**2) + least))

@@ -10,11 +10,14 @@ from scipy.spatial.distance import cdist
 from calframe import Kernel
 from calframe_gpytorch._data import EPS, Array, Rows, TrainingData
 
-# A prior variance below this is rounding error.
+# A prior variance below this is rounding error. Chosen.
 _FLOOR = 40 * EPS
-# The prior variance that may go unexplained, as a share of what the data leave uncertain.
+# The prior variance that may go unexplained, as a share of what the data leave uncertain. Chosen.
 _SHARE = 0.5
+# The candidates in the first try. Chosen.
 _FIRST_CANDIDATES = 800
+# The candidates suffice if no more than this share of them is needed. Chosen.
+_ENOUGH_CANDIDATES = 0.4
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -73,7 +76,7 @@ class Inducing:
             gaps = np.append(factor.diagonal()[1:rank] ** 2, max(10 * unit, _FLOOR))
             enough = gaps <= np.maximum(unit * np.arange(1, rank + 1), gaps[-1])
             needed = int(enough.argmax()) + 1
-            if needed <= 0.4 * size or size >= min(2 * most, len(x)):
+            if needed <= _ENOUGH_CANDIDATES * size or size >= min(2 * most, len(x)):
                 break
             size = min(3 * size, 2 * most)
         count = min(needed, most)

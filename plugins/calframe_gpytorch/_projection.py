@@ -16,7 +16,9 @@ from calframe import Kernel, Observations, Process, cholesky
 from calframe_gpytorch._data import EPS, Array, TrainingData
 from calframe_gpytorch._inducing import Inducing
 
+# The rows in a block. Chosen.
 _BLOCK = 1024
+# The bounds of the noise ratio. Chosen.
 _RATIOS = (EPS, 1e6)
 
 

@@ -15,14 +15,24 @@ from calframe_gpytorch._inducing import Inducing
 from calframe_gpytorch._projection import Projection
 from calframe_gpytorch._training import LARGEST_MISS, condition, descend, most_likely
 
-# An exact model of this many points gives the first settings.
+# An exact model of this many points gives the first settings. Chosen.
 _PILOT_POINTS = 200
-# A descent of the bound has at most this many inducing points, and correlations with rows.
+# A descent of the bound has at most this many inducing points, and correlations with rows. Chosen.
 _DESCENT_POINTS, _DESCENT_ENTRIES = 300, 600_000
-# A window on fine structure holds this many of its bumps.
+# A window on fine structure holds this many of its bumps. Chosen.
 _BUMPS = 64
+# The tries at structure that the residuals still show. Chosen.
 _ATTEMPTS = 6
+# The factor on the scales in one step of stretching. Chosen.
 _STRETCH = 1.4
+# The most steps of stretching in either direction. Chosen.
+_MOST_STRETCHES = 4
+# More inducing points are tried if they number under this many times the expected gain. Chosen.
+_POINTS_PER_GAIN = 3
+# Inducing points are chosen again if the noise ratio proves this many times smaller. Chosen.
+_MUCH_SMALLER = 10
+# Residuals show structure if their sums over cells exceed this many standard errors. Chosen.
+_CLEAR = 5.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -75,7 +85,8 @@ class SparseTraining:
                 scales, ratio = _STRETCH**2 * fit.inducing.scales, fit.ratio
             inducing = self._choose(sample, scales, ratio)
             # Each further inducing point lowers the variational bound by about one.
-            hopeful = len(inducing.rows) - len(fit.inducing.rows) < 3 * structure.gain
+            added = len(inducing.rows) - len(fit.inducing.rows)
+            hopeful = added < _POINTS_PER_GAIN * structure.gain
             if hopeful and (trial := self._settle(inducing)).value < fit.value - 1:
                 fit = trial
             elif attempt:
@@ -120,7 +131,7 @@ class SparseTraining:
             if inducing.limited and not self.kernel.fixed:
                 inducing = self._stretch(inducing)
             fit = Projection(self.sample, self.kernel, inducing)
-            if inducing.limited or fit.ratio > inducing.ratio / 10:
+            if inducing.limited or fit.ratio > inducing.ratio / _MUCH_SMALLER:
                 return fit
             # Such noise is mostly what the points miss. With many, go straight to the limit.
             ratio = fit.ratio / 3 if len(inducing.rows) < self.most / 4 else EPS
@@ -142,10 +153,10 @@ class SparseTraining:
 
         best = 0
         for direction in (1, -1):
-            while abs(best) < 4 and value(best + direction) < value(best) - 1:
+            while abs(best) < _MOST_STRETCHES and value(best + direction) < value(best) - 1:
                 best += direction
         shift = 0.0
-        if abs(best) < 4:
+        if abs(best) < _MOST_STRETCHES:
             # The vertex of the parabola through the best step and its neighbours.
             left, right = value(best - 1) - value(best), value(best + 1) - value(best)
             shift = (left - right) / (2 * max(left + right, 2.0))
@@ -192,7 +203,7 @@ def _structure(sample: TrainingData, residuals: Array) -> _Structure | None:
     """
     order = KDTree(sample.x, leafsize=2).indices
     white = (residuals / np.sqrt(sample.noise.relative))[order]
-    n, structure, clearest = len(order), None, 5.0
+    n, structure, clearest = len(order), None, _CLEAR
     for depth in range(2, int(math.log2(n))):
         edges = np.arange(2**depth) * n // 2**depth
         squares = np.add.reduceat(white**2, edges)

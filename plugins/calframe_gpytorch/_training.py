@@ -11,11 +11,14 @@ from calframe import ComputationError, Kernel, Observations, Process
 from calframe_gpytorch._data import Array, TrainingData
 from calframe_gpytorch._likelihood import Loss, MarginalLikelihood
 
+# The number of starts from which it descends. Chosen.
 _RESTARTS = 3
-# Restarts use at most this many points; only the last descent pays for all of them.
+# Restarts use at most this many points; only the last descent pays for all of them. Chosen.
 _RESTART_POINTS = 300
-# A fit that misses exact data by this share of their spread is smoothing them.
+# A fit that misses exact data by this share of their spread is smoothing them. Chosen.
 LARGEST_MISS = 1e-4
+# Beyond this scale for each point, no two points are correlated. Chosen.
+_LARGEST_SCALE = 100
 
 
 def most_likely(
@@ -57,7 +60,7 @@ def condition(
             return fitted
         # On rough data the likelihood can favour scales so long that jitter acts as noise.
         miss = np.abs(fitted.mean(data.x) - data.y).max() / sample.spread
-        if miss <= LARGEST_MISS or scales[scales > 0].min() > 100 * len(data.y):
+        if miss <= LARGEST_MISS or scales[scales > 0].min() > _LARGEST_SCALE * len(data.y):
             return fitted
         scales = 1.25 * scales
 

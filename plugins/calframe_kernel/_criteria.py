@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from calframe import Kernel, cholesky
 from calframe_kernel._data import EPS, Array, ScaledData
 
-# Up to this many squared differences are kept; beyond, matrix products stand in for them.
+# Up to this many squared differences are kept; beyond, matrix products stand in for them. Chosen.
 _KEPT = 2**16
 # Keeps logarithms finite when the mean alone explains the data.
 _NOTHING = 1e-30

@@ -11,6 +11,8 @@ from calframe import InputError, Observations, Process
 Array = NDArray[np.float64]
 Rows = NDArray[np.intp]
 EPS = float(np.finfo(np.float64).eps)
+# Singular values below this share of the largest count as zero. Chosen.
+_RANK_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -68,7 +70,7 @@ class ScaledData:
         if terms.shape[1] > 1:
             # A rare level may be missing from the rows, and its term with it.
             left, singular, _ = np.linalg.svd(terms, full_matrices=False)
-            terms = left[:, singular > 1e-9 * singular[0]]
+            terms = left[:, singular > _RANK_TOLERANCE * singular[0]]
         return replace(
             self,
             x=self.x[rows],

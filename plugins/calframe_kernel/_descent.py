@@ -14,10 +14,18 @@ from calframe_kernel._criteria import ProfileLikelihood
 from calframe_kernel._data import Array
 
 # The curvature is corrected by this many of the last steps, if none of them is longer than this.
+# Chosen.
 _SECANTS, _LOCAL = 3, 0.3
+# The largest trust radius, in the logarithm of a setting. Chosen.
 _LONGEST_STEP = 4.0
-# A descent that comes this near a known minimum, from above, would end there.
+# A descent that comes this near a known minimum, from above, would end there. Chosen.
 _SAME_BASIN = 0.25
+# A last step shorter than this is taken without being evaluated. Chosen.
+_SHORT_STEP = 0.01
+# The radius shrinks below the first share of the promised gain, and grows above the second. Chosen.
+_POOR_GAIN, _GOOD_GAIN = 0.25, 0.7
+# The least share of the modelled curvature that an update keeps, as in Powell's damping.
+_DAMPING = 0.2
 
 
 class LocalOptimum(NamedTuple):
@@ -55,12 +63,12 @@ def descend(
         step, promise, length = _propose(gradient, curvature, bounds - point, radius, powers)
         if promise <= max(tolerance, rounding):
             # A short last step needs no check, and gains several digits.
-            return best._replace(point=point + step) if np.abs(step).max() < 0.01 else best
+            return best._replace(point=point + step) if np.abs(step).max() < _SHORT_STEP else best
         here = evaluate(point + step)
         gain = best.value - here.value
-        if gain < 0.25 * promise:
+        if gain < _POOR_GAIN * promise:
             radius = length / (2 if gain > 0 else 4)
-        elif gain > 0.7 * promise:
+        elif gain > _GOOD_GAIN * promise:
             radius = min(max(radius, 2 * length), _LONGEST_STEP)
         if not gain > 0:
             continue
@@ -106,9 +114,9 @@ def _corrected(curvature: Array, step: Array, change: Array) -> Array:
     modelled, seen = float(step @ expected), float(step @ change)
     if modelled <= 0:
         return curvature
-    if seen < 0.2 * modelled:
-        share = 0.8 * modelled / (modelled - seen)
-        change, seen = share * change + (1 - share) * expected, 0.2 * modelled
+    if seen < _DAMPING * modelled:
+        share = (1 - _DAMPING) * modelled / (modelled - seen)
+        change, seen = share * change + (1 - share) * expected, _DAMPING * modelled
     return curvature + change[:, None] * (change / seen) - expected[:, None] * (expected / modelled)
 
 

@@ -12,16 +12,32 @@ from calframe_kernel._criteria import Correlations, ProfileLikelihood
 from calframe_kernel._data import Array, Rows, ScaledData
 from calframe_kernel._descent import LocalOptimum, descend
 
-# The search from many starts uses at most this many points.
+# The search from many starts uses at most this many points. Chosen.
 _SEARCH_POINTS = 200
-# Each later stage has this many times the points of the one before.
+# Each later stage has this many times the points of the one before. Chosen.
 _GROWTH = 2.5
-# An input with a smaller scale than this has next to no effect.
+# An input with a smaller scale than this has next to no effect. Chosen.
 _UNSEEN = 0.05
+# The noise ratio that stands for no noise. Chosen.
 _LEAST_RATIO = 1e-18
+# The noise ratios that the scan tries. Chosen.
 _RATIOS = (1e-12, 1e-6, 1e-3, 0.03, 1.0)
-# A fit that misses exact data by this share of their spread is smoothing them.
+# A fit that misses exact data by this share of their spread is smoothing them. Chosen.
 _LARGEST_MISS = 1e-4
+# Up to this multiple of _SEARCH_POINTS, the search uses all the points. Chosen.
+_SEARCH_SLACK = 1.5
+# Up to this many points, three descents are affordable rather than two. Chosen.
+_FEW_POINTS = 100
+# Beyond each of these numbers of points, a refinement takes fewer steps. Chosen.
+_MANY_POINTS, _VERY_MANY_POINTS = 600, 2500
+# Neighbours have like residuals if their products sum to this many standard errors. Chosen.
+_ALIKE = 4
+# An unexplained share of this many times the ridge is more than rounding. Chosen.
+_ABOVE_RIDGE = 1e3
+# Raised scales are kept if they cost less than this in the criterion for each point. Chosen.
+_RAISING_COST = 0.01
+# Minima whose values are this close are equal. Chosen.
+_TIE = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -46,7 +62,9 @@ class Tuning:
             return self.given, 0.0
         bounds = self._bounds()
         optimum = (
-            self.search(bounds, 1e-7) if n <= 1.5 * _SEARCH_POINTS else self._grow(bounds, rng)
+            self.search(bounds, 1e-7)
+            if n <= _SEARCH_SLACK * _SEARCH_POINTS
+            else self._grow(bounds, rng)
         )
         scales, ratio = self._unpack(optimum.point)
         unreplicated = self.sample.noise is None and not self.sample.scatter
@@ -97,7 +115,7 @@ class Tuning:
         ranks = sorted(range(len(values)), key=lambda i: round(values[i], 6))
         dips = [i for i in ranks if values[i] <= min(values[max(i - 1, 0) : i + 2])]
         # With one input the scan shows every basin. With more, it is one line through many.
-        least = 1 if d == 1 else 3 if n <= 100 else 2
+        least = 1 if d == 1 else 3 if n <= _FEW_POINTS else 2
         chosen = list(dict.fromkeys([*dips[:3], *ranks]))[: max(len(dips[:3]), least)]
         minima: list[LocalOptimum] = []
         for i in chosen:
@@ -136,7 +154,7 @@ class Tuning:
         n = len(self.sample.x)
         order = rng.permutation(n)
         optimum = self._on(order[:_SEARCH_POINTS]).search(bounds)
-        stages = int(math.log(n / _SEARCH_POINTS / 1.5, _GROWTH))
+        stages = int(math.log(n / _SEARCH_POINTS / _SEARCH_SLACK, _GROWTH))
         for stage in range(stages, 0, -1):
             optimum = self._on(order[: int(n / _GROWTH**stage)]).refine(optimum, bounds)
         optimum = self.refine(optimum, bounds)
@@ -145,7 +163,7 @@ class Tuning:
         # patch of the points, being as dense as the whole, shows the structure.
         x, residuals = self.sample.x, optimum.weights * np.sqrt(self.sample.relative)
         likeness = residuals * residuals[KDTree(x).query(x, k=2, eps=1.0)[1][:, 1]]
-        if likeness.sum() > 4 * np.linalg.norm(likeness):
+        if likeness.sum() > _ALIKE * np.linalg.norm(likeness):
             distances = np.sum((x - x[likeness.argmax()]) ** 2, axis=1)
             patch = self._on(np.argsort(distances, kind="stable")[:_SEARCH_POINTS])
             optimum = _best([optimum, self.refine(patch.search(bounds), bounds)])
@@ -159,16 +177,21 @@ class Tuning:
         (n, d), point = self.sample.x.shape, optimum.point.copy()
         # If the subset could not detect the noise or an input's effect, that setting is now on a
         # plateau of the criterion. It restarts from a size that more points might detect.
-        if self.sample.noise is None and optimum.unexplained > 1e3 * ProfileLikelihood.ridge(n):
+        if (
+            self.sample.noise is None
+            and optimum.unexplained > _ABOVE_RIDGE * ProfileLikelihood.ridge(n)
+        ):
             point[-1] = max(point[-1], math.log(0.1 * optimum.unexplained))
         here = self._evaluate(point)
         if self.given is None and (seen := point[:d] > math.log(_UNSEEN)).any() and not seen.all():
             raised = point.copy()
             raised[:d] = np.maximum(point[:d], point[:d][seen].mean() - math.log(4))
-            if (there := self._evaluate(raised)).value < here.value + 0.01 * n:
+            if (there := self._evaluate(raised)).value < here.value + _RAISING_COST * n:
                 point, here = raised, there
             del there
-        tolerances = n * np.geomspace(2e-5, 2e-2, 10 if n <= 600 else 5 if n <= 2500 else 3)
+        tolerances = n * np.geomspace(
+            2e-5, 2e-2, 10 if n <= _MANY_POINTS else 5 if n <= _VERY_MANY_POINTS else 3
+        )
         return self._descend(point, bounds, tolerances=tolerances, here=here)
 
     def _descend(self, point: Array, bounds: Array, **options: Any) -> LocalOptimum:
@@ -180,4 +203,4 @@ class Tuning:
 def _best(minima: list[LocalOptimum]) -> LocalOptimum:
     """The first of the lowest, so that rounding does not choose between equals."""
     least = min(minimum.value for minimum in minima)
-    return next(minimum for minimum in minima if minimum.value <= least + 1e-6)
+    return next(minimum for minimum in minima if minimum.value <= least + _TIE)

@@ -9,7 +9,13 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Degrees = NDArray[np.int64]
+# The most terms in an expansion. Chosen.
 _MOST_TERMS = 250
+# A term with under this share of its squared size left depends on those taken. Chosen.
+_DEPENDENT = 1e-8
+# Selection ends when a term gains under this share of the sum of squares, which is rounding, or
+# this many terms after the best. Chosen.
+_NO_GAIN, _PATIENCE = 1e-26, 20
 
 
 def candidates(degree: int, limits: Degrees, most: int) -> Degrees | None:
@@ -60,8 +66,10 @@ def select(terms: Array, y: Array) -> tuple[float, list[int]]:
         error *= math.exp(2 * math.log(math.comb(len(sizes), k + 1)) / n)
         best = min(best, (float(error), k + 1))
         left = np.einsum("ij,ij->j", rest, rest)
-        gains = np.where(left > 1e-8 * sizes, (residual @ rest) ** 2 / np.maximum(left, 1e-300), 0)
+        gains = np.where(
+            left > _DEPENDENT * sizes, (residual @ rest) ** 2 / np.maximum(left, 1e-300), 0
+        )
         column = int(gains.argmax())
-        if gains[column] <= 1e-26 * (y @ y) or k > best[1] + 20:
+        if gains[column] <= _NO_GAIN * (y @ y) or k > best[1] + _PATIENCE:
             break
     return best[0], chosen[: best[1]]

@@ -10,9 +10,14 @@ import numpy as np
 from calframe import FittedSurrogate, InputError, Observations, Surrogate
 from calframe_polynomial._basis import Array, Degrees, candidates, evaluate, select
 
+# The highest degree, the degrees tried without progress, and the rows evaluated at once. Chosen.
 _HIGHEST, _PATIENCE, _BLOCK = 30, 3, 4096
-# The candidate terms, and their values at all points.
+# The candidate terms, and their values at all points. Chosen.
 _MOST_CANDIDATES, _MOST_VALUES = 1500, 5_000_000
+# A degree is progress if it brings the error below this share of the least so far. Chosen.
+_PROGRESS = 0.95
+# An error below this share of the mean square is rounding. Chosen.
+_EXACT = 1e-24
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +82,9 @@ class PolynomialSurrogate(Surrogate):
                 break
             error, chosen = select(root[:, None] * evaluate(z, tried), y)
             # An odd or an even function gains only at every other degree.
-            stale = 0 if error < 0.95 * least else stale + 1
+            stale = 0 if error < _PROGRESS * least else stale + 1
             least, degrees = (least, degrees) if stale else (error, tried[chosen])
-            if stale == _PATIENCE or least <= 1e-24 * np.mean(y**2):
+            if stale == _PATIENCE or least <= _EXACT * np.mean(y**2):
                 break
         terms = evaluate(z, degrees)
         coefficients = np.linalg.lstsq(root[:, None] * terms, y)[0]

@@ -22,11 +22,22 @@ from calframe_samplers._warmup import (
 
 log = logging.getLogger("calframe")
 # Shares of useful draws: with the first a proposal is taken at once, and below the second never.
+# Chosen.
 _GOOD, _FAIR = 0.3, 0.15
-# Chains are made of a flow's rounds once it has had the first few, until it is frozen.
+# Chains are made of a flow's rounds once it has had the first few, until it is frozen. Chosen.
 _FIRST_ROUNDS, _MOST_ROUNDS = 3, 30
-# Evaluations between two returns to the core, which keeps the draws so far on Ctrl-C.
+# Evaluations between two returns to the core, which keeps the draws so far on Ctrl-C. Chosen.
 _BATCH = 2400
+# A proposal with a smaller share of useful draws is no guide for the flow either. Chosen.
+_USELESS = 0.01
+# The share of the scattered points, the lowest, that the flow does not start from. Chosen.
+_DROPPED = 0.15
+# A mixture is tried in full up to the first dimension, and briefly up to the second. Chosen.
+_SMALL_DIMENSION, _MIXTURE_DIMENSION = 8, 16
+# With up to this many parameters, the mixture is tried before the linearised model. Chosen.
+_FEW_PARAMETERS = 3
+# Chains stick if, after this many steps, under this share of them is effective. Chosen.
+_STEPS_TO_JUDGE, _STICKING = 800, 0.03
 
 
 @dataclass(frozen=True)
@@ -50,9 +61,9 @@ class AdaptiveSampler(Sampler):
         log.info("Learning the posterior's shape")
         points, q = density.scattered(1500, rng), len(density.parameters.names)
         values = density(points)
-        # Some descents do not get there.
-        points = points[values >= np.quantile(np.maximum(values, -1e300), 0.15)]
-        if adapted and adapted.efficiency > 0.01:
+        # Some descents end far from the posterior's mass.
+        points = points[values >= np.quantile(np.maximum(values, -1e300), _DROPPED)]
+        if adapted and adapted.efficiency > _USELESS:
             units = adapted.target.cloud(adapted.points[:, None, :q], adapted.points[:, q:])[1]
             points = np.vstack([points, np.hstack([units[:, 0].clip(0, 1), adapted.points[:, q:]])])
         learner = Learner(density, points, rng)
@@ -80,15 +91,17 @@ def _with_settings(density: LogDensity, seeds: Mixture) -> Mixture:
 
 def _quickly(density: LogDensity, rng: np.random.Generator) -> Adaptation | None:
     """The best proposal that importance sampling finds from the first guesses."""
-    q, small = len(density.parameters.names), density.dimension <= 8
+    q, small = len(density.parameters.names), density.dimension <= _SMALL_DIMENSION
     tried: list[Adaptation] = []
     # The linearisation knows one minimum, so with few parameters the mixture goes first.
-    order = ["warped", "plain", "linear"] if q <= 3 else ["linear", "warped", "plain"]
+    order = ["warped", "plain", "linear"] if q <= _FEW_PARAMETERS else ["linear", "warped", "plain"]
     for way in order:
         if way == "linear":
             alone = len(density.means) == 2 or tried
             candidate = standardise(density, rng) if q and density.settings and alone else None
-        elif small or (way == "warped" and len(density.means) == 2 and density.dimension <= 16):
+        elif small or (
+            way == "warped" and len(density.means) == 2 and density.dimension <= _MIXTURE_DIMENSION
+        ):
             # Warping would bend a straight ridge.
             warped = (way == "warped") != density.ridge
             seeds = warp(_seeds(density)) if warped else _seeds(density)
@@ -113,5 +126,10 @@ def _run(density: LogDensity, chains: Chains, wary: bool) -> Generator[Array, Pr
         progress = yield (draws := chains.advance(min(wanted, most)))
         wanted, count = progress.wants, count + draws.shape[1]
         steps, early = count // chains.cloud, count <= density.max_draws / 2
-        if wary and early and steps >= 800 and progress.ess < 0.03 * steps * density.chains:
+        if (
+            wary
+            and early
+            and steps >= _STEPS_TO_JUDGE
+            and progress.ess < _STICKING * steps * density.chains
+        ):
             return

@@ -9,6 +9,11 @@ import numpy as np
 from calframe_samplers._mixture import Array
 from calframe_samplers._warmup import Adaptation, effective
 
+# Clouds are used if this many trial clouds have at least this effective share. Chosen.
+_TRIAL_CLOUDS, _LEAST_EFFECTIVE = 64, 0.4
+# The batches of proposals that are kept for refitting. Chosen.
+_MOST_TRIED = 20
+
 
 def _follow(current: float, logs: Array, thresholds: Array) -> list[int]:
     """The state after each independent proposal: its number from 1, or 0 for the start."""
@@ -47,12 +52,14 @@ class Chains:
         if cloud > 1:
             self.over_theta = self.proposal.marginal(slice(q))
             self.over_settings = self.proposal.marginal(slice(q, None))
-            self.state = self._propose(64)
+            self.state = self._propose(_TRIAL_CLOUDS)
             weights = np.exp(self._weigh(self.state) - self._weigh(self.state).max())
-            if effective(weights) < 0.4 * 64:
+            if effective(weights) < _LEAST_EFFECTIVE * _TRIAL_CLOUDS:
                 self.cloud = 1  # θ depends too much on the settings
             else:
-                chosen = rng.choice(64, count, False, (weights + 1e-12) / (weights + 1e-12).sum())
+                chosen = rng.choice(
+                    _TRIAL_CLOUDS, count, False, (weights + 1e-12) / (weights + 1e-12).sum()
+                )
                 self.state = [part[chosen] for part in self.state]
         if self.cloud == 1:
             starts = adapted.points[rng.choice(len(adapted.points), count)]
@@ -65,7 +72,7 @@ class Chains:
         if self.cloud == 1:
             points = np.hstack([coordinates[:, 0], h])
             proposed = self.proposal.log_density(points)[:, None]
-            if len(self.tried) < 20:
+            if len(self.tried) < _MOST_TRIED:
                 self.tried.append((points, (values - proposed)[:, 0]))
         else:
             proposed = self.over_theta.log_density(coordinates.reshape(-1, units.shape[2]))

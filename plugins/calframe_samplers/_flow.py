@@ -10,7 +10,9 @@ from scipy.special import expit, logit
 
 from calframe_samplers._mixture import Array
 
+# Logistic components, hidden units, and points in a step of training. Chosen.
 _COMPONENTS, _HIDDEN, _BATCH = 3, 96, 256
+# Logits are cut here, so that the square of their exponential stays finite.
 _FAR = 150.0
 
 

@@ -17,8 +17,9 @@ from calframe_samplers._mixture import Array
 from calframe_samplers._target import straightened
 from calframe_samplers._warmup import Adaptation, nowhere, tempering_power
 
+# Steps of training in a round, and the rounds whose points are kept. Chosen.
 _STEPS, _MOST_ROUNDS_KEPT = 400, 12
-# In training, no point has more than this share of the weight.
+# In training, no point has more than this share of the weight. Chosen.
 _MOST_WEIGHT = 0.005
 
 
@@ -58,7 +59,7 @@ class Learner:
         (self.target, points, ends), self.rng = straightened(density, points), rng
         self.count = int(np.clip(28 * points.shape[1] ** 2, 1000, 8000))
         self.flow = Flow(points, ends, self.target.q, rng)
-        # Few points would be learnt by heart.
+        # With few points, fewer steps keep the flow from overfitting.
         self.flow.train(points, np.ones(len(points)), min(len(points) // 4, _STEPS), rng)
         self.rounds: list[_Round] = []
         self.cover = points

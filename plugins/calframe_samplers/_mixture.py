@@ -8,6 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+# A point with under this share of the largest weight is left out of a fit. Chosen.
+_NEGLIGIBLE = 1e-6
+# Newton's steps end when they gain less log density than this, and no curvature in the current axes
+# is above this. Chosen.
+_SMALL_GAIN, _MOST_CURVATURE = 0.1, 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +78,7 @@ class Mixture:
 
         It starts from this mixture, whose shapes also steady those that few points support.
         """
-        kept = weights > 1e-6 * weights.max()
+        kept = weights > _NEGLIGIBLE * weights.max()
         points, weights = points[kept], weights[kept] * size / weights.sum()
         current = self.em_step(points, weights, self.shapes, count)[0]
         while len(current.weights) < count:
@@ -144,7 +149,7 @@ def laplace(density: Callable[[Array], Array], point: Array, shape: Array) -> Mi
         point = trials[gains.argmax()] if gains.max() > 0 else point
         # A symmetric root, unlike the eigenvectors themselves, has no signs for rounding to flip.
         axes = axes @ (turn / np.sqrt(curvature)) @ turn.T
-        if gains.max() < 0.1 and curvature.max() < 9:
+        if gains.max() < _SMALL_GAIN and curvature.max() < _MOST_CURVATURE:
             break
     return Mixture(np.ones(1), point[None], 1.5 * (axes @ axes.T)[None])
 

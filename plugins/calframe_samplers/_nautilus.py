@@ -8,6 +8,11 @@ import numpy as np
 from calframe import InputError, LogDensity, Sampler
 from calframe_samplers._mixture import Array
 
+# The fewest live points that are accepted, and the fewest draws for a chain. Chosen.
+_LEAST_LIVE_POINTS, _LEAST_DRAWS = 100, 8
+# The share of the mass that cutting the largest weights may cost. Chosen.
+_CUT_MASS = 0.005
+
 
 @dataclass(frozen=True, kw_only=True)
 class NautilusSampler(Sampler):
@@ -26,9 +31,10 @@ class NautilusSampler(Sampler):
     networks: int = 4
 
     def __post_init__(self) -> None:
-        if self.live_points < 100:
+        if self.live_points < _LEAST_LIVE_POINTS:
             raise InputError(
-                f"estimator.sampler.live_points must be 100 or more, not {self.live_points}."
+                f"estimator.sampler.live_points must be {_LEAST_LIVE_POINTS} or more, "
+                f"not {self.live_points}."
             )
         if find_spec("nautilus") is None:
             raise InputError(
@@ -61,12 +67,12 @@ class NautilusSampler(Sampler):
             # A few weights lie far above the rest, and cutting them costs half a percent of mass.
             order = np.sort(weights)[::-1]
             excess = np.cumsum(order) - order * np.arange(1, len(order) + 1)
-            top = order[np.searchsorted(excess, 0.005 * order.sum(), "right") - 1]
+            top = order[np.searchsorted(excess, _CUT_MASS * order.sum(), "right") - 1]
             kept = cube[rng.random(len(weights)) * top < weights]
             if len(kept) >= wanted or not finished:
                 break
             goal = max(goal, nested.n_eff) * min(1.1 * wanted / max(len(kept), 1), 4)
-        if len(kept) < 8 * density.chains:
+        if len(kept) < _LEAST_DRAWS * density.chains:
             raise InputError("nautilus reached estimator.max_draws with too few draws. Raise it.")
         kept = rng.permutation(kept)[: len(kept) // density.chains * density.chains]
         points = density.from_cube(kept[:, : density.dimension])[0]

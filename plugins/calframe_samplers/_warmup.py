@@ -12,7 +12,11 @@ from calframe import InputError, LogDensity
 from calframe_samplers._mixture import Array, Mixture, Product, laplace
 from calframe_samplers._target import Target
 
+# The spacing of the logarithms of the tempering powers that are used. Chosen.
 _POWER_GRID = 60 / 2**14
+# Refitting ends at this share of useful draws, or after this many rounds in a row that fail to
+# raise the best share by this factor. Chosen.
+_EFFICIENT, _PATIENCE, _PROGRESS = 0.45, 2, 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,9 +111,9 @@ def importance_sample(
             best_point = points[np.argmax(logs + previous.log_density(points))]
             peak = laplace(target, best_point, fitted.shapes[fitted.weights.argmax()])
             proposal = proposal if peak is None else proposal.blended(peak, 0.6)
-        settled = settled + 1 if power == 1 and efficiency < 1.2 * best else 0
+        settled = settled + 1 if power == 1 and efficiency < _PROGRESS * best else 0
         best = max(best, efficiency)
-        if efficiency > 0.45 or settled >= 2:
+        if efficiency > _EFFICIENT or settled >= _PATIENCE:
             break
     resampled = points[rng.choice(count, count, p=weights / weights.sum())]
     # A mixture fitted to few points has holes, in which a chain would stick.
@@ -139,8 +143,8 @@ def standardise(density: LogDensity, rng: np.random.Generator) -> Adaptation | N
         power = tempering_power(logs, np.isfinite(logs).sum() / 6)
         weights = np.exp(power * (logs - logs.max()))
         efficiency = effective(np.exp(logs - logs.max())) / count
-        settled = settled + 1 if power == 1 and efficiency < 1.2 * best else 0
-        if (best := max(best, efficiency)) == efficiency > 0.45 or settled >= 2:
+        settled = settled + 1 if power == 1 and efficiency < _PROGRESS * best else 0
+        if (best := max(best, efficiency)) == efficiency > _EFFICIENT or settled >= _PATIENCE:
             break
         unit = weights @ units[:, 0].clip(0, 1) / weights.sum()
         fitted = settings.refitted(points[:, q:], weights, 3, effective(weights))

@@ -7,7 +7,7 @@ from typing import Any
 
 from calframe._base.text import GLOSSES, format_theta, format_value
 from calframe._cli.terminal import progress, show_table
-from calframe._report.words import LIMITS, series_label
+from calframe._report.words import LIMITS, series_label, simulator_notes
 from calframe._studies.comparison import compare
 from calframe._studies.convergence import convergence
 from calframe._studies.validation import validate
@@ -64,6 +64,9 @@ def _show_comparison(record: dict[str, Any]) -> None:
             remarks.setdefault(key, []).append(name)
     show_table(["estimator", "estimate", "L2 distance", "warnings"], rows)
     print("\nEach distance is from the same field surrogate, over the same domain.")
+    diagnostics = [row.get("diagnostics") or {} for row in record["estimates"]]
+    for note in dict.fromkeys(note for each in diagnostics for note in simulator_notes(each)):
+        print(f"\n{note}")
     for (kind, message), names in remarks.items():
         print(f"\n{kind} {', '.join(names)}: {message}")
 

@@ -65,7 +65,8 @@ def show_result(result: Record) -> None:
     record = result.to_dict()
     _parameter_table(result)
     aim = record.get("interval_for") and f"The intervals are for {record['interval_for']}."
-    for note in filter(None, (aim, fit_note(result.diagnostics), rows_note(result.diagnostics))):
+    notes = aim, fit_note(result.diagnostics), rows_note(result.diagnostics)
+    for note in filter(None, (*notes, *words.simulator_notes(result.diagnostics))):
         print(f"\n{note}")
     if result.alternatives:
         headings, *rows = words.rivals(result)
@@ -105,6 +106,8 @@ def show_outcomes(outcomes: Sequence[Job]) -> None:
             reports.append(f"Report of job {number}: {report}")
     headings = ["job", "overrides", "parameter", "estimate", "95% interval", "distance", "warnings"]
     show_table(headings, rows)
+    for note in words.notes_of_jobs(outcomes):
+        print(f"\n{note}")
     if reports:
         print("", *reports, sep="\n")
 

@@ -47,6 +47,7 @@ def _answer(result: Record, parameters: Space | None) -> dict[str, Any]:
         "rows": words.rows(result, parameters),
         "derived": words.derived_rows(result),
         "warnings": words.warnings(result),
+        "simulator_notes": words.simulator_notes(result.diagnostics),
     }
 
 
@@ -105,7 +106,14 @@ def comparison_page(outcomes: Sequence[Job]) -> str:
     with styled():
         drawn = {"estimates": draw_jobs(results)} if results else {}
     failed, pictures = len(jobs) - len(results), _pictures(drawn)
-    return _render("comparison.html", jobs=jobs, failed=failed, shared=shared, pictures=pictures)
+    return _render(
+        "comparison.html",
+        jobs=jobs,
+        failed=failed,
+        shared=shared,
+        pictures=pictures,
+        simulator_notes=words.notes_of_jobs(outcomes),
+    )
 
 
 def screening_page(name: str, record: Mapping[str, Any], space: Space) -> str:

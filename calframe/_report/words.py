@@ -1,7 +1,7 @@
 """A result in plain words and table rows."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from calframe._base.text import (
     in_words,
 )
 from calframe._data.variables import Space, Variable
-from calframe._storage.record import Record
+from calframe._storage.record import Job, Record
 
 # The other minima that are shown. Chosen.
 MOST_RIVALS = 5
@@ -172,6 +172,25 @@ def warnings(result: Record) -> dict[str, list[str]]:
     for warning in result.warnings:
         grouped.setdefault(warning["code"], []).append(warning["message"])
     return grouped
+
+
+def simulator_notes(diagnostics: Mapping[str, Any]) -> list[str]:
+    """What the simulator says about choices that it made."""
+    return [str(note) for note in diagnostics.get("simulator_notes", ())]
+
+
+def notes_of_jobs(jobs: Iterable[Job]) -> list[str]:
+    """Each of the simulators' notes once, with the jobs that it is about unless that is all."""
+    records = {number: job.record for number, job in enumerate(jobs) if job.record}
+    about: dict[str, list[str]] = {}
+    for number, record in records.items():
+        for note in dict.fromkeys(simulator_notes(record.diagnostics)):
+            about.setdefault(note, []).append(str(number))
+    notes = []
+    for note, numbers in about.items():
+        which = f"Job {numbers[0]}" if len(numbers) == 1 else f"Jobs {in_words(numbers)}"
+        notes.append(note if len(numbers) == len(records) else f"{which}: {note}")
+    return notes
 
 
 def shares(result: Record) -> dict[str, dict[str, float]]:

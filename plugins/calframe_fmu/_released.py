@@ -8,6 +8,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from calframe import Signature
 from calframe_fmu._description import stated_step
 from calframe_fmu._experiment import communication_step
@@ -16,6 +18,11 @@ from calframe_fmu._setup import Setup
 FLAW = "how far its splines through an FMU's outputs were off"
 # It took a time within this share of a step to lie on that step.
 _ON_STEP = 1e-9
+
+
+def _plain(value: Any) -> Any:
+    """A value that JSON lacks. An array is spelled out, since a long one's text is cut short."""
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
 def fingerprint(
@@ -39,8 +46,7 @@ def fingerprint(
         "step": step,
     }
     text = f"_Wiring({', '.join(f'{name}={value!r}' for name, value in fields.items())})"
-    # An array that it could not have written is spelled out, since a long one's repr is cut.
-    return json.dumps([text, values, setup.tolerance], sort_keys=True, default=lambda v: v.tolist())
+    return json.dumps([text, values, setup.tolerance], sort_keys=True, default=_plain)
 
 
 def was_right(setup: Setup, description: Any, signature: Signature) -> bool:

@@ -14,7 +14,16 @@ from calframe import InputError
 from calframe_fmu._experiment import Slot
 
 _ENTRY = re.compile(r"(.+?)((?:\[\s*\d+\s*(?:,\s*\d+\s*)*\])+)")
-_TRUTHS = {"true": True, "false": False, "1": True, "0": False}
+_TRUTHS = {
+    "true": True,
+    "false": False,
+    "on": True,
+    "off": False,
+    "yes": True,
+    "no": False,
+    "1": True,
+    "0": False,
+}
 # How many of an FMU's names an error lists. Chosen.
 _MOST_LISTED = 12
 

@@ -165,6 +165,11 @@ def test_rough_forcing_against_scipy(rig):
     assert at(ready(rig(), ("time", "u")), t, u) == pytest.approx(expected, abs=1e-7)
 
 
+def test_levels_of_a_setting_go_by_their_words_too(rig):
+    simulator = ready(rig(), ("gate",), ("dose",), levels={"gate": ("On", "off")})
+    assert at(simulator, [0, 1]) == pytest.approx([2, 0])
+
+
 @pytest.mark.parametrize("offers", [ME, CS])
 def test_an_fmu_that_ends_early(rig, offers):
     simulator = ready(rig(3, offers), responses=("count",), values={"end": 2})

@@ -7,7 +7,7 @@ from typing import Any
 
 from calframe._base.text import GLOSSES, format_theta, format_value
 from calframe._cli.terminal import progress, show_table
-from calframe._report.words import LIMITS, series_label
+from calframe._report.words import LIMITS, series_label, simulator_notes
 from calframe._studies.comparison import compare
 from calframe._studies.convergence import convergence
 from calframe._studies.validation import validate
@@ -18,6 +18,8 @@ _METHODS = {
     "linear_regression": "linear regression, no simulator",
     "field_surrogate": "field surrogate, no simulator",
 }
+# The simulator helps below the first ratio of errors, and hurts above the second. Chosen.
+_HELPS, _HURTS = 0.8, 1.25
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -62,12 +64,17 @@ def _show_comparison(record: dict[str, Any]) -> None:
             remarks.setdefault(key, []).append(name)
     show_table(["estimator", "estimate", "L2 distance", "warnings"], rows)
     print("\nEach distance is from the same field surrogate, over the same domain.")
+    diagnostics = [row.get("diagnostics") or {} for row in record["estimates"]]
+    for note in dict.fromkeys(note for each in diagnostics for note in simulator_notes(each)):
+        print(f"\n{note}")
     for (kind, message), names in remarks.items():
         print(f"\n{kind} {', '.join(names)}: {message}")
 
 
 def _cell(row: Mapping[str, Any]) -> str:
-    return "failed" if row["failure"] else f"{row['error']:.2e}" + " ~" * row["at_floor"]
+    if row["failure"]:
+        return "failed"
+    return f"{row['error']:.2e} ~" if row["at_floor"] else f"{row['error']:.2e}"
 
 
 def _fitted(line: Mapping[str, Any]) -> str:
@@ -123,11 +130,11 @@ def _show_validation(record: dict[str, Any]) -> None:
             rows.append([_METHODS[name], *errors, inside, width])
         headings = ["RMSE, setting means", "RMSE, rows", "inside 95% band", "band width"]
         show_table(["prediction", *headings], rows)
-        own = scores["calibrated"]["rmse"]
+        rmse = scores["calibrated"]["rmse"]
         rival = min(filter(None, (scores[name]["rmse"] for name in list(_METHODS)[2:])), default=0)
-        if own is not None and rival:
-            verdict = "helps" if own < 0.8 * rival else "makes little difference"
-            verdict = "hurts" if own > 1.25 * rival else verdict
-            print(f"The simulator {verdict} here: RMSE {own:.3g} with it, {rival:.3g} without.")
+        if rmse is not None and rival:
+            verdict = "helps" if rmse < _HELPS * rival else "makes little difference"
+            verdict = "hurts" if rmse > _HURTS * rival else verdict
+            print(f"The simulator {verdict} here: RMSE {rmse:.3g} with it, {rival:.3g} without.")
     for code, n in record["fold_warnings"].items():
         print(f"\nWarning [{code}] in {n} of {record['folds']} folds; `calframe run` explains it.")

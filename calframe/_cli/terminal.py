@@ -28,7 +28,7 @@ from calframe._report import words
 if TYPE_CHECKING:
     from calframe._storage.record import Job, Record
 
-# Off a terminal, steps are printed only once the work has taken this long.
+# Off a terminal, steps are printed only once the work has taken this long. Chosen.
 _PATIENCE_SECONDS = 3
 
 
@@ -45,15 +45,15 @@ def _parameter_table(result: Record) -> None:
         return [format_value(values.get(row.name), digits) for row in rows]
 
     rows = words.rows(result, None) + words.derived_rows(result)
-    names = [row.name + " (derived)" * (row.name not in result.theta) for row in rows]
+    names = [row.name if row.name in result.theta else f"{row.name} (derived)" for row in rows]
     columns = {"parameter": names, "estimate": [row.estimate for row in rows]}
     if result.interval:
         columns["95% interval"] = [row.interval for row in rows]
         columns["standard error"] = [row.error for row in rows]
     if result.error_budget and result.to_dict()["surrogate"] != "none":
         for source in ("field", "emulator"):
-            own = {name: budget.get(source) for name, budget in result.error_budget.items()}
-            columns[f"from {words.SOURCES[source]}"] = column(own, 2)
+            errors = {name: budget.get(source) for name, budget in result.error_budget.items()}
+            columns[f"from {words.SOURCES[source]}"] = column(errors, 2)
     for key, title in (("ess_bulk", "effective draws"), ("r_hat", "R-hat")):
         if isinstance(values := result.diagnostics.get(key), dict):
             columns[title] = column(values, 4)
@@ -65,12 +65,13 @@ def show_result(result: Record) -> None:
     record = result.to_dict()
     _parameter_table(result)
     aim = record.get("interval_for") and f"The intervals are for {record['interval_for']}."
-    for note in filter(None, (aim, fit_note(result.diagnostics), rows_note(result.diagnostics))):
+    notes = aim, fit_note(result.diagnostics), rows_note(result.diagnostics)
+    for note in filter(None, (*notes, *words.simulator_notes(result.diagnostics))):
         print(f"\n{note}")
     if result.alternatives:
         headings, *rows = words.rivals(result)
         left = len(result.alternatives) + 2 - len(headings)
-        more = f" ({left} more are in result.json)" * bool(left)
+        more = f" ({left} more are in result.json)" if left else ""
         print(f"\nOther values that fit better than their neighbours{more}:")
         show_table(headings, rows)
     print()
@@ -105,6 +106,8 @@ def show_outcomes(outcomes: Sequence[Job]) -> None:
             reports.append(f"Report of job {number}: {report}")
     headings = ["job", "overrides", "parameter", "estimate", "95% interval", "distance", "warnings"]
     show_table(headings, rows)
+    for note in words.notes_of_jobs(outcomes):
+        print(f"\n{note}")
     if reports:
         print("", *reports, sep="\n")
 

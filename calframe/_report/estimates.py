@@ -11,15 +11,24 @@ from calframe._report.words import MOST_RIVALS, SOURCES, shares
 from calframe._storage.fitted_model import FittedModel
 from calframe._storage.record import Record
 
+# A profile is cut off if it rises to this many times its typical height. Chosen.
+_BLOWN_UP = 20
+# The budget is not drawn if the measurements' share rounds to 100%.
+_WHOLE_SHARE = 0.995
+# A source below this percentage gets no bar. Chosen.
+_LEAST_PERCENT = 0.05
+# Estimates that differ by more than this factor get a logarithmic axis. Chosen.
+_WIDE_RANGE = 100
+
 
 def draw_profiles(result: Record, fitted: FittedModel) -> Sheet | None:
     curves = {k: curve for k, curve in fitted.profiles.items() if np.isfinite(curve[1]).any()}
     if not curves:
         return None
+    refitted = ", with the others refitted" if len(curves) > 1 else ""
     caption = (
-        "The least distance from reality at each value of a parameter"
-        + ", with the others refitted" * (len(curves) > 1)
-        + ". One sharp dip pins it down; a flat curve, or a second dip as deep, does not."
+        f"The least distance from reality at each value of a parameter{refitted}. "
+        "One sharp dip pins it down; a flat curve, or a second dip as deep, does not."
     )
     sheet, space = Sheet.of(len(curves), "Distance profiles", caption), fitted.space
     rivals = [other for other in result.alternatives[:MOST_RIVALS] if other["distance"] is not None]
@@ -46,7 +55,7 @@ def draw_profiles(result: Record, fitted: FittedModel) -> Sheet | None:
             make_logarithmic(axes.xaxis, along)
         # A simulator that blows up near a bound must not flatten the rest of the curve.
         typical = np.nanmax([np.nanmedian(least), *distances])
-        if np.nanmax(least) > 20 * typical > 0:
+        if np.nanmax(least) > _BLOWN_UP * typical > 0:
             axes.set_ylim(-0.2 * typical, 5 * typical)
     sheet.key(key)
     return sheet
@@ -54,7 +63,7 @@ def draw_profiles(result: Record, fitted: FittedModel) -> Sheet | None:
 
 def draw_budget(result: Record) -> Sheet | None:
     parts = shares(result)
-    if all(own["field"] > 0.995 for own in parts.values()):
+    if all(by_source["field"] > _WHOLE_SHARE for by_source in parts.values()):
         return None
     caption = (
         "Each source's share of a parameter's squared standard error. More measurements shrink "
@@ -62,14 +71,15 @@ def draw_budget(result: Record) -> Sheet | None:
     )
     sheet = Sheet.of(1, "Error budget", caption, rows=list(parts))
     words = "; ".join(
-        f"{name}: " + ", ".join(f"{SOURCES[source]} {share:.0%}" for source, share in own.items())
-        for name, own in parts.items()
+        f"{name}: "
+        + ", ".join(f"{SOURCES[source]} {share:.0%}" for source, share in by_source.items())
+        for name, by_source in parts.items()
     )
     axes = sheet.panel("share of the variance (%)", "", f"Shares of the variance. {words}")
     start, key = np.zeros(len(parts)), {}
     for (source, label), colour in zip(SOURCES.items(), (BLUE, ORANGE, GREEN), strict=True):
-        widths = np.array([100 * own[source] for own in parts.values()])
-        if widths.max() >= 0.05:
+        widths = np.array([100 * by_source[source] for by_source in parts.values()])
+        if widths.max() >= _LEAST_PERCENT:
             key[label] = axes.barh(range(len(parts)), widths, 0.65, start, color=colour)
         start = start + widths
     name_rows(axes, list(parts))
@@ -89,16 +99,16 @@ def draw_jobs(results: Mapping[str, Record]) -> Sheet:
     sheet = Sheet.of(len(names), "Estimates", caption, rows=list(results), key=0)
     for name in names:
         axes = sheet.panel(name, "", f"The estimates of {name}, job by job")
-        found = {
+        estimates = {
             row: (result.theta[name], result.interval.get(name) or [])
             for row, result in enumerate(results.values())
             if result.theta.get(name) is not None
         }
-        values = [v for value, ends in found.values() for v in (value, *ends) if v is not None]
+        values = [v for value, ends in estimates.values() for v in (value, *ends) if v is not None]
         values = [v for v in values if v not in (-np.inf, np.inf)]
         text = any(isinstance(value, str) for value in values)
         labels = list(dict.fromkeys(map(str, values))) if text else []
-        for row, (value, ends) in found.items():
+        for row, (value, ends) in estimates.items():
             if text:
                 value, ends = labels.index(str(value)), [labels.index(str(end)) for end in ends]
                 axes.plot(ends, [row] * len(ends), "o", color=BLUE, mfc="white")
@@ -107,7 +117,7 @@ def draw_jobs(results: Mapping[str, Record]) -> Sheet:
             axes.plot(value, row, "o", color=BLUE)
         if text:
             name_levels(axes.xaxis, range(len(labels)), labels)
-        elif values and max(values) > 100 * min(values):
+        elif values and max(values) > _WIDE_RANGE * min(values):
             make_logarithmic(axes.xaxis, values)
         name_rows(axes, list(results))
     return sheet

@@ -17,8 +17,14 @@ _SLICES = (
     " Along each input the others are held central, and the measurements are moved onto that slice."
 )
 _BARS = " A thin bar spans 95% of a measurement's noise."
-# Responses share an axis if their sizes are within this factor, and up to this many do.
+# Responses share an axis if their sizes are within this factor, and up to this many do. Chosen.
 _ALIKE, _MOST_ROWS = 30, 24
+# Gaps below this share of the measurements are rounding. Chosen.
+_ROUNDING = 1e-10
+# Up to this many series get panels of full width. Chosen.
+_MOST_WIDE = 6
+# The numbers of points up to which a panel has error bars, large dots and thick lines. Chosen.
+_MOST_BARS, _FEW_DOTS, _FEW_VERTICES = 100, 150, 400
 
 
 def draw_fit(views: Views) -> Sheet:
@@ -39,7 +45,7 @@ def draw_discrepancy(views: Views) -> Sheet:
         simulator, reality = (band - view.simulator[0] for band in (view.simulator, view.reality))
         less.append(replace(view, simulator=simulator, reality=reality, y=view.y - view.fitted))
     pairs = zip(views.views, less, strict=True)
-    if all((np.abs(own.y) <= 1e-10 * np.abs(view.y).max()).all() for view, own in pairs):
+    if all((np.abs(gap.y) <= _ROUNDING * np.abs(view.y).max()).all() for view, gap in pairs):
         caption = "The simulator matches the measurements: what is left is of the size of rounding."
     return _draw(views, less, "Discrepancy", caption, " − simulator", "discrepancy")
 
@@ -47,9 +53,11 @@ def draw_discrepancy(views: Views) -> Sheet:
 def _draw(
     whole: Views, views: list[View], heading: str, caption: str, less: str, band: str
 ) -> Sheet:
-    sliced = whole.kind == "slices" and any(view.variable for view in views)
-    barred = any(_barred(view.sd) for view in views)
-    caption = " ".join([caption + _SLICES * sliced + _BARS * barred, *whole.notes])
+    if whole.kind == "slices" and any(view.variable for view in views):
+        caption += _SLICES
+    if any(_barred(view.sd) for view in views):
+        caption += _BARS
+    caption = " ".join([caption, *whole.notes])
     key: dict[str, Any] = {}
     if whole.kind == "values":
         groups = _alike(whole.views)
@@ -57,19 +65,22 @@ def _draw(
         rows = [max(names, key=len)] * max(map(len, groups))
         sheet = Sheet.of(len(groups), heading, caption, rows=rows, row_height=0.38)
         for group in groups:
-            own = [views[i] for i in group]
-            words = f"{heading} of {', '.join(view.response for view in own)}"
-            key |= _rows(sheet.panel(f"value{less}", "", words), own, band)
+            members = [views[i] for i in group]
+            words = f"{heading} of {', '.join(view.response for view in members)}"
+            key |= _rows(sheet.panel(f"value{less}", "", words), members, band)
     else:
-        title, wide = max(len(v.title) for v in views), whole.kind == "series" and len(views) <= 6
+        title = max(len(view.title) for view in views)
+        wide = whole.kind == "series" and len(views) <= _MOST_WIDE
         sheet = Sheet.of(len(views), heading, caption, title=title, wide=wide)
         for view in views:
             x = view.variable.name if view.variable else _SIMULATOR
             x += f" ({view.variable.time})" if view.variable and view.variable.time else ""
-            words = f"{view.response}{less} against {x}" + f", at {view.title}" * bool(view.title)
+            words = f"{view.response}{less} against {x}"
+            if view.title:
+                words += f", at {view.title}"
             axes = sheet.panel(x, view.response + less, f"{heading}: {words}", view.title)
             # A band, which is a pair of artists, stands for a curve better than a marker does.
-            bands = {label: own for label, own in key.items() if isinstance(own, tuple)}
+            bands = {label: artists for label, artists in key.items() if isinstance(artists, tuple)}
             key |= _panel(axes, view, band) | bands
         _share_ranges(sheet.axes, views)
     sheet.key(key)
@@ -78,9 +89,11 @@ def _draw(
 
 def _share_ranges(panels: Sequence[Axes], views: Sequence[View]) -> None:
     for name in {view.response for view in views}:
-        own = [a for a, v in zip(panels, views, strict=True) if v.response == name and v.variable]
-        limits = [limit for axes in own for limit in axes.get_ylim()]
-        for axes in own:
+        sharing = [
+            a for a, v in zip(panels, views, strict=True) if v.response == name and v.variable
+        ]
+        limits = [limit for axes in sharing for limit in axes.get_ylim()]
+        for axes in sharing:
             axes.set_ylim(min(limits), max(limits))
 
 
@@ -107,7 +120,7 @@ def _panel(axes: Axes, view: View, band: str) -> dict[str, Any]:
 def draw_band(axes: Axes, along: Array, band: Array, colour: str, dashes: str) -> tuple[Any, Any]:
     """A curve in its `band` (3, m). Returns the artists that stand for it in a legend."""
     fill = axes.fill_between(along, band[1], band[2], color=colour, alpha=0.2, linewidth=0)
-    width = 1.6 if len(along) < 400 else 0.9
+    width = 1.6 if len(along) < _FEW_VERTICES else 0.9
     return fill, axes.plot(along, band[0], dashes, color=colour, linewidth=width, zorder=3)[0]
 
 
@@ -118,11 +131,11 @@ def _bars(axes: Axes, places: Array, band: Array, colour: str, flat: bool = Fals
 
 
 def _barred(sd: Array) -> bool:
-    return bool(sd.any()) and len(sd) <= 100
+    return bool(sd.any()) and len(sd) <= _MOST_BARS
 
 
 def _dots(axes: Axes, x: Array, y: Array, sd: Array, flat: bool = False) -> Any:
-    few = len(y) <= 150
+    few = len(y) <= _FEW_DOTS
     if _barred(sd):
         lines = axes.hlines if flat else axes.vlines
         lines(x, y - 1.96 * sd, y + 1.96 * sd, INK, linewidth=0.7, alpha=0.6)

@@ -17,6 +17,9 @@ from calframe._report.screening_words import summarise
 from calframe._storage.fitted_model import FittedModel
 from calframe._storage.record import Job, Record
 
+# The title names up to this many responses. Chosen.
+_MOST_IN_TITLE = 3
+
 
 @cache
 def _templates() -> Environment:
@@ -44,6 +47,7 @@ def _answer(result: Record, parameters: Space | None) -> dict[str, Any]:
         "rows": words.rows(result, parameters),
         "derived": words.derived_rows(result),
         "warnings": words.warnings(result),
+        "simulator_notes": words.simulator_notes(result.diagnostics),
     }
 
 
@@ -58,13 +62,13 @@ def report_page(result: Record, fitted: FittedModel | None, drawn: Mapping[str, 
     answer = _answer(result, fitted.space if fitted else None)
     record, readings = answer["record"], fitted.readings if fitted else []
     study = record.get("study")
-    names, shares = [own.name for own in readings], words.shares(result)
-    mixed = any(own["field"] < 1 for own in shares.values())
+    names, shares = [response.name for response in readings], words.shares(result)
+    mixed = any(share["field"] < 1 for share in shares.values())
     return _render(
         "report.html",
         **answer,
-        subject=", ".join(names) if len(names) <= 3 else f"{len(names)} responses",
-        measurements=sum(len(own.y) for own in readings),
+        subject=", ".join(names) if len(names) <= _MOST_IN_TITLE else f"{len(names)} responses",
+        measurements=sum(len(response.y) for response in readings),
         parts=parts_used(record),
         glosses=GLOSSES,
         headline=words.headline(result, answer["rows"]),
@@ -102,7 +106,14 @@ def comparison_page(outcomes: Sequence[Job]) -> str:
     with styled():
         drawn = {"estimates": draw_jobs(results)} if results else {}
     failed, pictures = len(jobs) - len(results), _pictures(drawn)
-    return _render("comparison.html", jobs=jobs, failed=failed, shared=shared, pictures=pictures)
+    return _render(
+        "comparison.html",
+        jobs=jobs,
+        failed=failed,
+        shared=shared,
+        pictures=pictures,
+        simulator_notes=words.notes_of_jobs(outcomes),
+    )
 
 
 def screening_page(name: str, record: Mapping[str, Any], space: Space) -> str:
@@ -118,5 +129,7 @@ def _link(folder: Path | None) -> str | None:
     if folder is None or not (report := folder / "report.html").exists():
         return None
     # hydra.sweep.subdir can put a job several folders below the one that Hydra marks.
-    top = next((own for own in folder.parents if (own / "multirun.yaml").exists()), folder.parent)
+    top = next(
+        (above for above in folder.parents if (above / "multirun.yaml").exists()), folder.parent
+    )
     return quote(os.fsencode(report.relative_to(top).as_posix()))

@@ -12,6 +12,7 @@ from calframe._report.style import BLUE, COLOURS, INK, SKY
 from calframe._storage.fitted_model import FittedModel
 from calframe._storage.record import Record
 
+# How much of the draws is shown. Chosen, to keep the page small and legible.
 _MOST_PAIRS, _MOST_DOTS, _MOST_STEPS, _MOST_CHAINS = 6, 800, 250, 4
 
 
@@ -58,7 +59,7 @@ def draw_pairs(fitted: FittedModel) -> Sheet | None:
     sampled = [(v, draws) for v, draws in _sampled(fitted) if np.ptp(draws)]
     if len(sampled) < 2:
         return None
-    correlation: Any = np.corrcoef([_warped(*own) for own in sampled])
+    correlation: Any = np.corrcoef([_warped(*parameter) for parameter in sampled])
     pairs = list(combinations(range(len(sampled)), 2))
     caption = (
         "The draws of two parameters together. A tilted or curved cloud means that one can make "
@@ -72,7 +73,7 @@ def draw_pairs(fitted: FittedModel) -> Sheet | None:
     for pair in pairs:
         x, y = both = [sampled[i] for i in pair]
         ordered = not any(variable.labels for variable, _ in both)
-        title = f"correlation {correlation[pair]:.2f}".replace("-", "−") * ordered
+        title = f"correlation {correlation[pair]:.2f}".replace("-", "−") if ordered else ""
         words = f"The draws of {y[0].name} against those of {x[0].name}. {title}"
         axes = sheet.panel(x[0].name, y[0].name, words.strip(), title)
         # Draws of a level are shaken apart, or they would hide each other.

@@ -1,7 +1,7 @@
 """A result in plain words and table rows."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +15,9 @@ from calframe._base.text import (
     in_words,
 )
 from calframe._data.variables import Space, Variable
-from calframe._storage.record import Record
+from calframe._storage.record import Job, Record
 
+# The other minima that are shown. Chosen.
 MOST_RIVALS = 5
 LIMITS = {"theta_star": "θ*", "theta_prime": "θ′"}
 SOURCES = {"field": "measurements", "emulator": "emulator", "quadrature": "integration"}
@@ -28,6 +29,10 @@ _ADVICE = {
     "quadrature": "Neither more measurements nor more runs would help much with {}: the "
     "uncertainty comes mainly from integrating the distance numerically.",
 }
+# The headline gives the estimates of up to this many parameters. Chosen.
+_MOST_IN_HEADLINE = 3
+# An interval is narrow below this percentage of the bounds: the headline's "half". Chosen.
+_NARROW = 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,10 +52,10 @@ class ParameterRow:
 
 
 def rows(result: Record, parameters: Space | None) -> list[ParameterRow]:
-    known = {v.name: v for v in parameters.variables} if parameters else {}
+    variables = {v.name: v for v in parameters.variables} if parameters else {}
     table = []
     for name, value in result.theta.items():
-        ends, variable = result.interval.get(name) or [], known.get(name)
+        ends, variable = result.interval.get(name) or [], variables.get(name)
         ends = [] if None in ends else ends
         fixed = variable is not None and variable.low == variable.high
         bounds: tuple[str, ...] = ()
@@ -99,18 +104,18 @@ def rivals(result: Record) -> list[list[str]]:
     return [
         ["", "estimate", *(f"{kind} {i + 2}" for i in range(len(others)))],
         *(
-            [name, *(format_value(own["theta"].get(name), 4) for own in each)]
+            [name, *(format_value(minimum["theta"].get(name), 4) for minimum in each)]
             for name in result.theta
         ),
-        ["distance", *(format_value(own["distance"], 4) for own in each)],
+        ["distance", *(format_value(minimum["distance"], 4) for minimum in each)],
     ]
 
 
 def derived_rows(result: Record) -> list[ParameterRow]:
     table = []
-    for name, own in result.derived.items():
-        ends = own["interval"] or []
-        cells = format_within(own["value"], ends), _error(own["standard_error"], ends)
+    for name, quantity in result.derived.items():
+        ends = quantity["interval"] or []
+        cells = format_within(quantity["value"], ends), _error(quantity["standard_error"], ends)
         table.append(
             ParameterRow(
                 name=name,
@@ -141,14 +146,14 @@ def headline(result: Record, table: list[ParameterRow]) -> str:
     free = [row for row in table if not row.fixed]
     if not free:
         said = "Every parameter is fixed, so there was nothing to estimate."
-    elif len(free) > 3:
+    elif len(free) > _MOST_IN_HEADLINE:
         said = f"The table gives the estimates of {len(free)} parameters."
         sides = result.diagnostics.get("uncertainty", {}).get("open", {})
         if unsettled := [row.name for row in free if row.name in sides]:
             said += f" The data leave {in_words(unsettled)} open."
         ranged = [row for row in free if row.places and row.interval and not unsettled]
         ranged = [row for row in ranged if "∞" not in "".join(row.bounds)]
-        narrow = [row.name for row in ranged if row.places[1] - row.places[0] < 50]
+        narrow = [row.name for row in ranged if row.places[1] - row.places[0] < _NARROW]
         if narrow:
             which = "Every interval spans" if len(narrow) == len(free) else ""
             which = which or f"For {in_words(narrow)} the interval spans"
@@ -169,14 +174,33 @@ def warnings(result: Record) -> dict[str, list[str]]:
     return grouped
 
 
+def simulator_notes(diagnostics: Mapping[str, Any]) -> list[str]:
+    """What the simulator says about choices that it made."""
+    return [str(note) for note in diagnostics.get("simulator_notes", ())]
+
+
+def notes_of_jobs(jobs: Iterable[Job]) -> list[str]:
+    """Each of the simulators' notes once, with the jobs that it is about unless that is all."""
+    records = {number: job.record for number, job in enumerate(jobs) if job.record}
+    about: dict[str, list[str]] = {}
+    for number, record in records.items():
+        for note in dict.fromkeys(simulator_notes(record.diagnostics)):
+            about.setdefault(note, []).append(str(number))
+    notes = []
+    for note, numbers in about.items():
+        which = f"Job {numbers[0]}" if len(numbers) == 1 else f"Jobs {in_words(numbers)}"
+        notes.append(note if len(numbers) == len(records) else f"{which}: {note}")
+    return notes
+
+
 def shares(result: Record) -> dict[str, dict[str, float]]:
     """Each source's share of the variance, for the parameters that have one."""
-    found = {}
+    by_parameter = {}
     for name, budget in result.error_budget.items():
         errors = [budget.get(source) or 0.0 for source in SOURCES]
         if total := math.hypot(*errors):
-            found[name] = {s: (e / total) ** 2 for s, e in zip(SOURCES, errors, strict=True)}
-    return found
+            by_parameter[name] = {s: (e / total) ** 2 for s, e in zip(SOURCES, errors, strict=True)}
+    return by_parameter
 
 
 def advice(result: Record) -> list[str]:
@@ -187,7 +211,7 @@ def advice(result: Record) -> list[str]:
         said.append("The residuals do not look like the noise that was assumed: mend that first.")
         del advised["field"]
     for source, sentence in advised.items():
-        if names := [k for k, own in parts.items() if own[source] == max(own.values())]:
+        if names := [k for k, share in parts.items() if share[source] == max(share.values())]:
             every = len(names) == len(result.theta) > 2
             said.append(sentence.format("every parameter" if every else in_words(names)))
     if result.interval and not emulated:

@@ -9,8 +9,9 @@ from calframe._base.arrays import Array
 from calframe._surrogates.kernels import correlate
 from calframe._surrogates.surrogate import FittedSurrogate
 
+# The points in a block. Chosen.
 _BLOCK = 512
-# Beyond this many points, what the process leaves unexplained counts as uncorrelated.
+# Beyond this many points, what the process leaves unexplained counts as uncorrelated. Chosen.
 _MOST_PAIRED = 12_000
 
 
@@ -28,8 +29,8 @@ def covariance(fitted: FittedSurrogate, x: Array) -> Array:
 
 def project(fitted: FittedSurrogate, x: Array, weights: Array) -> Array:
     """The covariance (l, l) of `weights` (l, m) times the values at `x`, in blocks."""
-    if isinstance(fitted, _Projecting) and (own := fitted.project(x, weights)) is not None:
-        return own
+    if isinstance(fitted, _Projecting) and (projected := fitted.project(x, weights)) is not None:
+        return projected
     blocks = [slice(start, start + _BLOCK) for start in range(0, len(x), _BLOCK)]
     total = np.zeros((len(weights), len(weights)))
     if len(blocks) == 1:

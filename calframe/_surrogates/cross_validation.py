@@ -13,6 +13,7 @@ from calframe._surrogates.covariance import covariance, project
 from calframe._surrogates.surrogate import FittedSurrogate
 
 Fit = Callable[[Observations], FittedSurrogate]
+# The number of folds, and the smaller one that is used beyond so many points. Chosen.
 _FOLDS, _FEWER_FOLDS, _MANY_POINTS = 10, 5, 300
 
 
@@ -47,7 +48,7 @@ class CrossValidation:
         return self._spread(replace(self._data, y=self.errors))
 
     def _jackknife(self, x: Array) -> Array:
-        values = np.array([own.mean(x) for own in self._fits])
+        values = np.array([fitted.mean(x) for fitted in self._fits])
         return np.asarray(np.sqrt(1 - 1 / len(values)) * (values - values.mean(axis=0)))
 
     @cached_property

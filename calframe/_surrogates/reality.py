@@ -15,8 +15,10 @@ from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.covariance import covariance, project
 from calframe._surrogates.surrogate import FittedSurrogate, expanded
 
-# Beyond this many points, the noise's estimate counts as exact.
+# Beyond this many points, the noise's estimate counts as exact. Chosen.
 _MANY_POINTS = 512
+# The fewest degrees of freedom that are reported. Chosen: Student's t then has a variance.
+_LEAST_DEGREES_OF_FREEDOM = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +77,11 @@ class Reality(FittedSurrogate):
             x = self.layout.features(data.x[:, : len(self.layout.inputs.names)])
             variances = covariance(fitted, x).diagonal()
             left += data.counts.sum() - min(variances @ data.counts / noise**2, len(data.y))
-        return max(left, 3.0)
+        return max(left, _LEAST_DEGREES_OF_FREEDOM)
 
     def _pieces(self, x: Array) -> list[tuple[FittedSurrogate, float, Any, Array]]:
-        own, index = self.layout.split(x)
-        features = self.layout.features(own)
+        inputs, index = self.layout.split(x)
+        features = self.layout.features(inputs)
         rows = [np.flatnonzero(index == j) for j in range(len(self.parts))]
         parts = zip(self.parts, self.layout.factors, rows, strict=True)
         return [(part, factor, at, features[at]) for part, factor, at in parts if len(at)]
@@ -87,8 +89,8 @@ class Reality(FittedSurrogate):
     def mean(self, x: Array, centres: Array | None = None) -> Array:
         values, nodes = np.empty(len(x)), [] if centres is None else self._pieces(centres)
         for j, (part, factor, rows, points) in enumerate(self._pieces(x)):
-            own = expanded(part, points, nodes[j][3]) if nodes else part.mean(points)
-            values[rows] = factor * own
+            means = expanded(part, points, nodes[j][3]) if nodes else part.mean(points)
+            values[rows] = factor * means
         return values
 
     def covariance(self, x: Array) -> Array:

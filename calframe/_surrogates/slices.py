@@ -13,10 +13,13 @@ from calframe._surrogates.kernels import correlate
 from calframe._surrogates.process import Process
 from calframe._surrogates.surrogate import FittedSurrogate, expanded
 
-# Entries of the largest array that is kept, and of the largest made in passing.
+# Entries of the largest array that is kept, and of the largest made in passing. Chosen.
 _MOST_KEPT = 2**24
 _MOST_PASSING = 2**18
+# Beyond this many runs, a covariance counts as expensive. Chosen.
 _MANY_RUNS = 300
+# Several θ share a call for their covariances, up to this many points in all. Chosen.
+_SHARED_POINTS = 64
 
 
 class Slice:
@@ -50,9 +53,11 @@ class Slice:
         """For each θ, the covariance (m, u, u) of a run."""
         u, each = len(self.x), []
         # Several θ share a call, while the blocks between them cost little.
-        for start in range(0, len(thetas), step := max(64 // u, 1)):
-            own = thetas[start : start + step]
-            whole = covariance(self.fitted, self.points(own)).reshape(len(own), u, len(own), u)
+        for start in range(0, len(thetas), step := max(_SHARED_POINTS // u, 1)):
+            batch = thetas[start : start + step]
+            whole = covariance(self.fitted, self.points(batch)).reshape(
+                len(batch), u, len(batch), u
+            )
             each.append(np.einsum("iaib->iab", whole))
         return np.concatenate(each) + self.noise * np.eye(u)
 
@@ -89,7 +94,7 @@ class _ProcessSlice(Slice):
         self.scaled_runs = (process.points - process.origin) * process.scales
 
     @cached_property
-    def own(self) -> Array:
+    def among_x(self) -> Array:
         """The correlations among the x."""
         return self.correlate(self.scaled, self.scaled)
 
@@ -114,7 +119,7 @@ class _ProcessSlice(Slice):
 
     def covariance(self, thetas: Array) -> Array:
         process, u, n = self.process, len(self.x), len(self.process.points)
-        result = np.tile(self.own, (len(thetas), 1, 1))
+        result = np.tile(self.among_x, (len(thetas), 1, 1))
         for rows in _chunks(len(thetas), u * n):
             cross, terms = self.correlations(thetas[rows]), self.terms(thetas[rows])
             result[rows] = process.kriging.posterior(result[rows], cross, terms)
@@ -177,9 +182,9 @@ class _ProductSlice(_ProcessSlice):
         in_x = stacked @ (self.x - process.origin[: self.width])
         between = self.correlate(shifted * self.scales, shifted * self.scales)
         # The subtraction cannot resolve variances below its rounding, so that is their floor.
-        between += self.rounding * (owner[:, None] == owner)
+        between += np.where(owner[:, None] == owner, self.rounding, 0.0)
         return process.signal * process.kriging.posterior(
-            stacked @ self.own @ stacked.T * between,
+            stacked @ self.among_x @ stacked.T * between,
             stacked @ self.in_x * self.in_theta(thetas)[owner],
             np.hstack([totals, in_x, totals * shifted]),
         )

@@ -15,14 +15,24 @@ from calframe_gpytorch._inducing import Inducing
 from calframe_gpytorch._projection import Projection
 from calframe_gpytorch._training import LARGEST_MISS, condition, descend, most_likely
 
-# An exact model of this many points gives the first settings.
+# An exact model of this many points gives the first settings. Chosen.
 _PILOT_POINTS = 200
-# A descent of the bound has at most this many inducing points, and correlations with rows.
+# A descent of the bound has at most this many inducing points, and correlations with rows. Chosen.
 _DESCENT_POINTS, _DESCENT_ENTRIES = 300, 600_000
-# A window on fine structure holds this many of its bumps.
+# A window on fine structure holds this many of its bumps. Chosen.
 _BUMPS = 64
+# The tries at structure that the residuals still show. Chosen.
 _ATTEMPTS = 6
+# The factor on the scales in one step of stretching. Chosen.
 _STRETCH = 1.4
+# The most steps of stretching in either direction. Chosen.
+_MOST_STRETCHES = 4
+# More inducing points are tried if they number under this many times the expected gain. Chosen.
+_POINTS_PER_GAIN = 3
+# Inducing points are chosen again if the noise ratio proves this many times smaller. Chosen.
+_MUCH_SMALLER = 10
+# Residuals show structure if their sums over cells exceed this many standard errors. Chosen.
+_CLEAR = 5.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,16 +76,17 @@ class SparseTraining:
         fit = self._settle(self._choose(sample, scales, ratio))
         # A subset can take fine structure for noise, but then the residuals of all rows show it.
         for attempt in range(_ATTEMPTS):
-            if fit.inducing.limited or (found := _structure(sample, fit.residuals)) is None:
+            if fit.inducing.limited or (structure := _structure(sample, fit.residuals)) is None:
                 break
             # A window finds the scale of even ripples. A lone bump is approached by halving.
             if attempt % 3 == 0:
-                scales, ratio = self._zoom(fit, found)
+                scales, ratio = self._zoom(fit, structure)
             else:
                 scales, ratio = _STRETCH**2 * fit.inducing.scales, fit.ratio
             inducing = self._choose(sample, scales, ratio)
             # Each further inducing point lowers the variational bound by about one.
-            hopeful = len(inducing.rows) - len(fit.inducing.rows) < 3 * found.gain
+            added = len(inducing.rows) - len(fit.inducing.rows)
+            hopeful = added < _POINTS_PER_GAIN * structure.gain
             if hopeful and (trial := self._settle(inducing)).value < fit.value - 1:
                 fit = trial
             elif attempt:
@@ -109,7 +120,9 @@ class SparseTraining:
         n = len(sample.y)
         drawn = self.rng.choice(n, min(size, n), replace=False)
         rows = np.unique(np.concatenate([drawn, *(choice.rows for choice in choices)]))
-        renumbered = [replace(own, rows=np.searchsorted(rows, own.rows)) for own in choices]
+        renumbered = [
+            replace(choice, rows=np.searchsorted(rows, choice.rows)) for choice in choices
+        ]
         return sample.take(rows), renumbered
 
     def _settle(self, inducing: Inducing) -> Projection:
@@ -118,7 +131,7 @@ class SparseTraining:
             if inducing.limited and not self.kernel.fixed:
                 inducing = self._stretch(inducing)
             fit = Projection(self.sample, self.kernel, inducing)
-            if inducing.limited or fit.ratio > inducing.ratio / 10:
+            if inducing.limited or fit.ratio > inducing.ratio / _MUCH_SMALLER:
                 return fit
             # Such noise is mostly what the points miss. With many, go straight to the limit.
             ratio = fit.ratio / 3 if len(inducing.rows) < self.most / 4 else EPS
@@ -140,28 +153,30 @@ class SparseTraining:
 
         best = 0
         for direction in (1, -1):
-            while abs(best) < 4 and value(best + direction) < value(best) - 1:
+            while abs(best) < _MOST_STRETCHES and value(best + direction) < value(best) - 1:
                 best += direction
         shift = 0.0
-        if abs(best) < 4:
+        if abs(best) < _MOST_STRETCHES:
             # The vertex of the parabola through the best step and its neighbours.
             left, right = value(best - 1) - value(best), value(best + 1) - value(best)
             shift = (left - right) / (2 * max(left + right, 2.0))
         scales = _STRETCH ** (best + min(max(shift, -0.5), 0.5)) * inducing.scales
         return self._choose(self.sample, scales, ratios[best])
 
-    def _zoom(self, fit: Projection, found: "_Structure") -> tuple[Array, float]:
+    def _zoom(self, fit: Projection, structure: "_Structure") -> tuple[Array, float]:
         """Settings from a window on the structure that `fit` missed."""
-        x, centre, size = self.sample.x, found.centre, found.size
+        x, centre, size = self.sample.x, structure.centre, structure.size
         window = self.sample.take(_nearest(x, centre, _BUMPS * size))
         width = np.ptp(x[_nearest(x, centre, size, least=4)], axis=0).max()
         noise = fit.ratio * fit.variance / (window.y.var() or 1.0)
         trials = []
         for level in (0.25, 0.5, 1.0):
-            scales = np.maximum(fit.inducing.scales, level / width) * self.sample.varies
+            scales = np.where(self.sample.varies, np.maximum(fit.inducing.scales, level / width), 0)
             trials.append(self._choose(window, scales, noise, _DESCENT_POINTS))
         part, trials = self._thin(window, trials, 4000)
-        best = min((Projection(part, self.kernel, own) for own in trials), key=lambda p: p.value)
+        best = min(
+            (Projection(part, self.kernel, trial) for trial in trials), key=lambda p: p.value
+        )
         scales, ratio = self._descend(window, best.inducing.scales, best.ratio)
         # The whole sample varies more than a window does, and its variance is about one.
         return scales, min(ratio, best.ratio * best.variance)
@@ -188,7 +203,7 @@ def _structure(sample: TrainingData, residuals: Array) -> _Structure | None:
     """
     order = KDTree(sample.x, leafsize=2).indices
     white = (residuals / np.sqrt(sample.noise.relative))[order]
-    n, found, clearest = len(order), None, 5.0
+    n, structure, clearest = len(order), None, _CLEAR
     for depth in range(2, int(math.log2(n))):
         edges = np.arange(2**depth) * n // 2**depth
         squares = np.add.reduceat(white**2, edges)
@@ -198,5 +213,5 @@ def _structure(sample: TrainingData, residuals: Array) -> _Structure | None:
             size = n // 2**depth
             centre = int(order[edges[excess.argmax()] + size // 2])
             gain = n * excess.sum() / (2 * (size - 1) * squares.sum())
-            clearest, found = score, _Structure(centre, size, gain)
-    return found
+            clearest, structure = score, _Structure(centre, size, gain)
+    return structure

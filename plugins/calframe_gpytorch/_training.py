@@ -11,11 +11,14 @@ from calframe import ComputationError, Kernel, Observations, Process
 from calframe_gpytorch._data import Array, TrainingData
 from calframe_gpytorch._likelihood import Loss, MarginalLikelihood
 
+# The number of starts from which it descends. Chosen.
 _RESTARTS = 3
-# Restarts use at most this many points; only the last descent pays for all of them.
+# Restarts use at most this many points; only the last descent pays for all of them. Chosen.
 _RESTART_POINTS = 300
-# A fit that misses exact data by this share of their spread is smoothing them.
+# A fit that misses exact data by this share of their spread is smoothing them. Chosen.
 LARGEST_MISS = 1e-4
+# Beyond this scale for each point, no two points are correlated. Chosen.
+_LARGEST_SCALE = 100
 
 
 def most_likely(
@@ -57,7 +60,7 @@ def condition(
             return fitted
         # On rough data the likelihood can favour scales so long that jitter acts as noise.
         miss = np.abs(fitted.mean(data.x) - data.y).max() / sample.spread
-        if miss <= LARGEST_MISS or scales[scales > 0].min() > 100 * len(data.y):
+        if miss <= LARGEST_MISS or scales[scales > 0].min() > _LARGEST_SCALE * len(data.y):
             return fitted
         scales = 1.25 * scales
 
@@ -85,12 +88,12 @@ def _search(
 ) -> Array:
     starts = _starts(likelihood, rng)
     ranked = sorted(starts, key=on_subset.value)
-    found = [descend(on_subset, start, gain=gain) for start in ranked[:_RESTARTS]]
+    minima = [descend(on_subset, start, gain=gain) for start in ranked[:_RESTARTS]]
     if on_subset is not likelihood:
         # A subset can mistake fine structure for noise, so short length scales are tried again.
-        candidates = [point for _, point in found] + starts[:: -max(len(starts) // 9, 1)]
-        found = [descend(likelihood, min(candidates, key=likelihood.value), gain=gain)]
-    value, point = min(found, key=lambda pair: pair[0])
+        candidates = [point for _, point in minima] + starts[:: -max(len(starts) // 9, 1)]
+        minima = [descend(likelihood, min(candidates, key=likelihood.value), gain=gain)]
+    value, point = min(minima, key=lambda pair: pair[0])
     if not math.isfinite(value):
         raise ComputationError(
             "The gpytorch surrogate's likelihood could not be computed at any starting point. "

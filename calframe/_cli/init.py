@@ -93,37 +93,37 @@ def write_starter(
         write_new(study, text)
         return [study]
     with within_memory(data):
-        found = survey(open_table(data, reading), str(data), response, reading.decimal)
-    offset, bounds, terms = _placeholder(found, data)
+        roles = survey(open_table(data, reading), str(data), response, reading.decimal)
+    offset, bounds, terms = _placeholder(roles, data)
     parameters = {offset: bounds, **{term.slope: (-term.limit, term.limit) for term in terms}}
-    write_new(study, _study_text(found, _path_from(folder, data), reading.given(), parameters))
-    write_new(model, _model_text(found, offset, terms))
+    write_new(study, _study_text(roles, _path_from(folder, data), reading.given(), parameters))
+    write_new(model, _model_text(roles, offset, terms))
     return [study, model]
 
 
-def _placeholder(found: Survey, data: Path) -> tuple[str, tuple[float, float], list[_Term]]:
+def _placeholder(roles: Survey, data: Path) -> tuple[str, tuple[float, float], list[_Term]]:
     """The offset's name and bounds, and the terms, with room around the least-squares fit."""
-    table = np.column_stack([found.values[name] for name in (*found.inputs, found.response)])
+    table = np.column_stack([roles.values[name] for name in (*roles.inputs, roles.response)])
     table = table[~np.isnan(table).any(axis=1)]
     if len(table) < 2:
         raise InputError(
-            f"{data} has {len(table)} complete rows in the columns {', '.join(found.values)}. "
+            f"{data} has {len(table)} complete rows in the columns {', '.join(roles.values)}. "
             "Fill in the gaps, or remove the columns that have them."
         )
     x, y = table[:, :-1], table[:, -1]
     spans = np.array(
-        [np.nanmax(found.values[n]) - np.nanmin(found.values[n]) for n in found.inputs]
+        [np.nanmax(roles.values[n]) - np.nanmin(roles.values[n]) for n in roles.inputs]
     )
     centres = [_rounded(mean, span) for mean, span in zip(x.mean(axis=0), spans, strict=True)]
     design = np.column_stack([np.ones(len(y)), (x - centres) / spans])
     level, *rises = np.linalg.lstsq(design, y, rcond=1e-6)[0]
     spread = float(np.ptp(y)) or abs(float(y[0])) or 1.0
     taken = {"x", "theta", "np", "model"}
-    variables = [_identifier(name, taken) for name in found.inputs]
-    taken |= set(found.values)
+    variables = [_identifier(name, taken) for name in roles.inputs]
+    taken |= set(roles.values)
     terms = []
     for name, variable, centre, rise, span in zip(
-        found.inputs, variables, centres, rises, spans, strict=True
+        roles.inputs, variables, centres, rises, spans, strict=True
     ):
         slope = _identifier(f"slope_{variable}" if len(variables) > 1 else "slope", taken)
         limit = float(f"{5 * max(spread, abs(rise)) / span:.1g}")
@@ -162,16 +162,16 @@ def _path_from(folder: Path, data: Path) -> str:
 
 
 def _study_text(
-    found: Survey,
+    roles: Survey,
     path: str,
     options: Mapping[str, Any],
     parameters: Mapping[str, tuple[float, float]],
 ) -> str:
-    noise = _value(found.noise) if found.noise else "estimate"
+    noise = _value(roles.noise) if roles.noise else "estimate"
     lines = [
         "data:",
         _noted(f"  path: {_value(path)}", "paths are relative to this file"),
-        _noted(f"  response: {_value(found.response)}", "the measured column"),
+        _noted(f"  response: {_value(roles.response)}", "the measured column"),
         _noted(f"  noise_sd: {noise}", "estimate, 0 for exact data, a number, or a column's name"),
         *(
             f"  {key}: {_list(v) if isinstance(v, list) else _value(v)}"
@@ -179,20 +179,20 @@ def _study_text(
         ),
         _noted("inputs:", "the columns of x, in the order the model receives them"),
     ]
-    for name in found.inputs:
-        if name in found.levels:
-            entry = f"  {_key(name)}: {{levels: {_list(found.levels[name])}}}"
+    for name in roles.inputs:
+        if name in roles.levels:
+            entry = f"  {_key(name)}: {{levels: {_list(roles.levels[name])}}}"
             lines.append(_noted(entry, "the model receives the place in this list, from 0"))
-        elif axis := found.times.get(name):
+        elif axis := roles.times.get(name):
             origin = f", origin: {_value(axis.origin)}" if axis.origin else ""
             entry = f"  {_key(name)}: {{unit: {axis.unit}{origin}}}"
             lines.append(_noted(entry, f"the model receives {axis}"))
         else:
-            ends = np.nanmin(found.values[name]), np.nanmax(found.values[name])
+            ends = np.nanmin(roles.values[name]), np.nanmax(roles.values[name])
             lines.append(f"  {_key(name)}: {{bounds: {_list(ends)}}}")
     # repr keeps a name with a line break inside its comment.
-    lines += [f"  # Left out: {name!r} ({reason})" for name, reason in found.left_out.items()]
-    if _is_series(found):
+    lines += [f"  # Left out: {name!r} ({reason})" for name, reason in roles.left_out.items()]
+    if _is_series(roles):
         lines.append(
             _noted("rows: series", "the model gets every row in this order, measured or not")
         )
@@ -201,16 +201,16 @@ def _study_text(
     return _STUDY.format(body="\n".join(lines))
 
 
-def _is_series(found: Survey) -> bool:
+def _is_series(roles: Survey) -> bool:
     """Whether the rows are a record in time, with every input known at each step."""
-    whole = not any(np.isnan(found.values[name]).any() for name in found.inputs)
-    return whole and any(np.all(np.diff(found.values[name]) > 0) for name in found.times)
+    whole = not any(np.isnan(roles.values[name]).any() for name in roles.inputs)
+    return whole and any(np.all(np.diff(roles.values[name]) > 0) for name in roles.times)
 
 
-def _model_text(found: Survey, offset: str, terms: list[_Term]) -> str:
+def _model_text(roles: Survey, offset: str, terms: list[_Term]) -> str:
     inputs, parts = [], [offset]
     for index, term in enumerate(terms):
-        places = [f"{i} is {text!r}" for i, text in enumerate(found.levels.get(term.column, ()))]
+        places = [f"{i} is {text!r}" for i, text in enumerate(roles.levels.get(term.column, ()))]
         notes = [f"the column {term.column!r}"] * (term.column != term.variable) + places
         comment = f"  # {', '.join(notes)}" if notes else ""
         inputs.append(f"    {term.variable} = x[:, {index}]{comment}")

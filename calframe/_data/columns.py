@@ -95,7 +95,7 @@ def timed(
             times[name] = None if counted else as_times(columns[name], form)
         except TimeFault as fault:
             raise InputError(f"Row {fault.index + 1} of {name!r}: {fault}") from None
-    return columns, {name: own for name, own in times.items() if own is not None}
+    return columns, {name: column for name, column in times.items() if column is not None}
 
 
 def _coded(column: Any, name: str, levels: Sequence[str]) -> Array:
@@ -131,8 +131,8 @@ def as_matrix(x: Any, names: Sequence[str], levels: Mapping[str, Sequence[str]])
 def as_inputs(x: Any, inputs: Space) -> Array:
     """New points (m, d), with dates and durations as the time elapsed."""
     if axes := {v.name: v.time for v in inputs.variables if v.time}:
-        columns, times = timed(x, inputs.names, {k: own.format for k, own in axes.items()}, True)
-        x = columns | {k: axes[k].elapsed(own, k) for k, own in times.items()} if times else x
+        columns, times = timed(x, inputs.names, {k: axis.format for k, axis in axes.items()}, True)
+        x = columns | {k: axes[k].elapsed(times[k], k) for k in times} if times else x
     return as_matrix(x, inputs.names, inputs.texts)
 
 

@@ -40,7 +40,7 @@ def read_rows(
 ) -> FileColumns:
     """As `read_columns`, for the rows `where`. The columns in `formats` may hold times."""
     decimal = reading.decimal
-    listed = {name: TextLevels(name, own) for name, own in levels.items()}
+    listed = {name: TextLevels(name, texts) for name, texts in levels.items()}
     others = [name for name in (*(where or ()), group) if name and name not in names]
     plain = {name: TextLevels(name, ()) for name in others}
     with within_memory(path):
@@ -57,17 +57,17 @@ def read_rows(
     total = len(cells.rows)
     kept = np.flatnonzero(select(where, typed, str(path)) if where else np.ones(len(cells.rows)))
     if where:
-        columns = {name: _taken(own, kept) for name, own in cells.columns.items()}
+        columns = {name: _taken(column, kept) for name, column in cells.columns.items()}
         cells = replace(cells, rows=[cells.rows[i] for i in kept.tolist()], columns=columns)
     times = {
         name: _times(cells, name, form) for name, form in formats.items() if name not in levels
     }
-    found = {name: own for name, own in times.items() if own is not None}
-    numeric = {name: cells.columns[name] for name in names if name not in found}
+    values = {name: column for name, column in times.items() if column is not None}
+    numeric = {name: cells.columns[name] for name in names if name not in values}
     with within_memory(path):
-        found |= to_numbers(replace(cells, columns=numeric), listed, decimal)
+        values |= to_numbers(replace(cells, columns=numeric), listed, decimal)
     labels = [text * (not is_missing(text)) for text in _texts(cells, group)] if group else None
-    return FileColumns(found, labels, kept + 1, total, cells.notes)
+    return FileColumns(values, labels, kept + 1, total, cells.notes)
 
 
 def _taken(column: Column, rows: Indices) -> Column:

@@ -141,8 +141,8 @@ def _keys(section: str, name: str, given: object) -> _ParameterKeys:
             "Put each level in quotes."
         )
     if section == "inputs":
-        own = build(_InputKeys, given, f"{section}.{name}", Path())
-        return _ParameterKeys(bounds=own.bounds, levels=own.levels, scale=own.scale)
+        keys = build(_InputKeys, given, f"{section}.{name}", Path())
+        return _ParameterKeys(bounds=keys.bounds, levels=keys.levels, scale=keys.scale)
     return build(_ParameterKeys, given, f"{section}.{name}", Path())
 
 
@@ -182,7 +182,9 @@ def _prior(given: object, where: str, low: float, high: float) -> Any:
 def text_levels(section: str, entries: Sequence[tuple[str, object]]) -> dict[str, tuple[str, ...]]:
     """The text levels of those entries that have them."""
     levels: dict[str, Any] = {name: _keys(section, name, given).levels for name, given in entries}
-    return {name: found for name, found in levels.items() if found and isinstance(found[0], str)}
+    return {
+        name: listed for name, listed in levels.items() if listed and isinstance(listed[0], str)
+    }
 
 
 def parse_parameters(given: object) -> Space:
@@ -201,6 +203,6 @@ def named(section: str, given: object) -> list[tuple[str, object]]:
 
 def time_formats(entries: Mapping[str, object]) -> dict[str, str | None]:
     """The `format`, if any, of each input that may hold dates or durations."""
-    given = {name: own if isinstance(own, Mapping) else {} for name, own in entries.items()}
+    given = {name: entry if isinstance(entry, Mapping) else {} for name, entry in entries.items()}
     texts = text_levels("inputs", list(entries.items()))
-    return {name: own.get("format") for name, own in given.items() if name not in texts}
+    return {name: entry.get("format") for name, entry in given.items() if name not in texts}

@@ -53,14 +53,18 @@ class Data:
 
         kept = select(where, typed, self.source)
 
-        def rows(own: Any) -> Any:
-            if isinstance(own, Mapping):
-                return {name: rows(column) for name, column in own.items()}
-            if isinstance(own, str) or not hasattr(own, "__len__"):
-                return own
-            if len(own) != len(kept):
-                return [rows(part) for part in own] if isinstance(own, list | tuple) else own
-            return list(compress(own, kept)) if isinstance(own, list | tuple) else own[kept]
+        def rows(values: Any) -> Any:
+            if isinstance(values, Mapping):
+                return {name: rows(column) for name, column in values.items()}
+            if isinstance(values, str) or not hasattr(values, "__len__"):
+                return values
+            if len(values) != len(kept):
+                return (
+                    [rows(part) for part in values] if isinstance(values, list | tuple) else values
+                )
+            return (
+                list(compress(values, kept)) if isinstance(values, list | tuple) else values[kept]
+            )
 
         parts = {key: rows(vars(self)[key]) for key in ("x", "y", "noise_sd", "group")}
         unused = tuple(name for name in where if len(np.unique(typed(name)[kept])) == 1)

@@ -40,20 +40,22 @@ def response_columns(data: Data, no_inputs: bool) -> tuple[tuple[str, ...], Arra
     if listed and all(isinstance(name, str) for name in listed):
         if not is_table(data.x):
             raise InputError(f"y names the column {listed[0]!r}, so x must be a data frame.")
-        own, values = listed, np.column_stack([column_of(data.x, name) for name in listed])
+        implied, values = listed, np.column_stack([column_of(data.x, name) for name in listed])
     elif is_table(y) or (no_inputs and labels_of(y) and isinstance(labels_of(y)[0], str)):
         y = y if is_table(y) else dict(y)
-        own = [str(name) for name in y]
-        own = list(names) if names and set(names) <= set(own) else own
-        values = np.column_stack([column_of(y, name) for name in own])
+        implied = [str(name) for name in y]
+        implied = list(names) if names and set(names) <= set(implied) else implied
+        values = np.column_stack([column_of(y, name) for name in implied])
     else:
         values = numbers(y, "y")
         if values.ndim < 2:
             one_row = no_inputs and len(names) != 1
             values = values.reshape(1, -1) if one_row else values.reshape(-1, 1)
         k = values.shape[1]
-        own = [str(getattr(y, "name", None) or "y")] if k == 1 else [f"y{j + 1}" for j in range(k)]
-    names = names or tuple(own)
+        implied = (
+            [str(getattr(y, "name", None) or "y")] if k == 1 else [f"y{j + 1}" for j in range(k)]
+        )
+    names = names or tuple(implied)
     if values.ndim != 2 or len(names) != values.shape[1]:
         raise InputError(
             f"y has shape {values.shape} for the responses {list(names)}. "
@@ -88,7 +90,9 @@ def _inputs(
     columns, times = timed(x, names, time_formats(entries))
     axes = {name: time_axis(name, entries[name], times.get(name)) for name in names}
     if times:
-        x = columns | {k: own.elapsed(times[k], k) for k, own in axes.items() if own and k in times}
+        x = columns | {
+            k: axis.elapsed(times[k], k) for k, axis in axes.items() if axis and k in times
+        }
     points = as_matrix(x, names, levels)
     if points.ndim != 2 or len(points) != rows:
         raise InputError(
@@ -240,11 +244,11 @@ def measurements(
     x = _snapped(space, x)
     _check_inside(space, x, used, data.source, places)
     readings, replicated = [], []
-    for name, whole, own, sd in zip(responses, wholes, complete, noises, strict=True):
-        rows = np.flatnonzero(own)[np.lexsort(whole[own].T[::-1])]
+    for name, whole, kept, sd in zip(responses, wholes, complete, noises, strict=True):
+        rows = np.flatnonzero(kept)[np.lexsort(whole[kept].T[::-1])]
         points = np.clip(x[rows], space.lower, space.upper)
-        own_noise = row_noise(None if isinstance(sd, str) else whole[rows, -1], len(rows))
-        readings.append(Readings(name, points, whole[rows, -2], own_noise, rows))
+        kept_noise = row_noise(None if isinstance(sd, str) else whole[rows, -1], len(rows))
+        readings.append(Readings(name, points, whole[rows, -2], kept_noise, rows))
         replicated += [name] if isinstance(sd, str) and sd == "replicates" else []
     if data.group is not None and not entries:
         raise InputError("group sets series apart, and this study has no inputs. Remove it.")
@@ -257,7 +261,7 @@ def measurements(
     return replace(
         given,
         notes=[
-            *(("file_layout", own) for own in data.notes),
+            *(("file_layout", note) for note in data.notes),
             *placeholders(
                 data.source, dict(zip([*entries, *responses], [*x.T, *y.T], strict=True)), places
             ),

@@ -68,8 +68,8 @@ class Observations:
     ) -> "Observations":
         """Pool the rows of `x` (N, d) and `y` (N,). The result ignores their order."""
         points, values = as_points(x), np.asarray(y, dtype=float)
-        known = not isinstance(noise_sd, str)
-        sd = np.full(len(values), np.asarray(noise_sd, dtype=float) if known else 1.0)
+        stated = not isinstance(noise_sd, str)
+        sd = np.full(len(values), np.asarray(noise_sd, dtype=float) if stated else 1.0)
         order = np.lexsort((sd, values, *points.T[::-1]))
         points, values, sd = points[order], values[order], sd[order]
         group = groups(points)
@@ -90,7 +90,7 @@ class Observations:
             x=points[first],
             y=mean,
             counts=np.bincount(group).astype(float),
-            variance=sd.min() ** 2 / total if known else None,
+            variance=sd.min() ** 2 / total if stated else None,
             scatter=float(deviation @ deviation),
         )
 

@@ -51,12 +51,12 @@ def place(series: Series, x: Array, labels: list[str] | None) -> Placement:
                 checks += [_unmoved(old, joined[0]), *_stepping(series, joined[0])]
             continue
         restarted |= old is not None
-        own, rows[at] = distinct_rows(x[at]) if series.ordered else (x[at], np.arange(at.sum()))
-        _require_start(series, own)
+        fresh, rows[at] = distinct_rows(x[at]) if series.ordered else (x[at], np.arange(at.sum()))
+        _require_start(series, fresh)
         homes[at] = len(experiments)
-        experiments.append(own)
-        checks += _stepping(series, own)
-    sizes = [len(own) for own in experiments]
+        experiments.append(fresh)
+        checks += _stepping(series, fresh)
+    sizes = [len(experiment) for experiment in experiments]
     whole = series if sum(sizes) == len(series.x) else _with_experiments(series, experiments)
     points = whole.points[(np.cumsum(sizes) - sizes)[homes] + rows]
     return Placement(whole, points, checks, restarted)
@@ -64,24 +64,24 @@ def place(series: Series, x: Array, labels: list[str] | None) -> Placement:
 
 def _constants(series: Series) -> Mask:
     """Which inputs stay the same throughout each experiment."""
-    return np.asarray(np.all([np.ptp(own, axis=0) == 0 for own in series.experiments], axis=0))
+    return np.asarray(np.all([np.ptp(rows, axis=0) == 0 for rows in series.experiments], axis=0))
 
 
 def _groups(series: Series, x: Array, labels: list[str] | None) -> Indices:
     """Each point's experiment. New ones are numbered after those that were measured."""
-    known: list[Any] = list(series.labels)
-    if labels is None or not known:
-        if len(known) <= 1:
+    measured: list[Any] = list(series.labels)
+    if labels is None or not measured:
+        if len(measured) <= 1:
             return np.zeros(len(x), np.intp)
         constant = _constants(series)
-        known = [tuple(own[0, constant]) for own in series.experiments]
-        if len(set(known)) < len(known):
+        measured = [tuple(rows[0, constant]) for rows in series.experiments]
+        if len(set(measured)) < len(measured):
             raise InputError(
                 f"The inputs do not tell which experiment a point belongs to. Give a table with "
                 f"the column {series.name!r}: {', '.join(series.labels[:8])}, or a new label."
             )
     keys = labels if labels is not None else list(map(tuple, x[:, constant]))
-    numbers = {key: number for number, key in enumerate(dict.fromkeys([*known, *keys]))}
+    numbers = {key: number for number, key in enumerate(dict.fromkeys([*measured, *keys]))}
     return np.array([numbers[key] for key in keys])
 
 
@@ -131,10 +131,10 @@ def _require_start(series: Series, x: Array) -> None:
     if (clock := series.clock) is None:
         # An input that only ever rises or falls is a grid, and no forcing.
         steps = np.diff(series.experiments[0], axis=0).T
-        if len(x) < 2 or any(own.any() and not own.min() < 0 < own.max() for own in steps):
+        if len(x) < 2 or any(step.any() and not step.min() < 0 < step.max() for step in steps):
             raise InputError(f"{_UNKNOWN} {_WHOLE}.")
         return
-    latest, name = max(own[0, clock] for own in series.experiments), series.inputs.names[clock]
+    latest, name = max(rows[0, clock] for rows in series.experiments), series.inputs.names[clock]
     if x[0, clock] > latest or np.any(np.diff(x[:, clock]) <= 0):
         raise InputError(f"{_UNKNOWN} {_WHOLE}, with {name} rising from {latest:g}.")
 
@@ -153,7 +153,7 @@ def _stepping(series: Series, x: Array) -> list[Check]:
     """A simulator may count rows and not time. Then new rows must keep the series' step."""
     if (clock := series.clock) is None or len(x) < 2:
         return []
-    usual = np.concatenate([np.diff(own[:, clock]) for own in series.experiments])
+    usual = np.concatenate([np.diff(rows[:, clock]) for rows in series.experiments])
     steps, least, most = np.diff(x[:, clock]), usual.min(initial=np.inf), usual.max(initial=0)
     if np.all((0.999 * least <= steps) & (steps <= 1.001 * most)):
         return []
@@ -168,7 +168,7 @@ def _stepping(series: Series, x: Array) -> list[Check]:
 
 def _with_experiments(series: Series, experiments: list[Array]) -> Series:
     x, count = np.vstack(experiments), len(series.experiments)
-    group = np.repeat(np.arange(len(experiments)), [len(own) for own in experiments])
+    group = np.repeat(np.arange(len(experiments)), [len(rows) for rows in experiments])
     if series.clock is not None:
         points = x[:, [series.clock]]
     elif series.axes.names == series.inputs.names:

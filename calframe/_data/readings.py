@@ -52,17 +52,17 @@ class Measurements:
     notes: Sequence[tuple[str, str]] = ()
     duplicates: Sequence[int] = ()
 
-    def noise_data(self, own: Readings) -> NoiseData:
+    def noise_data(self, response: Readings) -> NoiseData:
         table, inputs = self.table, self.series.inputs if self.series else self.inputs
         columns = dict(zip(inputs.names, table.x.T, strict=True)) | dict(table.columns)
         return NoiseData(
-            y=own.y,
-            sd=known_sd(own.noise),
-            columns={name: column[own.rows] for name, column in columns.items()},
-            group=table.group[own.rows],
-            row=table.places[own.rows] - 1,
+            y=response.y,
+            sd=known_sd(response.noise),
+            columns={name: column[response.rows] for name, column in columns.items()},
+            group=table.group[response.rows],
+            row=table.places[response.rows] - 1,
             total=table.total,
-            source=self.source + f", response {own.name!r}" * (len(self.readings) > 1),
+            source=self.source + f", response {response.name!r}" * (len(self.readings) > 1),
         )
 
     def as_series(self, ordered: bool) -> "Measurements":
@@ -80,10 +80,12 @@ class Measurements:
                 "leave the row out with `where`."
             )
         readings = []
-        for own in self.readings:
-            x = series.points[places[own.rows]]
+        for response in self.readings:
+            x = series.points[places[response.rows]]
             readings.append(
-                replace(own, x=x).take(np.lexsort((own.noise.variance, own.y, *x.T[::-1])))
+                replace(response, x=x).take(
+                    np.lexsort((response.noise.variance, response.y, *x.T[::-1]))
+                )
             )
         lacking = np.isnan(table.x).any(axis=1) | table.incomplete
         dropped = table.places[lacking].tolist()

@@ -56,18 +56,18 @@ def learn_noise(x: Array, y: Array, where: str) -> Noise:
         )
     df = (counts - 1.0) * seen
     pooled = squares.sum() / df.sum()
-    own = squares / pooled / np.maximum(df, 1)
-    trend, trend_variance = _trend(x[np.unique(group, return_index=True)[1]], own, df)
+    relative = squares / pooled / np.maximum(df, 1)
+    trend, trend_variance = _trend(x[np.unique(group, return_index=True)[1]], relative, df)
 
     half, prior_df = df[seen] / 2, _MOST_PRIOR_DF
-    misses = np.log(own[seen]) - trend[seen] - digamma(half) + np.log(half)
+    misses = np.log(relative[seen]) - trend[seen] - digamma(half) + np.log(half)
     if (excess := np.mean(misses**2 - polygamma(1, half))) > polygamma(1, prior_df / 2):
         root = brentq(lambda h: polygamma(1, h) - excess, 1e-3, prior_df / 2)
         prior_df = max(2 * root, _LEAST_PRIOR_DF)
     share = prior_df / (prior_df + df)
     log_variance = share**2 * trend_variance + 2 / (prior_df + df)
     # The last factor turns the median of a log-normal estimate into its mean.
-    variance = pooled * (share * np.exp(trend) + (1 - share) * own) * np.exp(log_variance / 2)
+    variance = pooled * (share * np.exp(trend) + (1 - share) * relative) * np.exp(log_variance / 2)
     # The least noisy settings weigh most, so their uncertainty sets the degrees of freedom.
     left = 2 / np.average(log_variance, weights=counts / variance)
     left = float(np.clip(left, min(2, df.sum()), df.sum()))

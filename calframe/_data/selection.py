@@ -64,7 +64,7 @@ def _equal(cells: NDArray[Any], value: Any, name: str) -> Mask:
     if (exact := cells == text).any():
         return np.asarray(exact)
     words = _TRUTHS[value] if isinstance(value, bool) else (level_key(text),)
-    return np.isin(cells, [own for own in np.unique(cells) if level_key(own) in words])
+    return np.isin(cells, [cell for cell in np.unique(cells) if level_key(cell) in words])
 
 
 def _like(cells: NDArray[Any], value: Any, name: str) -> Any:

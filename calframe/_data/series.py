@@ -106,7 +106,9 @@ class Series:
         """The series of a `table`, and the place in them of each of its rows."""
         x, group, places = table.arranged(ordered)
         ordered = ordered or np.array_equal(x, table.arranged(True)[0])
-        inputs = Space([_holding(v, own) for v, own in zip(inputs.variables, x.T, strict=True)])
+        inputs = Space(
+            [_holding(v, column) for v, column in zip(inputs.variables, x.T, strict=True)]
+        )
         within = np.diff(group) == 0
         rising = [
             j
@@ -127,8 +129,10 @@ class Series:
             kinds = {"labels": table.labels, "one_hot": len(levels) > 2}
             axes.append(Variable(table.name, 0, levels[-1], levels, **kinds))  # type: ignore[arg-type]
             points = np.column_stack([points, group])
-        own = table.name, table.labels, clock, along, ordered
-        return cls(inputs, Space(axes), x, points, group, *own), places
+        series = cls(
+            inputs, Space(axes), x, points, group, table.name, table.labels, clock, along, ordered
+        )
+        return series, places
 
     @property
     def experiments(self) -> list[Array]:
@@ -181,12 +185,12 @@ def row_numbers(group: Indices) -> Array:
     return (np.arange(len(group)) - np.searchsorted(group, group) + 1)[:, None].astype(float)
 
 
-def find_rows(known: Array, wanted: Array) -> Indices:
-    """For each row of `wanted`, the place of an equal row in `known`; -1 if there is none."""
-    distinct, codes = distinct_rows(np.vstack([known, wanted]))
+def find_rows(table: Array, wanted: Array) -> Indices:
+    """For each row of `wanted`, the place of an equal row in `table`; -1 if there is none."""
+    distinct, codes = distinct_rows(np.vstack([table, wanted]))
     places = np.full(len(distinct), -1)
-    places[codes[: len(known)]] = np.arange(len(known))
-    return places[codes[len(known) :]]
+    places[codes[: len(table)]] = np.arange(len(table))
+    return places[codes[len(table) :]]
 
 
 def _holding(variable: Variable, column: Array) -> Variable:

@@ -52,8 +52,8 @@ class TimeAxis:
 
 
 def _text(time: Any) -> str:
-    own = time.astype(f"{time.dtype.kind}8[us]").item()
-    return str(own).removesuffix(" 00:00:00")
+    moment = time.astype(f"{time.dtype.kind}8[us]").item()
+    return str(moment).removesuffix(" 00:00:00")
 
 
 def time_axis(name: str, entry: object, times: NDArray[Any] | None) -> TimeAxis | None:

@@ -29,16 +29,16 @@ class NamedArrays(ABC):
     def _columns(self, indices: Sequence[int]) -> list[Column]:
         """The columns at these places in `_names`."""
 
-    def header(self, known: Sequence[str]) -> list[str]:
+    def header(self, expected: Sequence[str]) -> list[str]:
         return self._names
 
     def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         matches = match_names(names, [name.strip() for name in self._names])
         check_matches(str(self._path), matches, self._names)
         with self._reading():
-            found = self._columns([index for (index,) in matches.values()])
-        columns = dict(zip(matches, found, strict=True))
-        length = len(found[0])
+            loaded = self._columns([index for (index,) in matches.values()])
+        columns = dict(zip(matches, loaded, strict=True))
+        length = len(loaded[0])
         for name, column in columns.items():
             if len(column) != length:
                 raise InputError(
@@ -96,7 +96,7 @@ class ParquetTable(NamedArrays):
             )
             self._names = list(self._file.schema_arrow.names)
 
-    def header(self, known: Sequence[str]) -> list[str]:
+    def header(self, expected: Sequence[str]) -> list[str]:
         # pandas stores an index that has no name under this one.
         return [name for name in self._names if not name.startswith("__index_level_")]
 

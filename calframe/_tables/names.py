@@ -58,9 +58,9 @@ def shortened(text: str, length: int = 60) -> str:
     return text if len(text) <= length else f"{text[:length]}…"
 
 
-def _unknown(what: str, name: str, known: Sequence[str]) -> str:
-    message = str(unknown(what, name, known))
-    return message if len(known) <= _MOST_LISTED else shortened(message, 600)
+def _unknown(what: str, name: str, choices: Sequence[str]) -> str:
+    message = str(unknown(what, name, choices))
+    return message if len(choices) <= _MOST_LISTED else shortened(message, 600)
 
 
 class TextLevels:

@@ -25,8 +25,8 @@ from calframe._tables.text_table import TextTable
 class Table(Protocol):
     """What each format provides."""
 
-    def header(self, known: Sequence[str]) -> list[str]:
-        """The cells of the header that holds the most of `known`."""
+    def header(self, expected: Sequence[str]) -> list[str]:
+        """The cells of the header that holds the most of the `expected` names."""
 
     def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         """The columns `names`, of which those in `levels` hold text."""
@@ -173,8 +173,8 @@ class _Cleaned:
     table: Table
     reading: Reading
 
-    def header(self, known: Sequence[str]) -> list[str]:
-        return self.table.header(known)
+    def header(self, expected: Sequence[str]) -> list[str]:
+        return self.table.header(expected)
 
     def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         return self.reading.without_missing(self.table.cells(names, levels))

@@ -9,6 +9,8 @@ import numpy as np
 from calframe._base.errors import InputError
 from calframe._tables.cells import Cell, Cells, Column
 
+_LARGEST_SINGLE = float(np.finfo(np.float32).max)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
@@ -29,7 +31,7 @@ class Reading:
                 row is None or (isinstance(row, int | np.integer) and row > 0) for row in rows
             ):
                 raise InputError(f"`{key}` counts the file's lines from 1, so {rows} cannot be.")
-        if not all(isinstance(own, str | int | float) for own in _listed(self.missing)):
+        if not all(isinstance(code, str | int | float) for code in _listed(self.missing)):
             raise InputError(f"`missing` must list numbers or texts, not {self.missing!r}.")
 
     @classmethod
@@ -54,9 +56,9 @@ class Reading:
         """`cells`, with those emptied that `missing` lists."""
         if not (given := _listed(self.missing)):
             return cells
-        texts = {str(own).strip().casefold() for own in given}
-        numbers = {value for own in texts if (value := _value(own)) is not None}
-        numbers |= {float(np.float32(own)) for own in numbers if abs(own) < 3e38}
+        texts = {str(code).strip().casefold() for code in given}
+        numbers = {value for text in texts if (value := _value(text)) is not None}
+        numbers |= {float(np.float32(code)) for code in numbers if abs(code) < _LARGEST_SINGLE}
 
         def emptied(column: Column) -> Column:
             if isinstance(column, np.ndarray):
@@ -64,7 +66,7 @@ class Reading:
             gone = {c for c in set(column) if str(c).casefold() in texts or _value(c) in numbers}
             return ["" if cell in gone else cell for cell in column] if gone else column
 
-        return replace(cells, columns={k: emptied(own) for k, own in cells.columns.items()})
+        return replace(cells, columns={k: emptied(column) for k, column in cells.columns.items()})
 
 
 def _listed(value: Any) -> Sequence[Any]:

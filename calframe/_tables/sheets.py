@@ -52,7 +52,9 @@ class XlsxSheets:
                 if name.endswith((".xml", ".rels")):
                     self._inspect(name, unpacked(archive, name))
             self._values = self._load(data_only=True)
-        self.names = {own.title: own.sheet_state == "visible" for own in self._values.worksheets}
+        self.names = {
+            sheet.title: sheet.sheet_state == "visible" for sheet in self._values.worksheets
+        }
 
     def _inspect(self, name: str, content: bytes) -> None:
         if b"<!ENTITY" in content:
@@ -100,9 +102,9 @@ class OtherSheets:
         with reading_workbook(path):
             self._book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         self.names = {
-            own.name: own.visible == calamine.SheetVisibleEnum.Visible
-            for own in self._book.sheets_metadata
-            if own.typ == calamine.SheetTypeEnum.WorkSheet
+            sheet.name: sheet.visible == calamine.SheetVisibleEnum.Visible
+            for sheet in self._book.sheets_metadata
+            if sheet.typ == calamine.SheetTypeEnum.WorkSheet
         }
 
     def rows(self, name: str) -> Iterator[list[Cell]]:

@@ -33,9 +33,9 @@ def summary_rows(
         if not (index in wanted and levels.get(wanted[index])):
             column = flat[index::width]
             if not is_number(column[-1].strip()) or not is_number(column[0].strip()):
-                found = {cell for cell in set(column) if _LABEL.match(cell)}
+                labels = {cell for cell in set(column) if _LABEL.match(cell)}
                 labelled |= (
-                    {row for row, cell in enumerate(column) if cell in found} if found else set()
+                    {row for row, cell in enumerate(column) if cell in labels} if labels else set()
                 )
     unlabelled = (
         count > 5
@@ -54,20 +54,21 @@ def summary_rows(
             and np.all(np.abs(totals) > 2 * np.nanmax(np.abs(table[:-1]), axis=0))
         )
     plain = np.array([row not in labelled for row in range(count)])
-    found_rows, start, end = [], 0, 0
+    summaries, start, end = [], 0, 0
     for row in sorted(labelled):
         if row and plain[row - 1]:
             start, end = next((r + 1 for r in range(row - 1, -1, -1) if not plain[r]), 0), row
         cells = [flat[row * width + index] for index in numeric]
         if any(_sums_up(table[row], cells, rows) for rows in (table[start:end], table[plain])):
-            found_rows.append(row)
-    return found_rows
+            summaries.append(row)
+    return summaries
 
 
 def _may_be_total(columns: list[Sequence[str]]) -> bool:
     """A cheap look at the last few rows, which spares converting them all."""
     return all(
-        abs(_number(own[-1])) > 2 * max(abs(_number(c)) for c in own[-3:-1]) for own in columns
+        abs(_number(column[-1])) > 2 * max(abs(_number(c)) for c in column[-3:-1])
+        for column in columns
     )
 
 
@@ -83,9 +84,16 @@ def _sums_up(values: Array, cells: list[str], rows: Array) -> bool:
     given = np.isfinite(values) & (np.isfinite(rows).sum(axis=0) > 1)
     if not given.any():
         return False
-    own = np.ma.masked_invalid(rows[:, given])
-    sd, n = own.std(axis=0, ddof=1), own.count(axis=0)
-    statistics = [own.sum(0), own.mean(0), np.ma.median(own, 0), own.min(0), own.max(0), own.std(0)]
+    above = np.ma.masked_invalid(rows[:, given])
+    sd, n = above.std(axis=0, ddof=1), above.count(axis=0)
+    statistics = [
+        above.sum(0),
+        above.mean(0),
+        np.ma.median(above, 0),
+        above.min(0),
+        above.max(0),
+        above.std(0),
+    ]
     statistics += [sd, sd**2, sd / np.sqrt(n), n]
     decimals = np.array([len(re.sub(r"^[^.,]*[.,]?|[eE].*", "", cell.strip())) for cell in cells])
     slack = 10.0 ** -decimals[given] + 0.005 * np.abs(values[given])

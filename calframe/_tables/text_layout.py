@@ -46,7 +46,7 @@ class Header:
     columns: dict[str, list[int]]
 
     @property
-    def found(self) -> int:
+    def matched(self) -> int:
         """How many of the wanted names it holds."""
         return sum(map(bool, self.columns.values()))
 
@@ -68,8 +68,8 @@ def best_header(
         for reading in readings
         for header in _candidates(top, reading, separator, names)
     ]
-    most = max((header.found for header in candidates), default=0)
-    best = (header for header in candidates if header.found == most)
+    most = max((header.matched for header in candidates), default=0)
+    best = (header for header in candidates if header.matched == most)
     return max(best, key=lambda header: _rank(header, lines, levels), default=None)
 
 

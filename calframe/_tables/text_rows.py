@@ -37,8 +37,8 @@ def data_columns(
 ) -> Cells:
     """The cells of each wanted column, in the rows of values under `header`."""
     width, notes, lines = len(header.cells), list[str](), _without_repeats(lines, header)
-    found = _regular_rows(lines, header, levels)
-    numbers, flat = found or _any_rows(source, lines, header, levels, notes)
+    regular = _regular_rows(lines, header, levels)
+    numbers, flat = regular or _any_rows(source, lines, header, levels, notes)
     for index in reversed(summaries := summary_rows(flat, width, header, levels)):
         del flat[index * width : (index + 1) * width]
     if left_out := [numbers.pop(index) for index in reversed(summaries)][::-1]:
@@ -58,8 +58,8 @@ def data_columns(
 
 def _without_repeats(lines: Sequence[str], header: Header) -> Sequence[str]:
     """Where files were joined, the header stands again, with its titles and its units."""
-    own = header.end - 1
-    if lines[own] not in lines[header.end :]:
+    original = header.end - 1
+    if lines[original] not in lines[header.end :]:
         return lines
     kept = list(lines)
 
@@ -67,15 +67,18 @@ def _without_repeats(lines: Sequence[str], header: Header) -> Sequence[str]:
         first = re.split(r"[\t;,|]|\s\s|: ", line.strip())[0]
         return "" if is_number(first.split(" ")[0]) else first
 
-    for at in [i for i in range(header.end, len(lines)) if lines[i] == lines[own]]:
+    for at in [i for i in range(header.end, len(lines)) if lines[i] == lines[original]]:
         kept[at] = ""
-        for up in range(1, own + 1):
-            if lines[at - up].strip() and not label(lines[own - up]) == label(lines[at - up]) != "":
+        for up in range(1, original + 1):
+            if (
+                lines[at - up].strip()
+                and not label(lines[original - up]) == label(lines[at - up]) != ""
+            ):
                 break
             kept[at - up] = ""
         for down in range(1, min(MOST_UNIT_ROWS, len(lines) - at - 1) + 1):
             units = next(split_rows([lines[at + down]], header.separator, strict=False))[0].cells
-            if lines[at + down] != lines[own + down] or any(map(is_number, units)):
+            if lines[at + down] != lines[original + down] or any(map(is_number, units)):
                 break
             kept[at + down] = ""
     return kept

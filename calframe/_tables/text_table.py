@@ -42,13 +42,13 @@ class TextTable:
             raise InputError(f"{error} Save it as CSV or xlsx.") from None
         self._lines = reading.blanked(self._source, _in_common_form(text).split("\n"))
 
-    def header(self, known: Sequence[str]) -> list[str]:
-        found = locate_header(self._lines, known, {}, SEPARATORS, self._row)
-        return required(self._source, found, known).cells
+    def header(self, expected: Sequence[str]) -> list[str]:
+        header = locate_header(self._lines, expected, {}, SEPARATORS, self._row)
+        return required(self._source, header, expected).cells
 
     def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
-        found = locate_header(self._lines, names, levels, SEPARATORS, self._row)
-        return data_columns(self._source, self._lines, checked(self._source, found, names), levels)
+        header = locate_header(self._lines, names, levels, SEPARATORS, self._row)
+        return data_columns(self._source, self._lines, checked(self._source, header, names), levels)
 
 
 def _in_common_form(text: str) -> str:
@@ -82,7 +82,7 @@ def locate_header(
     if row is not None:
         return best_header(lines, names, levels, separators, row)
     named = best_header(lines, names, levels, separators) if names else None
-    if named and named.found:
+    if named and named.matched:
         return named
     guess = guess_header(lines, separators)
     return replace(guess, columns={name: [] for name in names}) if guess else named

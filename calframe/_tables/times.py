@@ -102,9 +102,9 @@ def parse_times(cells: Sequence[str], form: str | None) -> NDArray[Any]:
             f"does not fit {wanted}. Correct it, or give the input a `format`, such as "
             '"%d.%m.%y %H:%M" or "%M:%S".',
         )
-    for rival, own in others:
-        if len(own) == len(times) and own != times:
-            place = next(i for i, time in enumerate(own) if time != times[i])
+    for rival, rival_times in others:
+        if len(rival_times) == len(times) and rival_times != times:
+            place = next(i for i, time in enumerate(rival_times) if time != times[i])
             raise fault(
                 place,
                 "could have the day or the month first, and no other row tells. Give the input "
@@ -117,9 +117,9 @@ def parse_times(cells: Sequence[str], form: str | None) -> NDArray[Any]:
             f"is of another kind than {texts[0]!r}. Do not mix dates and durations, or times with "
             "and without a zone.",
         )
-    known = dict(zip(texts, map(_in_utc, times), strict=True))
+    by_text = dict(zip(texts, map(_in_utc, times), strict=True))
     kind = "m8[us]" if times and isinstance(times[0], timedelta) else "M8[us]"
-    return np.array([known.get(cell) for cell in cells], dtype=kind)
+    return np.array([by_text.get(cell) for cell in cells], dtype=kind)
 
 
 def _in_utc(time: Time) -> Time:

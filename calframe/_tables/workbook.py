@@ -37,9 +37,9 @@ class Workbook:
         self._path, self._sheets, self._reading = path, sheets, reading
         self._choices = self._select(reading.sheet)
 
-    def header(self, known: Sequence[str]) -> list[str]:
-        sheet = self._find(known, {})
-        return required(self._source(sheet.name), sheet.header, known).cells
+    def header(self, expected: Sequence[str]) -> list[str]:
+        sheet = self._find(expected, {})
+        return required(self._source(sheet.name), sheet.header, expected).cells
 
     def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         sheet = self._find(names, levels)
@@ -50,15 +50,15 @@ class Workbook:
         # Notes beside the table are in columns of their own, and shift nothing.
         width = max(map(len, sheet.grid))
         header = replace(header, cells=header.cells + [""] * (width - len(header.cells)))
-        found = data_columns(source, sheet.lines, header, levels)
+        body = data_columns(source, sheet.lines, header, levels)
         columns: dict[str, Column] = {}
         for name, (index,) in header.columns.items():
-            stored = (sheet.grid[row - 1][index] for row in found.rows)
+            stored = (sheet.grid[row - 1][index] for row in body.rows)
             columns[name] = [
                 text if isinstance(cell, str) else cell
-                for cell, text in zip(stored, found.columns[name], strict=True)
+                for cell, text in zip(stored, body.columns[name], strict=True)
             ]
-        return replace(found, columns=columns, point_in_doubt=True)
+        return replace(body, columns=columns, point_in_doubt=True)
 
     def _source(self, sheet: str) -> str:
         return f"{self._path}, sheet {sheet!r}"
@@ -74,8 +74,8 @@ class Workbook:
         by_number = [name for number, name in enumerate(names, 1) if str(number) == text]
         if sheet in names:
             return [str(sheet)]
-        if found := (by_name or by_number) if isinstance(sheet, str) else (by_number or by_name):
-            return found
+        if chosen := (by_name or by_number) if isinstance(sheet, str) else (by_number or by_name):
+            return chosen
         raise InputError(f"{self._path}: {unknown('sheet', sheet, names)}")
 
     def _find(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> _Worksheet:
@@ -90,8 +90,8 @@ class Workbook:
             if sheet.header is None:
                 return -1, False
             below = sheet.grid[sheet.header.end :]
-            if sheet.header.found:
-                return sheet.header.found, any(cell != "" for row in below for cell in row)
+            if sheet.header.matched:
+                return sheet.header.matched, any(cell != "" for row in below for cell in row)
             return 0, any(is_number(as_text(cell)) for row in below for cell in row)
 
         most = max(map(merit, sheets))

@@ -211,7 +211,7 @@ def _model_text(roles: Survey, offset: str, terms: list[_Term]) -> str:
     inputs, parts = [], [offset]
     for index, term in enumerate(terms):
         places = [f"{i} is {text!r}" for i, text in enumerate(roles.levels.get(term.column, ()))]
-        notes = [f"the column {term.column!r}"] * (term.column != term.variable) + places
+        notes = places if term.column == term.variable else [f"the column {term.column!r}", *places]
         comment = f"  # {', '.join(notes)}" if notes else ""
         inputs.append(f"    {term.variable} = x[:, {index}]{comment}")
         shift = f"{'-' if term.centre > 0 else '+'} {_value(abs(term.centre))}"

@@ -10,7 +10,15 @@ from numpy.typing import NDArray
 
 from calframe._base.arrays import Indices
 from calframe._data.selection import select
-from calframe._tables.cells import Cells, Column, as_text, is_missing, is_number, to_numbers
+from calframe._tables.cells import (
+    Cells,
+    Column,
+    as_labels,
+    as_text,
+    is_missing,
+    is_number,
+    to_numbers,
+)
 from calframe._tables.names import TextLevels
 from calframe._tables.reader import open_table, within_memory
 from calframe._tables.reading import Reading
@@ -66,7 +74,7 @@ def read_rows(
     numeric = {name: cells.columns[name] for name in names if name not in values}
     with within_memory(path):
         values |= to_numbers(replace(cells, columns=numeric), listed, decimal)
-    labels = [text * (not is_missing(text)) for text in _texts(cells, group)] if group else None
+    labels = as_labels(cells.columns[group]) if group else None
     return FileColumns(values, labels, kept + 1, total, cells.notes)
 
 

@@ -15,6 +15,10 @@ from calframe._base.errors import InputError
 from calframe._base.options import build
 from calframe._data.variables import Space, Variable
 
+_OPEN_SIDE = " With an open side, give `initial` or a prior, to say where to look."
+# Chosen: a prior with less than this inside the bounds is taken to have nothing there.
+_LEAST_PRIOR_MASS = 1e-12
+
 
 @dataclass(frozen=True, kw_only=True)
 class _VariableKeys:
@@ -92,10 +96,10 @@ def _bounds(
             return low, high
     placed = may_open and seen is None and (keys.initial is not None or keys.prior is not None)
     if not placed and keys.bounds is None and seen is None:
-        more = "; or initial, a prior or value" * may_open
+        more = "; or initial, a prior or value" if may_open else ""
         raise InputError(f"{where} needs bounds: [low, high], or levels{more}.")
     if not placed and not (math.isfinite(low) and math.isfinite(high)):
-        more = " With an open side, give `initial` or a prior, to say where to look." * may_open
+        more = _OPEN_SIDE if may_open else ""
         raise InputError(f"{where}.bounds must be finite, not [{low:g}, {high:g}].{more}")
     if log and (low < 0 or (low == 0 and not placed)):
         what = "lower bound" if keys.bounds else "least value"
@@ -103,11 +107,13 @@ def _bounds(
             f"{where} has scale: log, so its {what} must be above 0, not {low:g}. "
             "Raise it, leave out such rows, or use the linear scale."
         )
-    if keys.integer:
-        if np.ceil(low) > np.floor(high):
-            raise InputError(f"{where}.bounds [{low:g}, {high:g}] hold no integer. Widen them.")
-        return max(float(np.ceil(low)), 1.0 if log else -math.inf), float(np.floor(high))
-    return low, high
+    return _whole_bounds(low, high, log, where) if keys.integer else (low, high)
+
+
+def _whole_bounds(low: float, high: float, log: bool, where: str) -> tuple[float, float]:
+    if np.ceil(low) > np.floor(high):
+        raise InputError(f"{where}.bounds [{low:g}, {high:g}] hold no integer. Widen them.")
+    return max(float(np.ceil(low)), 1.0 if log else -math.inf), float(np.floor(high))
 
 
 def _fixed(variable: Variable, value: float | str | None, where: str) -> Variable:
@@ -170,7 +176,10 @@ def _with_levels(section: str, name: str, keys: Any) -> Variable:
 
 def _prior(given: object, where: str, low: float, high: float) -> Any:
     prior = distribution(given, where)
-    if not max(prior.cdf(high) - prior.cdf(low), prior.sf(low) - prior.sf(high)) > 1e-12:
+    if (
+        not max(prior.cdf(high) - prior.cdf(low), prior.sf(low) - prior.sf(high))
+        > _LEAST_PRIOR_MASS
+    ):
         middle = ", ".join(f"{value:.4g}" for value in prior.ppf([0.025, 0.975]))
         raise InputError(
             f"{where} has no mass inside the bounds [{low:g}, {high:g}]: 95% of it lies in "

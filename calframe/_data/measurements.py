@@ -26,12 +26,14 @@ from calframe._data.given import Data
 from calframe._data.noise import row_noise
 from calframe._data.noise_model import NoiseModel, NormalNoise
 from calframe._data.placeholders import placeholders
-from calframe._data.readings import Measurements, Readings
+from calframe._data.readings import Measurements, Readings, response_source
 from calframe._data.series import DataRows
 from calframe._data.times import TimeAxis, time_axis
 from calframe._data.variables import Space
 
 NOISE_WORDS = ("estimate", "replicates")
+# Chosen: the share of an input's range by which rounding may carry a value past a bound.
+_BOUND_SLACK = 1e-9
 
 
 def response_columns(data: Data, no_inputs: bool) -> tuple[tuple[str, ...], Array]:
@@ -190,8 +192,8 @@ def _check_inside(inputs: Space, x: Array, used: Mask, source: str, places: Indi
         if variable.levels:
             bad, allowed = ~np.isin(column, variable.levels), f"levels {list(variable.levels)}"
         else:
-            slack = 1e-9 * (variable.high - variable.low)
-            below = 1e-9 * variable.low if variable.log else slack
+            slack = _BOUND_SLACK * (variable.high - variable.low)
+            below = _BOUND_SLACK * variable.low if variable.log else slack
             bad = (column < variable.low - below) | (column > variable.high + slack)
             allowed = f"bounds [{variable.low:g}, {variable.high:g}]"
         if (bad & used).any():
@@ -235,7 +237,7 @@ def measurements(
         for column, sd in zip(y.T, noises, strict=True)
     ]
     places = np.arange(1, len(y) + 1) if data.places is None else data.places
-    sources = [data.source + f", response {name!r}" * (len(responses) > 1) for name in responses]
+    sources = [response_source(data.source, name, len(responses)) for name in responses]
     complete = np.array([_complete(*pair, places) for pair in zip(wholes, sources, strict=True)])
     used = complete.any(axis=0)
     seen = zip(entries.items(), x[used].T, strict=True)

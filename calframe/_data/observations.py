@@ -13,7 +13,7 @@ from calframe._base.arrays import Array, Indices, as_points
 from calframe._base.errors import InputError
 from calframe._data.noise import Noise
 
-# Points closer than this share of every input's range are one point to any kernel.
+# Chosen: points closer than this share of every input's range are one point to any kernel.
 _SAME_POINT = 1e-9
 # Exact responses at one point may differ by this share of the largest (float32 rounding).
 _SAME_VALUE = 1e-6

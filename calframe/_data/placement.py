@@ -13,6 +13,8 @@ from calframe._data.series import Series, find_rows, row_numbers
 
 _UNKNOWN = "The simulator's rows depend on each other, and these are not of a measured series."
 _WHOLE = "Give the whole series from its first row"
+# Chosen: the share by which a new step may differ from those of the series.
+_STEP_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +103,11 @@ def _joined(series: Series, old: Array, x: Array) -> tuple[Array, Indices] | Non
             name = series.inputs.names[j]
             raise InputError(f"{_UNKNOWN} {_WHOLE}, with {name} rising from {latest:g}.")
         return both, find_rows(both, x)
+    return _among_counted_rows(old, x)
+
+
+def _among_counted_rows(old: Array, x: Array) -> tuple[Array, Indices] | None:
+    """As `_joined`, for a series whose only coordinate is the row's number."""
     if len(x) > 1 and np.array_equal(x[: len(old)], old[: len(x)]):
         return max(old, x, key=len), np.arange(len(x))
     if (rows := find_rows(old, x)).min() < 0:
@@ -155,7 +162,7 @@ def _stepping(series: Series, x: Array) -> list[Check]:
         return []
     usual = np.concatenate([np.diff(rows[:, clock]) for rows in series.experiments])
     steps, least, most = np.diff(x[:, clock]), usual.min(initial=np.inf), usual.max(initial=0)
-    if np.all((0.999 * least <= steps) & (steps <= 1.001 * most)):
+    if np.all(((1 - _STEP_TOLERANCE) * least <= steps) & (steps <= (1 + _STEP_TOLERANCE) * most)):
         return []
     finer = np.repeat(x, 2, axis=0)[:-1]
     finer[1::2] = np.where(series.inputs.continuous, (x[:-1] + x[1:]) / 2, x[:-1])

@@ -12,7 +12,9 @@ from scipy.spatial import ConvexHull
 from calframe._base.arrays import Array
 from calframe._data.curves import grid_points
 
+# Chosen: beyond this many dimensions a product rule has too few nodes on each axis.
 _GAUSS_DIMENSIONS = 4
+# Chosen: the order of each panel of a composite rule.
 _PANEL = 16
 
 

@@ -13,6 +13,11 @@ from calframe._data.series import DataRows, Series
 from calframe._data.variables import Space
 
 
+def response_source(source: str, name: str, responses: int) -> str:
+    """Where the values of a response come from, for messages."""
+    return f"{source}, response {name!r}" if responses > 1 else source
+
+
 @dataclass(frozen=True, eq=False)
 class Readings:
     """One response's complete rows, sorted, and their places among the `DataRows`."""
@@ -62,7 +67,7 @@ class Measurements:
             group=table.group[response.rows],
             row=table.places[response.rows] - 1,
             total=table.total,
-            source=self.source + f", response {response.name!r}" * (len(self.readings) > 1),
+            source=response_source(self.source, response.name, len(self.readings)),
         )
 
     def as_series(self, ordered: bool) -> "Measurements":

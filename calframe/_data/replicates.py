@@ -11,10 +11,12 @@ from calframe._base.errors import InputError
 from calframe._data.noise import Noise, row_noise
 from calframe._data.observations import groups
 
-# The prior standard deviation of the log variance's slope and curvature across an input's range.
+# Chosen: the prior standard deviation of the log variance's slope and curvature over a range.
 _TREND_SD = 5.0
-# The least and most degrees of freedom that the trend counts for at a setting.
+# Chosen: the least and most degrees of freedom that the trend counts for at a setting.
 _LEAST_PRIOR_DF, _MOST_PRIOR_DF = 2.0, 1e4
+# Chosen: a sum of squares below this share of the largest square is rounding error.
+_LEAST_SCATTER = 1e-24
 
 
 def _trend(x: Array, variances: Array, df: Array) -> tuple[Array, Array]:
@@ -48,13 +50,13 @@ def learn_noise(x: Array, y: Array, where: str) -> Noise:
     counts = np.bincount(group)
     squares = np.bincount(group, (y - (np.bincount(group, y) / counts)[group]) ** 2)
     # Replicates that agree to the last digit say nothing of the noise's size.
-    seen = squares > 1e-24 * np.abs(y).max() ** 2
+    seen = squares > _LEAST_SCATTER * np.abs(y).max() ** 2
     if not seen.any():
         raise InputError(
             f"{where}: noise_sd is 'replicates', but no setting has two different measurements. "
             "Repeat some, or set noise_sd to 'estimate'."
         )
-    df = (counts - 1.0) * seen
+    df = np.where(seen, counts - 1.0, 0.0)
     pooled = squares.sum() / df.sum()
     relative = squares / pooled / np.maximum(df, 1)
     trend, trend_variance = _trend(x[np.unique(group, return_index=True)[1]], relative, df)

@@ -17,6 +17,8 @@ from calframe._data.observations import distinct_rows
 from calframe._data.variables import Space, Variable
 
 ROW = "row"
+# Chosen: with fewer rows than this to a curve, on average, the rows are scattered points.
+_ROWS_PER_CURVE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +125,7 @@ class Series:
             axes, along = list(inputs.variables), curves
         else:
             points = row_numbers(group)
-            axes = [Variable(ROW + "_" * (table.name == ROW), 1, max(points.max(), 2))]
+            axes = [Variable(f"{ROW}_" if table.name == ROW else ROW, 1, max(points.max(), 2))]
         if group.any():
             levels = tuple(map(float, range(len(table.labels))))
             kinds = {"labels": table.labels, "one_hot": len(levels) > 2}
@@ -206,4 +208,4 @@ def _along_curves(inputs: Space, x: Array) -> int | None:
         (len(distinct_rows(np.delete(x, j, 1))[0]), j) for j in np.flatnonzero(inputs.continuous)
     ]
     count, column = min(counts, default=(len(x), 0))
-    return int(column) if 3 * count <= len(x) else None
+    return int(column) if _ROWS_PER_CURVE * count <= len(x) else None

@@ -48,7 +48,7 @@ class TimeAxis:
         return _text(self.start + round(value * _SECONDS[self.unit] * 1e3) * 1000 * _MICROSECOND)
 
     def __str__(self) -> str:
-        return f"{self.unit}s" + f" since {self.origin}" * (self.origin is not None)
+        return f"{self.unit}s" if self.origin is None else f"{self.unit}s since {self.origin}"
 
 
 def _text(time: Any) -> str:

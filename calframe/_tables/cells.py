@@ -87,6 +87,11 @@ def as_text(cell: Cell) -> str:
     return "" if math.isnan(cell) else repr(float(cell)).removesuffix(".0")
 
 
+def as_labels(column: Column) -> list[str]:
+    """Each cell as text, with "" for a missing value."""
+    return ["" if is_missing(text) else text for text in map(as_text, column)]
+
+
 def to_numbers(
     cells: Cells, levels: Mapping[str, TextLevels], decimal: str | None
 ) -> dict[str, NDArray[np.float64]]:

@@ -10,6 +10,7 @@ from calframe._base.errors import InputError
 if TYPE_CHECKING:
     from zipfile import ZipFile
 
+# Chosen: far more than a calibration uses, and little enough to hold in memory.
 MAX_BYTES = 256 * 2**20
 SHRINK = "Keep only the rows and columns that the study needs."
 

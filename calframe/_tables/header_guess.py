@@ -21,6 +21,8 @@ from calframe._tables.text_layout import (
 )
 from calframe._tables.text_rows import COLUMN_FORMAT, has_row_names
 
+# Chosen: enough rows of values to judge the lowest header by.
+_ROWS_BELOW = 50
 _SYMBOL = (
     r"(?:[pnuµμmcdhkMG]?(?:m|s|g|N|Pa|J|W|V|A|K|Hz|[Ll]|mol|bar|Ω|[Oo]hm|eV|rad)|°?[CF]|deg ?[CF]?"
     r"|[Dd]eg ?[CF]|TS|RN|sec|min|hr?|in|ft|lbf?|[pk]si|rpm|ppm|(?:wt|at|vol)\.? ?%|[%°1])"
@@ -31,7 +33,7 @@ _UNIT = re.compile(rf"[(\[].*[)\]]|[-–—]+|{_SYMBOL}(?:[ */·.]{_SYMBOL})*")
 
 def guess_header(lines: Sequence[str], separators: Sequence[str] = SEPARATORS) -> Header | None:
     """The row of text above the columns of numbers, under the separator that explains most rows."""
-    top = lines[: MAX_HEADER_ROW + 50]
+    top = lines[: MAX_HEADER_ROW + _ROWS_BELOW]
     guesses = [guess for separator in in_use(separators, top) if (guess := _guess(top, separator))]
     return max(guesses, key=lambda guess: guess[0])[1] if guesses else None
 
@@ -119,17 +121,7 @@ def _above_numbers(
         # Names such as "error" also mark failed runs, but those follow the first row.
         return len(names) if row.line < body[0].line or any(map(could_be_unit, names)) else 0
 
-    units = {lower.line for upper, lower in pairwise(rows) if _is_units(lower, upper, comments)}
-    # Loggers put further rows, of formats or of statistics, between the units and the numbers.
-    for upper, lower in pairwise(rows):
-        further = upper.line in units and lower.line < body[0].line and lower.line == upper.line + 1
-        alike = len(lower.cells) == len(upper.cells) and not any(map(is_number, lower.cells))
-        formats = len(lower.cells) > 1 and all(map(COLUMN_FORMAT.fullmatch, lower.cells))
-        repeats = len(set(lower.cells)) < len(lower.cells)
-        if (further and alike and repeats) or (
-            formats and lower.line < body[0].line and upper.line not in comments
-        ):
-            units.add(lower.line)
+    units = _unit_lines(rows, body[0].line, comments)
     above = [row for row in rows if row.line < body[-1].line and row.line not in units]
     scores = {row.line: names_over_numbers(row) for row in above}
     most = max(scores.values(), default=0)
@@ -147,6 +139,22 @@ def _above_numbers(
             break
         best = rival
     return best
+
+
+def _unit_lines(rows: Sequence[Row], first_value: int, comments: set[int]) -> set[int]:
+    """The lines that hold units. The values start on the line `first_value`."""
+    units = {lower.line for upper, lower in pairwise(rows) if _is_units(lower, upper, comments)}
+    # Loggers put further rows, of formats or of statistics, between the units and the numbers.
+    for upper, lower in pairwise(rows):
+        if lower.line >= first_value:
+            break
+        further = upper.line in units and lower.line == upper.line + 1
+        alike = len(lower.cells) == len(upper.cells) and not any(map(is_number, lower.cells))
+        formats = len(lower.cells) > 1 and all(map(COLUMN_FORMAT.fullmatch, lower.cells))
+        repeats = len(set(lower.cells)) < len(lower.cells)
+        if (further and alike and repeats) or (formats and upper.line not in comments):
+            units.add(lower.line)
+    return units
 
 
 def _is_units(row: Row, above: Row, comments: set[int]) -> bool:

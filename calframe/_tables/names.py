@@ -8,7 +8,8 @@ from calframe._base.errors import InputError, unknown
 from calframe._tables.csv_writer import unguarded
 from calframe._tables.decoding import set_option
 
-_MOST_LISTED = 60
+# Chosen: with more names than this, a message is cut to the length that follows.
+_MOST_LISTED, _LONGEST_MESSAGE = 60, 600
 _IF_GARBLED = f" Garbled text? {set_option('encoding')} to the file's code page, such as cp1251."
 
 
@@ -60,7 +61,7 @@ def shortened(text: str, length: int = 60) -> str:
 
 def _unknown(what: str, name: str, choices: Sequence[str]) -> str:
     message = str(unknown(what, name, choices))
-    return message if len(choices) <= _MOST_LISTED else shortened(message, 600)
+    return message if len(choices) <= _MOST_LISTED else shortened(message, _LONGEST_MESSAGE)
 
 
 class TextLevels:
@@ -90,8 +91,10 @@ class TextLevels:
         """Why `cell` is not one of the levels."""
         if rivals := [repr(self._listed[index]) for index in self.matches(cell)]:
             return f"{cell!r} could be the level {' or '.join(rivals)}. Spell it as one of them."
-        garbled = not cell.isascii() and not "".join(self._listed).isascii()
-        return _unknown("level", shortened(cell), self._listed) + _IF_GARBLED * garbled
+        message = _unknown("level", shortened(cell), self._listed)
+        if cell.isascii() or "".join(self._listed).isascii():
+            return message
+        return message + _IF_GARBLED
 
 
 def level_key(text: str) -> str:

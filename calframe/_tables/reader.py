@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from calframe._base.errors import InputError
 from calframe._tables.array_tables import NumpyTable, ParquetTable
-from calframe._tables.cells import Cells, as_text, is_missing, to_numbers
+from calframe._tables.cells import Cells, as_labels, to_numbers
 from calframe._tables.decoding import SHRINK, check_expansion, read_bytes
 from calframe._tables.names import TextLevels
 from calframe._tables.reading import Reading
@@ -112,7 +112,7 @@ def read_labels(path: str | Path, name: str, **options: Any) -> list[str]:
         cells = open_table(Path(path), Reading(**options)).cells(
             [name], {name: TextLevels(name, ())}
         )
-        return [text * (not is_missing(text)) for text in map(as_text, cells.columns[name])]
+        return as_labels(cells.columns[name])
 
 
 def read_header(

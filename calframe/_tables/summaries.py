@@ -16,7 +16,12 @@ _LABEL = re.compile(
     r"|max(imum)?)[.: ]*(\(.*\))? *$",
     re.IGNORECASE,
 )
+# The limits below are chosen. With more such labels than this, they name settings.
 _MOST_TRIED = 200
+# The fewest rows in which a summary is looked for, with a label and without one.
+_FEWEST_LABELLED, _FEWEST_UNLABELLED = 4, 6
+# How far a total with no label, and a statistic with one, may be from the computed value.
+_TOTAL_TOLERANCE, _STATISTIC_TOLERANCE = 1e-4, 0.005
 
 
 def summary_rows(
@@ -29,7 +34,7 @@ def summary_rows(
     count, wanted = len(flat) // width, {index: name for name, (index,) in header.columns.items()}
     numeric = [index for index, name in wanted.items() if name not in levels or not levels[name]]
     labelled: set[int] = set()
-    for index in range(width if count > 3 else 0):
+    for index in range(width if count >= _FEWEST_LABELLED else 0):
         if not (index in wanted and levels.get(wanted[index])):
             column = flat[index::width]
             if not is_number(column[-1].strip()) or not is_number(column[0].strip()):
@@ -38,7 +43,7 @@ def summary_rows(
                     {row for row, cell in enumerate(column) if cell in labels} if labels else set()
                 )
     unlabelled = (
-        count > 5
+        count >= _FEWEST_UNLABELLED
         and len(numeric) > 1
         and not any(flat[-width + i].strip() for i in range(width) if i not in numeric)
     )
@@ -49,10 +54,10 @@ def summary_rows(
     table = np.array([[_number(cell) for cell in flat[index::width]] for index in numeric]).T
     if not labelled:
         totals = np.nansum(table[:-1], axis=0)
-        return [count - 1] * bool(
-            np.allclose(table[-1], totals, rtol=1e-4, atol=0)
-            and np.all(np.abs(totals) > 2 * np.nanmax(np.abs(table[:-1]), axis=0))
-        )
+        adds_up = np.allclose(table[-1], totals, rtol=_TOTAL_TOLERANCE, atol=0)
+        if adds_up and np.all(np.abs(totals) > 2 * np.nanmax(np.abs(table[:-1]), axis=0)):
+            return [count - 1]
+        return []
     plain = np.array([row not in labelled for row in range(count)])
     summaries, start, end = [], 0, 0
     for row in sorted(labelled):
@@ -96,5 +101,5 @@ def _sums_up(values: Array, cells: list[str], rows: Array) -> bool:
     ]
     statistics += [sd, sd**2, sd / np.sqrt(n), n]
     decimals = np.array([len(re.sub(r"^[^.,]*[.,]?|[eE].*", "", cell.strip())) for cell in cells])
-    slack = 10.0 ** -decimals[given] + 0.005 * np.abs(values[given])
+    slack = 10.0 ** -decimals[given] + _STATISTIC_TOLERANCE * np.abs(values[given])
     return any(bool(np.all(np.abs(each - values[given]) <= slack)) for each in statistics)

@@ -15,6 +15,7 @@ from calframe._tables.names import TextLevels, check_matches, loose, match_names
 if TYPE_CHECKING:
     from _csv import Reader
 
+# Chosen, with room above the preambles and the rows of units that loggers write.
 MAX_HEADER_ROW = 1000
 MOST_UNIT_ROWS = 4
 
@@ -61,7 +62,9 @@ def best_header(
     """The row down to the `last` that holds the most of `names`, if any could be a header."""
     top = lines[:last]
     # numpy.savetxt writes the header as a comment, but a name can also start with "#".
-    readings = [uncommented(top), *[top] * any("#" in name for name in names)]
+    readings: list[Sequence[str]] = [uncommented(top)]
+    if any("#" in name for name in names):
+        readings.append(top)
     candidates = [
         header
         for separator in in_use(separators, top)
@@ -92,7 +95,8 @@ def in_use(separators: Sequence[str], lines: Sequence[str]) -> list[str]:
     """Those that occur in `lines`, and the first, which also stands for a single column."""
     text = "".join(lines)
     # Runs of tabs line columns up as runs of spaces do.
-    text += " " * ("\t" in text)
+    if "\t" in text:
+        text += " "
     return [separators[0], *(separator for separator in separators[1:] if separator in text)]
 
 

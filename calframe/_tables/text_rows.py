@@ -22,7 +22,8 @@ from calframe._tables.text_layout import (
     split_rows,
 )
 
-_LOOK_AHEAD = 20
+# Chosen: the rows that are looked at to tell units from values, and for decimal commas.
+_LOOK_AHEAD, _COMMA_ROWS = 20, 1000
 # A column's width and type, as the row under a header may give them.
 COLUMN_FORMAT = re.compile(r"\d{1,3}[sSdDnN]|[AaIiFfEeGg]\d+(\.\d+)?|%[-\d.]*[sdfeg]")
 _DECIMAL_COMMA = re.compile(r"^ *[-+]?\d+,(\d\d?|\d{4,}) *$", re.MULTILINE)
@@ -42,7 +43,8 @@ def data_columns(
     for index in reversed(summaries := summary_rows(flat, width, header, levels)):
         del flat[index * width : (index + 1) * width]
     if left_out := [numbers.pop(index) for index in reversed(summaries)][::-1]:
-        rows = f"row{'s' * (len(left_out) > 1)} {shortened(', '.join(map(str, left_out)))}"
+        word = "rows" if len(left_out) > 1 else "row"
+        rows = f"{word} {shortened(', '.join(map(str, left_out)))}"
         notes.append(
             f"{source}, {rows}: what sums up other rows is no measurement, and was left out. "
             f"{set_option('skip_rows')} to such rows, or give them another label to keep them."
@@ -52,7 +54,9 @@ def data_columns(
         cells = list(map(str.strip, flat[index::width]))
         columns[name] = list(map(unguarded, cells)) if "'" in "".join(cells) else cells
     # Any column's decimal commas make a point between digits doubtful.
-    doubt = header.separator == ";" or bool(_DECIMAL_COMMA.search("\n".join(flat[: 1000 * width])))
+    doubt = header.separator == ";" or bool(
+        _DECIMAL_COMMA.search("\n".join(flat[: _COMMA_ROWS * width]))
+    )
     return Cells(source, numbers, columns, doubt, notes)
 
 

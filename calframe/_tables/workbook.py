@@ -16,6 +16,7 @@ from calframe._tables.text_layout import MAX_HEADER_ROW, Header, checked, requir
 from calframe._tables.text_rows import data_columns
 from calframe._tables.text_table import locate_header
 
+# Chosen: about what a text file of the largest size holds.
 MAX_CELLS = 10_000_000
 
 

@@ -18,6 +18,14 @@ from calframe._tables.decoding import check_expansion, unpacked
 from calframe._tables.names import TextLevels, check_matches, match_names
 
 
+class ColumnError(InputError):
+    """An array that cannot be a column, or not of the same table as the others."""
+
+
+def unusable(path: Path, name: str, held: str) -> ColumnError:
+    return ColumnError(f"{path}, column {name!r} holds {held}. Save one number or text per row.")
+
+
 class NamedArrays(ABC):
     """Columns with no layout to work out."""
 
@@ -41,7 +49,7 @@ class NamedArrays(ABC):
         length = len(loaded[0])
         for name, column in columns.items():
             if len(column) != length:
-                raise InputError(
+                raise ColumnError(
                     f"{self._path}: column {name!r} has {len(column)} rows, but {names[0]!r} has "
                     f"{length}. Give them one length, with NaN for a missing value."
                 )
@@ -72,10 +80,7 @@ class NamedArrays(ABC):
         return list(map(cell_text, array.ravel().tolist()))
 
     def _unusable(self, index: int, what: str) -> InputError:
-        return InputError(
-            f"{self._path}, column {self._names[index]!r} holds {what}. "
-            "Save one number or text per row."
-        )
+        return unusable(self._path, self._names[index], what)
 
 
 class ParquetTable(NamedArrays):
@@ -186,6 +191,8 @@ class NumpyTable(NamedArrays):
         self._arrays += [None if array is None else array[f] for f in fields] if fields else [array]
 
     def _columns(self, indices: Sequence[int]) -> list[Column]:
+        arrays = [array for index in indices if (array := self._arrays[index]) is not None]
+        check_expansion(self._path, sum(array.size * max(array.itemsize, 8) for array in arrays))
         return [self._column(index) for index in indices]
 
     def _column(self, index: int) -> Column:

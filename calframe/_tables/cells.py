@@ -3,13 +3,14 @@
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from calframe._base.errors import InputError
+from calframe._tables.clock import Clock
 from calframe._tables.decoding import set_option
 from calframe._tables.names import TextLevels, shortened
 
@@ -47,6 +48,8 @@ class Cells:
         Whether 1.234 can mean 1234, as between semicolons or in a spreadsheet's text cell.
     notes : sequence of str
         What the reader left out, or took one way of two.
+    clocks : mapping
+        For each column that the file declares to count time, what it counts.
     """
 
     source: str
@@ -54,6 +57,7 @@ class Cells:
     columns: Mapping[str, Column]
     point_in_doubt: bool = False
     notes: Sequence[str] = ()
+    clocks: Mapping[str, Clock] = field(default_factory=dict)
 
     def fault(self, name: str, index: int, problem: str) -> InputError:
         """The error for one cell."""

@@ -16,9 +16,11 @@ from calframe._base.errors import InputError
 from calframe._tables.array_tables import NumpyTable, ParquetTable
 from calframe._tables.cells import Cells, as_labels, to_numbers
 from calframe._tables.decoding import SHRINK, check_expansion, read_bytes
+from calframe._tables.hdf5_table import Hdf5Table
+from calframe._tables.matlab_tables import Matlab73Table, MatlabTable
 from calframe._tables.names import TextLevels
+from calframe._tables.netcdf_table import NetcdfTable, is_netcdf4
 from calframe._tables.reading import Reading
-from calframe._tables.science_tables import Hdf5Table, MatlabTable, NetcdfTable
 from calframe._tables.text_table import TextTable
 
 
@@ -193,12 +195,12 @@ def open_table(path: Path, reading: Reading) -> Table:
     if members is None and not raw.startswith(b"\xd0\xcf\x11\xe0"):
         return _Cleaned(TextTable(path, raw, reading), reading)
     from calframe._tables.sheets import OtherSheets, XlsxSheets
-    from calframe._tables.workbook import Workbook
+    from calframe._tables.workbook import MAX_CELLS, Workbook
 
     if any(name.endswith("workbook.xml") for name in members or ()):
         return _Cleaned(Workbook(path, XlsxSheets(path, raw), reading), reading)
     if members is None or {"content.xml", "xl/workbook.bin"} & set(members):
-        return _Cleaned(Workbook(path, OtherSheets(path, raw), reading), reading)
+        return _Cleaned(Workbook(path, OtherSheets(path, raw, MAX_CELLS), reading), reading)
     raise InputError(f"{path} is an archive other than xlsx, ods or npz. Save it as CSV or xlsx.")
 
 
@@ -209,10 +211,12 @@ def _array_format(raw: bytes, members: list[str]) -> Callable[[Path, bytes], Tab
         return NumpyTable
     # MATLAB's format 7.3 is HDF5 behind 512 bytes of its own.
     if b"\x89HDF\r\n\x1a\n" in (raw[:8], raw[512:520]):
-        return Hdf5Table
+        if raw.startswith(b"MATLAB"):
+            return Matlab73Table
+        return NetcdfTable if is_netcdf4(raw) else Hdf5Table
     if raw.startswith(b"MATLAB 5.0") and raw[126:128] in (b"IM", b"MI"):
         return MatlabTable
-    return NetcdfTable if raw.startswith((b"CDF\x01", b"CDF\x02")) else None
+    return NetcdfTable if raw.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")) else None
 
 
 def _members(path: Path, raw: bytes) -> list[str]:

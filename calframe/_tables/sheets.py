@@ -14,7 +14,8 @@ import openpyxl
 
 from calframe._base.errors import InputError
 from calframe._tables.cells import Cell
-from calframe._tables.decoding import optional, unpacked
+from calframe._tables.decoding import check_expansion, optional, unpacked
+from calframe._tables.sheet_scan import Scan, check_cells, scan_workbook
 
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
 _NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
@@ -95,11 +96,13 @@ class XlsxSheets:
 
 
 class OtherSheets:
-    def __init__(self, path: Path, raw: bytes) -> None:
+    def __init__(self, path: Path, raw: bytes, most_cells: int) -> None:
         calamine = optional(
             "python_calamine", "spreadsheets", f"{path} is an xls, xlsb or ods workbook"
         )
+        self._path, self._most_cells = path, most_cells
         with reading_workbook(path):
+            self._scans = scan_workbook(path, raw, most_cells)
             self._book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         self.names = {
             sheet.name: sheet.visible == calamine.SheetVisibleEnum.Visible
@@ -108,7 +111,16 @@ class OtherSheets:
         }
 
     def rows(self, name: str) -> Iterator[list[Cell]]:
-        for row in self._book.get_sheet_by_name(name).to_python(skip_empty_area=False):
+        scan = self._scans.get(name, Scan())
+        check_cells(f"{self._path}, sheet {name!r}", scan.height * scan.width, self._most_cells)
+        check_expansion(self._path, scan.characters)
+        grid = self._book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        for rows, columns, error in scan.errors:
+            grid += [[] for _ in range(rows.stop - len(grid))]
+            for row in grid[rows.start : rows.stop]:
+                row += [""] * (columns.stop - len(row))
+                row[columns.start : columns.stop] = [error] * len(columns)
+        for row in grid:
             yield list(map(_cell, row))
 
 

@@ -8,9 +8,10 @@ from pathlib import Path
 
 from calframe._base.errors import InputError, unknown
 from calframe._tables.cells import Cell, Cells, Column, as_text, is_number
-from calframe._tables.decoding import SHRINK, check_expansion, set_option
+from calframe._tables.decoding import check_expansion, set_option
 from calframe._tables.names import TextLevels
 from calframe._tables.reading import Reading
+from calframe._tables.sheet_scan import check_cells
 from calframe._tables.sheets import Sheets, reading_workbook
 from calframe._tables.text_layout import MAX_HEADER_ROW, Header, checked, required
 from calframe._tables.text_rows import data_columns
@@ -118,10 +119,7 @@ class Workbook:
                     filled[seen], width, height = row, max(width, len(row)), seen
                     size += sum(len(cell) for cell in row if isinstance(cell, str))
                     check_expansion(source, size)
-                if height * width > MAX_CELLS or seen > MAX_CELLS:
-                    raise InputError(
-                        f"{source} spans more than the limit of {MAX_CELLS:,} cells. {SHRINK}"
-                    )
+                check_cells(source, max(height * width, seen), MAX_CELLS)
         grid = [filled.get(number, []) for number in range(1, height + 1)]
         for row in filled.values():
             row.extend([""] * (width - len(row)))

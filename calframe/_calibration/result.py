@@ -81,19 +81,21 @@ class Result(Record):
         return self._data.require_fitted().predictor.predict(x, target, level, aloud=True)
 
     def to_arviz(self) -> Any:
-        """A sampler's draws, or those of θ* from `l2`, for ArviZ. Needs `calframe[arviz]`."""
+        """A sampler's draws, or those of θ* from `l2`, for ArviZ. Needs `calframe[arviz]`.
+
+        `chain` and `draw` are ArviZ's dimensions, so such a parameter is `chain_` or `draw_`.
+        Files and ArviZ 1 allow no slash in a name, and there `kg/m3` is `kg_per_m3`.
+        """
         chains = self._data.require_fitted().chains
         if not chains:
             raise InputError(
                 f"The estimator {self.estimator} has no draws. Use estimator=bayes_ko or l2."
             )
         try:
-            import arviz
+            from calframe._calibration.arviz_export import inference_data
         except ImportError:
             raise InputError("ArviZ is not installed. Install calframe[arviz].") from None
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=chains)
-        return arviz.from_dict({"posterior": chains})
+        return inference_data(chains)
 
     def figures(self) -> dict[str, Figure]:
         """The report's figures by name, as matplotlib objects."""

@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError, unknown
 from calframe._base.outputs import plain_array
+from calframe._data.numbered_times import new_elapsed
 from calframe._data.variables import Space
 from calframe._tables.cells import as_text
+from calframe._tables.clock import CountedTimes
 from calframe._tables.times import TimeFault, holds_times, parse_times
 
 
@@ -63,13 +65,15 @@ def texts_of(column: Any) -> list[str]:
 
 def as_times(column: Any, form: str | None) -> NDArray[Any] | None:
     """The `column` as NumPy's dates or durations; None if it has no `form` and holds neither."""
+    if isinstance(column, CountedTimes):
+        return None
     values = np.atleast_1d(np.asarray(plain_array(column)))
     if values.dtype.kind in "mM":
         return values.astype(f"{values.dtype.kind}8[us]")
     if values.ndim > 1 or not (form or values.dtype.kind in "OU"):
         return None
     texts = texts_of(values)
-    return parse_times(texts, form) if form or holds_times(texts) else None
+    return parse_times(texts, form) if holds_times(texts, form) else None
 
 
 def timed(
@@ -132,7 +136,15 @@ def as_inputs(x: Any, inputs: Space) -> Array:
     """New points (m, d), with dates and durations as the time elapsed."""
     if axes := {v.name: v.time for v in inputs.variables if v.time}:
         columns, times = timed(x, inputs.names, {k: axis.format for k, axis in axes.items()}, True)
-        x = columns | {k: axes[k].elapsed(times[k], k) for k in times} if times else x
+        elapsed = {
+            name: axis.elapsed(times[name], name)
+            if name in times
+            else new_elapsed(name, axis, columns[name])
+            for name, axis in axes.items()
+            if name in columns
+        }
+        if any(values is not columns[name] for name, values in elapsed.items()):
+            x = columns | elapsed
     return as_matrix(x, inputs.names, inputs.texts)
 
 

@@ -19,6 +19,7 @@ from calframe._tables.cells import (
     is_number,
     to_numbers,
 )
+from calframe._tables.clock import CountedTimes
 from calframe._tables.names import TextLevels
 from calframe._tables.reader import open_table, within_memory
 from calframe._tables.reading import Reading
@@ -27,9 +28,12 @@ from calframe._tables.times import TimeFault, holds_times, parse_times
 
 @dataclass(frozen=True, eq=False)
 class FileColumns:
-    """The `columns` by name, each row's `group`, and its place from 1 among the `total`."""
+    """The `columns` by name, each row's `group`, and its place from 1 among the `total`.
 
-    columns: dict[str, NDArray[Any]]
+    A column is an array, or `CountedTimes` for an input that the file declares to count time.
+    """
+
+    columns: dict[str, Any]
     group: list[str] | None
     places: Indices
     total: int
@@ -56,6 +60,8 @@ def read_rows(
 
     def typed(name: str) -> NDArray[Any]:
         texts = _texts(cells, name)
+        if name in cells.clocks and _names_a_time((where or {})[name]):
+            return cells.clocks[name].times(np.asarray(cells.columns[name]))
         if name not in levels and (times := _times(cells, name, formats.get(name))) is not None:
             return times
         if name in levels or not all(is_number(text) or is_missing(text) for text in texts):
@@ -74,8 +80,20 @@ def read_rows(
     numeric = {name: cells.columns[name] for name in names if name not in values}
     with within_memory(path):
         values |= to_numbers(replace(cells, columns=numeric), listed, decimal)
+    counted = {
+        name: CountedTimes(values[name], clock)
+        for name, clock in cells.clocks.items()
+        if name in formats
+    }
     labels = as_labels(cells.columns[group]) if group else None
-    return FileColumns(values, labels, kept + 1, total, cells.notes)
+    return FileColumns(values | counted, labels, kept + 1, total, cells.notes)
+
+
+def _names_a_time(wanted: Any) -> bool:
+    """Whether a condition of `where` is in dates or durations, and not in numbers."""
+    if isinstance(wanted, Mapping):
+        wanted = list(wanted.values())
+    return any(holds_times([str(value)]) for value in np.ravel(wanted))
 
 
 def _taken(column: Column, rows: Indices) -> Column:
@@ -87,7 +105,7 @@ def _texts(cells: Cells, name: str) -> list[str]:
 
 
 def _times(cells: Cells, name: str, form: str | None) -> NDArray[Any] | None:
-    if not (form or holds_times(map(as_text, cells.columns[name]))):
+    if name in cells.clocks or not holds_times(map(as_text, cells.columns[name]), form):
         return None
     try:
         return parse_times(_texts(cells, name), form)

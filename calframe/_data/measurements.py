@@ -25,10 +25,10 @@ from calframe._data.declarations import named, parse_variable, text_levels, time
 from calframe._data.given import Data
 from calframe._data.noise import row_noise
 from calframe._data.noise_model import NoiseModel, NormalNoise
+from calframe._data.numbered_times import Timing, timing
 from calframe._data.placeholders import placeholders
 from calframe._data.readings import Measurements, Readings, response_source
 from calframe._data.series import DataRows
-from calframe._data.times import TimeAxis, time_axis
 from calframe._data.variables import Space
 
 NOISE_WORDS = ("estimate", "replicates")
@@ -70,7 +70,7 @@ def response_columns(data: Data, no_inputs: bool) -> tuple[tuple[str, ...], Arra
 
 def _inputs(
     data: Data, inputs: Any, taken: list[Any], rows: int
-) -> tuple[dict[str, Any], Array, dict[str, TimeAxis | None]]:
+) -> tuple[dict[str, Any], Array, dict[str, Timing]]:
     x = data.x
     if isinstance(inputs, list | tuple):
         inputs = dict.fromkeys(inputs)
@@ -90,11 +90,11 @@ def _inputs(
     entries = dict(named("inputs", inputs))
     levels, names = text_levels("inputs", list(entries.items())), list(entries)
     columns, times = timed(x, names, time_formats(entries))
-    axes = {name: time_axis(name, entries[name], times.get(name)) for name in names}
-    if times:
-        x = columns | {
-            k: axis.elapsed(times[k], k) for k, axis in axes.items() if axis and k in times
-        }
+    timings = {
+        name: timing(name, entries[name], columns.get(name), times.get(name)) for name in names
+    }
+    if elapsed := {name: t.elapsed for name, t in timings.items() if t.elapsed is not None}:
+        x = columns | elapsed
     points = as_matrix(x, names, levels)
     if points.ndim != 2 or len(points) != rows:
         raise InputError(
@@ -103,7 +103,7 @@ def _inputs(
         )
     if len(names) != (width := points.shape[1]):
         raise InputError(f"x has {width} columns, but inputs names {len(names)}. Match them.")
-    return entries, points, axes
+    return entries, points, timings
 
 
 def _groups(data: Data, places: Indices, used: Mask) -> tuple[str, tuple[str, ...], Indices]:
@@ -228,7 +228,7 @@ def measurements(
         raise InputError(f"noise names the column {asked[0]!r}, so x must be a data frame.")
     if data.duplicates not in ("auto", "keep"):
         raise unknown("value of duplicates:", data.duplicates, ("auto", "keep"))
-    entries, x, axes = _inputs(
+    entries, x, timings = _inputs(
         data, inputs, [*columns, *noises, data.group, *data.unused, *asked], len(y)
     )
     noises = [_noise(data, given, column) for given, column in zip(noises, y.T, strict=True)]
@@ -242,7 +242,7 @@ def measurements(
     used = complete.any(axis=0)
     seen = zip(entries.items(), x[used].T, strict=True)
     variables = [parse_variable("inputs", *entry, column) for entry, column in seen]
-    space = Space([replace(v, time=axes[v.name]) for v in variables])
+    space = Space([replace(v, time=timings[v.name].axis) for v in variables])
     x = _snapped(space, x)
     _check_inside(space, x, used, data.source, places)
     readings, replicated = [], []
@@ -264,6 +264,7 @@ def measurements(
         given,
         notes=[
             *(("file_layout", note) for note in data.notes),
+            *(t.warning for t in timings.values() if t.warning),
             *placeholders(
                 data.source, dict(zip([*entries, *responses], [*x.T, *y.T], strict=True)), places
             ),

@@ -11,8 +11,8 @@ from calframe._base.arrays import Array
 from calframe._base.errors import InputError, unknown
 from calframe._tables.times import TimeFault, parse_times
 
-_SECONDS = {"millisecond": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
-_SECONDS |= {"week": 7 * 86400, "year": 365.25 * 86400}
+SECONDS = {"millisecond": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
+SECONDS |= {"week": 7 * 86400, "year": 365.25 * 86400}
 _SHORT = {"ms": "millisecond", "s": "second", "min": "minute", "h": "hour", "d": "day"}
 _MICROSECOND = np.timedelta64(1, "us")
 
@@ -41,17 +41,17 @@ class TimeAxis:
                 f"set inputs.{name}.origin to a date."
             )
         since = times if times.dtype.kind == "m" and self.has_dates else times - self.start
-        return np.asarray(since / _MICROSECOND / (1e6 * _SECONDS[self.unit]))
+        return np.asarray(since / _MICROSECOND / (1e6 * SECONDS[self.unit]))
 
     def date(self, value: float) -> str:
         """The date at which that much time has elapsed."""
-        return _text(self.start + round(value * _SECONDS[self.unit] * 1e3) * 1000 * _MICROSECOND)
+        return time_text(self.start + round(value * SECONDS[self.unit] * 1e3) * 1000 * _MICROSECOND)
 
     def __str__(self) -> str:
         return f"{self.unit}s" if self.origin is None else f"{self.unit}s since {self.origin}"
 
 
-def _text(time: Any) -> str:
+def time_text(time: Any) -> str:
     moment = time.astype(f"{time.dtype.kind}8[us]").item()
     return str(moment).removesuffix(" 00:00:00")
 
@@ -64,18 +64,18 @@ def time_axis(name: str, entry: object, times: NDArray[Any] | None) -> TimeAxis 
         return None
     if origin is not None:
         try:
-            origin = _text(parse_times([str(origin)], keys.get("format"))[0])
+            origin = time_text(parse_times([str(origin)], keys.get("format"))[0])
         except TimeFault as fault:
             raise InputError(f"{where}.origin: {fault}") from None
     elif times is not None and times.dtype.kind == "M" and not np.isnat(times).all():
-        origin = _text(times[~np.isnat(times)].min())
+        origin = time_text(times[~np.isnat(times)].min())
     word = _SHORT.get(str(unit), str(unit or "day").removesuffix("s"))
-    if word not in _SECONDS:
-        raise unknown(f"{where}.unit", unit, _SECONDS)
+    if word not in SECONDS:
+        raise unknown(f"{where}.unit", unit, SECONDS)
     axis = TimeAxis(word, origin, keys.get("format"))
     if unit is None and (times is None or np.nansum(axis.elapsed(times, name) % 1)):
         raise InputError(
             f"{name!r} holds times that are not whole days, and the simulator needs them as "
-            f"numbers. Set {where}.unit to one of {', '.join(_SECONDS)}."
+            f"numbers. Set {where}.unit to one of {', '.join(SECONDS)}."
         )
     return axis

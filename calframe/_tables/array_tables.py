@@ -17,6 +17,9 @@ from calframe._tables.cells import Cells, Column
 from calframe._tables.decoding import check_expansion, unpacked
 from calframe._tables.names import TextLevels, check_matches, match_names
 
+# The field in which pandas stores an index that has no name.
+_PANDAS_INDEX = "__index_level_0__"
+
 
 class ColumnError(InputError):
     """An array that cannot be a column, or not of the same table as the others."""
@@ -39,6 +42,9 @@ class NamedArrays(ABC):
 
     def header(self, expected: Sequence[str]) -> list[str]:
         return self._names
+
+    def end(self, expected: Sequence[str]) -> int | None:
+        return None
 
     def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         matches = match_names(names, [name.strip() for name in self._names])
@@ -99,20 +105,27 @@ class ParquetTable(NamedArrays):
             self._file = parquet.ParquetFile(
                 BufferReader(raw), read_dictionary=texts, page_checksum_verification=True
             )
-            self._names = list(self._file.schema_arrow.names)
+            fields = self._file.schema_arrow.names
+        # pandas' index comes first, where it stands in a CSV file.
+        self._fields = sorted(fields, key=lambda name: name != _PANDAS_INDEX)
+        self._names = self._fields
 
     def header(self, expected: Sequence[str]) -> list[str]:
-        # pandas stores an index that has no name under this one.
-        return [name for name in self._names if not name.startswith("__index_level_")]
+        return ["" if name.startswith("__index_level_") else name for name in self._fields]
+
+    def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
+        pairs = zip(self._fields, self.header(names), strict=True)
+        self._names = [field if field in names else shown for field, shown in pairs]
+        return super().cells(names, levels)
 
     def _columns(self, indices: Sequence[int]) -> list[Column]:
         import pyarrow as pa
 
-        for index in indices:
-            kind = self._file.schema_arrow.field(index).type
+        names = [self._fields[index] for index in indices]
+        for index, name in zip(indices, names, strict=True):
+            kind = self._file.schema_arrow.field(name).type
             if pa.types.is_nested(kind) or pa.types.is_fixed_size_binary(kind):
                 raise self._unusable(index, str(kind))
-        names = [self._names[index] for index in indices]
         metadata = self._file.metadata
         groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
         # Sizes by column would be tighter, but asking for them aborts Python if they are damaged.

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import cast
 
@@ -32,6 +32,12 @@ _CORRECT = "Correct it, or write NA if the value is missing."
 _AS_NAN = {"NaN", *_MISSING, *map(str.upper, _MISSING)}
 
 
+class CellError(InputError):
+    """A cell of the `column` that cannot be read."""
+
+    column = ""
+
+
 @dataclass(frozen=True)
 class Cells:
     """The wanted columns of a table of any format, before they are taken as numbers.
@@ -50,6 +56,8 @@ class Cells:
         What the reader left out, or took one way of two.
     clocks : mapping
         For each column that the file declares to count time, what it counts.
+    advice : callable
+        Gives what an error about a cell should add, such as that a second table follows.
     """
 
     source: str
@@ -58,10 +66,14 @@ class Cells:
     point_in_doubt: bool = False
     notes: Sequence[str] = ()
     clocks: Mapping[str, Clock] = field(default_factory=dict)
+    advice: Callable[[], str] = str
 
     def fault(self, name: str, index: int, problem: str) -> InputError:
         """The error for one cell."""
-        return InputError(f"{self.source}, row {self.rows[index]}, column {name!r}: {problem}")
+        place = f"{self.source}, row {self.rows[index]}, column {name!r}"
+        error = CellError(f"{place}: {problem}{self.advice()}")
+        error.column = name
+        return error
 
 
 def is_missing(cell: str) -> bool:

@@ -29,6 +29,10 @@ _SYMBOL = (
     r"(?:\^?-?\d|[²³])?"
 )
 _UNIT = re.compile(rf"[(\[].*[)\]]|[-–—]+|{_SYMBOL}(?:[ */·.]{_SYMBOL})*")
+_REMARK = re.compile(
+    r"(?i)^(made|created|generated|exported|written|saved|recorded|synthetic|see|note)\s"
+    r"|\s(by|with|from|the|are|is|was)\s"
+)
 
 
 def guess_header(lines: Sequence[str], separators: Sequence[str] = SEPARATORS) -> Header | None:
@@ -85,6 +89,11 @@ def _is_comment(line: str, row: Row) -> bool:
     )
 
 
+def _is_remark(row: Row) -> bool:
+    """Whether a comment is a sentence or a "key: value", which may have a word for each column."""
+    return row.cells[0].endswith(":") or bool(_REMARK.search(" ".join(row.cells)))
+
+
 def _labelled(row: Row, numeric: Sequence[int]) -> bool:
     return 0 in numeric and not (is_number(row.cells[0]) or is_missing(row.cells[0]))
 
@@ -131,7 +140,7 @@ def _above_numbers(
     values = [row.line for row in body if not scores.get(row.line)]
     starts = {row.line for row in rows}
     for rival in rivals:
-        if rival.line in comments and best.line not in comments:
+        if rival.line in comments and (best.line not in comments or _is_remark(rival)):
             continue
         between = sum(best.line < line < rival.line for line in values)
         after_gap = rival.line - 1 not in starts and rival.line not in comments

@@ -10,6 +10,8 @@ from calframe._tables.decoding import set_option
 
 # Chosen: with more names than this, a message is cut to the length that follows.
 _MOST_LISTED, _LONGEST_MESSAGE = 60, 600
+# What pandas calls a first column that has no name, which is how it writes an index.
+INDEX = "Unnamed: 0"
 _IF_GARBLED = f" Garbled text? {set_option('encoding')} to the file's code page, such as cp1251."
 
 
@@ -37,7 +39,16 @@ def match_names(names: Sequence[str], cells: Sequence[str]) -> dict[str, list[in
             columns[name] = [index for index in near if cells[index] == name]
         else:
             columns[name] = [index for index in near if cells[index] not in wanted]
+        if not columns[name] and (place := _blank_place(key)) is not None:
+            columns[name] = [place] if place < len(cells) and not cells[place] else []
     return columns
+
+
+def _blank_place(key: str) -> int | None:
+    """The place of the column with no name that is asked for: as pandas calls it, or by ""."""
+    if unnamed := re.fullmatch(r"unnamed:(\d{1,6})", key):
+        return int(unnamed[1])
+    return None if key else 0
 
 
 def check_matches(where: str, columns: Mapping[str, Sequence[int]], cells: Sequence[str]) -> None:
@@ -46,6 +57,11 @@ def check_matches(where: str, columns: Mapping[str, Sequence[int]], cells: Seque
         if not matches:
             named = [shortened(cell) for cell in cells if cell]
             message = f"{where}: {_unknown('column', name, named)}"
+            if cells and not cells[0]:
+                message += (
+                    f" The first column has no name. Call it {INDEX!r}, as in data.columns: "
+                    f'{{{name}: "{INDEX}"}}.'
+                )
             raise InputError(message if name.isascii() else message + _IF_GARBLED)
         if len(matches) > 1:
             raise InputError(

@@ -30,6 +30,9 @@ class Table(Protocol):
     def header(self, expected: Sequence[str]) -> list[str]:
         """The cells of the header that holds the most of the `expected` names."""
 
+    def end(self, expected: Sequence[str]) -> int | None:
+        """The last line under that header, if another table follows."""
+
     def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         """The columns `names`, of which those in `levels` hold text."""
 
@@ -44,6 +47,7 @@ def read_columns(
     levels: Mapping[str, Sequence[str]] | None = None,
     header_row: int | None = None,
     skip_rows: int | Sequence[int] | None = None,
+    last_row: int | None = None,
     missing: float | str | Sequence[float | str] | None = None,
 ) -> NDArray[np.float64]:
     """Read columns from a text table, a workbook, or a file of named arrays.
@@ -68,6 +72,8 @@ def read_columns(
         from 0. Case and outer spaces are ignored where no level matches exactly.
     header_row, skip_rows : int, and int or sequence of int, optional
         The line of the header, and the lines to pass over. Both count the file's lines from 1.
+    last_row : int, optional
+        The table's last line, if something else follows it.
     missing : sequence, optional
         Numbers or texts that stand for no value, such as -9999.
 
@@ -90,7 +96,7 @@ def read_columns(
     if isinstance(names, str) or len(names) == 0:
         raise InputError(f"Give a list of one or more columns to read from {path}, not {names!r}.")
     layout: dict[str, Any] = {"header_row": header_row, "skip_rows": skip_rows, "missing": missing}
-    reading = Reading(decimal=decimal, encoding=encoding, sheet=sheet, **layout)
+    reading = Reading(decimal=decimal, encoding=encoding, sheet=sheet, last_row=last_row, **layout)
     listed = {key: TextLevels(key, texts) for key, texts in (levels or {}).items() if key in names}
     with within_memory(path):
         cells = open_table(Path(path), reading).cells(names, listed)
@@ -125,12 +131,13 @@ def read_header(
     sheet: str | int | None = None,
     header_row: int | None = None,
     skip_rows: int | Sequence[int] | None = None,
+    last_row: int | None = None,
 ) -> list[str]:
     """The names of a table's columns, in the file's order and spelling.
 
     Parameters
     ----------
-    path, encoding, sheet, header_row, skip_rows
+    path, encoding, sheet, header_row, skip_rows, last_row
         As for `read_columns`.
     known : sequence of str, optional
         Names to look for. The header is the row that holds the most of them. If no row holds
@@ -154,7 +161,13 @@ def read_header(
     """
     if isinstance(known, str):
         raise InputError(f"Give the known columns of {path} as a list, not {known!r}.")
-    reading = Reading(encoding=encoding, sheet=sheet, header_row=header_row, skip_rows=skip_rows)
+    reading = Reading(
+        encoding=encoding,
+        sheet=sheet,
+        header_row=header_row,
+        skip_rows=skip_rows,
+        last_row=last_row,
+    )
     with within_memory(path):
         return [name for name in open_table(Path(path), reading).header(known) if name]
 
@@ -178,6 +191,9 @@ class _Cleaned:
     def header(self, expected: Sequence[str]) -> list[str]:
         return self.table.header(expected)
 
+    def end(self, expected: Sequence[str]) -> int | None:
+        return self.table.end(expected)
+
     def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         return self.reading.without_missing(self.table.cells(names, levels))
 
@@ -187,9 +203,10 @@ def open_table(path: Path, reading: Reading) -> Table:
     raw = read_bytes(path)
     members = _members(path, raw) if raw.startswith((b"PK\x03\x04", b"PK\x05\x06")) else None
     if arrays := _array_format(raw, members or []):
-        if reading.header_row or reading.skip_rows:
+        if reading.header_row or reading.skip_rows or reading.last_row:
             raise InputError(
-                f"{path} holds named arrays, and has no lines. Remove header_row and skip_rows."
+                f"{path} holds named arrays, and has no lines. "
+                "Remove header_row, skip_rows and last_row."
             )
         return _Cleaned(arrays(path, raw), reading)
     if members is None and not raw.startswith(b"\xd0\xcf\x11\xe0"):

@@ -134,7 +134,7 @@ def _candidates(
     top: Sequence[str], reading: Sequence[str], separator: str, names: Sequence[str]
 ) -> Iterator[Header]:
     """The rows that could be the header, down to the first numbers below a complete one."""
-    keys = set(map(loose, names))
+    keys = set(map(loose, names)) - {""}
     complete = False
     widths: set[int] = set()
     try:

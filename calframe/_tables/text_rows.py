@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 from calframe._base.errors import InputError
 from calframe._tables.cells import Cells, could_be_unit, is_missing, is_number
@@ -11,6 +12,7 @@ from calframe._tables.csv_writer import unguarded
 from calframe._tables.decoding import set_option
 from calframe._tables.names import TextLevels, shortened
 from calframe._tables.summaries import summary_rows
+from calframe._tables.table_end import advice_to_end
 from calframe._tables.text_layout import (
     ALIGNED,
     COMMENT,
@@ -57,7 +59,9 @@ def data_columns(
     doubt = header.separator == ";" or bool(
         _DECIMAL_COMMA.search("\n".join(flat[: _COMMA_ROWS * width]))
     )
-    return Cells(source, numbers, columns, doubt, notes)
+    return Cells(
+        source, numbers, columns, doubt, notes, advice=partial(advice_to_end, lines, header)
+    )
 
 
 def _without_repeats(lines: Sequence[str], header: Header) -> Sequence[str]:
@@ -169,7 +173,7 @@ def _any_rows(
             raise InputError(
                 f"{source}, row {row.line} has {len(row.cells)} cells, but the header has {width}. "
                 "Write NA for a missing value, quote a cell that holds the separator, "
-                "and start a line of notes with #."
+                f"and start a line of notes with #.{advice_to_end(lines, header)}"
             )
     padding = [""] * width
     return [row.line for row in rows], [c for row in rows for c in (row.cells + padding)[:width]]

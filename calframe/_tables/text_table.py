@@ -10,8 +10,10 @@ from calframe._base.limits import require_memory
 from calframe._tables.cells import Cells
 from calframe._tables.decoding import SHRINK, NotTextError, decode
 from calframe._tables.header_guess import guess_header
-from calframe._tables.names import TextLevels
+from calframe._tables.header_lines import with_matching_header
+from calframe._tables.names import TextLevels, match_names
 from calframe._tables.reading import Reading
+from calframe._tables.table_end import table_end
 from calframe._tables.text_layout import (
     SEPARATORS,
     Header,
@@ -30,21 +32,26 @@ class TextTable:
 
     def __init__(self, path: Path, raw: bytes, reading: Reading) -> None:
         self._source, self._row = str(path), reading.header_row
-        lines = max(raw.count(b"\n"), raw.count(b"\r"))
-        cells = lines + max(raw.count(mark) for mark in (b",", b";", b"\t", b"|"))
+        rows = max(raw.count(b"\n"), raw.count(b"\r"))
+        cells = rows + max(raw.count(mark) for mark in (b",", b";", b"\t", b"|"))
         cells = max(cells, min(raw.count(b" "), len(raw) // 4))
         require_memory(
-            3 * len(raw) + _LINE_BYTES * lines + _CELL_BYTES * cells, f"Reading {path}", SHRINK
+            3 * len(raw) + _LINE_BYTES * rows + _CELL_BYTES * cells, f"Reading {path}", SHRINK
         )
         try:
             text = decode(path, raw, reading.encoding)
         except NotTextError as error:
             raise InputError(f"{error} Save it as CSV or xlsx.") from None
-        self._lines = reading.blanked(self._source, _in_common_form(text).split("\n"))
+        lines = reading.blanked(self._source, _in_common_form(text).split("\n"))
+        self._lines = with_matching_header(lines)
 
     def header(self, expected: Sequence[str]) -> list[str]:
         header = locate_header(self._lines, expected, {}, SEPARATORS, self._row)
         return required(self._source, header, expected).cells
+
+    def end(self, expected: Sequence[str]) -> int | None:
+        header = locate_header(self._lines, expected, {}, SEPARATORS, self._row)
+        return table_end(self._lines, header) if header else None
 
     def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         header = locate_header(self._lines, names, levels, SEPARATORS, self._row)
@@ -85,4 +92,4 @@ def locate_header(
     if named and named.matched:
         return named
     guess = guess_header(lines, separators)
-    return replace(guess, columns={name: [] for name in names}) if guess else named
+    return replace(guess, columns=match_names(names, guess.cells)) if guess else named

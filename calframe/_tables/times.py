@@ -25,6 +25,10 @@ _DATES = [
 ]
 _TIMES = ["", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p"]
 Time = datetime | timedelta
+# Formats besides strptime's: Excel's count of days, and numbers that are the elapsed time itself.
+EXCEL, ELAPSED = "excel", "elapsed"
+# Excel counts a 29 February 1900, so this zero holds from the serial of the day after that.
+EXCEL_ZERO, _FIRST_SERIAL = datetime(1899, 12, 30), 61
 
 
 class TimeFault(Exception):
@@ -39,8 +43,10 @@ def _is_absent(text: str) -> bool:
     return is_missing(text) or text == "NaT"
 
 
-def holds_times(texts: Iterable[str]) -> bool:
-    """Whether the first of the texts that is not missing looks like a date or a duration."""
+def holds_times(texts: Iterable[str], form: str | None = None) -> bool:
+    """Whether the `form` says so, or the first text that is not missing looks like a time."""
+    if form and form != ELAPSED:
+        return True
     first = next((text.strip() for text in texts if not _is_absent(text)), "")
     return bool(_LOOKS.match(first) or _COUNTED.fullmatch(first))
 
@@ -63,7 +69,9 @@ def _standard(text: str) -> Time | None:
 def _by_format(text: str, forms: list[str]) -> Time | None:
     """The time under the first of the `forms` that fits, which then moves to the front."""
     for form in forms:
-        with suppress(ValueError, re.error):
+        with suppress(ValueError, OverflowError, re.error):
+            if form == EXCEL and (days := float(text.replace(",", "."))) >= _FIRST_SERIAL:
+                return EXCEL_ZERO + timedelta(milliseconds=round(days * 86_400_000))
             time = datetime.strptime(text, form)
             forms.insert(0, forms.pop(forms.index(form)))
             return time if re.search("%[YymbBdjcx]", form) else time - datetime(1900, 1, 1)
@@ -83,8 +91,9 @@ def _read(texts: Sequence[str], forms: list[str]) -> list[Time]:
 def parse_times(cells: Sequence[str], form: str | None) -> NDArray[Any]:
     """The `cells` as datetime64 or timedelta64, with NaT where one is missing.
 
-    `form` has the codes of strptime; ISO dates and H:MM:SS are read with or without it.
+    `form` is `EXCEL` or has strptime's codes. ISO dates and H:MM:SS are read with or without it.
     """
+    form = None if form == ELAPSED else form
     cells = [" ".join(cell.split()) for cell in cells]
     texts = [text for text in dict.fromkeys(cells) if not _is_absent(text)]
     readings = {form or "": _read(texts, [form] if form else [])}
@@ -100,7 +109,7 @@ def parse_times(cells: Sequence[str], form: str | None) -> NDArray[Any]:
         raise fault(
             len(times),
             f"does not fit {wanted}. Correct it, or give the input a `format`, such as "
-            '"%d.%m.%y %H:%M" or "%M:%S".',
+            '"%d.%m.%y %H:%M", "%M:%S" or excel.',
         )
     for rival, rival_times in others:
         if len(rival_times) == len(times) and rival_times != times:

@@ -13,6 +13,7 @@ from calframe._tables.names import TextLevels
 from calframe._tables.reading import Reading
 from calframe._tables.sheet_scan import check_cells
 from calframe._tables.sheets import Sheets, reading_workbook
+from calframe._tables.table_end import table_end
 from calframe._tables.text_layout import MAX_HEADER_ROW, Header, checked, required
 from calframe._tables.text_rows import data_columns
 from calframe._tables.text_table import locate_header
@@ -42,6 +43,11 @@ class Workbook:
     def header(self, expected: Sequence[str]) -> list[str]:
         sheet = self._find(expected, {})
         return required(self._source(sheet.name), sheet.header, expected).cells
+
+    def end(self, expected: Sequence[str]) -> int | None:
+        sheet = self._find(expected, {})
+        whole = sheet if sheet.whole else self._read(sheet.name, MAX_CELLS + 1)
+        return table_end(whole.lines, sheet.header) if sheet.header else None
 
     def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         sheet = self._find(names, levels)

@@ -2,6 +2,7 @@
 
 from datetime import date, timedelta
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -167,3 +168,106 @@ def test_a_faulty_where_is_refused(run, where, said):
     for attempt in (lambda: run(mixed(), where=where), lambda: fit(mixed(), y="y", where=where)):
         with pytest.raises(calframe.InputError, match=said):
             attempt()
+
+
+SERIALS, COMPACT = 45342 + DAYS, DATES.strftime("%Y%m%d").astype(int).to_numpy()
+DECLARED = {"unit": "day", "origin": "2024-02-20"}
+
+
+def said_of_dates(result):
+    return [w["message"] for w in result.warnings if "inputs.t.format" in w["message"]]
+
+
+@pytest.mark.parametrize(
+    ("numbers", "entry", "stated"),
+    [
+        (SERIALS, {"format": "excel"}, None),
+        (SERIALS, DECLARED, "read as Excel's serial dates (45342 for 2024-02-20)"),
+        (COMPACT, DECLARED, "read as dates with no separators"),
+        (COMPACT, {"unit": "day"}, "read as dates with no separators"),
+        (DAYS, DECLARED, None),
+    ],
+)
+def test_numbers_of_an_input_that_is_declared_a_date(run, numbers, entry, stated):
+    for result in fit(numbers, entry), run(pd.DataFrame({"t": numbers, "y": Y}), entry):
+        assert result.theta == RIGHT
+        assert [stated in message for message in said_of_dates(result)] == (
+            [True] if stated else []
+        )
+        for points in ["2024-02-22"], [2], numbers[2:3]:
+            assert result.predict(points, "simulator").mean == pytest.approx(5)
+
+
+@pytest.mark.parametrize(
+    ("numbers", "entry", "doubted"),
+    [
+        (COMPACT, None, True),
+        (SERIALS, {"unit": "day"}, True),
+        (SERIALS, {"unit": "second", "origin": "2024-02-20"}, True),
+        (SERIALS, None, False),
+        (SERIALS, {"unit": "day", "origin": "1900-01-01"}, False),
+        (19773 + DAYS, {"unit": "day", "origin": "1970-01-01"}, False),
+        (SERIALS, DECLARED | {"format": "elapsed"}, False),
+        (COMPACT, {"format": "elapsed"}, False),
+    ],
+)
+def test_numbers_that_only_look_like_dates_stay_as_they_are(numbers, entry, doubted):
+    result = calframe.calibrate(
+        lambda t, k: k * t, numbers, 2.0 * numbers, inputs={"t": entry}, parameters={"k": (0, 5)}
+    )
+    assert result.theta["k"] == pytest.approx(2, rel=1e-6)
+    assert bool(said_of_dates(result)) == doubted
+
+
+class Counted:
+    """A frame that saves itself as NetCDF, with the `attributes` on its time."""
+
+    def __init__(self, counts, y=Y, **attributes):
+        self.counts, self.y, self.attributes = counts, y, attributes
+
+    def to_nc(self, path, index=False):
+        with netCDF4.Dataset(path, "w") as file:
+            file.createDimension("t", len(self.y))
+            file.createVariable("t", "f8", ["t"])[:] = self.counts
+            file.createVariable("y", "f8", ["t"])[:] = self.y
+            file["t"].setncatts(self.attributes)
+
+
+@pytest.mark.parametrize(
+    "units",
+    [
+        "hours since 1900-01-01 00:00:0.0",
+        "hours since 1-1-1 00:00:0.0",
+        "seconds since 1970-01-01T00:00:00Z",
+        "minutes since 2024-02-20 06:00 +02:00",
+        "days since 2024-03-01",
+    ],
+)
+def test_the_counts_of_netcdf_are_dates(run, units):
+    counts = netCDF4.date2num(DATES.to_pydatetime(), units, "standard")
+    assert run(Counted(counts, units=units), DECLARED, "nc").theta == RIGHT
+
+
+def test_without_keys_the_simulator_gets_the_counts_as_stored(run, cli, tmp_path):
+    frame = Counted(24 * (DAYS + 1), np.where(DAYS < 15, Y, 99), units="hours since 2024-02-19")
+    result = run(frame, None, "nc", where={"t": {"max": "2024-03-05"}})
+    assert result.theta == pytest.approx({"a": -1, "b": 2 / 24})
+    assert result.diagnostics["times"] == {"t": "hours since 2024-02-19"}
+    Counted([1, 2], [0, 0], units="days since 2024-02-20").to_nc(tmp_path / "points.nc")
+    done = cli("predict", result.folder, tmp_path / "points.nc", "--json", "--target=simulator")
+    assert done.json()["columns"]["mean"] == pytest.approx([3, 5])
+
+
+def test_another_calendar_has_durations_and_no_dates(run):
+    frame = Counted(24 * DAYS, units="hours since 2024-02-20", calendar="360_day")
+    assert run(frame, {"unit": "day"}, "nc").theta == RIGHT
+    with pytest.raises(calframe.InputError, match=r"360_day.*Remove inputs\.t\.origin"):
+        run(frame, {"origin": "2024-03-01"}, "nc")
+
+
+@pytest.mark.parametrize("column", ["Unnamed: 0", ""])
+def test_a_study_names_a_column_that_has_no_name(run, column):
+    frame = pd.DataFrame({"": DATES, "y": Y})
+    assert run(frame, columns={"t": column}).theta == RIGHT
+    with pytest.raises(calframe.InputError, match=r'data\.columns: {t: "Unnamed: 0"}'):
+        run(frame)

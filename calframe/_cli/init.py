@@ -6,15 +6,16 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import yaml
 
-from calframe._base.errors import InputError
+from calframe._base.errors import InputError, log
 from calframe._base.files import write_new
+from calframe._cli.contents import Contents, read_contents
 from calframe._cli.survey import Survey, survey
 from calframe._registry.registry import Registry
 from calframe._tables.reader import open_table, within_memory
@@ -93,12 +94,41 @@ def write_starter(
         write_new(study, text)
         return [study]
     with within_memory(data):
-        roles = survey(open_table(data, reading), str(data), response, reading.decimal)
+        contents, reading = _read(data, reading, response)
+        roles = survey(contents)
     offset, bounds, terms = _placeholder(roles, data)
     parameters = {offset: bounds, **{term.slope: (-term.limit, term.limit) for term in terms}}
+    for notice in roles.notices:
+        log.warning("%s", notice)
     write_new(study, _study_text(roles, _path_from(folder, data), reading.given(), parameters))
     write_new(model, _model_text(roles, offset, terms))
     return [study, model]
+
+
+def _read(data: Path, reading: Reading, response: str | None) -> tuple[Contents, Reading]:
+    """The file's contents, and the `reading` with the options that the file turns out to need."""
+    table = open_table(data, reading)
+    if reading.last_row is None and (last := table.end([response] if response else [])):
+        log.warning(
+            "%s: another table seems to begin below row %d, so the study has last_row: %d. "
+            "For the other one, give --header-row.",
+            data,
+            last,
+            last,
+        )
+        reading = replace(reading, last_row=last)
+        table = open_table(data, reading)
+    contents = read_contents(table, str(data), response, reading.decimal)
+    if codes := contents.missing_codes():
+        log.warning(
+            "%s: instruments write %s for no value, so the study lists that in data.missing. "
+            "Remove it there if it is real.",
+            data,
+            " and ".join(map(_value, codes)),
+        )
+        reading = reading.also_missing(codes)
+        contents = read_contents(open_table(data, reading), str(data), response, reading.decimal)
+    return contents, reading
 
 
 def _placeholder(roles: Survey, data: Path) -> tuple[str, tuple[float, float], list[_Term]]:
@@ -177,6 +207,10 @@ def _study_text(
             f"  {key}: {_list(v) if isinstance(v, list) else _value(v)}"
             for key, v in options.items()
         ),
+        *(
+            _noted(f"  columns: {{{_key(name)}: {_value(column)}}}", "the column with no name")
+            for name, column in roles.columns.items()
+        ),
         _noted("inputs:", "the columns of x, in the order the model receives them"),
     ]
     for name in roles.inputs:
@@ -185,7 +219,8 @@ def _study_text(
             lines.append(_noted(entry, "the model receives the place in this list, from 0"))
         elif axis := roles.times.get(name):
             origin = f", origin: {_value(axis.origin)}" if axis.origin else ""
-            entry = f"  {_key(name)}: {{unit: {axis.unit}{origin}}}"
+            form = f", format: {_value(axis.format)}" if axis.format else ""
+            entry = f"  {_key(name)}: {{unit: {axis.unit}{origin}{form}}}"
             lines.append(_noted(entry, f"the model receives {axis}"))
         else:
             ends = np.nanmin(roles.values[name]), np.nanmax(roles.values[name])

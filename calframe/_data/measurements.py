@@ -23,6 +23,7 @@ from calframe._data.columns import (
 )
 from calframe._data.declarations import named, parse_variable, text_levels, time_formats
 from calframe._data.given import Data
+from calframe._data.labels import evenly_spaced, stray_labels
 from calframe._data.noise import row_noise
 from calframe._data.noise_model import NoiseModel, NormalNoise
 from calframe._data.numbered_times import Timing, timing
@@ -115,7 +116,7 @@ def _groups(data: Data, places: Indices, used: Mask) -> tuple[str, tuple[str, ..
         if not is_table(data.x):
             raise InputError(f"group names the column {given!r}, so x must be a data frame.")
         name, given = given, cells_of(data.x, given)
-    if np.ndim(given) != 1 or len(texts := np.array(texts_of(given))) != len(places):
+    if np.ndim(given) != 1 or len(texts := np.array(evenly_spaced(texts_of(given)))) != len(places):
         raise InputError(
             f"group must name a column, or give a label to each of {len(places)} rows."
         )
@@ -265,6 +266,7 @@ def measurements(
         notes=[
             *(("file_layout", note) for note in data.notes),
             *(t.warning for t in timings.values() if t.warning),
+            *stray_labels(data.source, table.name, table.labels, table.group, places),
             *placeholders(
                 data.source, dict(zip([*entries, *responses], [*x.T, *y.T], strict=True)), places
             ),

@@ -71,6 +71,6 @@ def learn_noise(x: Array, y: Array, where: str) -> Noise:
     # The last factor turns the median of a log-normal estimate into its mean.
     variance = pooled * (share * np.exp(trend) + (1 - share) * relative) * np.exp(log_variance / 2)
     # The least noisy settings weigh most, so their uncertainty sets the degrees of freedom.
-    left = 2 / np.average(log_variance, weights=counts / variance)
+    left = float(2 / np.average(log_variance, weights=counts / variance))
     left = float(np.clip(left, min(2, df.sum()), df.sum()))
     return replace(row_noise(np.sqrt(variance)[group], len(y)), degrees_of_freedom=left)

@@ -53,11 +53,7 @@ def summary_rows(
         return []
     table = np.array([[_number(cell) for cell in flat[index::width]] for index in numeric]).T
     if not labelled:
-        totals = np.nansum(table[:-1], axis=0)
-        adds_up = np.allclose(table[-1], totals, rtol=_TOTAL_TOLERANCE, atol=0)
-        if adds_up and np.all(np.abs(totals) > 2 * np.nanmax(np.abs(table[:-1]), axis=0)):
-            return [count - 1]
-        return []
+        return [count - 1] if _ends_in_total(table) else []
     plain = np.array([row not in labelled for row in range(count)])
     summaries, start, end = [], 0, 0
     for row in sorted(labelled):
@@ -67,6 +63,12 @@ def summary_rows(
         if any(_sums_up(table[row], cells, rows) for rows in (table[start:end], table[plain])):
             summaries.append(row)
     return summaries
+
+
+def _ends_in_total(table: Array) -> bool:
+    totals = np.nansum(table[:-1], axis=0)
+    stands_out = np.all(np.abs(totals) > 2 * np.nanmax(np.abs(table[:-1]), axis=0))
+    return bool(stands_out and np.allclose(table[-1], totals, rtol=_TOTAL_TOLERANCE, atol=0))
 
 
 def _may_be_total(columns: list[Sequence[str]]) -> bool:

@@ -28,6 +28,8 @@ _FEWEST_COUNTED = 10
 _FEWEST_ON_A_LINE = 4
 # The correlations from which two inputs are one, and an input may be the response again.
 _PROPORTIONAL, _COPIED = 0.99999, 0.9999
+# And those from which a column with a like name is the response rescaled, or its logarithm.
+_EXACT, _LOGARITHM = 1 - 1e-12, 1 - 1e-7
 # Values with this many significant digits were measured or computed, and not set.
 _MEASURED_DIGITS = 4
 # No more digits than this are compared, since single precision keeps no more.
@@ -201,7 +203,7 @@ def _pair(first: Array, second: Array, rows: Mask) -> Array:
 def _correlation(pair: Array) -> float:
     if len(np.unique(pair[0])) < _FEWEST_ON_A_LINE or not np.ptp(pair[1]):
         return 0.0
-    return float(abs(np.corrcoef(pair)[0, 1]))
+    return float(abs(np.asarray(np.corrcoef(pair))[0, 1]))
 
 
 def _is_copy(contents: Contents, name: str, response: str, alone: bool) -> bool:
@@ -213,18 +215,28 @@ def _is_copy(contents: Contents, name: str, response: str, alone: bool) -> bool:
     steps = np.diff(np.unique(pair[0]))
     if np.allclose(steps, steps[0], atol=0):
         return False
-    if set(words_of(name)) & set(words_of(response)):
-        logarithms = [[np.log(a), b] for a, b in (pair, pair[::-1]) if a.min() > 0]
-        return max(map(_correlation, map(np.array, [pair, *logarithms]))) > _COPIED
-    if _is_axis(contents, name) or _correlation(pair) <= _COPIED:
+    related = bool(set(words_of(name)) & set(words_of(response)))
+    if related:
+        logarithms = [np.array([np.log(a), b]) for a, b in (pair, pair[::-1]) if a.min() > 0]
+        if _correlation(pair) > _EXACT or any(_correlation(p) > _LOGARITHM for p in logarithms):
+            return True
+    elif _is_axis(contents, name):
         return False
-    if alone:
-        return np.array_equal(*pair)
-    slope, offset = np.polyfit(pair[0] - pair[0].mean(), pair[1], 1)
-    misses = np.abs(pair[1] - offset - slope * (pair[0] - pair[0].mean()))
-    rounding = abs(slope) * _last_digit(pair[0]) + _last_digit(pair[1])
-    finely_given = np.abs(pair[0]).max() >= 10 ** (_MEASURED_DIGITS - 1) * _last_digit(pair[0])
-    return np.array_equal(*pair) or bool(finely_given and misses.max() <= rounding)
+    return np.array_equal(*pair) or ((related or not alone) and _is_converted(pair))
+
+
+def _is_converted(pair: Array) -> bool:
+    """Whether the first has the many digits of a measurement, and is linear in the second."""
+    first, second = pair
+    if _correlation(pair) <= _COPIED:
+        return False
+    digit = _last_digit(first)
+    uses_digit = np.round(first / digit) % 10 != 0
+    if np.abs(first).max() < 10 ** (_MEASURED_DIGITS - 1) * digit or uses_digit.mean() < 1 / 2:
+        return False
+    slope, offset = np.polyfit(first - first.mean(), second, 1)
+    misses = np.abs(second - offset - slope * (first - first.mean()))
+    return bool(misses.max() <= abs(slope) * digit + _last_digit(second))
 
 
 def _last_digit(values: Array) -> float:

@@ -39,8 +39,8 @@ def stray_labels(
     if not labels:
         return
     counts = np.bincount(group[group >= 0], minlength=len(labels))
-    rare = np.flatnonzero(counts <= _MOST_STRAY_ROWS)
-    pairs = product(rare, np.flatnonzero(counts >= _OUTNUMBERED))
+    rare = np.flatnonzero(counts <= _MOST_STRAY_ROWS).tolist()
+    pairs = product(rare, np.flatnonzero(counts >= _OUTNUMBERED).tolist())
     warned = set()
     for stray, other in islice(pairs, _MOST_COMPARED):
         outnumbered = counts[other] >= _OUTNUMBERED * counts[stray]

@@ -33,9 +33,13 @@ def with_matching_header(lines: list[str]) -> list[str]:
         if any(len(_split(lines[i], separator)) > 1 for i in above if not COMMENT.match(lines[i])):
             return lines
         above = above[-1:]
-    mended = list(lines)
+    mended, below_header = list(lines), False
     for i in above:
-        mended[i] = _mended(lines[i], separator, width)
+        if _fits(lines[i], separator, width):
+            below_header = True
+        # Below names that fit, a line with spaces in it is a remark.
+        elif not below_header or " " not in _LEAD.sub("", lines[i]).strip():
+            mended[i] = _mended(lines[i], separator, width)
     return mended
 
 
@@ -55,13 +59,18 @@ def _layout(line: str) -> tuple[str, int] | None:
     return None
 
 
+def _fits(line: str, separator: str, width: int) -> bool:
+    """Whether the line has a name for each column as it stands."""
+    names = _split(re.sub(r"^\s*#+ *", "", line), separator)
+    stray_marks = separator == " " and any(mark in line for mark in _MARKS[1:])
+    return len(names) == width and not stray_marks and not any(map(is_number, names))
+
+
 def _mended(line: str, separator: str, width: int) -> str:
+    if '"' in line:
+        return line
     commented = bool(COMMENT.match(line))
     text = _LEAD.sub("", line) if commented else line
-    as_written = _split(re.sub(r"^\s*#+ *", "", line), separator)
-    stray_marks = separator == " " and any(mark in text for mark in _MARKS[1:])
-    if '"' in line or (len(as_written) == width and not stray_marks):
-        return line
     for names in _readings(text, separator, commented):
         if len(names) == width and all(names) and not any(map(is_number, names)):
             cells = [f'"{name}"' if separator in name else name for name in names]

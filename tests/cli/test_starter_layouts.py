@@ -94,6 +94,13 @@ def test_the_input_of_a_precise_response_is_no_copy(start):
     assert list(start({"heat": LEVEL, "load": load, "volts": volts}).inputs) == ["heat", "load"]
 
 
+def test_the_reference_of_a_good_gauge_is_no_copy(start):
+    reference = np.tile([0.5, 10, 20, 50, 100, 200, 500, 1000], 5)
+    shown = (reference + RNG.normal(0, 0.02, 40)).round(2)
+    start({"heat": OTHER, "ref_pressure": reference, "pressure": shown})
+    assert list(start.inputs) == ["heat", "ref_pressure"]
+
+
 @pytest.mark.parametrize("save", ["to_csv", "to_excel", "to_parquet"])
 def test_the_index_of_pandas_is_an_input(start, save):
     with start.path.open("wb") as file:
@@ -177,6 +184,9 @@ def test_a_line_of_words_among_the_rows_ends_nothing(start):
         ("# t,level", " "),
         ("# t, level", " "),
         ("#\tt\tlevel", "\t"),
+        ("# t,level\n# Tank A", ","),
+        ("# t level\n# Tank A, second run", " "),
+        ("# Tank A\n# t,level", " "),
         ("# Columns: t level", " "),
         ("# t level\n# made today", " "),
         ("# t level\n# operator: Ann", " "),

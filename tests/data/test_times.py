@@ -248,6 +248,13 @@ def test_the_counts_of_netcdf_are_dates(run, units):
     assert run(Counted(counts, units=units), DECLARED, "nc").theta == RIGHT
 
 
+def test_nanoseconds_as_xarray_writes_them(run):
+    assert (
+        run(Counted(864e11 * DAYS, units="nanoseconds since 2024-02-20"), DECLARED, "nc").theta
+        == RIGHT
+    )
+
+
 def test_without_keys_the_simulator_gets_the_counts_as_stored(run, cli, tmp_path):
     frame = Counted(24 * (DAYS + 1), np.where(DAYS < 15, Y, 99), units="hours since 2024-02-19")
     result = run(frame, None, "nc", where={"t": {"max": "2024-03-05"}})

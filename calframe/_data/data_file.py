@@ -10,7 +10,16 @@ from numpy.typing import NDArray
 
 from calframe._base.arrays import Indices
 from calframe._data.selection import select
-from calframe._tables.cells import Cells, Column, as_text, is_missing, is_number, to_numbers
+from calframe._tables.cells import (
+    Cells,
+    Column,
+    as_labels,
+    as_text,
+    is_missing,
+    is_number,
+    to_numbers,
+)
+from calframe._tables.clock import CountedTimes
 from calframe._tables.names import TextLevels
 from calframe._tables.reader import open_table, within_memory
 from calframe._tables.reading import Reading
@@ -19,9 +28,12 @@ from calframe._tables.times import TimeFault, holds_times, parse_times
 
 @dataclass(frozen=True, eq=False)
 class FileColumns:
-    """The `columns` by name, each row's `group`, and its place from 1 among the `total`."""
+    """The `columns` by name, each row's `group`, and its place from 1 among the `total`.
 
-    columns: dict[str, NDArray[Any]]
+    A column is an array, or `CountedTimes` for an input that the file declares to count time.
+    """
+
+    columns: dict[str, Any]
     group: list[str] | None
     places: Indices
     total: int
@@ -40,7 +52,7 @@ def read_rows(
 ) -> FileColumns:
     """As `read_columns`, for the rows `where`. The columns in `formats` may hold times."""
     decimal = reading.decimal
-    listed = {name: TextLevels(name, own) for name, own in levels.items()}
+    listed = {name: TextLevels(name, texts) for name, texts in levels.items()}
     others = [name for name in (*(where or ()), group) if name and name not in names]
     plain = {name: TextLevels(name, ()) for name in others}
     with within_memory(path):
@@ -48,6 +60,8 @@ def read_rows(
 
     def typed(name: str) -> NDArray[Any]:
         texts = _texts(cells, name)
+        if name in cells.clocks and _names_a_time((where or {})[name]):
+            return cells.clocks[name].times(np.asarray(cells.columns[name]))
         if name not in levels and (times := _times(cells, name, formats.get(name))) is not None:
             return times
         if name in levels or not all(is_number(text) or is_missing(text) for text in texts):
@@ -57,17 +71,29 @@ def read_rows(
     total = len(cells.rows)
     kept = np.flatnonzero(select(where, typed, str(path)) if where else np.ones(len(cells.rows)))
     if where:
-        columns = {name: _taken(own, kept) for name, own in cells.columns.items()}
+        columns = {name: _taken(column, kept) for name, column in cells.columns.items()}
         cells = replace(cells, rows=[cells.rows[i] for i in kept.tolist()], columns=columns)
     times = {
         name: _times(cells, name, form) for name, form in formats.items() if name not in levels
     }
-    found = {name: own for name, own in times.items() if own is not None}
-    numeric = {name: cells.columns[name] for name in names if name not in found}
+    values = {name: column for name, column in times.items() if column is not None}
+    numeric = {name: cells.columns[name] for name in names if name not in values}
     with within_memory(path):
-        found |= to_numbers(replace(cells, columns=numeric), listed, decimal)
-    labels = [text * (not is_missing(text)) for text in _texts(cells, group)] if group else None
-    return FileColumns(found, labels, kept + 1, total, cells.notes)
+        values |= to_numbers(replace(cells, columns=numeric), listed, decimal)
+    counted = {
+        name: CountedTimes(values[name], clock)
+        for name, clock in cells.clocks.items()
+        if name in formats
+    }
+    labels = as_labels(cells.columns[group]) if group else None
+    return FileColumns(values | counted, labels, kept + 1, total, cells.notes)
+
+
+def _names_a_time(wanted: Any) -> bool:
+    """Whether a condition of `where` is in dates or durations, and not in numbers."""
+    if isinstance(wanted, Mapping):
+        wanted = list(wanted.values())
+    return any(holds_times([str(value)]) for value in np.ravel(wanted))
 
 
 def _taken(column: Column, rows: Indices) -> Column:
@@ -79,7 +105,7 @@ def _texts(cells: Cells, name: str) -> list[str]:
 
 
 def _times(cells: Cells, name: str, form: str | None) -> NDArray[Any] | None:
-    if not (form or holds_times(map(as_text, cells.columns[name]))):
+    if name in cells.clocks or not holds_times(map(as_text, cells.columns[name]), form):
         return None
     try:
         return parse_times(_texts(cells, name), form)

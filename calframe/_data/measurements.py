@@ -23,15 +23,18 @@ from calframe._data.columns import (
 )
 from calframe._data.declarations import named, parse_variable, text_levels, time_formats
 from calframe._data.given import Data
+from calframe._data.labels import evenly_spaced, stray_labels
 from calframe._data.noise import row_noise
 from calframe._data.noise_model import NoiseModel, NormalNoise
+from calframe._data.numbered_times import Timing, timing
 from calframe._data.placeholders import placeholders
-from calframe._data.readings import Measurements, Readings
+from calframe._data.readings import Measurements, Readings, response_source
 from calframe._data.series import DataRows
-from calframe._data.times import TimeAxis, time_axis
 from calframe._data.variables import Space
 
 NOISE_WORDS = ("estimate", "replicates")
+# Chosen: the share of an input's range by which rounding may carry a value past a bound.
+_BOUND_SLACK = 1e-9
 
 
 def response_columns(data: Data, no_inputs: bool) -> tuple[tuple[str, ...], Array]:
@@ -40,20 +43,22 @@ def response_columns(data: Data, no_inputs: bool) -> tuple[tuple[str, ...], Arra
     if listed and all(isinstance(name, str) for name in listed):
         if not is_table(data.x):
             raise InputError(f"y names the column {listed[0]!r}, so x must be a data frame.")
-        own, values = listed, np.column_stack([column_of(data.x, name) for name in listed])
+        implied, values = listed, np.column_stack([column_of(data.x, name) for name in listed])
     elif is_table(y) or (no_inputs and labels_of(y) and isinstance(labels_of(y)[0], str)):
         y = y if is_table(y) else dict(y)
-        own = [str(name) for name in y]
-        own = list(names) if names and set(names) <= set(own) else own
-        values = np.column_stack([column_of(y, name) for name in own])
+        implied = [str(name) for name in y]
+        implied = list(names) if names and set(names) <= set(implied) else implied
+        values = np.column_stack([column_of(y, name) for name in implied])
     else:
         values = numbers(y, "y")
         if values.ndim < 2:
             one_row = no_inputs and len(names) != 1
             values = values.reshape(1, -1) if one_row else values.reshape(-1, 1)
         k = values.shape[1]
-        own = [str(getattr(y, "name", None) or "y")] if k == 1 else [f"y{j + 1}" for j in range(k)]
-    names = names or tuple(own)
+        implied = (
+            [str(getattr(y, "name", None) or "y")] if k == 1 else [f"y{j + 1}" for j in range(k)]
+        )
+    names = names or tuple(implied)
     if values.ndim != 2 or len(names) != values.shape[1]:
         raise InputError(
             f"y has shape {values.shape} for the responses {list(names)}. "
@@ -66,7 +71,7 @@ def response_columns(data: Data, no_inputs: bool) -> tuple[tuple[str, ...], Arra
 
 def _inputs(
     data: Data, inputs: Any, taken: list[Any], rows: int
-) -> tuple[dict[str, Any], Array, dict[str, TimeAxis | None]]:
+) -> tuple[dict[str, Any], Array, dict[str, Timing]]:
     x = data.x
     if isinstance(inputs, list | tuple):
         inputs = dict.fromkeys(inputs)
@@ -86,9 +91,11 @@ def _inputs(
     entries = dict(named("inputs", inputs))
     levels, names = text_levels("inputs", list(entries.items())), list(entries)
     columns, times = timed(x, names, time_formats(entries))
-    axes = {name: time_axis(name, entries[name], times.get(name)) for name in names}
-    if times:
-        x = columns | {k: own.elapsed(times[k], k) for k, own in axes.items() if own and k in times}
+    timings = {
+        name: timing(name, entries[name], columns.get(name), times.get(name)) for name in names
+    }
+    if elapsed := {name: t.elapsed for name, t in timings.items() if t.elapsed is not None}:
+        x = columns | elapsed
     points = as_matrix(x, names, levels)
     if points.ndim != 2 or len(points) != rows:
         raise InputError(
@@ -97,7 +104,7 @@ def _inputs(
         )
     if len(names) != (width := points.shape[1]):
         raise InputError(f"x has {width} columns, but inputs names {len(names)}. Match them.")
-    return entries, points, axes
+    return entries, points, timings
 
 
 def _groups(data: Data, places: Indices, used: Mask) -> tuple[str, tuple[str, ...], Indices]:
@@ -109,7 +116,7 @@ def _groups(data: Data, places: Indices, used: Mask) -> tuple[str, tuple[str, ..
         if not is_table(data.x):
             raise InputError(f"group names the column {given!r}, so x must be a data frame.")
         name, given = given, cells_of(data.x, given)
-    if np.ndim(given) != 1 or len(texts := np.array(texts_of(given))) != len(places):
+    if np.ndim(given) != 1 or len(texts := np.array(evenly_spaced(texts_of(given)))) != len(places):
         raise InputError(
             f"group must name a column, or give a label to each of {len(places)} rows."
         )
@@ -186,8 +193,8 @@ def _check_inside(inputs: Space, x: Array, used: Mask, source: str, places: Indi
         if variable.levels:
             bad, allowed = ~np.isin(column, variable.levels), f"levels {list(variable.levels)}"
         else:
-            slack = 1e-9 * (variable.high - variable.low)
-            below = 1e-9 * variable.low if variable.log else slack
+            slack = _BOUND_SLACK * (variable.high - variable.low)
+            below = _BOUND_SLACK * variable.low if variable.log else slack
             bad = (column < variable.low - below) | (column > variable.high + slack)
             allowed = f"bounds [{variable.low:g}, {variable.high:g}]"
         if (bad & used).any():
@@ -222,7 +229,7 @@ def measurements(
         raise InputError(f"noise names the column {asked[0]!r}, so x must be a data frame.")
     if data.duplicates not in ("auto", "keep"):
         raise unknown("value of duplicates:", data.duplicates, ("auto", "keep"))
-    entries, x, axes = _inputs(
+    entries, x, timings = _inputs(
         data, inputs, [*columns, *noises, data.group, *data.unused, *asked], len(y)
     )
     noises = [_noise(data, given, column) for given, column in zip(noises, y.T, strict=True)]
@@ -231,20 +238,20 @@ def measurements(
         for column, sd in zip(y.T, noises, strict=True)
     ]
     places = np.arange(1, len(y) + 1) if data.places is None else data.places
-    sources = [data.source + f", response {name!r}" * (len(responses) > 1) for name in responses]
+    sources = [response_source(data.source, name, len(responses)) for name in responses]
     complete = np.array([_complete(*pair, places) for pair in zip(wholes, sources, strict=True)])
     used = complete.any(axis=0)
     seen = zip(entries.items(), x[used].T, strict=True)
     variables = [parse_variable("inputs", *entry, column) for entry, column in seen]
-    space = Space([replace(v, time=axes[v.name]) for v in variables])
+    space = Space([replace(v, time=timings[v.name].axis) for v in variables])
     x = _snapped(space, x)
     _check_inside(space, x, used, data.source, places)
     readings, replicated = [], []
-    for name, whole, own, sd in zip(responses, wholes, complete, noises, strict=True):
-        rows = np.flatnonzero(own)[np.lexsort(whole[own].T[::-1])]
+    for name, whole, kept, sd in zip(responses, wholes, complete, noises, strict=True):
+        rows = np.flatnonzero(kept)[np.lexsort(whole[kept].T[::-1])]
         points = np.clip(x[rows], space.lower, space.upper)
-        own_noise = row_noise(None if isinstance(sd, str) else whole[rows, -1], len(rows))
-        readings.append(Readings(name, points, whole[rows, -2], own_noise, rows))
+        kept_noise = row_noise(None if isinstance(sd, str) else whole[rows, -1], len(rows))
+        readings.append(Readings(name, points, whole[rows, -2], kept_noise, rows))
         replicated += [name] if isinstance(sd, str) and sd == "replicates" else []
     if data.group is not None and not entries:
         raise InputError("group sets series apart, and this study has no inputs. Remove it.")
@@ -257,7 +264,9 @@ def measurements(
     return replace(
         given,
         notes=[
-            *(("file_layout", own) for own in data.notes),
+            *(("file_layout", note) for note in data.notes),
+            *(t.warning for t in timings.values() if t.warning),
+            *stray_labels(data.source, table.name, table.labels, table.group, places),
             *placeholders(
                 data.source, dict(zip([*entries, *responses], [*x.T, *y.T], strict=True)), places
             ),

@@ -13,7 +13,7 @@ from calframe._base.arrays import Array, Indices, as_points
 from calframe._base.errors import InputError
 from calframe._data.noise import Noise
 
-# Points closer than this share of every input's range are one point to any kernel.
+# Chosen: points closer than this share of every input's range are one point to any kernel.
 _SAME_POINT = 1e-9
 # Exact responses at one point may differ by this share of the largest (float32 rounding).
 _SAME_VALUE = 1e-6
@@ -68,8 +68,8 @@ class Observations:
     ) -> "Observations":
         """Pool the rows of `x` (N, d) and `y` (N,). The result ignores their order."""
         points, values = as_points(x), np.asarray(y, dtype=float)
-        known = not isinstance(noise_sd, str)
-        sd = np.full(len(values), np.asarray(noise_sd, dtype=float) if known else 1.0)
+        stated = not isinstance(noise_sd, str)
+        sd = np.full(len(values), np.asarray(noise_sd, dtype=float) if stated else 1.0)
         order = np.lexsort((sd, values, *points.T[::-1]))
         points, values, sd = points[order], values[order], sd[order]
         group = groups(points)
@@ -90,7 +90,7 @@ class Observations:
             x=points[first],
             y=mean,
             counts=np.bincount(group).astype(float),
-            variance=sd.min() ** 2 / total if known else None,
+            variance=sd.min() ** 2 / total if stated else None,
             scatter=float(deviation @ deviation),
         )
 

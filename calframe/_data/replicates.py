@@ -11,10 +11,12 @@ from calframe._base.errors import InputError
 from calframe._data.noise import Noise, row_noise
 from calframe._data.observations import groups
 
-# The prior standard deviation of the log variance's slope and curvature across an input's range.
+# Chosen: the prior standard deviation of the log variance's slope and curvature over a range.
 _TREND_SD = 5.0
-# The least and most degrees of freedom that the trend counts for at a setting.
+# Chosen: the least and most degrees of freedom that the trend counts for at a setting.
 _LEAST_PRIOR_DF, _MOST_PRIOR_DF = 2.0, 1e4
+# Chosen: a sum of squares below this share of the largest square is rounding error.
+_LEAST_SCATTER = 1e-24
 
 
 def _trend(x: Array, variances: Array, df: Array) -> tuple[Array, Array]:
@@ -48,27 +50,27 @@ def learn_noise(x: Array, y: Array, where: str) -> Noise:
     counts = np.bincount(group)
     squares = np.bincount(group, (y - (np.bincount(group, y) / counts)[group]) ** 2)
     # Replicates that agree to the last digit say nothing of the noise's size.
-    seen = squares > 1e-24 * np.abs(y).max() ** 2
+    seen = squares > _LEAST_SCATTER * np.abs(y).max() ** 2
     if not seen.any():
         raise InputError(
             f"{where}: noise_sd is 'replicates', but no setting has two different measurements. "
             "Repeat some, or set noise_sd to 'estimate'."
         )
-    df = (counts - 1.0) * seen
+    df = np.where(seen, counts - 1.0, 0.0)
     pooled = squares.sum() / df.sum()
-    own = squares / pooled / np.maximum(df, 1)
-    trend, trend_variance = _trend(x[np.unique(group, return_index=True)[1]], own, df)
+    relative = squares / pooled / np.maximum(df, 1)
+    trend, trend_variance = _trend(x[np.unique(group, return_index=True)[1]], relative, df)
 
     half, prior_df = df[seen] / 2, _MOST_PRIOR_DF
-    misses = np.log(own[seen]) - trend[seen] - digamma(half) + np.log(half)
+    misses = np.log(relative[seen]) - trend[seen] - digamma(half) + np.log(half)
     if (excess := np.mean(misses**2 - polygamma(1, half))) > polygamma(1, prior_df / 2):
         root = brentq(lambda h: polygamma(1, h) - excess, 1e-3, prior_df / 2)
         prior_df = max(2 * root, _LEAST_PRIOR_DF)
     share = prior_df / (prior_df + df)
     log_variance = share**2 * trend_variance + 2 / (prior_df + df)
     # The last factor turns the median of a log-normal estimate into its mean.
-    variance = pooled * (share * np.exp(trend) + (1 - share) * own) * np.exp(log_variance / 2)
+    variance = pooled * (share * np.exp(trend) + (1 - share) * relative) * np.exp(log_variance / 2)
     # The least noisy settings weigh most, so their uncertainty sets the degrees of freedom.
-    left = 2 / np.average(log_variance, weights=counts / variance)
+    left = float(2 / np.average(log_variance, weights=counts / variance))
     left = float(np.clip(left, min(2, df.sum()), df.sum()))
     return replace(row_noise(np.sqrt(variance)[group], len(y)), degrees_of_freedom=left)

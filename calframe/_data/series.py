@@ -17,6 +17,8 @@ from calframe._data.observations import distinct_rows
 from calframe._data.variables import Space, Variable
 
 ROW = "row"
+# Chosen: with fewer rows than this to a curve, on average, the rows are scattered points.
+_ROWS_PER_CURVE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +108,9 @@ class Series:
         """The series of a `table`, and the place in them of each of its rows."""
         x, group, places = table.arranged(ordered)
         ordered = ordered or np.array_equal(x, table.arranged(True)[0])
-        inputs = Space([_holding(v, own) for v, own in zip(inputs.variables, x.T, strict=True)])
+        inputs = Space(
+            [_holding(v, column) for v, column in zip(inputs.variables, x.T, strict=True)]
+        )
         within = np.diff(group) == 0
         rising = [
             j
@@ -121,14 +125,16 @@ class Series:
             axes, along = list(inputs.variables), curves
         else:
             points = row_numbers(group)
-            axes = [Variable(ROW + "_" * (table.name == ROW), 1, max(points.max(), 2))]
+            axes = [Variable(f"{ROW}_" if table.name == ROW else ROW, 1, max(points.max(), 2))]
         if group.any():
             levels = tuple(map(float, range(len(table.labels))))
             kinds = {"labels": table.labels, "one_hot": len(levels) > 2}
             axes.append(Variable(table.name, 0, levels[-1], levels, **kinds))  # type: ignore[arg-type]
             points = np.column_stack([points, group])
-        own = table.name, table.labels, clock, along, ordered
-        return cls(inputs, Space(axes), x, points, group, *own), places
+        series = cls(
+            inputs, Space(axes), x, points, group, table.name, table.labels, clock, along, ordered
+        )
+        return series, places
 
     @property
     def experiments(self) -> list[Array]:
@@ -181,12 +187,12 @@ def row_numbers(group: Indices) -> Array:
     return (np.arange(len(group)) - np.searchsorted(group, group) + 1)[:, None].astype(float)
 
 
-def find_rows(known: Array, wanted: Array) -> Indices:
-    """For each row of `wanted`, the place of an equal row in `known`; -1 if there is none."""
-    distinct, codes = distinct_rows(np.vstack([known, wanted]))
+def find_rows(table: Array, wanted: Array) -> Indices:
+    """For each row of `wanted`, the place of an equal row in `table`; -1 if there is none."""
+    distinct, codes = distinct_rows(np.vstack([table, wanted]))
     places = np.full(len(distinct), -1)
-    places[codes[: len(known)]] = np.arange(len(known))
-    return places[codes[len(known) :]]
+    places[codes[: len(table)]] = np.arange(len(table))
+    return places[codes[len(table) :]]
 
 
 def _holding(variable: Variable, column: Array) -> Variable:
@@ -202,4 +208,4 @@ def _along_curves(inputs: Space, x: Array) -> int | None:
         (len(distinct_rows(np.delete(x, j, 1))[0]), j) for j in np.flatnonzero(inputs.continuous)
     ]
     count, column = min(counts, default=(len(x), 0))
-    return int(column) if 3 * count <= len(x) else None
+    return int(column) if _ROWS_PER_CURVE * count <= len(x) else None

@@ -17,6 +17,17 @@ from calframe._tables.cells import Cells, Column
 from calframe._tables.decoding import check_expansion, unpacked
 from calframe._tables.names import TextLevels, check_matches, match_names
 
+# The field in which pandas stores an index that has no name.
+_PANDAS_INDEX = "__index_level_0__"
+
+
+class ColumnError(InputError):
+    """An array that cannot be a column, or not of the same table as the others."""
+
+
+def unusable(path: Path, name: str, held: str) -> ColumnError:
+    return ColumnError(f"{path}, column {name!r} holds {held}. Save one number or text per row.")
+
 
 class NamedArrays(ABC):
     """Columns with no layout to work out."""
@@ -29,19 +40,22 @@ class NamedArrays(ABC):
     def _columns(self, indices: Sequence[int]) -> list[Column]:
         """The columns at these places in `_names`."""
 
-    def header(self, known: Sequence[str]) -> list[str]:
+    def header(self, expected: Sequence[str]) -> list[str]:
         return self._names
+
+    def end(self, expected: Sequence[str]) -> int | None:
+        return None
 
     def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         matches = match_names(names, [name.strip() for name in self._names])
         check_matches(str(self._path), matches, self._names)
         with self._reading():
-            found = self._columns([index for (index,) in matches.values()])
-        columns = dict(zip(matches, found, strict=True))
-        length = len(found[0])
+            loaded = self._columns([index for (index,) in matches.values()])
+        columns = dict(zip(matches, loaded, strict=True))
+        length = len(loaded[0])
         for name, column in columns.items():
             if len(column) != length:
-                raise InputError(
+                raise ColumnError(
                     f"{self._path}: column {name!r} has {len(column)} rows, but {names[0]!r} has "
                     f"{length}. Give them one length, with NaN for a missing value."
                 )
@@ -72,10 +86,7 @@ class NamedArrays(ABC):
         return list(map(cell_text, array.ravel().tolist()))
 
     def _unusable(self, index: int, what: str) -> InputError:
-        return InputError(
-            f"{self._path}, column {self._names[index]!r} holds {what}. "
-            "Save one number or text per row."
-        )
+        return unusable(self._path, self._names[index], what)
 
 
 class ParquetTable(NamedArrays):
@@ -94,20 +105,27 @@ class ParquetTable(NamedArrays):
             self._file = parquet.ParquetFile(
                 BufferReader(raw), read_dictionary=texts, page_checksum_verification=True
             )
-            self._names = list(self._file.schema_arrow.names)
+            fields = self._file.schema_arrow.names
+        # pandas' index comes first, where it stands in a CSV file.
+        self._fields = sorted(fields, key=lambda name: name != _PANDAS_INDEX)
+        self._names = self._fields
 
-    def header(self, known: Sequence[str]) -> list[str]:
-        # pandas stores an index that has no name under this one.
-        return [name for name in self._names if not name.startswith("__index_level_")]
+    def header(self, expected: Sequence[str]) -> list[str]:
+        return ["" if name.startswith("__index_level_") else name for name in self._fields]
+
+    def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
+        pairs = zip(self._fields, self.header(names), strict=True)
+        self._names = [field if field in names else shown for field, shown in pairs]
+        return super().cells(names, levels)
 
     def _columns(self, indices: Sequence[int]) -> list[Column]:
         import pyarrow as pa
 
-        for index in indices:
-            kind = self._file.schema_arrow.field(index).type
+        names = [self._fields[index] for index in indices]
+        for index, name in zip(indices, names, strict=True):
+            kind = self._file.schema_arrow.field(name).type
             if pa.types.is_nested(kind) or pa.types.is_fixed_size_binary(kind):
                 raise self._unusable(index, str(kind))
-        names = [self._names[index] for index in indices]
         metadata = self._file.metadata
         groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
         # Sizes by column would be tighter, but asking for them aborts Python if they are damaged.
@@ -186,6 +204,8 @@ class NumpyTable(NamedArrays):
         self._arrays += [None if array is None else array[f] for f in fields] if fields else [array]
 
     def _columns(self, indices: Sequence[int]) -> list[Column]:
+        arrays = [array for index in indices if (array := self._arrays[index]) is not None]
+        check_expansion(self._path, sum(array.size * max(array.itemsize, 8) for array in arrays))
         return [self._column(index) for index in indices]
 
     def _column(self, index: int) -> Column:

@@ -2,14 +2,15 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from calframe._base.errors import InputError
+from calframe._tables.clock import Clock
 from calframe._tables.decoding import set_option
 from calframe._tables.names import TextLevels, shortened
 
@@ -31,6 +32,12 @@ _CORRECT = "Correct it, or write NA if the value is missing."
 _AS_NAN = {"NaN", *_MISSING, *map(str.upper, _MISSING)}
 
 
+class CellError(InputError):
+    """A cell of the `column` that cannot be read."""
+
+    column = ""
+
+
 @dataclass(frozen=True)
 class Cells:
     """The wanted columns of a table of any format, before they are taken as numbers.
@@ -47,6 +54,10 @@ class Cells:
         Whether 1.234 can mean 1234, as between semicolons or in a spreadsheet's text cell.
     notes : sequence of str
         What the reader left out, or took one way of two.
+    clocks : mapping
+        For each column that the file declares to count time, what it counts.
+    advice : callable
+        Gives what an error about a cell should add, such as that a second table follows.
     """
 
     source: str
@@ -54,10 +65,15 @@ class Cells:
     columns: Mapping[str, Column]
     point_in_doubt: bool = False
     notes: Sequence[str] = ()
+    clocks: Mapping[str, Clock] = field(default_factory=dict)
+    advice: Callable[[], str] = str
 
     def fault(self, name: str, index: int, problem: str) -> InputError:
         """The error for one cell."""
-        return InputError(f"{self.source}, row {self.rows[index]}, column {name!r}: {problem}")
+        place = f"{self.source}, row {self.rows[index]}, column {name!r}"
+        error = CellError(f"{place}: {problem}{self.advice()}")
+        error.column = name
+        return error
 
 
 def is_missing(cell: str) -> bool:
@@ -85,6 +101,11 @@ def as_text(cell: Cell) -> str:
     if isinstance(cell, str):
         return cell
     return "" if math.isnan(cell) else repr(float(cell)).removesuffix(".0")
+
+
+def as_labels(column: Column) -> list[str]:
+    """Each cell as text, with "" for a missing value."""
+    return ["" if is_missing(text) else text for text in map(as_text, column)]
 
 
 def to_numbers(

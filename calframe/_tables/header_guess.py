@@ -21,17 +21,23 @@ from calframe._tables.text_layout import (
 )
 from calframe._tables.text_rows import COLUMN_FORMAT, has_row_names
 
+# Chosen: enough rows of values to judge the lowest header by.
+_ROWS_BELOW = 50
 _SYMBOL = (
     r"(?:[pnuµμmcdhkMG]?(?:m|s|g|N|Pa|J|W|V|A|K|Hz|[Ll]|mol|bar|Ω|[Oo]hm|eV|rad)|°?[CF]|deg ?[CF]?"
     r"|[Dd]eg ?[CF]|TS|RN|sec|min|hr?|in|ft|lbf?|[pk]si|rpm|ppm|(?:wt|at|vol)\.? ?%|[%°1])"
     r"(?:\^?-?\d|[²³])?"
 )
 _UNIT = re.compile(rf"[(\[].*[)\]]|[-–—]+|{_SYMBOL}(?:[ */·.]{_SYMBOL})*")
+_REMARK = re.compile(
+    r"(?i)^(made|created|generated|exported|written|saved|recorded|synthetic|see|note)\s"
+    r"|\s(by|with|from|the|are|is|was)\s"
+)
 
 
 def guess_header(lines: Sequence[str], separators: Sequence[str] = SEPARATORS) -> Header | None:
     """The row of text above the columns of numbers, under the separator that explains most rows."""
-    top = lines[: MAX_HEADER_ROW + 50]
+    top = lines[: MAX_HEADER_ROW + _ROWS_BELOW]
     guesses = [guess for separator in in_use(separators, top) if (guess := _guess(top, separator))]
     return max(guesses, key=lambda guess: guess[0])[1] if guesses else None
 
@@ -83,6 +89,11 @@ def _is_comment(line: str, row: Row) -> bool:
     )
 
 
+def _is_remark(row: Row) -> bool:
+    """Whether a comment is a sentence or a "key: value", which may have a word for each column."""
+    return row.cells[0].endswith(":") or bool(_REMARK.search(" ".join(row.cells)))
+
+
 def _labelled(row: Row, numeric: Sequence[int]) -> bool:
     return 0 in numeric and not (is_number(row.cells[0]) or is_missing(row.cells[0]))
 
@@ -119,17 +130,7 @@ def _above_numbers(
         # Names such as "error" also mark failed runs, but those follow the first row.
         return len(names) if row.line < body[0].line or any(map(could_be_unit, names)) else 0
 
-    units = {lower.line for upper, lower in pairwise(rows) if _is_units(lower, upper, comments)}
-    # Loggers put further rows, of formats or of statistics, between the units and the numbers.
-    for upper, lower in pairwise(rows):
-        further = upper.line in units and lower.line < body[0].line and lower.line == upper.line + 1
-        alike = len(lower.cells) == len(upper.cells) and not any(map(is_number, lower.cells))
-        formats = len(lower.cells) > 1 and all(map(COLUMN_FORMAT.fullmatch, lower.cells))
-        repeats = len(set(lower.cells)) < len(lower.cells)
-        if (further and alike and repeats) or (
-            formats and lower.line < body[0].line and upper.line not in comments
-        ):
-            units.add(lower.line)
+    units = _unit_lines(rows, body[0].line, comments)
     above = [row for row in rows if row.line < body[-1].line and row.line not in units]
     scores = {row.line: names_over_numbers(row) for row in above}
     most = max(scores.values(), default=0)
@@ -139,7 +140,7 @@ def _above_numbers(
     values = [row.line for row in body if not scores.get(row.line)]
     starts = {row.line for row in rows}
     for rival in rivals:
-        if rival.line in comments and best.line not in comments:
+        if rival.line in comments and (best.line not in comments or _is_remark(rival)):
             continue
         between = sum(best.line < line < rival.line for line in values)
         after_gap = rival.line - 1 not in starts and rival.line not in comments
@@ -147,6 +148,22 @@ def _above_numbers(
             break
         best = rival
     return best
+
+
+def _unit_lines(rows: Sequence[Row], first_value: int, comments: set[int]) -> set[int]:
+    """The lines that hold units. The values start on the line `first_value`."""
+    units = {lower.line for upper, lower in pairwise(rows) if _is_units(lower, upper, comments)}
+    # Loggers put further rows, of formats or of statistics, between the units and the numbers.
+    for upper, lower in pairwise(rows):
+        if lower.line >= first_value:
+            break
+        further = upper.line in units and lower.line == upper.line + 1
+        alike = len(lower.cells) == len(upper.cells) and not any(map(is_number, lower.cells))
+        formats = len(lower.cells) > 1 and all(map(COLUMN_FORMAT.fullmatch, lower.cells))
+        repeats = len(set(lower.cells)) < len(lower.cells)
+        if (further and alike and repeats) or (formats and upper.line not in comments):
+            units.add(lower.line)
+    return units
 
 
 def _is_units(row: Row, above: Row, comments: set[int]) -> bool:

@@ -14,19 +14,24 @@ from numpy.typing import NDArray
 
 from calframe._base.errors import InputError
 from calframe._tables.array_tables import NumpyTable, ParquetTable
-from calframe._tables.cells import Cells, as_text, is_missing, to_numbers
+from calframe._tables.cells import Cells, as_labels, to_numbers
 from calframe._tables.decoding import SHRINK, check_expansion, read_bytes
+from calframe._tables.hdf5_table import Hdf5Table
+from calframe._tables.matlab_tables import Matlab73Table, MatlabTable
 from calframe._tables.names import TextLevels
+from calframe._tables.netcdf_table import NetcdfTable, is_netcdf4
 from calframe._tables.reading import Reading
-from calframe._tables.science_tables import Hdf5Table, MatlabTable, NetcdfTable
 from calframe._tables.text_table import TextTable
 
 
 class Table(Protocol):
     """What each format provides."""
 
-    def header(self, known: Sequence[str]) -> list[str]:
-        """The cells of the header that holds the most of `known`."""
+    def header(self, expected: Sequence[str]) -> list[str]:
+        """The cells of the header that holds the most of the `expected` names."""
+
+    def end(self, expected: Sequence[str]) -> int | None:
+        """The last line under that header, if another table follows."""
 
     def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         """The columns `names`, of which those in `levels` hold text."""
@@ -42,6 +47,7 @@ def read_columns(
     levels: Mapping[str, Sequence[str]] | None = None,
     header_row: int | None = None,
     skip_rows: int | Sequence[int] | None = None,
+    last_row: int | None = None,
     missing: float | str | Sequence[float | str] | None = None,
 ) -> NDArray[np.float64]:
     """Read columns from a text table, a workbook, or a file of named arrays.
@@ -66,6 +72,8 @@ def read_columns(
         from 0. Case and outer spaces are ignored where no level matches exactly.
     header_row, skip_rows : int, and int or sequence of int, optional
         The line of the header, and the lines to pass over. Both count the file's lines from 1.
+    last_row : int, optional
+        The table's last line, if something else follows it.
     missing : sequence, optional
         Numbers or texts that stand for no value, such as -9999.
 
@@ -88,7 +96,7 @@ def read_columns(
     if isinstance(names, str) or len(names) == 0:
         raise InputError(f"Give a list of one or more columns to read from {path}, not {names!r}.")
     layout: dict[str, Any] = {"header_row": header_row, "skip_rows": skip_rows, "missing": missing}
-    reading = Reading(decimal=decimal, encoding=encoding, sheet=sheet, **layout)
+    reading = Reading(decimal=decimal, encoding=encoding, sheet=sheet, last_row=last_row, **layout)
     listed = {key: TextLevels(key, texts) for key, texts in (levels or {}).items() if key in names}
     with within_memory(path):
         cells = open_table(Path(path), reading).cells(names, listed)
@@ -112,7 +120,7 @@ def read_labels(path: str | Path, name: str, **options: Any) -> list[str]:
         cells = open_table(Path(path), Reading(**options)).cells(
             [name], {name: TextLevels(name, ())}
         )
-        return [text * (not is_missing(text)) for text in map(as_text, cells.columns[name])]
+        return as_labels(cells.columns[name])
 
 
 def read_header(
@@ -123,12 +131,13 @@ def read_header(
     sheet: str | int | None = None,
     header_row: int | None = None,
     skip_rows: int | Sequence[int] | None = None,
+    last_row: int | None = None,
 ) -> list[str]:
     """The names of a table's columns, in the file's order and spelling.
 
     Parameters
     ----------
-    path, encoding, sheet, header_row, skip_rows
+    path, encoding, sheet, header_row, skip_rows, last_row
         As for `read_columns`.
     known : sequence of str, optional
         Names to look for. The header is the row that holds the most of them. If no row holds
@@ -152,7 +161,13 @@ def read_header(
     """
     if isinstance(known, str):
         raise InputError(f"Give the known columns of {path} as a list, not {known!r}.")
-    reading = Reading(encoding=encoding, sheet=sheet, header_row=header_row, skip_rows=skip_rows)
+    reading = Reading(
+        encoding=encoding,
+        sheet=sheet,
+        header_row=header_row,
+        skip_rows=skip_rows,
+        last_row=last_row,
+    )
     with within_memory(path):
         return [name for name in open_table(Path(path), reading).header(known) if name]
 
@@ -173,8 +188,11 @@ class _Cleaned:
     table: Table
     reading: Reading
 
-    def header(self, known: Sequence[str]) -> list[str]:
-        return self.table.header(known)
+    def header(self, expected: Sequence[str]) -> list[str]:
+        return self.table.header(expected)
+
+    def end(self, expected: Sequence[str]) -> int | None:
+        return self.table.end(expected)
 
     def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         return self.reading.without_missing(self.table.cells(names, levels))
@@ -185,20 +203,21 @@ def open_table(path: Path, reading: Reading) -> Table:
     raw = read_bytes(path)
     members = _members(path, raw) if raw.startswith((b"PK\x03\x04", b"PK\x05\x06")) else None
     if arrays := _array_format(raw, members or []):
-        if reading.header_row or reading.skip_rows:
+        if reading.header_row or reading.skip_rows or reading.last_row:
             raise InputError(
-                f"{path} holds named arrays, and has no lines. Remove header_row and skip_rows."
+                f"{path} holds named arrays, and has no lines. "
+                "Remove header_row, skip_rows and last_row."
             )
         return _Cleaned(arrays(path, raw), reading)
     if members is None and not raw.startswith(b"\xd0\xcf\x11\xe0"):
         return _Cleaned(TextTable(path, raw, reading), reading)
     from calframe._tables.sheets import OtherSheets, XlsxSheets
-    from calframe._tables.workbook import Workbook
+    from calframe._tables.workbook import MAX_CELLS, Workbook
 
     if any(name.endswith("workbook.xml") for name in members or ()):
         return _Cleaned(Workbook(path, XlsxSheets(path, raw), reading), reading)
     if members is None or {"content.xml", "xl/workbook.bin"} & set(members):
-        return _Cleaned(Workbook(path, OtherSheets(path, raw), reading), reading)
+        return _Cleaned(Workbook(path, OtherSheets(path, raw, MAX_CELLS), reading), reading)
     raise InputError(f"{path} is an archive other than xlsx, ods or npz. Save it as CSV or xlsx.")
 
 
@@ -209,10 +228,12 @@ def _array_format(raw: bytes, members: list[str]) -> Callable[[Path, bytes], Tab
         return NumpyTable
     # MATLAB's format 7.3 is HDF5 behind 512 bytes of its own.
     if b"\x89HDF\r\n\x1a\n" in (raw[:8], raw[512:520]):
-        return Hdf5Table
+        if raw.startswith(b"MATLAB"):
+            return Matlab73Table
+        return NetcdfTable if is_netcdf4(raw) else Hdf5Table
     if raw.startswith(b"MATLAB 5.0") and raw[126:128] in (b"IM", b"MI"):
         return MatlabTable
-    return NetcdfTable if raw.startswith((b"CDF\x01", b"CDF\x02")) else None
+    return NetcdfTable if raw.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")) else None
 
 
 def _members(path: Path, raw: bytes) -> list[str]:

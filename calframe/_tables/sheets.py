@@ -14,7 +14,8 @@ import openpyxl
 
 from calframe._base.errors import InputError
 from calframe._tables.cells import Cell
-from calframe._tables.decoding import optional, unpacked
+from calframe._tables.decoding import check_expansion, optional, unpacked
+from calframe._tables.sheet_scan import Scan, check_cells, scan_workbook
 
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
 _NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
@@ -52,7 +53,9 @@ class XlsxSheets:
                 if name.endswith((".xml", ".rels")):
                     self._inspect(name, unpacked(archive, name))
             self._values = self._load(data_only=True)
-        self.names = {own.title: own.sheet_state == "visible" for own in self._values.worksheets}
+        self.names = {
+            sheet.title: sheet.sheet_state == "visible" for sheet in self._values.worksheets
+        }
 
     def _inspect(self, name: str, content: bytes) -> None:
         if b"<!ENTITY" in content:
@@ -93,20 +96,31 @@ class XlsxSheets:
 
 
 class OtherSheets:
-    def __init__(self, path: Path, raw: bytes) -> None:
+    def __init__(self, path: Path, raw: bytes, most_cells: int) -> None:
         calamine = optional(
             "python_calamine", "spreadsheets", f"{path} is an xls, xlsb or ods workbook"
         )
+        self._path, self._most_cells = path, most_cells
         with reading_workbook(path):
+            self._scans = scan_workbook(path, raw, most_cells)
             self._book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         self.names = {
-            own.name: own.visible == calamine.SheetVisibleEnum.Visible
-            for own in self._book.sheets_metadata
-            if own.typ == calamine.SheetTypeEnum.WorkSheet
+            sheet.name: sheet.visible == calamine.SheetVisibleEnum.Visible
+            for sheet in self._book.sheets_metadata
+            if sheet.typ == calamine.SheetTypeEnum.WorkSheet
         }
 
     def rows(self, name: str) -> Iterator[list[Cell]]:
-        for row in self._book.get_sheet_by_name(name).to_python(skip_empty_area=False):
+        scan = self._scans.get(name, Scan())
+        check_cells(f"{self._path}, sheet {name!r}", scan.height * scan.width, self._most_cells)
+        check_expansion(self._path, scan.characters)
+        grid = self._book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        for rows, columns, error in scan.errors:
+            grid += [[] for _ in range(rows.stop - len(grid))]
+            for row in grid[rows.start : rows.stop]:
+                row += [""] * (columns.stop - len(row))
+                row[columns.start : columns.stop] = [error] * len(columns)
+        for row in grid:
             yield list(map(_cell, row))
 
 

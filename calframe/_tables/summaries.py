@@ -16,7 +16,12 @@ _LABEL = re.compile(
     r"|max(imum)?)[.: ]*(\(.*\))? *$",
     re.IGNORECASE,
 )
+# The limits below are chosen. With more such labels than this, they name settings.
 _MOST_TRIED = 200
+# The fewest rows in which a summary is looked for, with a label and without one.
+_FEWEST_LABELLED, _FEWEST_UNLABELLED = 4, 6
+# How far a total with no label, and a statistic with one, may be from the computed value.
+_TOTAL_TOLERANCE, _STATISTIC_TOLERANCE = 1e-4, 0.005
 
 
 def summary_rows(
@@ -29,16 +34,16 @@ def summary_rows(
     count, wanted = len(flat) // width, {index: name for name, (index,) in header.columns.items()}
     numeric = [index for index, name in wanted.items() if name not in levels or not levels[name]]
     labelled: set[int] = set()
-    for index in range(width if count > 3 else 0):
+    for index in range(width if count >= _FEWEST_LABELLED else 0):
         if not (index in wanted and levels.get(wanted[index])):
             column = flat[index::width]
             if not is_number(column[-1].strip()) or not is_number(column[0].strip()):
-                found = {cell for cell in set(column) if _LABEL.match(cell)}
+                labels = {cell for cell in set(column) if _LABEL.match(cell)}
                 labelled |= (
-                    {row for row, cell in enumerate(column) if cell in found} if found else set()
+                    {row for row, cell in enumerate(column) if cell in labels} if labels else set()
                 )
     unlabelled = (
-        count > 5
+        count >= _FEWEST_UNLABELLED
         and len(numeric) > 1
         and not any(flat[-width + i].strip() for i in range(width) if i not in numeric)
     )
@@ -48,26 +53,29 @@ def summary_rows(
         return []
     table = np.array([[_number(cell) for cell in flat[index::width]] for index in numeric]).T
     if not labelled:
-        totals = np.nansum(table[:-1], axis=0)
-        return [count - 1] * bool(
-            np.allclose(table[-1], totals, rtol=1e-4, atol=0)
-            and np.all(np.abs(totals) > 2 * np.nanmax(np.abs(table[:-1]), axis=0))
-        )
+        return [count - 1] if _ends_in_total(table) else []
     plain = np.array([row not in labelled for row in range(count)])
-    found_rows, start, end = [], 0, 0
+    summaries, start, end = [], 0, 0
     for row in sorted(labelled):
         if row and plain[row - 1]:
             start, end = next((r + 1 for r in range(row - 1, -1, -1) if not plain[r]), 0), row
         cells = [flat[row * width + index] for index in numeric]
         if any(_sums_up(table[row], cells, rows) for rows in (table[start:end], table[plain])):
-            found_rows.append(row)
-    return found_rows
+            summaries.append(row)
+    return summaries
+
+
+def _ends_in_total(table: Array) -> bool:
+    totals = np.nansum(table[:-1], axis=0)
+    stands_out = np.all(np.abs(totals) > 2 * np.nanmax(np.abs(table[:-1]), axis=0))
+    return bool(stands_out and np.allclose(table[-1], totals, rtol=_TOTAL_TOLERANCE, atol=0))
 
 
 def _may_be_total(columns: list[Sequence[str]]) -> bool:
     """A cheap look at the last few rows, which spares converting them all."""
     return all(
-        abs(_number(own[-1])) > 2 * max(abs(_number(c)) for c in own[-3:-1]) for own in columns
+        abs(_number(column[-1])) > 2 * max(abs(_number(c)) for c in column[-3:-1])
+        for column in columns
     )
 
 
@@ -83,10 +91,17 @@ def _sums_up(values: Array, cells: list[str], rows: Array) -> bool:
     given = np.isfinite(values) & (np.isfinite(rows).sum(axis=0) > 1)
     if not given.any():
         return False
-    own = np.ma.masked_invalid(rows[:, given])
-    sd, n = own.std(axis=0, ddof=1), own.count(axis=0)
-    statistics = [own.sum(0), own.mean(0), np.ma.median(own, 0), own.min(0), own.max(0), own.std(0)]
+    above = np.ma.masked_invalid(rows[:, given])
+    sd, n = above.std(axis=0, ddof=1), above.count(axis=0)
+    statistics = [
+        above.sum(0),
+        above.mean(0),
+        np.ma.median(above, 0),
+        above.min(0),
+        above.max(0),
+        above.std(0),
+    ]
     statistics += [sd, sd**2, sd / np.sqrt(n), n]
     decimals = np.array([len(re.sub(r"^[^.,]*[.,]?|[eE].*", "", cell.strip())) for cell in cells])
-    slack = 10.0 ** -decimals[given] + 0.005 * np.abs(values[given])
+    slack = 10.0 ** -decimals[given] + _STATISTIC_TOLERANCE * np.abs(values[given])
     return any(bool(np.all(np.abs(each - values[given]) <= slack)) for each in statistics)

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 from calframe._base.errors import InputError
 from calframe._tables.cells import Cells, could_be_unit, is_missing, is_number
@@ -11,6 +12,7 @@ from calframe._tables.csv_writer import unguarded
 from calframe._tables.decoding import set_option
 from calframe._tables.names import TextLevels, shortened
 from calframe._tables.summaries import summary_rows
+from calframe._tables.table_end import advice_to_end
 from calframe._tables.text_layout import (
     ALIGNED,
     COMMENT,
@@ -22,7 +24,8 @@ from calframe._tables.text_layout import (
     split_rows,
 )
 
-_LOOK_AHEAD = 20
+# Chosen: the rows that are looked at to tell units from values, and for decimal commas.
+_LOOK_AHEAD, _COMMA_ROWS = 20, 1000
 # A column's width and type, as the row under a header may give them.
 COLUMN_FORMAT = re.compile(r"\d{1,3}[sSdDnN]|[AaIiFfEeGg]\d+(\.\d+)?|%[-\d.]*[sdfeg]")
 _DECIMAL_COMMA = re.compile(r"^ *[-+]?\d+,(\d\d?|\d{4,}) *$", re.MULTILINE)
@@ -37,12 +40,13 @@ def data_columns(
 ) -> Cells:
     """The cells of each wanted column, in the rows of values under `header`."""
     width, notes, lines = len(header.cells), list[str](), _without_repeats(lines, header)
-    found = _regular_rows(lines, header, levels)
-    numbers, flat = found or _any_rows(source, lines, header, levels, notes)
+    regular = _regular_rows(lines, header, levels)
+    numbers, flat = regular or _any_rows(source, lines, header, levels, notes)
     for index in reversed(summaries := summary_rows(flat, width, header, levels)):
         del flat[index * width : (index + 1) * width]
     if left_out := [numbers.pop(index) for index in reversed(summaries)][::-1]:
-        rows = f"row{'s' * (len(left_out) > 1)} {shortened(', '.join(map(str, left_out)))}"
+        word = "rows" if len(left_out) > 1 else "row"
+        rows = f"{word} {shortened(', '.join(map(str, left_out)))}"
         notes.append(
             f"{source}, {rows}: what sums up other rows is no measurement, and was left out. "
             f"{set_option('skip_rows')} to such rows, or give them another label to keep them."
@@ -52,14 +56,18 @@ def data_columns(
         cells = list(map(str.strip, flat[index::width]))
         columns[name] = list(map(unguarded, cells)) if "'" in "".join(cells) else cells
     # Any column's decimal commas make a point between digits doubtful.
-    doubt = header.separator == ";" or bool(_DECIMAL_COMMA.search("\n".join(flat[: 1000 * width])))
-    return Cells(source, numbers, columns, doubt, notes)
+    doubt = header.separator == ";" or bool(
+        _DECIMAL_COMMA.search("\n".join(flat[: _COMMA_ROWS * width]))
+    )
+    return Cells(
+        source, numbers, columns, doubt, notes, advice=partial(advice_to_end, lines, header)
+    )
 
 
 def _without_repeats(lines: Sequence[str], header: Header) -> Sequence[str]:
     """Where files were joined, the header stands again, with its titles and its units."""
-    own = header.end - 1
-    if lines[own] not in lines[header.end :]:
+    original = header.end - 1
+    if lines[original] not in lines[header.end :]:
         return lines
     kept = list(lines)
 
@@ -67,15 +75,18 @@ def _without_repeats(lines: Sequence[str], header: Header) -> Sequence[str]:
         first = re.split(r"[\t;,|]|\s\s|: ", line.strip())[0]
         return "" if is_number(first.split(" ")[0]) else first
 
-    for at in [i for i in range(header.end, len(lines)) if lines[i] == lines[own]]:
+    for at in [i for i in range(header.end, len(lines)) if lines[i] == lines[original]]:
         kept[at] = ""
-        for up in range(1, own + 1):
-            if lines[at - up].strip() and not label(lines[own - up]) == label(lines[at - up]) != "":
+        for up in range(1, original + 1):
+            if (
+                lines[at - up].strip()
+                and not label(lines[original - up]) == label(lines[at - up]) != ""
+            ):
                 break
             kept[at - up] = ""
         for down in range(1, min(MOST_UNIT_ROWS, len(lines) - at - 1) + 1):
             units = next(split_rows([lines[at + down]], header.separator, strict=False))[0].cells
-            if lines[at + down] != lines[own + down] or any(map(is_number, units)):
+            if lines[at + down] != lines[original + down] or any(map(is_number, units)):
                 break
             kept[at + down] = ""
     return kept
@@ -162,7 +173,7 @@ def _any_rows(
             raise InputError(
                 f"{source}, row {row.line} has {len(row.cells)} cells, but the header has {width}. "
                 "Write NA for a missing value, quote a cell that holds the separator, "
-                "and start a line of notes with #."
+                f"and start a line of notes with #.{advice_to_end(lines, header)}"
             )
     padding = [""] * width
     return [row.line for row in rows], [c for row in rows for c in (row.cells + padding)[:width]]

@@ -8,14 +8,17 @@ from pathlib import Path
 
 from calframe._base.errors import InputError, unknown
 from calframe._tables.cells import Cell, Cells, Column, as_text, is_number
-from calframe._tables.decoding import SHRINK, check_expansion, set_option
+from calframe._tables.decoding import check_expansion, set_option
 from calframe._tables.names import TextLevels
 from calframe._tables.reading import Reading
+from calframe._tables.sheet_scan import check_cells
 from calframe._tables.sheets import Sheets, reading_workbook
+from calframe._tables.table_end import table_end
 from calframe._tables.text_layout import MAX_HEADER_ROW, Header, checked, required
 from calframe._tables.text_rows import data_columns
 from calframe._tables.text_table import locate_header
 
+# Chosen: about what a text file of the largest size holds.
 MAX_CELLS = 10_000_000
 
 
@@ -37,9 +40,14 @@ class Workbook:
         self._path, self._sheets, self._reading = path, sheets, reading
         self._choices = self._select(reading.sheet)
 
-    def header(self, known: Sequence[str]) -> list[str]:
-        sheet = self._find(known, {})
-        return required(self._source(sheet.name), sheet.header, known).cells
+    def header(self, expected: Sequence[str]) -> list[str]:
+        sheet = self._find(expected, {})
+        return required(self._source(sheet.name), sheet.header, expected).cells
+
+    def end(self, expected: Sequence[str]) -> int | None:
+        sheet = self._find(expected, {})
+        whole = sheet if sheet.whole else self._read(sheet.name, MAX_CELLS + 1)
+        return table_end(whole.lines, sheet.header) if sheet.header else None
 
     def cells(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> Cells:
         sheet = self._find(names, levels)
@@ -50,15 +58,15 @@ class Workbook:
         # Notes beside the table are in columns of their own, and shift nothing.
         width = max(map(len, sheet.grid))
         header = replace(header, cells=header.cells + [""] * (width - len(header.cells)))
-        found = data_columns(source, sheet.lines, header, levels)
+        body = data_columns(source, sheet.lines, header, levels)
         columns: dict[str, Column] = {}
         for name, (index,) in header.columns.items():
-            stored = (sheet.grid[row - 1][index] for row in found.rows)
+            stored = (sheet.grid[row - 1][index] for row in body.rows)
             columns[name] = [
                 text if isinstance(cell, str) else cell
-                for cell, text in zip(stored, found.columns[name], strict=True)
+                for cell, text in zip(stored, body.columns[name], strict=True)
             ]
-        return replace(found, columns=columns, point_in_doubt=True)
+        return replace(body, columns=columns, point_in_doubt=True)
 
     def _source(self, sheet: str) -> str:
         return f"{self._path}, sheet {sheet!r}"
@@ -74,8 +82,8 @@ class Workbook:
         by_number = [name for number, name in enumerate(names, 1) if str(number) == text]
         if sheet in names:
             return [str(sheet)]
-        if found := (by_name or by_number) if isinstance(sheet, str) else (by_number or by_name):
-            return found
+        if chosen := (by_name or by_number) if isinstance(sheet, str) else (by_number or by_name):
+            return chosen
         raise InputError(f"{self._path}: {unknown('sheet', sheet, names)}")
 
     def _find(self, names: Sequence[str], levels: Mapping[str, TextLevels]) -> _Worksheet:
@@ -90,8 +98,8 @@ class Workbook:
             if sheet.header is None:
                 return -1, False
             below = sheet.grid[sheet.header.end :]
-            if sheet.header.found:
-                return sheet.header.found, any(cell != "" for row in below for cell in row)
+            if sheet.header.matched:
+                return sheet.header.matched, any(cell != "" for row in below for cell in row)
             return 0, any(is_number(as_text(cell)) for row in below for cell in row)
 
         most = max(map(merit, sheets))
@@ -117,10 +125,7 @@ class Workbook:
                     filled[seen], width, height = row, max(width, len(row)), seen
                     size += sum(len(cell) for cell in row if isinstance(cell, str))
                     check_expansion(source, size)
-                if height * width > MAX_CELLS or seen > MAX_CELLS:
-                    raise InputError(
-                        f"{source} spans more than the limit of {MAX_CELLS:,} cells. {SHRINK}"
-                    )
+                check_cells(source, max(height * width, seen), MAX_CELLS)
         grid = [filled.get(number, []) for number in range(1, height + 1)]
         for row in filled.values():
             row.extend([""] * (width - len(row)))

@@ -1,5 +1,6 @@
 from . import testing as testing
 from . import theory as theory
+from ._algebra.factors import cholesky as cholesky
 from ._base.errors import CalframeError as CalframeError
 from ._base.errors import ComputationError as ComputationError
 from ._base.errors import InputError as InputError
@@ -38,7 +39,6 @@ from ._simulation.simulator import Simulator as Simulator
 from ._studies.runner import run as run
 from ._studies.validation import validate as validate
 from ._surrogates.kernels import Kernel as Kernel
-from ._surrogates.kernels import cholesky as cholesky
 from ._surrogates.process import Process as Process
 from ._surrogates.surrogate import FittedSurrogate as FittedSurrogate
 from ._surrogates.surrogate import Surrogate as Surrogate

@@ -15,6 +15,7 @@ from scipy.linalg import eigh, lapack, solve_triangular
 from scipy.sparse.linalg import eigsh
 
 from calframe._algebra.covariance import Dense
+from calframe._algebra.factors import cholesky
 from calframe._base.arrays import EPS, Array, as_points
 from calframe._base.calls import call_checked
 from calframe._base.errors import ComputationError, InputError
@@ -30,7 +31,7 @@ from calframe._search.estimate import Estimate
 from calframe._search.objective import Objective
 from calframe._search.search import Search
 from calframe._simulation.model import FunctionSection
-from calframe._surrogates.kernels import Kernel, cholesky
+from calframe._surrogates.kernels import Kernel
 
 __all__ = [
     "Eigenfunctions",

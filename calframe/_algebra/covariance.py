@@ -62,7 +62,7 @@ class Covariance(ABC):
         return white.mT @ white
 
     def whiten_rows(self, rows: slice, columns_at: Callable[[slice | Indices], Array]) -> Array:
-        """Some `rows` of whitened columns. `columns_at` is asked only for the rows that they need."""
+        """Some `rows` of whitened columns. `columns_at` is asked only for those they need."""
         return self.whiten(columns_at(slice(None)))[rows]
 
     def add_to(self, matrices: Array) -> None:
@@ -180,7 +180,7 @@ class Markov(Covariance):
         return 2 * np.log(self._innovation_sd).sum(axis=-1)
 
     def matrix(self) -> Array:
-        return np.linalg.inv(self.gram(np.eye(self._carried.shape[-1] + 1)))
+        return np.asarray(np.linalg.inv(self.gram(np.eye(self._carried.shape[-1] + 1))), float)
 
 
 class Dense(Covariance):

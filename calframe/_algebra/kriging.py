@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from calframe._algebra.covariance import Covariance
-from calframe._algebra.factors import solve_lower
 from calframe._base.arrays import Array
 
 
@@ -32,10 +31,6 @@ def trend_basis(x: Array, mean: str) -> tuple[Array, Array]:
     return origin, basis
 
 
-def whiten(factor: Array, columns: Array, *, transposed: bool = False) -> Array:
-    return solve_lower(factor, columns, transposed=transposed)
-
-
 @dataclass(frozen=True, eq=False)
 class Kriging:
     """The values' `covariance`, and the `spread` (r, n + terms) of the trend's uncertainty."""
@@ -55,10 +50,6 @@ class Kriging:
         explained = (values.T @ orthogonal).T
         kriging = cls(covariance, np.column_stack([-orthogonal.T, inverse.T]))
         return kriging, inverse @ explained, values - orthogonal @ explained
-
-    @property
-    def factor(self) -> Array:
-        return self.covariance.factor  # type: ignore
 
     def explain(self, covariances: Array, terms: Array) -> tuple[Array, Array]:
         """The rows a (m, n) and b (m, r), from rows of k and h or the same sums of both."""

@@ -54,7 +54,8 @@ def check_filling(problem: Problem) -> None:
     )
     way_out = "domain: points"
     if len(unit) <= 2 * d + 1:
-        how = f"they have only {len(unit)} setting{'s' if len(unit) > 1 else ''} of {' and '.join(names)}"
+        settings = "settings" if len(unit) > 1 else "setting"
+        how = f"they have only {len(unit)} {settings} of {' and '.join(names)}"
     elif values[0] < _TOGETHER and len(unit) > 3 * d:
         how = f"{' and '.join(names[varies][np.abs(vectors[:, 0]) > 0.3])} move together"
         way_out = "domain: points, or one of them alone as the input"

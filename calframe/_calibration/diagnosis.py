@@ -1,7 +1,7 @@
 """Judges the surrogates and simulator calls behind an estimate."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -180,7 +180,7 @@ def _jitters(settings: Any) -> Iterator[float]:
 def _judge(
     problem: Problem,
     role: str,
-    fits: list[tuple[Mapping[str, Any], Array, Array | None]],
+    fits: Sequence[tuple[Mapping[str, Any], Array, Array | None]],
     poor: float = _POOR,
 ) -> dict[str, Any]:
     reports, names = [], problem.setup.responses.layout.responses

@@ -30,7 +30,7 @@ _EXACT_FIT = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class _ResponseFit:
-    """One response's `readings`, the simulator's `mean` there, and its `noise` with its `values`."""
+    """One response's `readings`, the simulator's `mean` there, and the `noise` at its `values`."""
 
     readings: Readings
     noise: ResponseNoise
@@ -70,7 +70,8 @@ class _ResponseFit:
 
     def drawn(self, layout: ResponseLayout) -> Array:
         """See `FittedModel.residuals`."""
-        data, x, place = self.noise.data, self.readings.x, self.noise.data.row
+        data, x = self.noise.data, self.readings.x
+        place = data.row.astype(float)
         if layout.series or x.shape[1] == 1:
             place = x[:, layout.series.along if layout.series else 0]
         standardised = self.noise.deviance(self.mean, self.values)(self.mean)

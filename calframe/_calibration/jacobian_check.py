@@ -19,7 +19,7 @@ _UNUSED = "The simulator's Jacobian is not used: the slopes come from the emulat
 
 
 def with_jacobian_checked(assembly: Assembly) -> Assembly:
-    """The assembly, unless its Jacobian is wrong at the first ordinary θ where the simulator works."""
+    """The assembly, unless its Jacobian is wrong at the first ordinary θ that can be run."""
     caller = assembly.caller
     if not has_jacobian(caller.simulator, surely=False):
         return assembly

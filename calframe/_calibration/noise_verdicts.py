@@ -143,7 +143,8 @@ class Judge:
             plain = self.factors(slopes.T @ slopes / curve.variance)[j] if rigid else 1.0
             said = (
                 "The data cannot tell slow noise from a real discrepancy. If it is a discrepancy, "
-                f"{name} is {self.interval(j, plain)}{' by estimator=l2' if rigid else ''}; if it is noise, "
+                f"{name} is {self.interval(j, plain)}{' by estimator=l2' if rigid else ''}; "
+                "if it is noise, "
                 f"about {as_noise}, and the interval given is {factors[j]:.2g} times too narrow."
             )
         elif rigid:

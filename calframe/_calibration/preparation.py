@@ -132,7 +132,7 @@ def _components(
 def _as_simulator_says(
     simulator: Simulator, tabled: bool, rows: RowsKey, behaviour: Behaviour
 ) -> tuple[RowsKey, Behaviour]:
-    """The study's `rows` and the `behaviour` that it declares, unless the simulator knows better."""
+    """The study's `rows` and its declared `behaviour`, unless the simulator knows better."""
     if simulator.has_memory and rows == "independent":
         raise InputError("This simulator has memory. Remove rows: independent.")
     if simulator.has_memory and rows == "auto":

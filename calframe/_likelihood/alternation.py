@@ -26,7 +26,7 @@ _LEAST_REACH = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Fit(Generic[H]):
-    """The `basins` of the `objective` under some `hyperparameters`, found to a relative `offset`."""
+    """The `basins` of the `objective` under some `hyperparameters`, to a relative `offset`."""
 
     hyperparameters: H
     objective: Objective

@@ -25,7 +25,7 @@ from calframe._search.objective import Objective
 
 _OFFSET = 1e-9
 # Stands for the deviance where the covariance cannot be factorised.
-_IMPOSSIBLE = 1e100
+IMPOSSIBLE = 1e100
 
 
 def pooled_log_likelihood(
@@ -102,9 +102,9 @@ class DiscrepancyLikelihood(Likelihood[DiscrepancyState]):
         try:
             white = bounded_residuals(state.covariance.whiten(columns), -basin.u, 1 - basin.u)
         except ComputationError:
-            return _IMPOSSIBLE, columns[:, -1]
+            return IMPOSSIBLE, columns[:, -1]
         value = -self.log_likelihood(state, float(white @ white))
-        return (value if math.isfinite(value) else _IMPOSSIBLE), white
+        return (value if math.isfinite(value) else IMPOSSIBLE), white
 
     def climb(
         self, start: DiscrepancyState, reach: float = math.inf

@@ -94,7 +94,9 @@ class _KernelLikelihood(DiscrepancyLikelihood):
         return math.exp(logs[-1]) if self.noise else 0.0
 
     def nugget(self, logs: Array) -> Covariance | None:
-        return self.noise and covariance_of(self.noise, self.ratio(logs) * self.noise.relative)
+        if not self.noise:
+            return None
+        return covariance_of(self.noise, self.ratio(logs) * self.noise.relative)
 
     def state(self, logs: Array, basin: Basin) -> DiscrepancyState:
         squared = self.geometry.squared(self.scales(logs))
@@ -102,7 +104,7 @@ class _KernelLikelihood(DiscrepancyLikelihood):
         return DiscrepancyState(logs, covariance, basin)
 
     def _likelihood(self, state: DiscrepancyState, squares: float) -> tuple[float, float]:
-        """The log-likelihood, and σ²: known noise ties it to η, and otherwise it is the likeliest."""
+        """The log-likelihood, and σ²: tied to η by known noise, or else the likeliest."""
         noise, ratio = self.noise or _NO_NOISE, self.ratio(state.logs)
         variance = noise.level / ratio if noise.level else None
         terms = squares + self._least_squares, state.covariance.log_determinant, self.n

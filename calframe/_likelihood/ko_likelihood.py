@@ -1,13 +1,20 @@
 """Kennedy and O'Hagan's likelihood for any model of the discrepancy."""
 
+import math
+
 import numpy as np
 
 from calframe._algebra.covariance import Covariance, Dense
+from calframe._algebra.gaussian import independent_combinations
 from calframe._base.arrays import Array
 from calframe._base.errors import log
 from calframe._data.quadrature import sobol
 from calframe._likelihood.alternation import Fit
-from calframe._likelihood.discrepancy_likelihood import DiscrepancyLikelihood, DiscrepancyState
+from calframe._likelihood.discrepancy_likelihood import (
+    IMPOSSIBLE,
+    DiscrepancyLikelihood,
+    DiscrepancyState,
+)
 from calframe._likelihood.ko_model import KOModel
 from calframe._linearisation.lineariser import Lineariser
 from calframe._search.basin import Basin
@@ -19,6 +26,8 @@ _REACH, _FIRST_REACH = 5.0, 2.0
 _TRIED, _CLIMBED = 32, 3
 # A move of θ counts as this many times the same change in a setting's logarithm.
 _WEIGHT_OF_THETA = 1e3
+# Differenced slopes cannot tell directions apart that are closer than this.
+_RESOLUTION = 1e-6
 
 
 class KOLikelihood(DiscrepancyLikelihood):
@@ -65,14 +74,46 @@ class KOLikelihood(DiscrepancyLikelihood):
             self._centres + _FIRST_REACH * (2 * cube - 1) * self._spreads,
             self.columns_at(best),
         )
-        values = np.array(
-            [self.profiled(self.state(logs, best), best, columns)[0] for logs in tried]
+
+        def demerit(state: DiscrepancyState) -> float:
+            return self.profiled(state, best, columns)[0]
+
+        states = sorted((self.state(logs, best) for logs in tried), key=demerit)
+        return [(min((self.climb(state)[0] for state in states[:_CLIMBED]), key=demerit), best)]
+
+    def profiled(
+        self, state: DiscrepancyState, basin: Basin, columns: Array
+    ) -> tuple[float, Array]:
+        """For a constrained discrepancy, θ is integrated out.
+
+        Such a one has no variance along the slopes, where the fit leaves no residual. The plain
+        likelihood would reward a rough one for that, and let it take the noise's place.
+        """
+        value, white = super().profiled(state, basin, columns)
+        if not self._follows_theta or value >= IMPOSSIBLE:
+            return value, white
+        variance = 1.0
+        if self.model.integrated:
+            squares = self.with_squares(state, float(white @ white))[1]
+            variance = squares / self.model.degrees_of_freedom + 1e-300
+        information = state.covariance.gram(columns[:, :-1]) / variance
+        # The identity stands for the bounds, along directions that the data do not determine.
+        return value + np.linalg.slogdet(information + np.eye(len(information)))[1] / 2, white
+
+    def narrowing(self, state: DiscrepancyState) -> float:
+        """How many times larger a standard error is, if what no neighbour predicts is noise.
+
+        It is 1 unless a constrained discrepancy competes with noise of unknown size.
+        """
+        if not (self._follows_theta and self.model.integrated) or self.model.noise.repeats:
+            return 1.0
+        slopes, whitening = self.columns_at(state.basin)[:, :-1], state.covariance.whitening()
+        unpredicted = np.median(1 / np.sum(whitening**2, axis=0))
+        as_noise, as_fitted = (
+            np.sum(independent_combinations(white, _RESOLUTION) ** 2, axis=1)
+            for white in (slopes / math.sqrt(unpredicted), whitening @ slopes)
         )
-        peaks = []
-        for i in np.argsort(values, kind="stable")[:_CLIMBED]:
-            state, gain = self.climb(self.state(tried[i], best))
-            peaks.append((values[i] - gain, state))
-        return [(min(peaks, key=lambda peak: peak[0])[1], best)]
+        return math.sqrt(np.max(as_noise / np.where(as_fitted > 0, as_fitted, np.inf)))
 
     def refit(self, fit: Fit[DiscrepancyState], reach: float) -> tuple[DiscrepancyState, float]:
         state, change = super().refit(fit, reach)

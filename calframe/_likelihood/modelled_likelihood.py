@@ -58,14 +58,9 @@ class ModelledLikelihood(NoiseLikelihood):
         return self._of_residuals(residuals, working)
 
     def objective(self, hyperparameters: NoiseState) -> Objective:
-        means, values, section = (
-            hyperparameters.means,
-            hyperparameters.values,
-            self.lineariser.section,
-        )
-        residuals = [
-            noise.deviance(*at) for noise, *at in zip(self.noises, means, values, strict=True)
-        ]
+        means, values = hyperparameters.means, hyperparameters.values
+        section, each = self.lineariser.section, zip(self.noises, means, values, strict=True)
+        residuals = [noise.deviance(mean, at) for noise, mean, at in each]
         needed = section.uncertain or section.has_slopes
         return self._of_residuals(residuals, self.working(means, values) if needed else ())
 

@@ -79,7 +79,8 @@ class NoiseLikelihood(Likelihood[NoiseState]):
         return self.responses.split(self.lineariser.values(basin.levels, basin.u[None])[0])
 
     def working(self, means: Sequence[Array], values: Sequence[Values]) -> list[Working]:
-        return [noise.working(*at) for noise, *at in zip(self.noises, means, values, strict=True)]
+        each = zip(self.noises, means, values, strict=True)
+        return [noise.working(mean, at) for noise, mean, at in each]
 
     def starts(self, basins: list[Basin]) -> list[tuple[NoiseState, Basin]]:
         near = [basin for basin in basins if basin.distance <= _CONTENDER * basins[0].distance]

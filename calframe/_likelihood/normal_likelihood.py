@@ -87,7 +87,8 @@ class NormalLikelihood(NoiseLikelihood):
         sizes = np.maximum(self._residual_sizes(means, self._counts), _LEAST_NOISE * self._sizes)
         values = self._values(sizes)
         each = zip(self.noises, means, values, strict=True) if self.learns else ()
-        return NoiseState(means, values, -2 * sum(noise.log_likelihood(*at) for noise, *at in each))
+        log_likelihood = sum(noise.log_likelihood(mean, at) for noise, mean, at in each)
+        return NoiseState(means, values, -2 * log_likelihood)
 
     def change(self, before: NoiseState, after: NoiseState) -> float:
         pairs = zip(before.values, after.values, strict=True)

@@ -6,6 +6,7 @@ goes to the section at once, and so over the executor or into one call of a vect
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -68,7 +69,7 @@ class Lineariser:
         if (slopes := self.exact_slopes(levels, units)) is None:
             return self.differenced(levels, units, central, wanted)[1]
         slopes = slopes[..., wanted]
-        lacking = ~np.isfinite(slopes).all(axis=1)
+        lacking: Any = ~np.isfinite(slopes).all(axis=1)
         if lacking.any():
             rows, places = np.flatnonzero(lacking.any(axis=1)), np.flatnonzero(lacking.any(axis=0))
             filled = self.differenced(_rows_of(levels, rows), units[rows], central, wanted[places])
@@ -144,7 +145,7 @@ class Lineariser:
         if whole:
             return centre, slopes
         # Beside a bound or NaN, two steps to the same side give the same order of accuracy.
-        works_above, works_below = np.isfinite(above).all(axis=2), np.isfinite(below).all(axis=2)
+        works_above, works_below = (np.all(np.isfinite(side), axis=2) for side in (above, below))
         lone, signed = works_above != works_below, np.where(works_above, steps, -steps)
         near = np.where(works_above[..., None], above, below)[lone]
         start = np.broadcast_to(centre, above.shape)[lone]
@@ -199,7 +200,7 @@ class Lineariser:
         moves = lengths[..., None] * np.eye(units.shape[1])
         points = units[:, None, None] + np.stack([moves, -moves], axis=1)
         each = levels[:, None, None] if isinstance(levels, np.ndarray) else levels
-        allowed = (self.space.slack(self.space.from_unit(points, each)) > 0).all(axis=-1)
+        allowed: Any = (self.space.slack(self.space.from_unit(points, each)) > 0).all(axis=-1)
         allowed &= (np.abs(points - 0.5) <= 0.5).all(axis=-1)
         units = units.copy()
         for row in np.flatnonzero(~allowed.any(axis=1).all(axis=1)).tolist():

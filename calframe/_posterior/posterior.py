@@ -55,7 +55,7 @@ class Posterior:
         return max(_BATCH // (n * (n if self.model.dense else count)), 1)
 
     def cloud(self, cube: Array, logs: Array) -> tuple[Array, Array]:
-        """The log density (m, K), and the sum of squares, of K values of θ for each row of `logs`."""
+        """The log density (m, K) and the sum of squares, of K θs for each row of `logs`."""
         (m, count, _), model = cube.shape, self.model
         if count > 1 and model.emulated:
             flat = self.cloud(cube.reshape(m * count, 1, -1), np.repeat(logs, count, axis=0))
@@ -99,7 +99,7 @@ class Posterior:
         return np.asarray(self.section.covariance(self.space.from_cube(cube)).mean(axis=0))
 
     def simulate(self, cube: Array) -> tuple[Array, Array, Array | None, Array]:
-        """For a `cube` (m, K, q): θ, the differences, any slopes at the nodes, and the log prior."""
+        """For a `cube` (m, K, q): θ, the differences, any nodes' slopes, and the log prior."""
         shape, model, orthogonality = cube.shape[:2], self.model, self.model.orthogonality
         flat = cube.reshape(math.prod(shape), self.q)
         thetas = self.space.from_cube(flat.clip(0, 1))
@@ -137,6 +137,6 @@ class Posterior:
         return self.space.from_cube(cube)[:, ~self.space.continuous]
 
     def columns_at(self, cube: Array) -> Array:
-        """The linear models (m, n, continuous + 1) at points of the cube: slopes, then differences."""
+        """The linear models (m, n, continuous + 1) in the cube: slopes, then differences."""
         values, slopes = self.lineariser.linearise(self.levels_at(cube), cube[:, self.continuous])
         return np.concatenate([slopes, (self.model.y - values)[..., None]], axis=2)

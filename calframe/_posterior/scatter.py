@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from calframe._algebra.covariance import Covariance
-from calframe._base.arrays import Array, Indices
+from calframe._base.arrays import Array, Indices, Mask
 from calframe._linearisation.lineariser import Lineariser
 from calframe._posterior.posterior import Posterior
 from calframe._search.gauss_newton import GaussNewton, Rules, side_by_side
@@ -125,7 +125,7 @@ class _Fits:
             return self._slopes(rows, units) * self._width[rows, None]
         return self._residuals(rows, units)
 
-    def _descend(self, rows: Indices, iterations: int) -> Array:
+    def _descend(self, rows: Indices, iterations: int) -> Mask:
         """Move the points of these `rows` down. Returns whether each has converged."""
         rules = Rules(tolerance=1e-7, offset=_OFFSET, iterations=iterations, radius=_RADIUS)
         low, width = self._low[rows], self._width[rows]

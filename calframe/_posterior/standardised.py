@@ -57,7 +57,7 @@ class Standardised:
         triangle = _triangle(_finite(np.concatenate([white, prior], axis=1)))[:, :q]
         diagonal = np.diagonal(triangle, axis1=1, axis2=2)
         triangle = triangle * np.sign(diagonal)[..., None]
-        roots = np.linalg.inv(triangle[..., :q])
+        roots = np.asarray(np.linalg.inv(triangle[..., :q]), dtype=float)
         means = self._unit + (roots @ triangle[..., q:])[..., 0]
         return means, roots, -np.log(np.abs(diagonal)).sum(axis=1)
 

@@ -1,7 +1,7 @@
 """Kennedy and O'Hagan's model of a problem: its maximum likelihood, and its posterior."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,8 @@ from calframe._simulation.setup import Setup
 
 # The minima of least squares that a sampler's guesses follow.
 _MOST_GUESSES = 6
+# A 95% interval that is this many times too narrow holds the truth four times in five.
+_MOST_NARROWING = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +62,22 @@ def maximum_likelihood(
     if not maxima:  # the calls ran out
         return estimate
     state, value, squares = maxima[-1]
+    if intervals and (narrowing := likelihood.narrowing(state)) > _MOST_NARROWING:
+        warn(
+            "noise_mismatch",
+            "The fitted discrepancy is so rough that it has taken the noise's place. If the "
+            f"scatter between neighbouring measurements is noise, the intervals are up to "
+            f"{narrowing:.2g} times too narrow. Give noise_sd, or use estimator=l2 or bayes_ko.",
+        )
     values, ratio, sd = model.unpack(state.logs[None])
     sd = sd * np.sqrt(squares / model.degrees_of_freedom) if model.integrated else sd
     described = {"name": choice.name, **{key: column[0] for key, column in values.items()}}
     # It is reported without its constant, as RobustCalibration does.
     described |= {"sd": (ratio * sd)[0], "log_likelihood": value - model.constant}
     thetas = space.vector(estimate.theta)[None]
+    estimate = replace(estimate, diagnostics={**estimate.diagnostics, "discrepancy": described})
     return DiscrepancyEstimate(
-        **vars(estimate) | {"diagnostics": {**estimate.diagnostics, "discrepancy": described}},
+        **vars(estimate),
         discrepancies=fitted_discrepancies(model, choice.name, thetas, state.logs[None], sd),
     )
 

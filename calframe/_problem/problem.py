@@ -228,7 +228,7 @@ class Problem:
         return maximum_likelihood(self.minimiser, choice, self.intervals, self.warn)
 
     def _choose(self, given: Any, trend: str, priors: Mapping[str, Any], setup: Setup) -> KOChoice:
-        """The model with the discrepancy that is `given`. Constraints call the `setup`'s simulator."""
+        """The model with the `given` discrepancy. Constraints call the `setup`'s simulator."""
         name, discrepancy = self.create("discrepancy", given) if given else ("none", None)
         if discrepancy is None or discrepancy.vanishes:
             return KOChoice(name, KOParts(None, trend, priors))

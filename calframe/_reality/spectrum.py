@@ -75,7 +75,8 @@ class Sample:
         others. No scale but a fitted one exceeds the `finest`.
         """
         n, varies = len(self.x), np.ptp(self.x, axis=0) > 0
-        spectra, prior = [], []
+        spectra: list[Spectrum] = []
+        prior: list[float] = []
         if fitted is not None:
             scales, pool = fitted
             spectra += filter(

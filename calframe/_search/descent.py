@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from calframe._base.arrays import Array
+from calframe._base.arrays import Array, Mask
 from calframe._linearisation.lineariser import LevelsOf
 from calframe._linearisation.walls import Walls, survey
 from calframe._search.basin import Basin
@@ -222,7 +222,7 @@ class _Descender:
         )
 
 
-def _embedded(u: Array, moving: Array, values: Array) -> Array:
+def _embedded(u: Array, moving: Mask, values: Array) -> Array:
     whole = u.copy()
     whole[moving] = values
     return whole

@@ -28,7 +28,7 @@ _DRIFT = 1e-7
 
 
 def restore_predictor(tree: Mapping[str, Any], recipe: Any, given: Any, folder: Path) -> Predictor:
-    """From the decoded `tree` of a run `folder`. A `given` simulator replaces that of the `recipe`."""
+    """From the decoded `tree` of a run `folder`. A `given` simulator replaces the `recipe`'s."""
     return _Restoration(tree, recipe).predictor(given, folder)
 
 

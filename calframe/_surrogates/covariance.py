@@ -4,7 +4,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from calframe._algebra.kriging import affine_terms, whiten
+from calframe._algebra.kriging import affine_terms
 from calframe._base.arrays import Array
 from calframe._surrogates.kernels import correlate
 from calframe._surrogates.surrogate import FittedSurrogate
@@ -53,6 +53,6 @@ def project(fitted: FittedSurrogate, x: Array, weights: Array) -> Array:
         total -= a @ a.T
     else:
         sample = correlate(kernel, points, scaled[:: len(x) // _BLOCK])
-        explained = whiten(process.kriging.factor, sample)
+        explained = process.kriging.covariance.whiten(sample)
         total = max(1 - np.mean(np.sum(explained**2, axis=0)), 0) * weights @ weights.T
     return np.asarray(process.signal * (total + b @ b.T))

@@ -1,4 +1,4 @@
-"""Correlation functions in Tuo and Wu's form, and their factorisation."""
+"""Correlation functions in Tuo and Wu's form."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,19 +6,16 @@ from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 from scipy.special import gammaln, kve
 
-from calframe._base.arrays import EPS, Array, as_points
-from calframe._base.errors import ComputationError, InputError, unknown
+from calframe._base.arrays import Array, as_points
+from calframe._base.errors import InputError, unknown
 from calframe._base.options import Nested
 
 _DEFAULT_NU = 2.5
 # Gaussian correlations stop at 1e-100: exp and LAPACK are several times slower near underflow.
 _FAR = 230.0
-# A matrix that needs this much jitter, relative to its diagonal, is refused. Chosen.
-_MOST_JITTER = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,32 +196,3 @@ def _matern(nu: float, z: Array) -> Array:
     safe = np.clip(z, 1e-90, 1e4)
     value = safe**nu * kve(nu, safe) * np.exp((1 - nu) * math.log(2) - gammaln(nu) - safe)
     return np.where(z > 0, np.minimum(value, 1.0), 1.0)
-
-
-def cholesky(matrix: Array) -> tuple[Array, float]:
-    """The lower Cholesky factor of a symmetric matrix, and the jitter it needed.
-
-    That is L and the least j for which L·Lᵀ = matrix + j·I can be found.
-
-    Jitter is added to the diagonal only if the factorisation fails without it, doubling from
-    one rounding error. It is returned as a multiple of the mean of the diagonal.
-
-    Examples
-    --------
-    >>> factor, jitter = calframe.cholesky(np.array([[4.0, 2.0], [2.0, 10.0]]))
-    >>> factor.tolist(), jitter
-    ([[2.0, 0.0], [1.0, 3.0]], 0.0)
-    """
-    jitter = 0.0
-    while jitter < _MOST_JITTER:
-        shifted = np.array(matrix, order="F")
-        if jitter:
-            shifted[np.diag_indices_from(shifted)] += jitter * np.mean(np.diag(matrix))
-        factor, failed = lapack.dpotrf(shifted, lower=1, overwrite_a=1)
-        if not failed and math.isfinite(factor.trace()):
-            return factor, jitter
-        jitter = max(2 * jitter, EPS)
-    raise ComputationError(
-        "A kernel matrix is not positive definite even with jitter. "
-        "Use a Matérn kernel or a larger phi."
-    )

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from calframe._algebra.covariance import Dense
+from calframe._algebra.factors import cholesky
 from calframe._algebra.kriging import Kriging, affine_terms, trend_basis
 from calframe._base.arrays import EPS, Array, as_points
 from calframe._base.errors import InputError
 from calframe._data.observations import Observations
-from calframe._surrogates.kernels import Kernel, cholesky, correlate, describe_kernel
+from calframe._surrogates.kernels import Kernel, correlate, describe_kernel
 from calframe._surrogates.surrogate import FittedSurrogate
 
 # Kernel values held at once while predicting; a block this size stays in the cache.

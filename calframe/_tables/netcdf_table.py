@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,6 @@ from numpy.typing import NDArray
 
 from calframe._tables.cells import Cells
 from calframe._tables.clock import Clock
-from calframe._tables.decoding import optional
 from calframe._tables.names import TextLevels, match_names
 from calframe._tables.vector_tables import Stored, VectorTable, loaded_size
 
@@ -42,7 +42,7 @@ class NetcdfTable(VectorTable):
     _format = "NetCDF"
 
     def __init__(self, path: Path, raw: bytes) -> None:
-        self._library = optional("netCDF4", "netcdf", f"{path} is NetCDF")
+        self._library = import_module("netCDF4")
         self._notes: list[str] = []
         self._clocks: dict[tuple[str, ...], Clock | None] = {}
         super().__init__(path, raw)

@@ -15,7 +15,7 @@ from xml.etree import ElementTree
 from xml.parsers import expat
 
 from calframe._base.errors import InputError
-from calframe._tables.decoding import SHRINK, check_expansion, optional, unpacked
+from calframe._tables.decoding import SHRINK, check_expansion, unpacked
 
 # Excel's codes for errors, which xls and xlsb share.
 _ERRORS = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!"}
@@ -66,7 +66,8 @@ def _one(index: int) -> range:
 
 
 def _scan_xls(path: Path, raw: bytes) -> list[tuple[str, Scan]]:
-    xlrd = optional("xlrd", "spreadsheets", f"{path} is an xls workbook")
+    import xlrd
+
     sheets = []
     with xlrd.open_workbook(
         file_contents=raw,

@@ -14,7 +14,8 @@ import problems
 from calframe import Problem
 from calframe._calibration.budget import assemble
 from calframe._data.given import Data
-from calframe._posterior.posterior import KOModel, Posterior
+from calframe._likelihood.ko_model import KOParts
+from calframe._problem.kennedy_ohagan import KOChoice, posterior_of
 from calframe._registry.settings import Settings
 from calframe._studies.study import open_study
 from calframe_discrepancies import GaussianProcess
@@ -32,13 +33,13 @@ def sample(make: Callable[[], Problem], seed: int, walkers: int, steps: int, cap
     """
     rng, start = np.random.default_rng(seed), time.perf_counter()
     problem = make()
-    model = KOModel(GaussianProcess(), "zero", {})
-    posterior = Posterior(problem.setup, problem.field_fit.noise, model)
+    choice = KOChoice("gp", KOParts(GaussianProcess(), "zero", {}))
+    posterior = posterior_of(problem.setup, problem.minimiser, choice)[0]
 
     def density(points):
         return posterior.cloud(points[:, None, :1], points[:, 1:])[0][:, 0]
 
-    settings = [rng.normal(s.centre, s.spread, CANDIDATES) for s in posterior.settings]
+    settings = [rng.normal(s.centre, s.spread, CANDIDATES) for s in posterior.model.settings]
     candidates = np.column_stack([rng.random(CANDIDATES), *settings])
     best = candidates[density(candidates).argmax()]
     points = best + 0.02 * candidates.std(axis=0) * rng.normal(size=(walkers, len(best)))
@@ -50,10 +51,10 @@ def sample(make: Callable[[], Problem], seed: int, walkers: int, steps: int, cap
             break
     seconds = time.perf_counter() - start
     chain = sampler.get_chain(discard=int(BURN_IN * sampler.iteration))[:, :, 0]
-    own = chain.size / max(emcee.autocorr.integrated_time(chain, tol=0)[0], 1)
+    emcees = chain.size / max(emcee.autocorr.integrated_time(chain, tol=0)[0], 1)
     return {
-        "rate": np.fmax(own, arviz.ess(chain.T, method="bulk")) / seconds,
-        "theta": np.median(posterior.thetas(chain.reshape(-1, 1))),
+        "rate": np.fmax(emcees, arviz.ess(chain.T, method="bulk")) / seconds,
+        "theta": np.median(posterior.space.from_cube(chain.reshape(-1, 1))),
         "steps": sampler.iteration,
     }
 

@@ -6,6 +6,8 @@ python benchmarks/optimisers.py
 import os
 import sys
 import time
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -14,7 +16,8 @@ from scipy.optimize import least_squares, minimize
 from speed_problems import emulation
 
 import calframe
-from calframe._search.descent import Descent
+from calframe._search.basin import Basin
+from calframe._search.descent import descend_all
 from calframe_kernel import KernelSurrogate
 from calframe_kernel._descent import LocalOptimum
 
@@ -25,31 +28,24 @@ sys.path.insert(0, str(ROOT / "tests"))
 import problems  # noqa: E402
 
 
-def trust_region(residuals, jacobian_at, u, *, tolerance, iterations, **_):
-    found = least_squares(
-        residuals,
-        u,
-        lambda v: jacobian_at(v, residuals(v)),
-        bounds=(0, 1),
-        xtol=tolerance,
-        ftol=None,
-        gtol=1e-15,
-        max_nfev=2 * iterations,
-    )
-    return Descent(found.x, found.fun, found.success, None)
-
-
-def one_by_one(objective, cost, levels, starts, *, shifts, iterations, **_):
-    fits = [
-        least_squares(
-            lambda u, shift=shift: objective.residuals(levels, u) + shift,
-            start,
+def trust_region(objective, starts, effort=None, stops=None):
+    """One descent after another. Those of a profile, which hold a parameter, stay calframe's."""
+    if effort and effort.held is not None:
+        return descend_all(objective, starts, effort, stops)
+    rough, basins = bool(effort and effort.rough), []
+    for start in starts:
+        fit = least_squares(
+            partial(objective.residuals, start.levels),
+            start.u,
+            lambda u, at=start.levels: objective.slopes(Basin(u.copy(), at), rough=rough),
             bounds=(0, 1),
-            max_nfev=iterations,
+            xtol=1e-4 if rough else 1e-13,
+            ftol=None,
+            gtol=1e-15,
         )
-        for start, shift in zip(starts, shifts, strict=True)
-    ]
-    return np.array([fit.x for fit in fits]), np.array([fit.cost for fit in fits])
+        distance = float(np.linalg.norm(fit.fun))
+        basins.append(Basin(fit.x, start.levels, distance, fit.success, start.from_initial))
+    return basins
 
 
 def quasi_newton(evaluate, point, bounds, *, tolerances, **_):
@@ -57,11 +53,11 @@ def quasi_newton(evaluate, point, bounds, *, tolerances, **_):
         here = evaluate(at)
         return here.value, here.derivatives()[0]
 
-    found = minimize(
+    fit = minimize(
         value_and_gradient, point, jac=True, method="L-BFGS-B", bounds=bounds.T, tol=1e-7
     )
-    here = evaluate(found.x)
-    return LocalOptimum(here.value, found.x, here.weights, here.unexplained)
+    here = evaluate(fit.x)
+    return LocalOptimum(here.value, fit.x, here.weights, here.unexplained)
 
 
 def noisy(case, **settings):
@@ -90,14 +86,11 @@ def emulator():
     return f"held-out RMSE {np.sqrt(np.mean((fitted.mean(new) - truth) ** 2)):.4f}"
 
 
-SEARCH = "calframe._search.objective.descend"
-DRAWS = "calframe._intervals.drawn_projection.descend_many"
-L1 = {"name": "lp", "p": 1}
-TUNING = "calframe_kernel._tuning.descend"
+SEARCH = [f"calframe._search.{module}.descend_all" for module in ("descent", "minima", "tally")]
+TUNING = ["calframe_kernel._tuning.descend"]
 CASES = {
     "search, 10 waves": (SEARCH, trust_region, noisy("wave_even")),
     "search, NIST": (SEARCH, trust_region, nist),
-    "interval draws, 10 decays in L1": (DRAWS, one_by_one, noisy("decay", norm=L1)),
     "kernel scales, 10 decays from 40 runs": (TUNING, quasi_newton, noisy("decay_40_runs")),
     "kernel scales, 1,000 runs": (TUNING, quasi_newton, emulator),
 }
@@ -112,7 +105,9 @@ def timed(work):
 if __name__ == "__main__":
     noisy("decay_40_runs")()
     print("| Work | calframe's | SciPy's |\n|---|---|---|")
-    for title, (target, replacement, work) in CASES.items():
-        own = timed(work)
-        with patch(target, replacement):
-            print(f"| {title} | {own} | {timed(work)} |", flush=True)
+    for title, (targets, replacement, work) in CASES.items():
+        ours = timed(work)
+        with ExitStack() as patches:
+            for target in targets:
+                patches.enter_context(patch(target, replacement))
+            print(f"| {title} | {ours} | {timed(work)} |", flush=True)

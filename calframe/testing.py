@@ -13,6 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calframe._base.arrays import Array, as_points
+from calframe._base.errors import InputError
+from calframe._base.project import Project
 from calframe._calibration.budget import assemble
 from calframe._calibration.calibrate import calibrate
 from calframe._data.declarations import parse_parameters
@@ -22,11 +24,18 @@ from calframe._data.measurements import measurements
 from calframe._data.noise_model import NoiseModel
 from calframe._data.observations import Observations
 from calframe._data.response_noise import ResponseNoise
+from calframe._data.responses import ResponseLayout
 from calframe._likelihood.discrepancy_model import Discrepancy, DiscrepancyData, discrepancy_data
+from calframe._linearisation.lineariser import Lineariser
+from calframe._linearisation.verification import verify_slopes
 from calframe._posterior.density import Sampler
 from calframe._problem.problem import Estimator, Norm
 from calframe._registry.registry import Registry
 from calframe._registry.settings import Settings
+from calframe._search.basin import basin_at
+from calframe._simulation.caller import Caller
+from calframe._simulation.direct import DirectModel
+from calframe._simulation.jacobians import has_jacobian
 from calframe._simulation.model import signature_of
 from calframe._simulation.simulator import Simulator
 from calframe._surrogates.geometry import Geometry
@@ -61,7 +70,7 @@ def check_simulator(
     parameters: Mapping[str, Any],
     response: str = "y",
 ) -> None:
-    """Check shapes, repeatability and independence of rows, inside the given bounds.
+    """Check shapes, repeatability, independence of rows and any `jacobian`, inside the given bounds.
 
     Examples
     --------
@@ -95,6 +104,17 @@ def check_simulator(
     _require(np.array_equal(at(x), values), simulator, "must repeat its values")
     _require(_close(at(x[::-1]), values[::-1], 1e-6), simulator, "must ignore the order of rows")
     _require(_close(at(x[2:3]), values[2:3], 1e-6), simulator, "must take a single row")
+    if has_jacobian(simulator, surely=True):
+        caller = Caller(simulator, Project(()), space, (response,))
+        layout, start = (
+            ResponseLayout(domain.space, (response,), np.ones(1)),
+            basin_at(space, theta),
+        )
+        try:
+            section = DirectModel(caller, layout).at(layout.join(x, 0))
+            verify_slopes(Lineariser(space, section), start.levels, start.u)
+        except InputError as error:
+            _require(False, simulator, f"must give its slopes. {error}")
 
 
 def check_surrogate(surrogate: Surrogate) -> None:

@@ -52,10 +52,6 @@ class Covariance(ABC):
         """W itself."""
         return self.whiten(np.eye(self.variances.shape[-1]))
 
-    def solve(self, columns: Array) -> Array:
-        """C⁻¹ times `columns`."""
-        return self.pull_back(self.whiten(columns))
-
     def gram(self, columns: Array) -> Array:
         """The inner products (k, k) of the `columns` under C⁻¹."""
         white = self.whiten(columns)

@@ -31,3 +31,12 @@ def stratified_normals(count: int, width: int, rng: np.random.Generator) -> Arra
     """Normal draws whose every column holds evenly spaced quantiles."""
     ranks = rng.permuted(np.tile(np.arange(count), (width, 1)), axis=1).T
     return ndtri((ranks + 0.5) / count)
+
+
+def correlation_of(covariance: Array) -> Array:
+    """A quantity that does not vary is uncorrelated with the others."""
+    covariance = np.atleast_2d(covariance)
+    sd = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf))
+    correlation = np.clip(covariance / sd / sd[:, None], -1, 1)
+    np.fill_diagonal(correlation, 1)
+    return correlation

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
+from scipy.special import ndtri, stdtr, stdtrit
 
 from calframe._base.arrays import Array, Indices
 from calframe._checks.residual_models import (
@@ -28,14 +28,17 @@ _FALSE_ALARM = 0.005
 CLEAR, DECISIVE = 3.5, 6.0
 # The gain that correlated noise must add to a discrepancy.
 _BESIDE = 2.5
-# Cosines that gain less than this leave a smooth discrepancy short of clear: see benchmarks/noise.py.
-_WORTH_FITTING = 1.0
+# Where cosines gain less than this, a smooth discrepancy is short of clear. Of a thousand simulated
+# ones that were clear, none gained less than 2.5.
+_WORTH_FITTING = 2.0
 # Beside less noise than this share of the misfit, what a smooth curve leaves is its own error.
 _LEAST_LEFT = 1e-5
 # The degrees of freedom below which these tests have no power.
 _FOR_OUTLIERS, _FOR_SPREAD = 6, 10
 # A spread that varies by less than this factor hardly changes an interval.
 _UNEQUAL = 1.6
+# No outlier is sought behind two rows that lie within this many standard deviations.
+_ORDINARY = 2.5
 _MOST_OUTLIERS, _MOST_TRIED = 50, 1000
 
 
@@ -69,9 +72,12 @@ def _standardised(residuals: Residuals, curve: Smooth) -> Array:
 
 
 def _ranks(values: Array) -> Array:
-    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
-    ranks = (np.cumsum(counts) - counts / 2)[places]
-    return np.asarray((ranks - ranks.mean()) / (ranks.std() or 1.0))
+    """With a mean of 0 and a variance of 1. Equal values share a rank."""
+    order, ranks = values.argsort(), np.empty(len(values))
+    ordered = values[order]
+    ranks[order] = ordered.searchsorted(ordered) + ordered.searchsorted(ordered, "right")
+    ranks -= len(values)
+    return ranks / (math.sqrt(ranks @ ranks / len(ranks)) or 1.0)
 
 
 def _spread(
@@ -82,7 +88,7 @@ def _spread(
     means = np.log(np.maximum(np.abs(fitted), 1e-3 * np.abs(fitted).max() + 1e-300))
     choices: dict[str | None, Array] = dict([(None, means), *inputs.items()])
     ranks = _ranks(sizes)
-    scores = {name: float(np.mean(ranks * _ranks(column))) for name, column in choices.items()}
+    scores = {name: float(ranks @ _ranks(column)) / len(ranks) for name, column in choices.items()}
     # Where both fit alike, a spread that grows with the mean is the usual reading.
     along = max(scores, key=lambda name: abs(scores[name]) if name else 1.1 * scores[name])
     t = abs(scores[along]) * math.sqrt(left / max(1 - scores[along] ** 2, 1e-12))
@@ -107,6 +113,8 @@ def _outliers(residuals: Residuals, curve: Smooth) -> Indices:
     hat, y, left = leverages(residuals, curve), residuals.white[:, -1], residuals.degrees_of_freedom
     r = y - hat @ (y @ hat)
     room, squares, rows, count = 1 - np.sum(hat**2, axis=1), float(y @ r), [], 0
+    # Among many rows, the largest few are large by chance.
+    ordinary = max(_ORDINARY, -float(ndtri(1 / len(y))))
     for number in range(1, min(left // 4, _MOST_OUTLIERS) + 1):
         gains = np.where(room > 1e-6, r**2 / np.maximum(room, 1e-6), 0)
         rows.append(i := int(gains.argmax()))
@@ -114,7 +122,7 @@ def _outliers(residuals: Residuals, curve: Smooth) -> Indices:
         t = math.sqrt(gains[i] * (left - number) / max(squares, 1e-300))
         if t > -stdtrit(left - number, _FALSE_ALARM / 2 / len(y) / min(number, 3)):
             count = number
-        elif t < 2.5 and number > count + 1:
+        elif t < ordinary and number > count + 1:
             break
         column = hat @ hat[i] / math.sqrt(room[i])
         r, room, hat = (

@@ -81,7 +81,11 @@ def show_result(result: Record) -> None:
     for role, name in (("surrogate", "emulator"), ("field_surrogate", "curve of reality")):
         if (error := result.diagnostics.get(role, {}).get("loo_rmse")) is not None:
             print(f"Leave-one-out error of the {name}: {error:.3g}")
-    print(f"Simulator calls: {result.simulator_calls}; time: {record['timing']['total']:.2f} s")
+    jacobians = result.diagnostics.get("jacobian_calls")
+    calls = f"{result.simulator_calls}" + (
+        f", and {jacobians} of its Jacobian" if jacobians else ""
+    )
+    print(f"Simulator calls: {calls}; time: {record['timing']['total']:.2f} s")
     for warning in result.warnings:
         print(f"\nWarning [{warning['code']}] {warning['message']}")
     print(f"\nRun folder: {result.folder}")

@@ -190,7 +190,11 @@ def _prior(given: object, where: str, low: float, high: float) -> Any:
 
 def text_levels(section: str, entries: Sequence[tuple[str, object]]) -> dict[str, tuple[str, ...]]:
     """The text levels of those entries that have them."""
-    levels: dict[str, Any] = {name: _keys(section, name, given).levels for name, given in entries}
+    levels: dict[str, Any] = {
+        name: _keys(section, name, given).levels
+        for name, given in entries
+        if isinstance(given, Mapping) and "levels" in given
+    }
     return {
         name: listed for name, listed in levels.items() if listed and isinstance(listed[0], str)
     }

@@ -70,7 +70,11 @@ class ParameterMap:
 
     def to_unit(self, values: Array) -> Array:
         """The unit coordinates of the continuous variables."""
-        return (self._warp(values[..., self.continuous]) - self._start) / self.span
+        return self.units_of(values[..., self.continuous])
+
+    def units_of(self, free: Array) -> Array:
+        """The same, from the values (..., continuous) of those alone."""
+        return (self._warp(free) - self._start) / self.span
 
     def levels_of(self, values: Array) -> tuple[float, ...]:
         """The choice of levels in `values` (all variables,)."""

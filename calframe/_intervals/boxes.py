@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from calframe._algebra.normal import scaled_root, stratified_normals
+from calframe._algebra.normal import correlation_of, scaled_root, stratified_normals
 from calframe._base.arrays import Array
 from calframe._data.variables import Space
 from calframe._intervals.local_model import Region
@@ -78,11 +78,14 @@ def from_boxes(
     followed = boxes.rivals or any(box.followed for box in boxes.main)
     at_bound = (boxes.hull[0] <= 0).any() or (boxes.hull[1] >= 1).any()
     regions = [(best, boxes.hull), *((box.basin, box.ends) for box in boxes.rivals)]
+    free, in_order = boxes.space.continuous, np.zeros((len(boxes.space.names),) * 2)
+    in_order[np.ix_(free, free)] = covariance
     return Uncertainty(
         method="profile" if followed or at_bound else "linearised",
         degrees_of_freedom=errors.degrees_of_freedom,
         ranges=boxes.ranges,
         budget=budget,
+        correlation=correlation_of(in_order),
         draws=draws,
         open=sides,
         likelihood=errors.residual_sd is not None,

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy.special import gammaincinv
 
-from calframe._algebra.normal import root, scaled_root, stratified_normals
+from calframe._algebra.normal import correlation_of, root, scaled_root, stratified_normals
 from calframe._base.arrays import Array, Indices
 from calframe._base.errors import log
 from calframe._intervals.influence import Influence
@@ -51,6 +51,7 @@ def from_draws(propagation: Propagation, rng: np.random.Generator) -> Uncertaint
         degrees_of_freedom=propagation.errors.degrees_of_freedom,
         ranges=[[pair] for pair in zip(low.tolist(), high.tolist(), strict=True)],
         budget=budget,
+        correlation=correlation_of(np.cov(draws.T)),
         draws=draws,
         extremes=draws[:0],
         pilot_extremes=draws[:0],

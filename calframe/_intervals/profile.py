@@ -27,6 +27,8 @@ _MOST_POINTS = 40
 # With more parameters than this, a profile takes no new differences.
 _MOST_DIFFERENCED = 15
 _MOST_SURVEYS = 4
+# A parameter, and the sign of its travel.
+Side = tuple[int, int]
 
 
 class LowerPoint(Exception):
@@ -104,11 +106,13 @@ class Profile:
         """Each parameter's interval at its own rise. Those not `checked` keep the model's."""
         u, predicted, points = self.basin.u, [], []
         ends, is_open = np.tile(u, (2, 1)), np.zeros((2, len(u)), dtype=bool)
+        modelled = self._modelled(rises)
+        refuted = self._refuted({k: end for k, end in modelled.items() if checked[k[0]]}, rises)
         for j in np.flatnonzero(rises > 0).tolist():
             followed = False
             for side, sign in enumerate((-1, 1)):
-                end = self._predicted(j, sign, rises[j])
-                if checked[j] and end.travel > 0 and not self._agrees(end, rises[j]):
+                end = modelled[j, sign]
+                if (j, sign) in refuted:
                     end, followed = self._follow(j, sign, rises[j], end), True
                     points.append(end.u)
                 elif end.travel > 0 and len(u) <= _MOST_DIFFERENCED:
@@ -122,10 +126,35 @@ class Profile:
     def _room(self, j: int, sign: int) -> float:
         return float(1 - self.basin.u[j] if sign > 0 else self.basin.u[j])
 
+    def _modelled(self, rises: Array) -> dict[Side, ProfilePoint]:
+        """The ends under the quadratic model. Those clear of all bounds have a closed form."""
+        u, wanted = self.basin.u, np.flatnonzero(rises > 0).tolist()
+        ends: dict[Side, ProfilePoint] = {}
+        if wanted and not self.pinned.any():
+            factor, failed = lapack.dpotrf(self._ridged(rises.max()), lower=1)
+            covariance = lapack.dpotrs(factor, np.eye(len(u)), lower=1)[0]
+            # The ridge must not be what limits an end.
+            if not failed and covariance.trace() * rises.max() < 1:
+                moves = covariance * np.sqrt(2 * np.maximum(rises, 0) / covariance.diagonal())
+                for sign in (-1, 1):
+                    points = u + sign * moves.T
+                    inside = (np.abs(points - 0.5) < 0.5).all(axis=1) & (rises > 0)
+                    for j in np.flatnonzero(inside).tolist():
+                        ends[j, sign] = ProfilePoint(float(moves[j, j]), points[j], 1.0)
+        return {
+            (j, sign): ends.get((j, sign)) or self._predicted(j, sign, rises[j])
+            for j in wanted
+            for sign in (-1, 1)
+        }
+
+    def _ridged(self, rise: float) -> Array:
+        """The Hessian, made definite by what adds a negligible share of `rise` across the cube."""
+        return self.hessian + np.diag(1e-13 * self.hessian.diagonal() + 1e-7 * rise)
+
     def _predicted(self, j: int, sign: int, rise: float) -> ProfilePoint:
         """The end under the quadratic model, by an active-set method."""
         u, gradient, q = self.basin.u, self.gradient, len(self.basin.u)
-        hessian = self.hessian + np.diag(1e-13 * self.hessian.diagonal() + 1e-7 * rise)
+        hessian = self._ridged(rise)
         fixed, move = self.pinned.copy(), np.zeros(q)
         for _ in range(2 * q):
             fixed[j] = True
@@ -182,10 +211,20 @@ class Profile:
         self._edge = survey(works, self.basin.u, start.u - self.basin.u, 1e-7)
         return restored(self._edge and self._edge.inset(1e-4))
 
-    def _agrees(self, end: ProfilePoint, rise: float) -> bool:
-        if self._on_wall:
-            return False
-        share = self._share(self.objective.distance(self.basin.levels, end.u), rise)
+    def _refuted(self, ends: dict[Side, ProfilePoint], rises: Array) -> set[Side]:
+        """The `ends` at which the cost is not the model's, from one batch of calls."""
+        ends = {side: end for side, end in ends.items() if end.travel > 0}
+        if self._on_wall or not ends:
+            return set(ends)
+        points = np.array([end.u for end in ends.values()])
+        distances = self.objective.distances(self.basin.levels, points).tolist()
+        return {
+            side
+            for (side, end), distance in zip(ends.items(), distances, strict=True)
+            if not self._agrees(end, self._share(distance, rises[side[0]]))
+        }
+
+    def _agrees(self, end: ProfilePoint, share: float) -> bool:
         # At a bound, all that matters is that the rise is not yet reached.
         return abs(share - end.height**2) <= self._agreement or max(share, end.height**2 + 0.01) < 1
 

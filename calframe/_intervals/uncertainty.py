@@ -24,6 +24,7 @@ class Uncertainty:
         The pieces of each 95% interval, in order.
     budget : (3, parameters) array
         The variances from the field, the emulator and the quadrature; NaN where there are none.
+    correlation : (parameters, parameters) array
     open : dict
         By name, the sides, "below" and "above", on which the data set no limit.
     likelihood : bool
@@ -40,6 +41,7 @@ class Uncertainty:
     degrees_of_freedom: float
     ranges: Ranges
     budget: Array
+    correlation: Array
     draws: Array
     open: dict[str, list[str]] = field(default_factory=dict)
     likelihood: bool = False
@@ -62,6 +64,7 @@ class Uncertainty:
                 name: dict(zip(sources, column.tolist(), strict=True))
                 for name, column in zip(space.names, np.sqrt(self.budget).T, strict=True)
             },
+            correlation=self.correlation,
             draws=self.draws,
             diagnostics={**estimate.diagnostics, "uncertainty": details | {"open": self.open}},
         )

@@ -12,6 +12,7 @@ from calframe._algebra.normal import scaled_root
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError
 from calframe._data.parameters import Parameters
+from calframe._posterior.gradient import gradient
 from calframe._posterior.posterior import Posterior
 from calframe._posterior.scatter import scatter
 from calframe._posterior.standardised import Standardised
@@ -97,12 +98,24 @@ class LogDensity:
 
     def __call__(self, points: Array) -> Array:
         """The values (m,) at `points` (m, dimension); −∞ outside the prior."""
+        points = self._checked(points)
+        return self.shared(points[:, None, : self._q], points[:, self._q :])[:, 0]
+
+    def gradient(self, points: Array) -> Array:
+        """The gradient (m, dimension) at `points`; 0 along levels, and NaN outside the prior.
+
+        A simulator with a Jacobian is called once for each point, and any other once more for each
+        parameter.
+        """
+        return gradient(self._posterior, self._checked(points))
+
+    def _checked(self, points: Array) -> Array:
         points = np.asarray(points, dtype=float)
         if points.ndim != 2 or points.shape[1] != self.dimension:
             raise InputError(
                 f"The density takes points of shape (m, {self.dimension}), not {points.shape}."
             )
-        return self.shared(points[:, None, : self._q], points[:, self._q :])[:, 0]
+        return points
 
     def shared(self, units: Array, settings: Array) -> Array:
         """The values (m, K) for K points `units` (m, K, q) at each row of `settings` (m, s)."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from calframe._algebra.normal import correlation_of
 from calframe._base.arrays import Array, Indices
 from calframe._base.errors import Warn
 from calframe._likelihood.ko_model import KOModel
@@ -90,6 +91,7 @@ def sample(
         alternatives=tuple(modes[1:]),
         interval=dict(zip(space.names, zip(*ends.tolist(), strict=True), strict=True)),
         standard_error=space.label(thetas.std(axis=0)),
+        correlation=correlation_of(np.cov(thetas.T)),
         draws=thetas[kept],
         diagnostics={
             **judge_chains(chains, space.names),

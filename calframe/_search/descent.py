@@ -73,6 +73,7 @@ def descend_all(
     q = len(objective.space.free)
     width = batch_width(objective) if objective.side_by_side else 1
     columns = None if effort.held is None else np.delete(np.arange(q), effort.held)
+    slopes = partial(objective.many_slopes, rough=effort.rough, columns=columns)
     descents = [
         _Descender(objective, effort, stops[i] if stops else None).minimum(start)
         for i, start in enumerate(starts)
@@ -80,14 +81,9 @@ def descend_all(
     minima: list[Basin] = []
     for first in range(0, len(starts), width):
         batch = slice(first, first + width)
-        levels_of = partial(_levels_of, [start.levels for start in starts[batch]])
-        minima += side_by_side(
-            descents[batch],
-            lambda numbers, units, of=levels_of: objective.many(of(numbers), units),  # type: ignore[misc]
-            lambda numbers, units, of=levels_of: objective.many_slopes(  # type: ignore[misc]
-                of(numbers), units, rough=effort.rough, columns=columns
-            ),
-        )
+        choices = [start.levels for start in starts[batch]]
+        servers = (partial(_at_levels, serve, choices) for serve in (objective.many, slopes))
+        minima += side_by_side(descents[batch], *servers)
     return minima
 
 
@@ -96,9 +92,15 @@ def batch_width(objective: Objective) -> int:
     return max(_BATCH // (len(objective.target) * (2 * len(objective.space.free) + 1)), 1)
 
 
-def _levels_of(choices: list[tuple[float, ...]], numbers: list[int]) -> LevelsOf:
+def _at_levels(
+    serve: Callable[[LevelsOf, Array], Array],
+    choices: list[tuple[float, ...]],
+    numbers: list[int],
+    units: Array,
+) -> Array:
+    """What `serve` gives for the descents with these `numbers`, each at its choice of levels."""
     chosen = [choices[number] for number in numbers]
-    return chosen[0] if len(set(chosen)) == 1 else np.array(chosen)
+    return serve(chosen[0] if len(set(chosen)) == 1 else np.array(chosen), units)
 
 
 class _Descender:

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from calframe._base.arrays import Array
 
 
@@ -38,6 +40,8 @@ class Estimate:
         By name, the separate pieces (low, high) of an interval that has gaps.
     error_budget : mapping
         By name, the standard error that comes from each source.
+    correlation : (q, q) array or None
+        That of the errors in θ, in its order. With the standard errors it gives `covariance`.
     draws : (draws, q) array or None
         Values of θ that represent its uncertainty; predictions carry them along.
     chains : mapping
@@ -60,12 +64,21 @@ class Estimate:
     ranges: Mapping[str, Sequence[tuple[float, float]]] = field(default_factory=dict)
     standard_error: Mapping[str, float] = field(default_factory=dict)
     error_budget: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    correlation: Array | None = field(default=None, compare=False, repr=False)
     draws: Array | None = field(default=None, compare=False, repr=False)
     chains: Mapping[str, Array] = field(default_factory=dict, compare=False, repr=False)
     local: Any = field(default=None, compare=False, repr=False)
+
+    @property
+    def covariance(self) -> Array | None:
+        """That (q, q) of θ, in its order and the user's units; NaN for an open parameter."""
+        if self.correlation is None:
+            return None
+        sd = np.array([self.standard_error[name] for name in self.theta])
+        return self.correlation * np.outer(sd, sd)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"local": None}  # it holds the user's functions
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"ranges": {}, "chains": {}} | state)  # release 0.1.0 had neither
+        self.__dict__.update({"ranges": {}, "chains": {}} | state)  # the first release had neither

@@ -1,4 +1,4 @@
-"""Warnings about the minima that a search result."""
+"""Warnings about the minima that a search has found."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
@@ -18,6 +18,8 @@ from calframe._search.search import SearchResult
 _RIVAL = 1.5
 # An interval that covers this share of a parameter's range says that the data hardly bear on it.
 _LOOSE = 0.7
+# A shift of this share of an interval's length changes no conclusion.
+_NEGLIGIBLE = 0.02
 
 
 def findings(
@@ -58,7 +60,8 @@ def findings(
             "`constraints`, which takes fewer calls; if not, mend the simulator there.",
         )
     # An emulator's rounding can split one minimum in two, which lie far closer than their error.
-    close = _negligible(space, estimate)
+    lengths = _lengths(space, estimate)
+    close = _NEGLIGIBLE * lengths
     rivals = [
         b
         for b in others
@@ -72,7 +75,7 @@ def findings(
         yield _open(space, estimate, flat, sides)
     elif flat and not estimate.interval:
         yield confounded(flat)
-    elif names := _loose_names(space, estimate):
+    elif names := [v.name for v in compress(space.free, lengths > _LOOSE)]:
         yield loose(names, f"the interval spans over {_LOOSE:.0%} of the range")
     if not best.converged and not objective.meter.reached:
         yield (
@@ -84,7 +87,7 @@ def findings(
                 else "Give `initial` values, narrower bounds or `scale: log`."
             ),
         )
-    if np.any(result.shift > 1e-3 + _negligible(space, estimate)) and not flat:
+    if np.any(result.shift > 1e-3 + close) and not flat:
         yield (
             "not_converged",
             f"θ still moved by {result.movement:.1e} of its range at the finest quadrature. "
@@ -103,19 +106,14 @@ def at_constraint(space: Space, binding: Mask) -> tuple[str, str]:
 
 def _lengths(space: Space, estimate: Estimate) -> Array:
     """The share of each continuous parameter's range that its interval holds."""
-    lengths = np.zeros(len(space.free))
-    for j, v in enumerate(space.free if estimate.interval else ()):
-        pieces = np.reshape(estimate.ranges.get(v.name, estimate.interval[v.name]), (-1, 2, 1))
-        lengths[j] = np.ptp(Space([v]).to_unit(pieces), axis=1).sum()
-    return lengths
-
-
-def _loose_names(space: Space, estimate: Estimate) -> list[str]:
-    return [v.name for v in compress(space.free, _lengths(space, estimate) > _LOOSE)]
-
-
-def _negligible(space: Space, estimate: Estimate) -> Array:
-    return 0.02 * _lengths(space, estimate)
+    if not (estimate.interval and space.free):
+        return np.zeros(len(space.free))
+    pieces = [estimate.ranges.get(v.name) or [estimate.interval[v.name]] for v in space.free]
+    # Intervals with fewer pieces are filled up with empty ones.
+    most = max(map(len, pieces))
+    ends = [[*each, *[[each[0][0]] * 2] * (most - len(each))] for each in pieces]
+    lows, highs = space.units_of(np.array(ends, dtype=float).T)
+    return np.asarray((highs - lows).sum(axis=0))
 
 
 def _holds(space: Space, basin: Basin, estimate: Estimate) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Protocol, runtime_checkable
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -125,11 +125,6 @@ class Kernel(Nested):
         return np.where(z > 0, -factor * safe ** (nu - 1) * kve(nu - 1, safe) * np.exp(-safe), 0.0)
 
 
-@runtime_checkable
-class _HasKernel(Protocol):
-    kernel: Any
-
-
 def fixed_kernel(component: object) -> Kernel | None:
     """The `kernel` option of a surrogate or an estimator, if it has one whose φ is given."""
     kernel = kernel_of(component)
@@ -137,7 +132,7 @@ def fixed_kernel(component: object) -> Kernel | None:
 
 
 def kernel_of(component: object) -> Kernel | None:
-    kernel = component.kernel if isinstance(component, _HasKernel) else None
+    kernel = getattr(component, "kernel", None)
     return kernel if isinstance(kernel, Kernel) else None
 
 

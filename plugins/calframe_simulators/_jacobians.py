@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,9 +27,10 @@ class WrittenJacobian:
 
     def __call__(self, x: Array, theta: Array) -> Any:
         given = theta[None] if self.vectorized else theta
-        if self.binding is None:
-            return self.function(x, given)
-        return self.binding.call(self.function, x, given)
+        call = self.function if self.binding is None else partial(self.binding.call, self.function)
+        if (slopes := call(x, given)) is None:
+            raise InputError("simulator.jacobian returned None. Make it return the slopes.")
+        return slopes
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ def distribution(given: object, where: str) -> Any:
     if hasattr(given, "icdf"):  # SciPy's newer classes call these methods by other names
         names = {"sf": "ccdf", "ppf": "icdf", "isf": "iccdf"}
         names |= {same: same for same in ("logpdf", "pdf", "cdf")}
-        return SimpleNamespace(**{ours: getattr(given, own) for ours, own in names.items()})
+        return SimpleNamespace(**{ours: getattr(given, theirs) for ours, theirs in names.items()})
     if hasattr(given, "logpdf"):
         return given
     given = {"name": given} if isinstance(given, str) else given
@@ -29,15 +29,15 @@ def distribution(given: object, where: str) -> Any:
         )
     options = dict(given)
     name = options.pop("name")
-    known = {k: v for k, v in vars(stats).items() if isinstance(v, stats.rv_continuous)}
-    if not isinstance(name, str) or name not in known:
-        raise unknown(f"distribution for {where}:", name, known)
-    shapes = (known[name].shapes or "").replace(",", " ").split()
+    families = {k: v for k, v in vars(stats).items() if isinstance(v, stats.rv_continuous)}
+    if not isinstance(name, str) or name not in families:
+        raise unknown(f"distribution for {where}:", name, families)
+    shapes = (families[name].shapes or "").replace(",", " ").split()
     for key in options:
         if key not in (*shapes, "loc", "scale"):
             raise unknown(f"{where} key", key, (*shapes, "loc", "scale"))
     try:
-        frozen = known[name](**options)
+        frozen = families[name](**options)
         if np.isfinite(frozen.median()):
             return frozen
     except (TypeError, ValueError):

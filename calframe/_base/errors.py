@@ -66,9 +66,9 @@ class RunFailed(ComputationError):
     lasting = True
 
 
-def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among `known`, suggesting the nearest."""
-    choices = sorted(known)
+def unknown(what: str, name: object, accepted: Iterable[str]) -> InputError:
+    """The error for a name that is not among the `accepted`, suggesting the nearest."""
+    choices = sorted(accepted)
     nearest = get_close_matches(str(name), choices, n=1, cutoff=0.5)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     listing = f"Choose from: {', '.join(choices)}." if choices else "None is accepted; remove it."

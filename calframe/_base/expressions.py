@@ -63,7 +63,7 @@ def parse_constraints(given: object, names: Sequence[str]) -> tuple[Constraint, 
     texts = [given] if isinstance(given, str) else [] if given is None else given
     if not isinstance(texts, list | tuple):
         raise InputError(f'constraints must be a list, as in ["a + b <= 1"], not {given!r}.')
-    found = []
+    constraints = []
     for text in texts:
         tree = _parse(text, names, "constraints")
         orders = ast.Lt | ast.LtE | ast.Gt | ast.GtE
@@ -76,8 +76,8 @@ def parse_constraints(given: object, names: Sequence[str]) -> tuple[Constraint, 
         for order, sides in zip(tree.ops, pairwise([tree.left, *tree.comparators]), strict=True):
             less, more = sides if isinstance(order, ast.Lt | ast.LtE) else sides[::-1]
             slack = _checked(ast.BinOp(more, ast.Sub(), less), text, names, "constraints")
-            found.append(Constraint(slack, isinstance(order, ast.Lt | ast.Gt)))
-    return tuple(found)
+            constraints.append(Constraint(slack, isinstance(order, ast.Lt | ast.Gt)))
+    return tuple(constraints)
 
 
 def _parse(text: object, names: Sequence[str], where: str) -> ast.expr:
@@ -144,5 +144,5 @@ def _evaluate(node: Any, values: Mapping[str, Array]) -> Any:
         case ast.BinOp():
             sides = _evaluate(node.left, values), _evaluate(node.right, values)
             return _OPERATORS[type(node.op)](*sides)
-    name, arguments = node.func.id, [_evaluate(own, values) for own in node.args]
+    name, arguments = node.func.id, [_evaluate(argument, values) for argument in node.args]
     return reduce(_OF_MANY[name], arguments) if name in _OF_MANY else vars(np)[name](*arguments)

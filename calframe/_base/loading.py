@@ -62,6 +62,6 @@ def load_function(reference: str, folder: Path, where: str) -> Callable[..., Any
             module = importlib.import_module(source)
     function = getattr(module, name, None)
     if not callable(function):
-        known = [k for k, v in vars(module).items() if callable(v) and not k.startswith("_")]
-        raise unknown(f"function in {source}:", name, known)
+        functions = [k for k, v in vars(module).items() if callable(v) and not k.startswith("_")]
+        raise unknown(f"function in {source}:", name, functions)
     return function

@@ -57,8 +57,10 @@ def _hints(cls: Any) -> Mapping[str, Any]:
 
 def option_names(cls: Any) -> list[str]:
     """The options that `cls` takes."""
-    own = [p for p in _parameters(cls).values() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-    return [p.name for p in own if p.name != "study_folder"]
+    named = [
+        p for p in _parameters(cls).values() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+    ]
+    return [p.name for p in named if p.name != "study_folder"]
 
 
 def build(cls: Callable[..., T], options: object, where: str, folder: Path) -> T:

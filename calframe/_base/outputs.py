@@ -20,7 +20,7 @@ def plain_array(values: Any) -> Any:
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "fiub":
         return np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, list | tuple) and values and not isinstance(values[0], float | int):
-        return [np.nan if own is np.ma.masked else plain_array(own) for own in values]
+        return [np.nan if item is np.ma.masked else plain_array(item) for item in values]
     return values
 
 

@@ -72,13 +72,13 @@ class Project:
             folders += self.folders
         with self, Trace() as trace:
             yield
-        known = _inputs.setdefault(self.folders, {})
-        known |= {key: own for key, own in trace.reads.states.items() if key not in known}
+        inputs = _inputs.setdefault(self.folders, {})
+        inputs |= {key: seen for key, seen in trace.reads.states.items() if key not in inputs}
 
     def sources(self) -> list[str]:
         """The files that loading it has run."""
-        own = [own for own in _loaded.values() if set(own.project or ()) & set(self.folders)]
-        return [entry.file for entry in own if entry.file.endswith(".py")]
+        ours = [entry for entry in _loaded.values() if set(entry.project or ()) & set(self.folders)]
+        return [entry.file for entry in ours if entry.file.endswith(".py")]
 
 
 @contextmanager
@@ -98,15 +98,15 @@ def refresh() -> None:
     """Forget the modules that calframe loaded, if their files or what they read have changed."""
     _take_stock(None)
     shelves = [_loaded, *_shelved.values()]
-    ours = [own for shelf in shelves for own in shelf.values() if own.project is not None]
+    ours = [loaded for shelf in shelves for loaded in shelf.values() if loaded.project is not None]
     # Any module may hold on to an edited one.
-    edited = any(own.is_outdated for own in ours)
+    edited = any(loaded.is_outdated for loaded in ours)
     stale = {at for at, read in _inputs.items() if edited or any(state(k) != read[k] for k in read)}
     for shelf in shelves:
-        for name, own in list(shelf.items()):
-            if own.project is not None and (edited or own.project in stale):
+        for name, loaded in list(shelf.items()):
+            if loaded.project is not None and (edited or loaded.project in stale):
                 del shelf[name]
-                if sys.modules.get(name) is own.module:
+                if sys.modules.get(name) is loaded.module:
                     del sys.modules[name], _seen[name]
     for project in stale:
         del _inputs[project]
@@ -116,14 +116,14 @@ def refresh() -> None:
 
 def outdated_files() -> set[str]:
     """The files that were edited after their modules were imported."""
-    return {own.file for own in _loaded.values() if own.is_outdated}
+    return {loaded.file for loaded in _loaded.values() if loaded.is_outdated}
 
 
 def own_modules() -> dict[ModuleType, str]:
     """The loaded modules that are neither installed nor calframe's, and their files."""
     _take_stock(None)
-    named = [own for name, own in _loaded.items() if name == own.module.__name__]
-    return {own.module: own.file for own in named if own.file.endswith(".py")}
+    named = [loaded for name, loaded in _loaded.items() if name == loaded.module.__name__]
+    return {loaded.module: loaded.file for loaded in named if loaded.file.endswith(".py")}
 
 
 def _take_stock(project: tuple[str, ...] | None) -> None:
@@ -133,7 +133,9 @@ def _take_stock(project: tuple[str, ...] | None) -> None:
         if len(_seen) == len(sys.modules) and _seen.get(last) is sys.modules.get(last):
             return
     modules = dict(sys.modules)
-    for name in [name for name, own in _loaded.items() if modules.get(name) is not own.module]:
+    for name in [
+        name for name, loaded in _loaded.items() if modules.get(name) is not loaded.module
+    ]:
         del _loaded[name]
     for name, module in modules.items():
         if _seen.get(name) is module or type(module) is not ModuleType or name == "__main__":
@@ -159,20 +161,20 @@ def _rearrange(folders: tuple[str, ...]) -> None:
     """Put in place, for each name that several folders have, the module that import would find."""
     path = [*folders, *map(os.path.abspath, filter(is_own, map(str, sys.path)))]
 
-    def finder(name: str, own: _Loaded) -> str | None:
-        within = os.path.relpath(own.file, _home(name, own.file))
-        places = path if own.project is not None else folders
+    def finder(name: str, loaded: _Loaded) -> str | None:
+        within = os.path.relpath(loaded.file, _home(name, loaded.file))
+        places = path if loaded.project is not None else folders
         return next((at for at in places if os.path.isfile(os.path.join(at, within))), None)
 
-    for name, own in list(_loaded.items()):
-        home = _home(name, own.file)
-        found = own.spec is not None and finder(name, own)
-        if found and os.path.realpath(found) != os.path.realpath(home):
+    for name, loaded in list(_loaded.items()):
+        home = _home(name, loaded.file)
+        place = loaded.spec is not None and finder(name, loaded)
+        if place and os.path.realpath(place) != os.path.realpath(home):
             _shelved.setdefault(home, {})[name] = _loaded.pop(name)
             sys.modules.pop(name, None)
     for home in path:
-        for name, own in list(_shelved.get(home, {}).items()):
-            if finder(name, own) in (None, home) and name not in sys.modules:
+        for name, loaded in list(_shelved.get(home, {}).items()):
+            if finder(name, loaded) in (None, home) and name not in sys.modules:
                 _loaded[name] = _shelved[home].pop(name)
-                sys.modules[name] = own.module
+                sys.modules[name] = loaded.module
     _take_stock(None)

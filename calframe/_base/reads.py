@@ -71,7 +71,9 @@ def state(key: str) -> str:
         if kind == "variable":
             return _hash(_Environment.__getitem__(os.environ, name))
         if kind == "folder":
-            return _hash(sorted(own for own in os.listdir(name) if not _OWN_NAMES.fullmatch(own)))
+            return _hash(
+                sorted(entry for entry in os.listdir(name) if not _OWN_NAMES.fullmatch(entry))
+            )
         return _package(name) if kind == "package" else _file(name)
     except (OSError, KeyError, ValueError, ImportError):
         return ABSENT
@@ -84,8 +86,8 @@ def _hash(value: object) -> str:
 def _file(path: str) -> str:
     if (now := stamp(path)) is None or not stat.S_ISREG(now[-1]):
         return ABSENT
-    if (known := _digests.get(path)) and known[0] == now:
-        return known[1]
+    if (cached := _digests.get(path)) and cached[0] == now:
+        return cached[1]
     with open(path, "rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()[:32]
     if time.time_ns() - max(now[:2]) > _SETTLED:
@@ -264,7 +266,9 @@ def _unobserved() -> Iterator[None]:
 def _tell(handler: Callable[..., None], *arguments: Any) -> None:
     if not getattr(_thread, "busy", False):
         with _unobserved():
-            for trace in [own for own in _traces if threading.current_thread() not in own.others]:
+            for trace in [
+                trace for trace in _traces if threading.current_thread() not in trace.others
+            ]:
                 with suppress(Exception):  # an odd argument must not fail the user's call
                     handler(trace, *arguments)
 

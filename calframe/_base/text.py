@@ -63,7 +63,8 @@ def format_interval(ends: Sequence[Any]) -> str:
     if not ends or isinstance(ends[0], str):
         return " or ".join(ends)
     low, high = (
-        own if end is None else end for end, own in zip(ends, (-math.inf, math.inf), strict=True)
+        limit if end is None else end
+        for end, limit in zip(ends, (-math.inf, math.inf), strict=True)
     )
     if isinstance(low, int) and isinstance(high, int):
         return f"{low} to {high}" if low < high else str(low)
@@ -94,7 +95,7 @@ def json_text(value: Any) -> str:
 
 def rows_note(diagnostics: Mapping[str, Any]) -> str:
     """Sentences on how the simulator was given the rows, and on the times among them."""
-    said = [f"{name} counts {own}." for name, own in diagnostics.get("times", {}).items()]
+    said = [f"{name} counts {unit}." for name, unit in diagnostics.get("times", {}).items()]
     if (rows := diagnostics.get("rows", {})).get("kind") == "series":
         count = rows["experiments"]
         order = "sorted and without repeats" if rows["sorted"] else "in the data's order"
@@ -114,9 +115,9 @@ def rows_note(diagnostics: Mapping[str, Any]) -> str:
 def fit_note(diagnostics: Mapping[str, Any]) -> str:
     """Sentences on how far the calibrated simulator is from the measurements, and on the noise."""
     fits, noise, said = diagnostics.get("fit", {}), diagnostics.get("noise", {}), []
-    for name, own in list(fits.items())[:_MOST_NAMED]:
-        share = f" (R² {own['r_squared']:.4g})" if own["r_squared"] is not None else ""
-        said.append(f"The simulator misses {name} by {own['rmse']:.3g} in root mean square{share}.")
+    for name, fit in list(fits.items())[:_MOST_NAMED]:
+        share = f" (R² {fit['r_squared']:.4g})" if fit["r_squared"] is not None else ""
+        said.append(f"The simulator misses {name} by {fit['rmse']:.3g} in root mean square{share}.")
         model = dict(noise.get("responses", {}).get(name, noise))
         if (kind := model.pop("name", "normal")) != "normal":
             values = format_theta({k: v for k, v in model.items() if v}, 3)

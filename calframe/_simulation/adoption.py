@@ -36,7 +36,7 @@ class Adoption:
     def consider(self, missing: list[Request], make: Callable[[Request], Array | Failure]) -> None:
         """Adopt what may be. To see what a run reads, it may `make` one of the `missing`."""
         identity, provenance = self._identity, self._identity.provenance
-        released = [own for own in self._entries if own.id == identity.released]
+        released = [related for related in self._entries if related.id == identity.released]
         entry = self._asked or next(iter(released), None)
         if not entry or self._judged or (self._flaw and not self._asked):
             return
@@ -56,10 +56,10 @@ class Adoption:
                 self._flaw = "whatever now makes one of them come out differently"
         if self._flaw and not self._asked:
             return
-        for own in with_kin(entry, self._entries):
-            keys = [key for reads, _ in own.families.values() for key in reads]
+        for related in with_kin(entry, self._entries):
+            keys = [key for reads, _ in related.families.values() for key in reads]
             identity.dependencies.assume(keys)
-            self._store.admit(own.id, identity.dependencies.states)
+            self._store.admit(related.id, identity.dependencies.states)
         if self._asked:
             differs = "" if same else " One was made again and came out differently."
             self._warn(
@@ -76,7 +76,7 @@ class Adoption:
             if not (why and self._store.runs_of(entry.id, keys)):
                 continue
             kin = with_kin(entry, self._entries)
-            count = len({key for own in kin for key in self._store.runs_of(own.id, keys)})
+            count = len({key for related in kin for key in self._store.runs_of(related.id, keys)})
             self.unused = {"id": entry.id, "runs": count, "why": why}
             # YAML might take an ID with none of these letters for a number.
             shown = entry.id if set(entry.id) & set("acdf") else f"\"'{entry.id}'\""
@@ -88,10 +88,10 @@ class Adoption:
             return
 
     def _distance(self, entry: StoredSimulator) -> tuple[bool, bool]:
-        own = self._identity
+        identity = self._identity
         return (
-            own.family not in entry.families and entry.id != own.released,
-            entry.label != own.label,
+            identity.family not in entry.families and entry.id != identity.released,
+            entry.label != identity.label,
         )
 
     def _difference(self, entry: StoredSimulator) -> str:

@@ -32,8 +32,8 @@ class Dependencies:
                 self.states.pop(self._portable(key, relative), None)
         for key in reads.fresh:
             for relative in (True, False):
-                if (own := self._portable(key, relative)) in self.states:
-                    self.states[own] = CHANGING
+                if (portable := self._portable(key, relative)) in self.states:
+                    self.states[portable] = CHANGING
         missed: dict[str, str] = {}
         for key, seen in reads.states.items():
             if key not in self._written:
@@ -71,8 +71,8 @@ class Dependencies:
         if key not in self._now:
             kind, _, names = key.partition(" ")
             paths = names.replace(_HERE, os.path.join(self.folder, "")).split("\n")
-            found = {state(f"{kind} {os.path.normpath(path)}") for path in paths} - {ABSENT}
-            self._now[key] = "ambiguous" if len(found) > 1 else next(iter(found), ABSENT)
+            present = {state(f"{kind} {os.path.normpath(path)}") for path in paths} - {ABSENT}
+            self._now[key] = "ambiguous" if len(present) > 1 else next(iter(present), ABSENT)
         return self._now[key]
 
     def _portable(self, key: str, relative: bool) -> str:

@@ -90,9 +90,9 @@ _origins: dict[str, tuple[Provenance, Dependencies]] = {}
 
 def examine_simulator(simulator: Simulator, fallback: Fallback) -> Provenance | str | None:
     """Its provenance, or else its fingerprint, or None if nothing would show a change."""
-    for own in (lambda: simulator, lambda: fallback(simulator.evaluate)):
-        if (fingerprint := (known := own()).fingerprint()) is not None:
-            provenance = known.provenance()
+    for make in (lambda: simulator, lambda: fallback(simulator.evaluate)):
+        if (fingerprint := (candidate := make()).fingerprint()) is not None:
+            provenance = candidate.provenance()
             # A subclass may have a fingerprint of its own, which its parent cannot describe.
             return (
                 provenance if provenance and provenance.fingerprint == fingerprint else fingerprint
@@ -102,23 +102,23 @@ def examine_simulator(simulator: Simulator, fallback: Fallback) -> Provenance | 
 
 def identify(simulator: Simulator, signature: Signature, fallback: Fallback) -> Identity | None:
     """The simulator's identity. What its own earlier runs changed in it does not count."""
-    if (found := examine_simulator(simulator, fallback)) is None:
+    if (provenance := examine_simulator(simulator, fallback)) is None:
         return None
     names = [sorted(signature.inputs), sorted(signature.parameters), signature.responses]
-    if isinstance(found, str):
-        family = digest([found, *names])[:16]
+    if isinstance(provenance, str):
+        family = digest([provenance, *names])[:16]
         return Identity(family, family, _label(simulator), None, Dependencies(Path.cwd()))
-    found.reset()
-    dependencies = Dependencies(found.folder)
-    dependencies.assume(f"package {name}" for name in found.packages)
+    provenance.reset()
+    dependencies = Dependencies(provenance.folder)
+    dependencies.assume(f"package {name}" for name in provenance.packages)
     # A cache that those runs filled holds what they read.
-    origin, read = _origins.get(found.fingerprint, (found, dependencies))
-    if read.folder == found.folder and not dependencies.changes(read.states):
+    origin, read = _origins.get(provenance.fingerprint, (provenance, dependencies))
+    if read.folder == provenance.folder and not dependencies.changes(read.states):
         dependencies.rely_on(read.states)
-        found = origin
-    released = found.released and digest([found.released, *names])[:16]
-    family = digest([found.fingerprint, *names])[:16]
-    return Identity(family, released, _label(simulator), found, dependencies)
+        provenance = origin
+    released = provenance.released and digest([provenance.released, *names])[:16]
+    family = digest([provenance.fingerprint, *names])[:16]
+    return Identity(family, released, _label(simulator), provenance, dependencies)
 
 
 def remember_origin(identity: Identity, simulator: Simulator, fallback: Fallback) -> None:

@@ -77,7 +77,7 @@ class Ledger:
         return None
 
     def find(self, requests: list[Request]) -> dict[str, Array | Failure]:
-        return self._store.find(own.key for own in requests) if self._store else {}
+        return self._store.find(request.key for request in requests) if self._store else {}
 
     def adopt(self, missing: list[Request], make: Callable[[Request], Array | Failure]) -> None:
         if self._adoption:

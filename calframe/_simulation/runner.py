@@ -73,7 +73,7 @@ class Runner:
         self.warnings: list[tuple[str, str]] = []
         self._portable, self._simulator = portable, portable.open()
         self._signature, self._executor = signature, executor
-        self._known: dict[str, Array | Failure] = {}
+        self._results: dict[str, Array | Failure] = {}
         self._running: dict[Future[Attempted], Request] = {}
         self._losses: Counter[str] = Counter()
         self._first: list[Request] = []
@@ -103,13 +103,15 @@ class Runner:
             Request.of(np.array(x, float), np.array(theta, float), self._signature, by_name)
             for x, theta in requests
         ]
-        new = list({r.key: r for r in asked if r.key not in self._known}.values())
+        new = list({r.key: r for r in asked if r.key not in self._results}.values())
         self._first = [*self._first, *new][:_FIRST_RUNS]
         reused = self.reused
         try:
             if missing := self._reuse(new):
                 self._ledger.adopt(missing, self._make_one)
-                missing = self._reuse([own for own in missing if own.key not in self._known])
+                missing = self._reuse(
+                    [request for request in missing if request.key not in self._results]
+                )
             if self.reused > reused:
                 log.info("Reusing %d stored simulator runs", self.reused - reused)
             if missing:
@@ -125,7 +127,7 @@ class Runner:
 
     def _make_one(self, request: Request) -> Array | Failure:
         self._make([request])
-        return self._known[request.key]
+        return self._results[request.key]
 
     def _make(self, requests: list[Request]) -> None:
         queue = deque(requests)
@@ -174,8 +176,8 @@ class Runner:
                 return  # to commit it before anything else
 
     def _submit(self, request: Request) -> Future[Attempted]:
-        def attempt(own: Request) -> Attempt:
-            run = own.x, own.theta, self._signature.responses, str(own)
+        def attempt(asked: Request) -> Attempt:
+            run = asked.x, asked.theta, self._signature.responses, str(asked)
             return Attempt(self._portable, *run, self._ledger.watch)
 
         task = attempt(request)
@@ -204,7 +206,7 @@ class Runner:
         elif isinstance(result, Failure):
             cause = f"At {request}: {' '.join(result.cause.split())}"
             log.info("A simulator run failed. %s", cause)
-            self._known[request.key] = Failure(cause)
+            self._results[request.key] = Failure(cause)
             self._ledger.release(self._streaks.failed(request, replace(result, cause=cause), place))
             if not self._doubt and (streak := self._streaks.suspect(place)):
                 self._doubt = _Doubt(*streak, cause)
@@ -250,20 +252,20 @@ class Runner:
 
     def _reuse(self, requests: list[Request]) -> list[Request]:
         """Take from the store what it has, and return the rest."""
-        found = self._ledger.find(requests)
+        stored = self._ledger.find(requests)
         for request in requests:
-            if request.key in found:
-                self._remember(request, found[request.key])
-        self.reused += len(found)
-        return [request for request in requests if request.key not in found]
+            if request.key in stored:
+                self._remember(request, stored[request.key])
+        self.reused += len(stored)
+        return [request for request in requests if request.key not in stored]
 
     def _remember(self, request: Request, result: Array | Failure) -> None:
-        self._known[request.key] = result
+        self._results[request.key] = result
         self._good = self._good if isinstance(result, Failure) else request
 
     def _first_runs_failed(self) -> bool:
         # The first asked for, not the first to end: crashes end sooner than good runs.
-        ended = all(request.key in self._known for request in self._first)
+        ended = all(request.key in self._results for request in self._first)
         return bool(self._first) and ended and self._good is None
 
     def _first_runs_error(self) -> InputError:
@@ -275,7 +277,7 @@ class Runner:
         )
 
     def _outcome(self, request: Request) -> RunOutcome:
-        result = self._known[request.key]
+        result = self._results[request.key]
         if isinstance(result, Failure):
             shape = len(request.x), len(self._signature.responses)
             return RunOutcome(np.full(shape, np.nan), result.cause)

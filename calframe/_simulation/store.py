@@ -43,10 +43,10 @@ class Store:
         self.claims, self.unkept = Claims(self.database, identity.family), 0
         self._limits = limits
         names = signature.inputs, signature.parameters, signature.responses
-        self.names = [json.dumps(own) for own in names]
+        self.names = [json.dumps(member) for member in names]
         self._written: dict[str, dict[str, str]] = {}
         try:
-            members = [(own,) for own in self._members(wait=True)]
+            members = [(member,) for member in self._members(wait=True)]
             query = "SELECT x, theta FROM {}runs WHERE simulator = ? AND y IS NOT NULL LIMIT 1"
             worked = self.database.select(query, *members, wait=True) if members else []
             self.example = [json.loads(text) for text in worked[0]] if worked else None
@@ -55,7 +55,7 @@ class Store:
             self._void = set(failed) if retry_failed or not worked else set()
             used = "UPDATE main.simulators SET last_used = ? WHERE id = ?"
             with suppress(StoreLocked, Unwritable):
-                times = [(time.time(), own) for (own,) in members]
+                times = [(time.time(), member) for (member,) in members]
                 self.database.change(lambda sql: sql.executemany(used, times))
         except BaseException:
             self.database.close()
@@ -63,19 +63,19 @@ class Store:
 
     def find(self, keys: Iterable[str]) -> dict[str, Array | Failure]:
         """Those of the runs that need not be made again."""
-        found: dict[str, Array | Failure] = {}
+        results: dict[str, Array | Failure] = {}
         with suppress(StoreLocked):
             members, wanted = self._members(), list(keys)
             for simulator, reads in members.items():
                 runs = self.runs_of(simulator, wanted)
                 for key, (result, limits, finished) in runs.items():
                     if not isinstance(result, Failure):
-                        found[key] = result
+                        results[key] = result
                     elif limits == self._limits and (key, finished) not in self._void:
-                        found.setdefault(key, result)
+                        results.setdefault(key, result)
                 if runs:
                     self.identity.dependencies.rely_on(reads)
-        return found
+        return results
 
     def runs_of(
         self, simulator: str, keys: list[str]
@@ -122,9 +122,9 @@ class Store:
 
     def amend(self, reads: Mapping[str, str]) -> None:
         """Note that the runs recorded so far depend on `reads` too."""
-        for simulator, own in self._written.items():
-            own |= {key: seen for key, seen in reads.items() if key not in own}
-            self.admit(simulator, own)
+        for simulator, recorded in self._written.items():
+            recorded |= {key: seen for key, seen in reads.items() if key not in recorded}
+            self.admit(simulator, recorded)
 
     def close(self) -> None:
         try:

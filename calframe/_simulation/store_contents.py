@@ -38,18 +38,24 @@ def simulators(database: Database) -> list[StoredSimulator]:
     """The most recently used first."""
     families: dict[str, Any] = defaultdict(dict)
     try:
-        for own, family, *texts in database.select("SELECT * FROM {}identities", wait=True):
-            families[own][family] = tuple(map(json.loads, texts))
+        for simulator, family, *texts in database.select("SELECT * FROM {}identities", wait=True):
+            families[simulator][family] = tuple(map(json.loads, texts))
     except ValueError:
         raise database.damaged("an identity is unreadable") from None
     runs: dict[str, dict[str, bool]] = defaultdict(dict)
-    for own, key, failed in database.select("SELECT simulator, key, y IS NULL FROM {}runs"):
-        runs[own][key] = failed and runs[own].get(key, True)
+    for simulator, key, failed in database.select("SELECT simulator, key, y IS NULL FROM {}runs"):
+        runs[simulator][key] = failed and runs[simulator].get(key, True)
     entries = {
-        own: StoredSimulator(
-            own, label, used, len(runs[own]), sum(runs[own].values()), tuple(names), families[own]
+        simulator: StoredSimulator(
+            simulator,
+            label,
+            used,
+            len(runs[simulator]),
+            sum(runs[simulator].values()),
+            tuple(names),
+            families[simulator],
         )
-        for own, label, *names, used in database.select("SELECT * FROM {}simulators")
+        for simulator, label, *names, used in database.select("SELECT * FROM {}simulators")
     }
     return sorted(entries.values(), key=lambda entry: -entry.last_used)
 
@@ -58,7 +64,7 @@ def with_kin(entry: StoredSimulator, entries: list[StoredSimulator]) -> list[Sto
     """The `entry`, and those that agree with it and with each other."""
     kin = [entry]
     for other in entries:
-        if other.id != entry.id and all(other.agrees_with(own) for own in kin):
+        if other.id != entry.id and all(other.agrees_with(member) for member in kin):
             kin.append(other)
     return kin
 
@@ -89,7 +95,7 @@ def long_table(
     database: Database, entry: StoredSimulator
 ) -> tuple[list[str], list[list[Any]], StoredSimulator]:
     """The header, a row for each x of each run of `entry` and its kin, and their counts."""
-    kin = [(own.id,) for own in with_kin(entry, simulators(database))]
+    kin = [(member.id,) for member in with_kin(entry, simulators(database))]
     query = "SELECT key, x, theta, y, cause FROM {}runs WHERE simulator = ? ORDER BY rowid"
     runs: dict[str, Any] = {}
     for key, *run in database.select(query, *kin):

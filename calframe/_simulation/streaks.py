@@ -39,7 +39,7 @@ class Streaks:
     def suspect(self, place: Scope) -> tuple[Scope, int] | None:
         """The widest scope around `place` whose streak calls for a check, and its length."""
         lengths = [(scope, len(self._failed.get(scope, ()))) for scope in _scopes(place)]
-        return next((own for own in lengths if own[1] >= self._limits[own[0]]), None)
+        return next((pair for pair in lengths if pair[1] >= self._limits[pair[0]]), None)
 
     def clear(self, place: Scope) -> None:
         """A check there has passed, so failures are common: wait longer before the next."""

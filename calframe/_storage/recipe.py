@@ -53,13 +53,17 @@ def write_recipe(
     except TypeError:
         return None
     with caller.project.importing():
-        found = examine_simulator(caller.simulator, registry.as_simulator)
+        examined = examine_simulator(caller.simulator, registry.as_simulator)
     files = [
         *caller.project.sources(),
-        *map(str, found.sources if isinstance(found, Provenance) else ()),
+        *map(str, examined.sources if isinstance(examined, Provenance) else ()),
     ]
     # A function's own calls may have changed its state, so its files and its values must tell.
-    fixed = found.fingerprint if isinstance(found, Provenance) and not found.in_process else found
+    fixed = (
+        examined.fingerprint
+        if isinstance(examined, Provenance) and not examined.in_process
+        else examined
+    )
     return {
         "simulator": {"name": name, **options},
         "folder": str(registry.folder.absolute()),
@@ -74,11 +78,17 @@ def relocate(recipe: Mapping[str, Any], run_folder: Path) -> Mapping[str, Any]:
     old, above = Path(recipe["folder"]), run_folder.absolute().parents
     # The project's folder is above the run folder, or beside one that is.
     moved = [_rebased(recipe, before, new) for before in (old, old.parent) for new in above]
-    moved = [own for own in moved if _files(own)[1:] != _files(recipe)[1:] or own == recipe]
+    moved = [
+        candidate
+        for candidate in moved
+        if _files(candidate)[1:] != _files(recipe)[1:] or candidate == recipe
+    ]
     # Format 1 does not say what its files held, so only a folder that has gone is looked for.
     candidates = [*moved, recipe] if "sources" in recipe else [recipe, *moved]
-    present = [own for own in candidates if all(map(os.path.exists, _files(own)))]
-    return next((own for own in present if not _edited(own)), [*present, recipe][0])
+    present = [candidate for candidate in candidates if all(map(os.path.exists, _files(candidate)))]
+    return next(
+        (candidate for candidate in present if not _edited(candidate)), [*present, recipe][0]
+    )
 
 
 def _files(recipe: Mapping[str, Any]) -> list[str]:
@@ -126,9 +136,13 @@ def read_recipe(recipe: Mapping[str, Any], signature: Signature) -> tuple[Simula
     project = Project(tuple(folders))
     if recipe["fingerprint"] is not None:
         with project.importing():
-            found = examine_simulator(simulator, registry.as_simulator)
-        known = (found.fingerprint, found.released) if isinstance(found, Provenance) else (found,)
-        if recipe["fingerprint"] not in known:
+            examined = examine_simulator(simulator, registry.as_simulator)
+        fingerprints = (
+            (examined.fingerprint, examined.released)
+            if isinstance(examined, Provenance)
+            else (examined,)
+        )
+        if recipe["fingerprint"] not in fingerprints:
             raise InputError("has changed since the calibration")
     return simulator, project
 
@@ -166,14 +180,14 @@ def with_surrogates(
             given: Any = {**options, "name": origin.name}
             if origin.name not in registry.names("surrogate"):
                 # One that was passed as an instance, if this process has its class.
-                found = [cls for cls in _subclasses(Surrogate) if cls.__name__ == origin.name]
-                given = build(found[-1], options, "surrogate", folder) if found else given
+                classes = [cls for cls in _subclasses(Surrogate) if cls.__name__ == origin.name]
+                given = build(classes[-1], options, "surrogate", folder) if classes else given
             return choose_surrogate(registry, "surrogate", given).again(origin)
         except CalframeError as error:
             raise InputError(f"{origin.name} cannot be made again ({error})") from None
 
-    return [again(own) if isinstance(own, Origin) else own for own in stored]
+    return [again(fit) if isinstance(fit, Origin) else fit for fit in stored]
 
 
 def _subclasses(cls: Any) -> list[Any]:
-    return [own for sub in cls.__subclasses__() for own in (sub, *_subclasses(sub))]
+    return [below for sub in cls.__subclasses__() for below in (sub, *_subclasses(sub))]

@@ -84,9 +84,11 @@ class Study:
         asked = [name for _, model in models for name in model.columns()]
         source |= {name: name for name in asked if name not in source}
         names = list(dict.fromkeys(source.values()))
-        levels = {source[name]: own for name, own in text_levels("inputs", entries).items()}
+        levels = {source[name]: labels for name, labels in text_levels("inputs", entries).items()}
         formats = {source[name]: form for name, form in time_formats(dict(entries)).items()}
-        where = {source.get(name, name): own for name, own in conditions(keys.where).items()}
+        where = {
+            source.get(name, name): condition for name, condition in conditions(keys.where).items()
+        }
         group = source.get(str(keys.group), keys.group)
         read = read_rows(
             keys.path, names, keys, levels=levels, formats=formats, where=where, group=group
@@ -140,7 +142,7 @@ def resolve(config: DictConfig, path: Path, written: Written, overrides: Sequenc
         # Beside the study, so that it is found from any working directory.
         checked = replace(checked, store=(checked.output_dir or folder / "outputs") / "runs.sqlite")
     # A repeat needs a folder of its own, and has no runs left to adopt.
-    lasting = [own for own in overrides if not re.match(r"[+~]*(hydra[./]|adopt_runs=)", own)]
+    lasting = [text for text in overrides if not re.match(r"[+~]*(hydra[./]|adopt_runs=)", text)]
     return Study(checked, plain, folder, (str(path.absolute()), *lasting))
 
 

@@ -36,9 +36,9 @@ class Binding:
         each = theta if theta.ndim == 1 else theta.T[..., None]
         values |= zip(names.parameters, each, strict=True)
         for name in (*names.integers, *names.levels):
-            own = np.rint(values[name]).astype(int)
-            own = np.array(names.levels[name])[own] if name in names.levels else own
-            values[name] = own if own.ndim else own.item()
+            value = np.rint(values[name]).astype(int)
+            value = np.array(names.levels[name])[value] if name in names.levels else value
+            values[name] = value if value.ndim else value.item()
         return values
 
     def apply(self, function: Callable[..., Any], values: dict[str | None, Any]) -> Any:
@@ -67,23 +67,23 @@ def bind(
     except (TypeError, ValueError):  # compiled code may not say
         return None
     every = list(signature.parameters.values())
-    own = [a for a in every if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
-    absent = [name for name in names.parameters if name not in {a.name for a in own}]
-    if _takes_two(signature) and (absent or not any(a.name in names.parameters for a in own[2:])):
+    named = [a for a in every if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+    absent = [name for name in names.parameters if name not in {a.name for a in named}]
+    if _takes_two(signature) and (absent or not any(a.name in names.parameters for a in named[2:])):
         return None
-    known = (*names.inputs, *names.parameters)
-    sources: dict[str, str | None] = {a.name: a.name for a in own if a.name in known}
-    unmatched = [a.name for a in own if a.name not in known and a.default is a.empty]
+    variables = (*names.inputs, *names.parameters)
+    sources: dict[str, str | None] = {a.name: a.name for a in named if a.name in variables}
+    unmatched = [a.name for a in named if a.name not in variables and a.default is a.empty]
     # As in SciPy, the first arguments are the inputs whatever they are called.
     spare = [name for name in names.inputs if name not in sources]
-    if unmatched == [a.name for a in own[: len(unmatched)]]:
+    if unmatched == [a.name for a in named[: len(unmatched)]]:
         unnamed = all(re.fullmatch(r"x\d+", name) for name in spare)
         if len(unmatched) == len(spare) and (len(spare) == 1 or unnamed):
             sources, unmatched = sources | dict(zip(unmatched, spare, strict=True)), []
         elif len(unmatched) == 1 and len(spare) == len(names.inputs):
             sources, unmatched = sources | {unmatched[0]: None}, []
     if any(a.kind == a.VAR_KEYWORD for a in every):
-        sources |= {name: name for name in known if name not in sources.values()}
+        sources |= {name: name for name in variables if name not in sources.values()}
         absent = []
     faults = [f"the study has no {', '.join(unmatched)}"] * bool(unmatched)
     faults += [f"it has no argument {', '.join(absent)}"] * bool(absent)
@@ -91,7 +91,7 @@ def bind(
         raise InputError(
             f"{what} takes {signature}, but {', and '.join(faults)}. {expected(names)}"
         )
-    first = [a.name for a in own if a.kind == a.POSITIONAL_ONLY and a.name in sources]
+    first = [a.name for a in named if a.kind == a.POSITIONAL_ONLY and a.name in sources]
     return Binding(names, {name: sources[name] for name in first} | sources, len(first))
 
 

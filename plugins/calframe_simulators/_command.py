@@ -133,8 +133,8 @@ class CommandSimulator(Simulator):
         watched = [] if self._words[0] == PYTHON else [program]
         self._arguments: list[str | Template] = []
         for word in self._words[1:]:
-            found, file = find_argument(word, folder, {*given, self._output.file})
-            self._arguments.append(Template(repr(word), word) if "{{" in word else found)
+            argument, file = find_argument(word, folder, {*given, self._output.file})
+            self._arguments.append(Template(repr(word), word) if "{{" in word else argument)
             watched += [file] if file else []
         others = [folder / Path(path).expanduser() for path in as_paths("depends", depends)]
         self._watched = Watched([*watched, *self._files.values(), *others], self._files.values())
@@ -162,7 +162,7 @@ class CommandSimulator(Simulator):
         paths = self._watched.paths
         return Provenance(
             fingerprint=self._digest(),
-            parts={name: _hash(own) for name, own in parts.items()} | self._watched.parts(),
+            parts={name: _hash(part) for name, part in parts.items()} | self._watched.parts(),
             sources=paths,
             folder=self._folder,
             in_process=False,

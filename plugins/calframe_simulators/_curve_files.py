@@ -63,9 +63,11 @@ def on_one_grid(runs: Sequence[tuple[Path, Array | None]]) -> tuple[Array, Array
         if rows is None:
             continue
         for j in range(len(curves)):
-            own = rows[np.isfinite(rows[:, j + 1])]
-            if len(own) > 1 and own[0, 0] <= low and own[-1, 0] >= high:
-                curves[j, i] = Akima1DInterpolator(own[:, 0], own[:, j + 1], method="makima")(grid)
+            finite = rows[np.isfinite(rows[:, j + 1])]
+            if len(finite) > 1 and finite[0, 0] <= low and finite[-1, 0] >= high:
+                curves[j, i] = Akima1DInterpolator(finite[:, 0], finite[:, j + 1], method="makima")(
+                    grid
+                )
     return grid, curves
 
 

@@ -58,8 +58,8 @@ def home_of(function: Callable[..., Any]) -> tuple[str, str | None]:
     core = _core(function)
     module = getattr(core, "__module__", None) or type(core).__module__
     file = getattr(core, "__globals__", {}).get("__file__") or file_of(module)
-    own = file and not is_library(module)
-    return module, os.path.dirname(os.path.abspath(file or "")) if own else None
+    is_users = file and not is_library(module)
+    return module, os.path.dirname(os.path.abspath(file or "")) if is_users else None
 
 
 def _core(function: Any) -> Any:

@@ -113,9 +113,9 @@ class Output:
                 with path.open(
                     encoding=self.table.get("encoding", "utf-8"), errors="replace"
                 ) as log:
-                    found = (match[group] for match in _matches(expression, log))
+                    matched = (match[group] for match in _matches(expression, log))
                     # A solver prints its one answer at every iteration; the last has converged.
-                    cells = deque((c for c in found if c is not None), 1 if rows == 1 else None)
+                    cells = deque((c for c in matched if c is not None), 1 if rows == 1 else None)
             except LookupError as error:
                 raise InputError(f"simulator.encoding: {error}. Correct it.") from None
             if not cells:
@@ -137,10 +137,10 @@ class Output:
             raise RunFailed(f"{self.file} is not complete JSON: {error}") from None
         columns = []
         for name in names:
-            found = self._look_up(document, name)
-            if found is document and len(names) > 1:
+            entry = self._look_up(document, name)
+            if entry is document and len(names) > 1:
                 raise RunFailed(f"{self.file} must name each of {', '.join(names)}")
-            cells = found if isinstance(found, list) else [found]
+            cells = entry if isinstance(entry, list) else [entry]
             for cell in cells:
                 if cell is not None and type(cell) not in (int, float):
                     raise RunFailed(f"{self.file} has {cell!r:.40} for {name}, not a number")

@@ -34,8 +34,8 @@ def find_program(word: str, folder: Path) -> Path:
     if word == PYTHON:
         return Path(sys.executable)
     if not os.path.dirname(word):
-        if found := shutil.which(word):
-            return Path(found).absolute()
+        if on_path := shutil.which(word):
+            return Path(on_path).absolute()
         beside = f"Write ./{word} for the one beside the study."
         advice = beside if (folder / word).is_file() else "Install it, or give its path."
         raise InputError(f"The program {word!r} was not found on PATH. {advice}")

@@ -61,18 +61,22 @@ def _describe(function: Callable[..., Any]) -> Provenance:
     extras, done = [], 0
     while done < len(walk.met):
         batch, done = walk.met[done:], len(walk.met)
-        extras += [own for value in batch for own in _beyond(walk, value)]
-    imported = {file for own in walk.functions for file in imported_files(own.__code__)}
+        extras += [extra for value in batch for extra in _beyond(walk, value)]
+    imported = {file for reached in walk.functions for file in imported_files(reached.__code__)}
     parts = {"the version of Python": "{}.{}".format(*sys.version_info)}
     parts |= {f"the file {file.name}": walk.digest(file.read_bytes()).hex() for file in imported}
-    codes = [(f"the code of {own.__qualname__}", own.__code__) for own in walk.functions]
-    values = [(f"the value of {name}", own) for name, own in walk.named if not _is_code(own)]
+    codes = [
+        (f"the code of {reached.__qualname__}", reached.__code__) for reached in walk.functions
+    ]
+    values = [(f"the value of {name}", value) for name, value in walk.named if not _is_code(value)]
     for name, value in [*codes, *values][:_MOST_PARTS]:
         parts[name] = walk.digest((parts.get(name), value)).hex()[:16]
-    caches = [own for own in walk.met if type(own) is _CACHE and not is_library(own.__module__)]
+    caches = [
+        value for value in walk.met if type(value) is _CACHE and not is_library(value.__module__)
+    ]
     released, tallies = released_fingerprint(function)
-    files = [Path(own.__code__.co_filename) for own in walk.functions]
-    files += [Path(own) for module in _modules(walk, library=False) if (own := file_of(module))]
+    files = [Path(reached.__code__.co_filename) for reached in walk.functions]
+    files += [Path(file) for module in _modules(walk, library=False) if (file := file_of(module))]
     return Provenance(
         fingerprint=(walk.digest([walk.root, *extras]) if extras else walk.root).hex(),
         parts=parts,
@@ -80,10 +84,10 @@ def _describe(function: Callable[..., Any]) -> Provenance:
         folder=folder,
         files=sorted(_named_files(walk, folder)),
         packages=sorted(_packages(walk)),
-        reset=lambda: [own.cache_clear() for own in caches],
+        reset=lambda: [cache.cache_clear() for cache in caches],
         released=released,
         flaw=", ".join(f"the value of {name}" for name in tallies),
-        may_read=bool(extras or imported) or any(_may_read(own) for own in walk.functions),
+        may_read=bool(extras or imported) or any(_may_read(reached) for reached in walk.functions),
     )
 
 
@@ -112,15 +116,15 @@ def _indirect(walk: Walk, function: FunctionType) -> Iterator[bytes]:
     code, scope = function.__code__, function.__globals__
     names = {name for name, _ in mentions(code)}
     if _BY_TEXT & {use.name for use in uses(code) if use.is_global}:
-        yield walk.digest({name: own for name, own in scope.items() if name[0] != "_"})
+        yield walk.digest({name: value for name, value in scope.items() if name[0] != "_"})
     if _IMPORTING & names and walk.folder:
         beside = [file for glob in ("*.py", "*/*.py") for file in Path(walk.folder).glob(glob)]
         yield walk.digest([file.read_bytes() for file in sorted(beside)])
     for name, level, members in imports(code):
-        for own in (name, *(f"{name}.{member}" if name else member for member in members)):
+        for dotted in (name, *(f"{name}.{member}" if name else member for member in members)):
             # The module in memory is what runs. If it cannot be had, its files count alone.
             with suppress(Exception, SystemExit):
-                full = resolve_name("." * level + own, scope.get("__package__"))
+                full = resolve_name("." * level + dotted, scope.get("__package__"))
                 if not _is_installed(full.partition(".")[0]):
                     module = importlib.import_module(full)
                     used = {key: item for key, item in vars(module).items() if key in names}
@@ -149,25 +153,29 @@ def _is_code(value: Any) -> bool:
 def _modules(walk: Walk, *, library: bool) -> set[str]:
     """The modules of the things that the user's code names."""
     values = [value for _, value in walk.named]
-    homes = {own.__name__ for own in values if isinstance(own, ModuleType)}
-    homes |= {own.__module__ for own in values if isinstance(own, FunctionType | type)}
-    homes |= {type(own).__module__ for own in values}
+    homes = {value.__name__ for value in values if isinstance(value, ModuleType)}
+    homes |= {value.__module__ for value in values if isinstance(value, FunctionType | type)}
+    homes |= {type(value).__module__ for value in values}
     return {home for home in homes if isinstance(home, str) and is_library(home) == library}
 
 
 def _packages(walk: Walk) -> set[str]:
     names = {module.partition(".")[0] for module in _modules(walk, library=True)}
-    lazy = [(name, level) for own in walk.functions for name, level, _ in imports(own.__code__)]
+    lazy = [
+        (name, level)
+        for function in walk.functions
+        for name, level, _ in imports(function.__code__)
+    ]
     names |= {top for name, level in lazy if not level and _is_installed(top := name.split(".")[0])}
     return names - _NUMERICS - sys.stdlib_module_names
 
 
 def _named_files(walk: Walk, folder: Path) -> set[Path]:
-    names = [str(own) for own in walk.met if isinstance(own, str | PurePath)]
+    names = [str(value) for value in walk.met if isinstance(value, str | PurePath)]
     names = [name for name in names if len(name) < 1000 and _BINARY.fullmatch(name)]
-    for own in walk.met:
-        if isinstance(own, io.IOBase) and not own.closed and own.readable():
-            names += [name] if isinstance(name := getattr(own, "name", None), str) else []
+    for value in walk.met:
+        if isinstance(value, io.IOBase) and not value.closed and value.readable():
+            names += [name] if isinstance(name := getattr(value, "name", None), str) else []
     places = (home / name for name in names for home in (folder, Path.cwd()))
     return {path for path in places if os.path.isfile(path)}
 

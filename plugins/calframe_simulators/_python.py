@@ -70,7 +70,7 @@ class PythonSimulator(Simulator):
         unused = {"version": self.version is None, "timeout": self.timeout is None}
         unused["jacobian"] = self.jacobian is None
         unused |= dict.fromkeys(("depends", "study_folder"), not self.depends)
-        return {key: own for key, own in self.__dict__.items() if not unused.get(key)}
+        return {key: value for key, value in self.__dict__.items() if not unused.get(key)}
 
     def for_study(self, signature: Signature) -> Simulator:
         """This simulator, once its function is known to fit the study."""
@@ -113,7 +113,7 @@ class PythonSimulator(Simulator):
         """Those parts, or None if the function holds something that cannot be looked into."""
         from calframe_simulators._provenance import provenance_of
 
-        if self.version is not None or (own := provenance_of(self.function)) is None:
+        if self.version is not None or (of_function := provenance_of(self.function)) is None:
             return None
         calling = ""
         if self._binding:
@@ -123,17 +123,19 @@ class PythonSimulator(Simulator):
         watched = self._watched or self._watch()
         files = watched.digests()
         return replace(
-            own,
-            fingerprint=f"{own.fingerprint}{calling}{f' {files}' * bool(files)}",
-            parts={**own.parts, "the way it is called": calling, **watched.parts()},
-            sources=[*own.sources, *watched.paths],
-            released=f"{own.released}{calling}",
-            flaw=own.flaw or "simulator.depends" * bool(files),
+            of_function,
+            fingerprint=f"{of_function.fingerprint}{calling}{f' {files}' * bool(files)}",
+            parts={**of_function.parts, "the way it is called": calling, **watched.parts()},
+            sources=[*of_function.sources, *watched.paths],
+            released=f"{of_function.released}{calling}",
+            flaw=of_function.flaw or "simulator.depends" * bool(files),
         )
 
     def _watch(self) -> Watched:
         folder = Path(self.study_folder).absolute()
-        return Watched(folder / Path(own).expanduser() for own in as_paths("depends", self.depends))
+        return Watched(
+            folder / Path(path).expanduser() for path in as_paths("depends", self.depends)
+        )
 
     def evaluate(self, x: NDArray[np.float64], theta: NDArray[np.float64]) -> ArrayLike:
         """The output at the rows of `x` (n, d) for one `theta` (q,), shape (n,) or (n, k)."""

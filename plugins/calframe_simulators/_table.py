@@ -91,7 +91,7 @@ class TableSimulator(Simulator):
         parameters = [self._column(name) for name in signature.parameters]
         groups = [*across.values(), parameters, *(columns for columns, _ in outputs.values())]
         names = list(dict.fromkeys(column for group in groups for column in group))
-        levels = {self._column(name): own for name, own in signature.levels.items()}
+        levels = {self._column(name): labels for name, labels in signature.levels.items()}
         table = read_columns(self.path, names, levels=levels, **self._file | self._numbers)
         place = {name: j for j, name in enumerate(names)}
 
@@ -131,16 +131,16 @@ class TableSimulator(Simulator):
         listed = {re.sub(r"[\s_]", "", name).casefold() for name in header}
         along = [
             name
-            for name, own in inputs.items()
-            if re.sub(r"[\s_]", "", own).casefold() not in listed
+            for name, column in inputs.items()
+            if re.sub(r"[\s_]", "", column).casefold() not in listed
         ]
         if len(along) != 1:
             raise InputError(
                 f"With simulator.curves, one input runs along each file, and {self.path} has the "
                 f"others. It lacks {', '.join(along) or 'none of them'}. Add or remove a column."
             )
-        across = [own for name, own in inputs.items() if name not in along]
-        levels = {self._column(name): own for name, own in signature.levels.items()}
+        across = [column for name, column in inputs.items() if name not in along]
+        levels = {self._column(name): labels for name, labels in signature.levels.items()}
         table = read_columns(
             self.path, across + parameters, levels=levels, **self._file | self._numbers
         )
@@ -170,16 +170,18 @@ class TableSimulator(Simulator):
         pieces = re.split(f"({braces})", pattern)
         order = [pieces[1::2].index(f"{{{name}}}") + 1 for name in along]
         form = re.compile(_NUMBER.join(map(re.escape, pieces[::2])), re.IGNORECASE)
-        known = [self._column(name) for name in signature.parameters]
-        matches = filter(None, map(form.fullmatch, read_header(self.path, known, **self._file)))
-        found = sorted((tuple(float(match[i]) for i in order), match[0]) for match in matches)
-        axes = [np.unique([point[j] for point, _ in found]) for j in range(len(along))]
-        if not 2 <= len(found) == len(dict(found)) == math.prod(map(len, axes)):
+        parameters = [self._column(name) for name in signature.parameters]
+        matches = filter(
+            None, map(form.fullmatch, read_header(self.path, parameters, **self._file))
+        )
+        placed = sorted((tuple(float(match[i]) for i in order), match[0]) for match in matches)
+        axes = [np.unique([point[j] for point, _ in placed]) for j in range(len(along))]
+        if not 2 <= len(placed) == len(dict(placed)) == math.prod(map(len, axes)):
             raise InputError(
-                f"{self.path} has {len(found)} columns like {pattern!r}; a curve needs one for "
+                f"{self.path} has {len(placed)} columns like {pattern!r}; a curve needs one for "
                 f"each point of a grid of {' and '.join(along)}. Check simulator.columns."
             )
-        return [column for _, column in found], dict(zip(along, axes, strict=True))
+        return [column for _, column in placed], dict(zip(along, axes, strict=True))
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,11 +18,13 @@ from calframe_simulators._modules import is_library
 def released_fingerprint(function: Callable[..., Any]) -> tuple[str, list[str]]:
     """The digest, and the tallies that the function may read, which made it unsound."""
     scout = _TallyWalk(function, set())
-    codes = {own.__code__ for own in scout.functions}
+    codes = {reached.__code__ for reached in scout.functions}
     reads = Counter(name for code in codes for name, _ in mentions(code))
     adds = Counter(_name(use) for code in codes for use in uses(code) if use.adds)
     unsound = sorted(name for name in scout.names if reads[name] > adds[name])
-    return (_TallyWalk(function, scout.found) if scout.found else scout).root.hex(), unsound
+    return (
+        _TallyWalk(function, scout.discovered) if scout.discovered else scout
+    ).root.hex(), unsound
 
 
 def _name(use: Use) -> str:
@@ -33,7 +35,7 @@ class _TallyWalk(Walk):
     """Leaves out the `tallies`, each known by its container's id and its key, and finds more."""
 
     def __init__(self, function: Callable[..., Any], tallies: set[tuple[int, Any]]) -> None:
-        self.found: set[tuple[int, Any]] = set()
+        self.discovered: set[tuple[int, Any]] = set()
         self.names: set[str] = set()
         self._tallies, self._methods = tallies, set[int]()
         super().__init__(function)
@@ -84,7 +86,7 @@ class _TallyWalk(Walk):
                     for step in use.path:
                         container, key = _container(_fetch(container, key), step), step
                     if _can_tally(_fetch(container, key)):
-                        self.found.add((id(container), key))
+                        self.discovered.add((id(container), key))
                         self.names.add(_name(use))
 
 

@@ -28,9 +28,9 @@ class Template:
                 f"The template {self.name}, line {error.lineno}: {error.message} "
                 "Put text that is not Jinja between {% raw %} and {% endraw %}."
             ) from None
-        known = [*signature.parameters, *signature.inputs, "x", "theta", "rows", "n"]
+        choices = [*signature.parameters, *signature.inputs, "x", "theta", "rows", "n"]
         for name in sorted(meta.find_undeclared_variables(tree)):
-            self._require(name, known)
+            self._require(name, choices)
         members = {"theta": signature.parameters, "x": signature.inputs}
         for rebound in tree.find_all(nodes.Name):
             if rebound.ctx != "load":
@@ -69,13 +69,13 @@ class Template:
             if owner in members and isinstance(key, str) and not hasattr(dict, key):
                 self._require(key, list(members[owner]), f"{owner}.")
 
-    def _require(self, name: str, known: list[str], prefix: str = "") -> None:
-        if name not in known:
-            nearest = get_close_matches(name, known, n=1)
+    def _require(self, name: str, choices: list[str], prefix: str = "") -> None:
+        if name not in choices:
+            nearest = get_close_matches(name, choices, n=1)
             hint = f" Did you mean {prefix + nearest[0]!r}?" if nearest else ""
             raise InputError(
                 f"The template {self.name} uses the unknown name {prefix + name!r}.{hint} "
-                f"Choose from: {', '.join(prefix + choice for choice in known) or 'nothing'}."
+                f"Choose from: {', '.join(prefix + choice for choice in choices) or 'nothing'}."
             )
 
 

@@ -36,8 +36,8 @@ class Watched:
         return [(file.name, file.digest) for file in files]
 
     def parts(self) -> dict[str, str]:
-        named = [(own.path.name if own.name == "." else own.name, own) for own in self._files]
-        return {f"the file {name}": own.digest for name, own in named}
+        named = [(file.path.name if file.name == "." else file.name, file) for file in self._files]
+        return {f"the file {name}": file.digest for name, file in named}
 
     def require_unchanged(self) -> bool:
         """Otherwise runs of two simulators would be stored as those of one.

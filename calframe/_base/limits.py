@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 from calframe._base.errors import InputError
 
-# Less than this is never refused, so that small problems need not import psutil.
+# Less than this is never refused, so that small problems need not import psutil. Chosen.
 _SMALL = 2**28
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 

@@ -11,6 +11,7 @@ import numbers
 import os
 import types
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
@@ -91,14 +92,35 @@ def build(cls: Callable[..., T], options: object, where: str, folder: Path) -> T
 
 def _convert(value: Any, hint: Any, where: str, folder: Path) -> Any:
     kind, arguments = get_origin(hint) or hint, get_args(hint)
-    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if kind in (Union, types.UnionType):
         for member in arguments:
-            try:
+            with suppress(_Mismatch):
                 return _convert(value, member, where, folder)
-            except _Mismatch:
-                continue
-    elif kind is Literal:
+        raise _Mismatch
+    if kind is tuple and arguments:
+        return _convert_tuple(value, arguments, where, folder)
+    if _is_nested(kind):
+        if not isinstance(value, Mapping | kind):
+            raise _Mismatch
+        return value if isinstance(value, kind) else build(kind, value, where, folder)
+    if kind is collections.abc.Callable and isinstance(value, str):
+        return load_function(value, folder, where)
+    return _convert_single(value, kind, arguments, folder)
+
+
+def _convert_tuple(value: Any, hints: tuple[Any, ...], where: str, folder: Path) -> tuple[Any, ...]:
+    if not isinstance(value, list | tuple | range | np.ndarray):
+        raise _Mismatch
+    members = hints[:1] * len(value) if hints[-1] is ... else hints
+    if len(members) != len(value):
+        raise _Mismatch
+    pairs = zip(value, members, strict=True)
+    return tuple(_convert(item, member, where, folder) for item, member in pairs)
+
+
+def _convert_single(value: Any, kind: Any, arguments: tuple[Any, ...], folder: Path) -> Any:
+    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if kind is Literal:
         if isinstance(value, str | int) and value in arguments:
             return value
     elif kind is float:
@@ -107,20 +129,9 @@ def _convert(value: Any, hint: Any, where: str, folder: Path) -> Any:
     elif kind is int:
         if number and float(value).is_integer():
             return int(value)
-    elif kind is tuple and arguments:
-        if isinstance(value, list | tuple | range | np.ndarray):
-            members = arguments[:1] * len(value) if arguments[-1] is ... else arguments
-            if len(members) == len(value):
-                pairs = zip(value, members, strict=True)
-                return tuple(_convert(item, member, where, folder) for item, member in pairs)
     elif kind is Path:
         if isinstance(value, str | os.PathLike):
             return folder / Path(value).expanduser()
-    elif _is_nested(kind):
-        if isinstance(value, Mapping | kind):
-            return value if isinstance(value, kind) else build(kind, value, where, folder)
-    elif kind is collections.abc.Callable and isinstance(value, str):
-        return load_function(value, folder, where)
     elif kind not in _WORDS or isinstance(value, kind):
         return value
     raise _Mismatch

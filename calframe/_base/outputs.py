@@ -93,7 +93,8 @@ def as_outputs(
     expected = f"({n},), one value per row"
     if k > 1:
         expected = f"({n}, {k}), a row for each row of x and a column for each response"
-    short = values.ndim and len(values) < n and values.shape[1:] in ((k,), (k,) * (k > 1))
+    row_shapes = [(k,)] if k > 1 else [(1,), ()]
+    short = values.ndim and len(values) < n and values.shape[1:] in row_shapes
     hint = f"x has shape {x.shape}, so its first input is x[:, 0]."
     raise (ShortOutput if short else InputError)(
         f"{what} returned shape {values.shape}{at()}; expected {expected}. "

@@ -9,6 +9,11 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 
+# Not from typing, which the supervisor would have to import for every run.
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    import psutil
+
 
 def end_process_trees(pids: Sequence[int], *, grace: float, ask_all: bool = True) -> None:
     """End these leaders of process groups, and their descendants, in whatever group they are.
@@ -26,19 +31,6 @@ def end_process_trees(pids: Sequence[int], *, grace: float, ask_all: bool = True
     """
     import psutil
 
-    def living() -> list[psutil.Process]:
-        found = []
-        for member in family:
-            with suppress(psutil.Error):
-                if member.is_running() and member.status() != psutil.STATUS_ZOMBIE:
-                    found.append(member)
-        return found
-
-    def signal_groups(name: str) -> None:
-        for pid in pids if os.name == "posix" else ():
-            with suppress(OSError):
-                os.killpg(pid, signal.Signals[name])
-
     family: list[psutil.Process] = []
     for pid in pids:
         with suppress(psutil.Error):
@@ -46,13 +38,30 @@ def end_process_trees(pids: Sequence[int], *, grace: float, ask_all: bool = True
     try:
         for end in (psutil.Process.terminate, psutil.Process.kill):
             if end is psutil.Process.terminate and not ask_all and os.name == "posix":
-                signal_groups("SIGTERM")
+                _signal_groups(pids, "SIGTERM")
             else:
-                for member in living():
+                for member in _living(family):
                     with suppress(psutil.Error):
                         end(member)
             deadline = time.monotonic() + grace
-            while living() and time.monotonic() < deadline:
+            while _living(family) and time.monotonic() < deadline:
                 time.sleep(0.01)
     finally:
-        signal_groups("SIGKILL")
+        _signal_groups(pids, "SIGKILL")
+
+
+def _living(family: list["psutil.Process"]) -> list["psutil.Process"]:
+    import psutil
+
+    living = []
+    for member in family:
+        with suppress(psutil.Error):
+            if member.is_running() and member.status() != psutil.STATUS_ZOMBIE:
+                living.append(member)
+    return living
+
+
+def _signal_groups(pids: Sequence[int], name: str) -> None:
+    for pid in pids if os.name == "posix" else ():
+        with suppress(OSError):
+            os.killpg(pid, signal.Signals[name])

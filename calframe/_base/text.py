@@ -9,6 +9,7 @@ import numpy as np
 
 # The keys of a result that name its parts, in the order in which they are shown.
 _COMPONENTS = ("estimator", "norm", "simulator", "surrogate", "field_surrogate", "domain")
+# Responses that a summary names; chosen.
 _MOST_NAMED = 6
 GLOSSES = {
     "estimator": "what counts as the best fit",

@@ -13,6 +13,7 @@ from calframe._simulation.identity import Request
 from calframe._simulation.store import Store
 from calframe._simulation.store_contents import StoredSimulator, choose, simulators, with_kin
 
+# Causes that one message names; chosen.
 _MOST_NAMED = 5
 
 

@@ -14,7 +14,7 @@ from calframe._base.errors import CalframeError
 from calframe._simulation.database import Database, StoreLocked, Unwritable
 
 # Seconds for which a claim outlives its last renewal. This matters only if its study ran on
-# another machine or is suspended; a dead process on this machine is seen at once.
+# another machine or is suspended; a dead process on this machine is seen at once. Chosen.
 _LEASE = 60.0
 
 

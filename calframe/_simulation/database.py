@@ -27,6 +27,7 @@ Row = tuple[str, Sequence[Any]]
 FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"calf")
 # Seconds to wait for a lock: in one go, which Ctrl-C cannot break; usually; and to open the store.
+# All three are chosen.
 _SLICE, _PATIENCE, _LOCK_PATIENCE = 0.05, 3.0, 300.0
 # Lists and mappings are JSON; times are seconds since 1970.
 _TABLES = {
@@ -95,7 +96,7 @@ class Database:
             old = "identities" in query and sql.execute("PRAGMA user_version").fetchone()[0] < 2
             return [
                 row
-                for schema in ("main.", "temp.")[old:]
+                for schema in (["temp."] if old else ["main.", "temp."])
                 for values in each or [()]
                 for row in sql.execute(query.replace("{}", schema), values)
             ]

@@ -83,7 +83,9 @@ class Dependencies:
             within = os.path.relpath(name, self.folder)
         except ValueError:  # on another drive
             return key
-        return f"{kind} {_HERE}{within}" + f"\n{name}" * within.startswith(os.pardir)
+        if within.startswith(os.pardir):
+            return f"{kind} {_HERE}{within}\n{name}"
+        return f"{kind} {_HERE}{within}"
 
 
 def describe_key(key: str) -> str:

@@ -21,6 +21,7 @@ from calframe._simulation.serialization import PortableSimulator
 from calframe._simulation.simulator import Signature
 from calframe._simulation.streaks import Scope, Streaks
 
+# These counts and times are chosen.
 # If the first runs all fail, the simulator is broken for every θ, and the study stops.
 _FIRST_RUNS = 5
 # A run whose worker dies this many times counts as failed.
@@ -215,7 +216,7 @@ class Runner:
             self._remember(request, result)
         del self._running[future]
         self.made += 1
-        return [request] * attempted.checked
+        return [request] if attempted.checked else []
 
     def _judge(self, attempted: Attempted) -> None:
         """Take in the repeat of a run that has worked."""

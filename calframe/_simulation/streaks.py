@@ -5,6 +5,7 @@ from collections import defaultdict
 from calframe._simulation.attempt import Failure
 from calframe._simulation.identity import Request
 
+# Failures in a row that call for a check; chosen.
 _STREAK = 5
 Scope = tuple[object, ...]
 

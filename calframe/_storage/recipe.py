@@ -94,7 +94,7 @@ def relocate(recipe: Mapping[str, Any], run_folder: Path) -> Mapping[str, Any]:
 def _files(recipe: Mapping[str, Any]) -> list[str]:
     """What must be there for the simulator to be made."""
     source = str(recipe["simulator"].get("function", "")).rpartition(":")[0]
-    named = [os.path.join(recipe["folder"], source)] * source.endswith(".py")
+    named = [os.path.join(recipe["folder"], source)] if source.endswith(".py") else []
     return [recipe["folder"], *named, *recipe["plugins"], *recipe.get("sources", ())]
 
 

@@ -10,6 +10,7 @@ import yaml
 from calframe._base.errors import InputError
 from calframe._tables.decoding import decode, read_bytes
 
+# Chosen far above what a study needs, and low enough for Hydra to compose in seconds.
 MAX_BYTES = 2**20
 MAX_DEPTH = 32
 MAX_VALUES = 20_000
@@ -103,19 +104,8 @@ def _check_limits(path: Path, text: str) -> None:
             raise InputError(f"{where}: the tag {tag} is not accepted. Remove it.")
         if isinstance(event, yaml.CollectionEndEvent):
             value, added = stack.pop(), _Extent(values=0)
-        elif isinstance(event, yaml.CollectionStartEvent):
-            value = added = _Extent(event.anchor, depth=1)
-        elif isinstance(event, yaml.ScalarEvent):
-            value = added = _Extent(event.anchor, characters=len(event.value))
-            # Hydra parses ${a:${b:...}} by recursion.
-            value.depth = _bracket_depth(event.value) if "${" in event.value else 0
-        elif isinstance(event, yaml.AliasEvent):
-            if event.anchor not in anchors:
-                raise InputError(
-                    f"{where}: *{event.anchor} refers to no finished &{event.anchor} above it. "
-                    "Write the value out, or put it in quotes if it is text."
-                )
-            value = added = anchors[event.anchor]
+        elif isinstance(event, yaml.NodeEvent):
+            value = added = _extent_of(event, anchors, where)
         else:
             continue
         total.values += added.values
@@ -138,6 +128,22 @@ def _check_limits(path: Path, text: str) -> None:
             stack[-1].values += value.values
             stack[-1].characters += value.characters
             stack[-1].depth = max(stack[-1].depth, value.depth + 1)
+
+
+def _extent_of(event: yaml.NodeEvent, anchors: dict[str, _Extent], where: object) -> _Extent:
+    """That of a scalar, an alias, or a collection that has only begun."""
+    if isinstance(event, yaml.CollectionStartEvent):
+        return _Extent(event.anchor, depth=1)
+    if isinstance(event, yaml.ScalarEvent):
+        # Hydra parses ${a:${b:...}} by recursion.
+        depth = _bracket_depth(event.value) if "${" in event.value else 0
+        return _Extent(event.anchor, characters=len(event.value), depth=depth)
+    if event.anchor not in anchors:
+        raise InputError(
+            f"{where}: *{event.anchor} refers to no finished &{event.anchor} above it. "
+            "Write the value out, or put it in quotes if it is text."
+        )
+    return anchors[event.anchor]
 
 
 def _bracket_depth(text: str) -> int:

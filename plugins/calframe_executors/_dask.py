@@ -25,6 +25,7 @@ from calframe_executors._processes import (
 from calframe_executors._worker import Worker, end_workers
 
 T = TypeVar("T")
+# With a look each second, this is ten minutes; chosen.
 _LOOKS_BETWEEN_WARNINGS = 600
 
 

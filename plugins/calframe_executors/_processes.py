@@ -21,7 +21,7 @@ _THREAD_VARIABLES = (
     "NUMEXPR_NUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
-# Seconds between SIGTERM and SIGKILL.
+# Seconds between SIGTERM and SIGKILL; chosen.
 _GRACE = 0.5
 # Longer than a command's supervisor, in a group of its own, takes to end its program.
 _GROUP_GRACE = 5.0

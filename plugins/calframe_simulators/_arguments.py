@@ -85,8 +85,8 @@ def bind(
     if any(a.kind == a.VAR_KEYWORD for a in every):
         sources |= {name: name for name in variables if name not in sources.values()}
         absent = []
-    faults = [f"the study has no {', '.join(unmatched)}"] * bool(unmatched)
-    faults += [f"it has no argument {', '.join(absent)}"] * bool(absent)
+    lacking = {"the study has no": unmatched, "it has no argument": absent}
+    faults = [f"{words} {', '.join(missing)}" for words, missing in lacking.items() if missing]
     if faults:
         raise InputError(
             f"{what} takes {signature}, but {', and '.join(faults)}. {expected(names)}"

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from calframe import InputError, read_labels
 
 Array = NDArray[np.float64]
+# Points of the common grid; chosen.
 _MOST_POINTS = 2000
 
 

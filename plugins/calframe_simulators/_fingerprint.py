@@ -124,6 +124,17 @@ class Walk:
         return text
 
     def _parts(self, value: Any) -> Iterable[Any]:
+        """The values whose digests make up that of `value`."""
+        return (
+            self._collection(value)
+            or _plain_value(value)
+            or self._definition(value)
+            or self._wrapper(value)
+            or self._routine(value)
+            or self._instance(value)
+        )
+
+    def _collection(self, value: Any) -> list[Any] | None:
         kind = type(value)
         if kind in (list, tuple):
             return [kind.__name__, *(self._kept(value, i, item) for i, item in enumerate(value))]
@@ -131,16 +142,9 @@ class Walk:
             return ["dict", *((key, self._kept(value, key, item)) for key, item in value.items())]
         if isinstance(value, set | frozenset):
             return ["set", *sorted(self.digest(item) for item in value)]
-        if kind in (np.ndarray, np.memmap):
-            data = value.tolist() if value.dtype.hasobject else _hash(value.tobytes())
-            return ["array", str(value.dtype), value.shape, data]
-        if isinstance(value, PurePath):
-            return ["path", str(value)]
-        if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
-            return ["tensor", value.detach().cpu().numpy()]  # its pickle holds an address
-        # NumPy's global generator, which SciPy's distributions hold, starts anywhere.
-        if isinstance(value, _IGNORED_TYPES) or value is _GLOBAL_RNG:
-            return ["plumbing"]
+        return None
+
+    def _definition(self, value: Any) -> list[Any] | None:
         if isinstance(value, CodeType):
             return outline(value)
         if isinstance(value, FunctionType):
@@ -151,7 +155,7 @@ class Walk:
             return self._module(value)
         if isinstance(value, type):
             return self._class(value)
-        return self._instance(value)
+        return None
 
     def _kept(self, container: Any, key: Any, value: Any) -> Any:
         """The `value`, which lies under `key` in `container`, as it is to count."""
@@ -213,9 +217,8 @@ class Walk:
             if isinstance(member, FunctionType) or not name.startswith(("__", "_abc_"))
         ]
 
-    def _instance(self, value: Any) -> list[Any]:
-        kind = type(value)
-        if isinstance(value, _WRAPPERS) or kind.__module__.startswith("numba."):
+    def _wrapper(self, value: Any) -> list[Any] | None:
+        if isinstance(value, _WRAPPERS) or type(value).__module__.startswith("numba."):
             return ["wrapper", value.__wrapped__]
         if isinstance(value, property):
             return ["property", value.fget]
@@ -226,6 +229,9 @@ class Walk:
             return ["property", value.func]
         if isinstance(value, np.vectorize):  # which caches as it is called
             return ["vectorize", value.pyfunc, value.otypes, value.signature, value.excluded]
+        return None
+
+    def _routine(self, value: Any) -> list[Any] | None:
         if isinstance(value, ctypes.CDLL):
             file = Path((name := value._name) or "")  # noqa: SLF001  (ctypes documents it)
             return ["compiled", file.read_bytes() if file.is_file() else name]
@@ -233,10 +239,14 @@ class Walk:
             return ["routine", value.__name__, sys.modules[home or ""]]  # Cython's or pybind11's
         if isinstance(value, BuiltinFunctionType):
             return ["builtin", value.__qualname__, value.__self__]
-        if any(base.__name__ in ("fortran", "CFuncPtr") for base in kind.__mro__):
+        if any(base.__name__ in ("fortran", "CFuncPtr") for base in type(value).__mro__):
             return self._compiled_routine(value)
         if isinstance(value, np.ufunc):
             return ["ufunc", value.__name__]
+        return None
+
+    def _instance(self, value: Any) -> list[Any]:
+        kind = type(value)
         recipe = value.__reduce_ex__(4)
         if isinstance(recipe, str):
             return [kind, recipe, getattr(value, "__wrapped__", None)]
@@ -257,6 +267,20 @@ class Walk:
             if is_compiled(home) and any(member is routine for member in vars(module).values()):
                 return ["routine", name, module]
         raise TypeError(f"the file of {routine!r} is unknown")
+
+
+def _plain_value(value: Any) -> list[Any] | None:
+    if type(value) in (np.ndarray, np.memmap):
+        data = value.tolist() if value.dtype.hasobject else _hash(value.tobytes())
+        return ["array", str(value.dtype), value.shape, data]
+    if isinstance(value, PurePath):
+        return ["path", str(value)]
+    if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
+        return ["tensor", value.detach().cpu().numpy()]  # its pickle holds an address
+    # NumPy's global generator, which SciPy's distributions hold, starts anywhere.
+    if isinstance(value, _IGNORED_TYPES) or value is _GLOBAL_RNG:
+        return ["plumbing"]
+    return None
 
 
 def cell_content(cell: Any) -> Any:

@@ -17,7 +17,7 @@ from calframe import InputError, RunFailed, read_columns
 # Fortran writes 1.5D+03, and drops the letter from 1.5-103.
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))")
 _ACROSS_LINES = re.compile(r"\(\?[a-z]*s[a-z]*[:)]|\[\\[sS]\\[sS]\]|\(\??:?\.\|\\n\)|\\n\)[*+]")
-# Characters that a match in a log may span.
+# Characters that a match in a log may span; chosen.
 _OVERLAP = 2**20
 
 
@@ -40,10 +40,8 @@ class Output:
                         f"({', '.join(responses)}) to text."
                     )
         if self.pattern is not None:
-            unused = [
-                *["columns"] * bool(self.columns),
-                *sorted(set(self.table) - {"decimal", "encoding"}),
-            ]
+            unused = ["columns"] if self.columns else []
+            unused += sorted(set(self.table) - {"decimal", "encoding"})
             for response in responses:
                 self._expression(response, responses)
         else:

@@ -41,7 +41,10 @@ _BY_TEXT = {"globals", "eval", "exec"}
 _IMPORTING = {"import_module", "__import__"}
 # calframe's own requirements, which are upgraded with it.
 _NUMERICS = {"numpy", "scipy", "calframe", __package__}
+# Parts that are kept to say what changed; chosen.
 _MOST_PARTS = 300
+# Longer text is not taken for a path; chosen.
+_LONGEST_PATH = 1000
 _CACHE: Any = type(functools.cache(len))
 _first_seen: dict[Path, bytes] = {}
 
@@ -172,7 +175,7 @@ def _packages(walk: Walk) -> set[str]:
 
 def _named_files(walk: Walk, folder: Path) -> set[Path]:
     names = [str(value) for value in walk.met if isinstance(value, str | PurePath)]
-    names = [name for name in names if len(name) < 1000 and _BINARY.fullmatch(name)]
+    names = [name for name in names if len(name) < _LONGEST_PATH and _BINARY.fullmatch(name)]
     for value in walk.met:
         if isinstance(value, io.IOBase) and not value.closed and value.readable():
             names += [name] if isinstance(name := getattr(value, "name", None), str) else []

@@ -119,16 +119,17 @@ class PythonSimulator(Simulator):
         if self._binding:
             names = self._binding.signature
             calling += f" by name {self._binding.sources} {names.integers} {dict(names.levels)}"
-        calling += " vectorized" * self.vectorized
+        if self.vectorized:
+            calling += " vectorized"
         watched = self._watched or self._watch()
         files = watched.digests()
         return replace(
             of_function,
-            fingerprint=f"{of_function.fingerprint}{calling}{f' {files}' * bool(files)}",
+            fingerprint=f"{of_function.fingerprint}{calling}{f' {files}' if files else ''}",
             parts={**of_function.parts, "the way it is called": calling, **watched.parts()},
             sources=[*of_function.sources, *watched.paths],
             released=f"{of_function.released}{calling}",
-            flaw=of_function.flaw or "simulator.depends" * bool(files),
+            flaw=of_function.flaw or ("simulator.depends" if files else ""),
         )
 
     def _watch(self) -> Watched:

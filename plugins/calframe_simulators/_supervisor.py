@@ -12,8 +12,9 @@ import sys
 import threading
 from contextlib import suppress
 
-# Seconds between SIGTERM and SIGKILL, in which mpirun or srun can end their remote parts.
+# Chosen seconds between SIGTERM and SIGKILL, in which mpirun or srun can end their remote parts.
 _GRACE = 2.0
+# From linux/prctl.h.
 _SET_CHILD_SUBREAPER = 36
 
 

@@ -15,7 +15,10 @@ from calframe import RunFailed, end_process_trees
 from calframe_simulators._launch import exit_failure
 from calframe_simulators._supervisor import adopt_orphans
 
+# Seconds between SIGTERM and SIGKILL; chosen.
 _GRACE = 0.5
+# Seconds after its timeout at which a call ends itself; chosen.
+_LAST_RESORT = 60
 
 
 def call_within(seconds: float, call: Callable[[], Any]) -> Any:
@@ -59,7 +62,7 @@ def _serve(call: Callable[[], Any], pipe: Any, seconds: float) -> NoReturn:
         threading.Thread(target=watch, daemon=True).start()
         # In case the study is killed while compiled code keeps that thread from running.
         signal.signal(signal.SIGALRM, signal.SIG_DFL)
-        signal.alarm(min(math.ceil(seconds) + 60, 2**31 - 1))
+        signal.alarm(min(math.ceil(seconds) + _LAST_RESORT, 2**31 - 1))
         try:
             reply = pickle.dumps((call(), None))
         except BaseException as error:

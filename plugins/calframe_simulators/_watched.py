@@ -102,9 +102,10 @@ def _below(folder: Path, above: set[Path]) -> Iterator[Path]:
             for path in folder.iterdir():
                 if path.name in ("__pycache__", ".git") or _is_output(path):
                     continue
-                yield from (
-                    _below(path, above | {real}) if path.is_dir() else [path] * path.is_file()
-                )
+                if path.is_dir():
+                    yield from _below(path, above | {real})
+                elif path.is_file():
+                    yield path
 
 
 def _is_output(path: Path) -> bool:

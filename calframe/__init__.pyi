@@ -15,6 +15,7 @@ from ._data.noise_model import NoiseData as NoiseData
 from ._data.noise_model import NoiseModel as NoiseModel
 from ._data.observations import Observations as Observations
 from ._data.parameters import Parameters as Parameters
+from ._identity.watched import Watched as Watched
 from ._likelihood.discrepancy_model import Discrepancy as Discrepancy
 from ._likelihood.discrepancy_model import DiscrepancyData as DiscrepancyData
 from ._likelihood.discrepancy_model import Hyperparameter as Hyperparameter
@@ -31,6 +32,7 @@ from ._search.discrete_norm import DiscreteNorm as DiscreteNorm
 from ._search.estimate import Estimate as Estimate
 from ._search.estimate import Minimum as Minimum
 from ._simulation.executor import Executor as Executor
+from ._simulation.provenance import provenance_of as provenance_of
 from ._simulation.simulator import Provenance as Provenance
 from ._simulation.simulator import Runs as Runs
 from ._simulation.simulator import Signature as Signature

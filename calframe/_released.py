@@ -30,6 +30,11 @@ def _find(home: str | None, name: str) -> object:
     return getattr(import_module(f"calframe.{home}" if home else "calframe"), name)
 
 
+def _alias(old: str, home: str | None) -> None:
+    module = sys.modules[old] = ModuleType(old)
+    module.__getattr__ = partial(_find, home)  # type: ignore[method-assign]
+
+
 for _old, _home in _MOVED.items():
-    _alias = sys.modules[f"calframe.{_old}"] = ModuleType(f"calframe.{_old}")
-    _alias.__getattr__ = partial(_find, _home)  # type: ignore[method-assign]
+    _alias(f"calframe.{_old}", _home)
+_alias("calframe_simulators._watched", "_identity.watched")

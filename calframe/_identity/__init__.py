@@ -1,1 +1,1 @@
-"""What makes a simulator the same one: its code, its state and what its runs read."""
+"""Decides whether a simulator is still the same: its fingerprint, its reading, its project."""

@@ -7,8 +7,8 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._base.errors import Warn, log
 from calframe._base.text import in_words
+from calframe._identity.dependencies import describe_key
 from calframe._simulation.attempt import Failure
-from calframe._simulation.dependencies import describe_key
 from calframe._simulation.identity import Request
 from calframe._simulation.store import Store
 from calframe._simulation.store_contents import StoredSimulator, choose, simulators, with_kin

@@ -11,7 +11,7 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._base.text import format_theta
-from calframe._simulation.dependencies import Dependencies
+from calframe._identity.dependencies import Dependencies
 from calframe._simulation.simulator import Provenance, Signature, Simulator
 
 # Makes a simulator of any callable, to identify one that has no fingerprint of its own.

@@ -8,10 +8,10 @@ from calframe._base.arrays import Array
 from calframe._base.errors import InputError, log
 from calframe._base.project import outdated_files
 from calframe._base.reads import Reads
+from calframe._identity.dependencies import describe_key
 from calframe._simulation.adoption import Adoption
 from calframe._simulation.attempt import Failure, Watch
 from calframe._simulation.database import StoreLocked
-from calframe._simulation.dependencies import describe_key
 from calframe._simulation.identity import Fallback, Request, identify, remember_origin
 from calframe._simulation.serialization import PortableSimulator
 from calframe._simulation.simulator import Signature

@@ -19,18 +19,25 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from calframe import ComputationError, InputError, Provenance, RunFailed, Signature, Simulator
+from calframe import (
+    ComputationError,
+    InputError,
+    Provenance,
+    RunFailed,
+    Signature,
+    Simulator,
+    Watched,
+)
 from calframe_simulators._launch import launch, output_tail
+from calframe_simulators._options import as_paths, as_timeout
 from calframe_simulators._outputs import Output
 from calframe_simulators._program import (
     PYTHON,
     as_words,
     find_argument,
     find_program,
-    looks_further,
 )
 from calframe_simulators._templates import Template, Value
-from calframe_simulators._watched import Watched, as_paths, as_timeout
 
 Paths = Sequence[str | Path] | Mapping[str, str | Path]
 _OWN_FILES = ("input.json", "stdout.txt", "stderr.txt", "status.txt")
@@ -159,16 +166,15 @@ class CommandSimulator(Simulator):
         words, texts, settings = self._settings()
         parts = {"the command": words, "the way output is read": settings}
         parts |= {f"the template {name}": text for name, text in texts.items()}
-        paths = self._watched.paths
         return Provenance(
             fingerprint=self._digest(),
             parts={name: _hash(part) for name, part in parts.items()} | self._watched.parts(),
-            sources=paths,
+            sources=self._watched.paths,
             folder=self._folder,
             in_process=False,
             released=self._digest(released=True),
             flaw="".join(f"the file {file}" for file in self._watched.linked[:1]),
-            may_read=any(looks_further(path, paths) for path in paths if path.suffix == ".py"),
+            may_read=self._watched.may_read,
         )
 
     def _settings(self) -> tuple[Any, dict[str, str], Any]:

@@ -7,8 +7,6 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from calframe import InputError
-from calframe_simulators._bytecode import mentions
-from calframe_simulators._modules import imported_files
 
 PYTHON = "{python}"
 _SCRIPT_SUFFIXES = {".jar", ".jl", ".js", ".lua", ".m", ".pl", ".py", ".r", ".rb", ".sh", ".tcl"}
@@ -69,15 +67,3 @@ def find_argument(word: str, folder: Path, in_run: Collection[str]) -> tuple[str
     if "/" in name and os.path.normpath(name) != "." and os.path.isdir(path):
         return f"{flag}{equals}{path}", None
     return word, None
-
-
-def looks_further(script: Path, watched: Collection[Path]) -> bool:
-    """Whether a Python script names the environment, or modules or files that are not `watched`."""
-    try:
-        code = compile(script.read_bytes(), script, "exec", dont_inherit=True)
-        texts = {name for name, _ in mentions(code)}
-        beside = [script.parent / text for text in texts if len(text) < 1000]
-        files = {*imported_files(code), *filter(os.path.isfile, beside)}
-    except (SyntaxError, ValueError, OSError):
-        return True
-    return bool(files - set(watched) or texts & {"environ", "getenv", "import_module"})

@@ -11,11 +11,11 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from calframe import InputError, Provenance, Signature, Simulator
+from calframe import InputError, Provenance, Signature, Simulator, Watched, provenance_of
 from calframe_simulators._arguments import Binding, bind
 from calframe_simulators._jacobians import LIBRARIES, Differentiated, WrittenJacobian
+from calframe_simulators._options import as_paths, as_timeout
 from calframe_simulators._timed import call_within
-from calframe_simulators._watched import Watched, as_paths, as_timeout
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,8 +111,6 @@ class PythonSimulator(Simulator):
 
     def provenance(self) -> Provenance | None:
         """Those parts, or None if the function holds something that cannot be looked into."""
-        from calframe_simulators._provenance import provenance_of
-
         if self.version is not None or (of_function := provenance_of(self.function)) is None:
             return None
         calling = ""

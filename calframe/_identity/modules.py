@@ -10,7 +10,7 @@ from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from types import CodeType
 
-from calframe_simulators._bytecode import imports
+from calframe._identity.bytecode import imports
 
 # Where release 0.1.0 defined its public names. Stored fingerprints hold these, so never edit them.
 _RELEASED_HOMES = """
@@ -21,6 +21,11 @@ _RELEASED_HOMES = """
     process:Process result:Result,load,_restore runner:run tables:read_columns,read_header
     validation:validate
 """
+_RELEASED_IN_PLUGIN = {"calframe._identity.watched": "calframe_simulators._watched"}
+# The packages that fingerprints take for calframe itself, wherever they are installed.
+FRAMEWORK = ("calframe", "calframe_simulators")
+# Longer text is not taken for a path; chosen.
+LONGEST_PATH = 1000
 
 
 @cache
@@ -42,7 +47,7 @@ def is_compiled(module: str | None) -> bool:
 def is_library(module: str | None) -> bool:
     """Whether the module of that name is Python's, calframe's or an installed package's."""
     top = (module or "").partition(".")[0]
-    if top in ("calframe", __package__):
+    if top in FRAMEWORK:
         return True
     if top == "__main__":
         return False
@@ -59,7 +64,7 @@ def is_installed(file: str) -> bool:
 def package_contents(module: str) -> list[object]:
     """The version and Python sources of the installed package that `module` belongs to."""
     top = module.partition(".")[0]
-    if top in sys.stdlib_module_names or top in ("calframe", __package__):
+    if top in sys.stdlib_module_names or top in FRAMEWORK:
         return []
     package = sys.modules.get(top)
     files = [f for home in getattr(package, "__path__", ()) for f in Path(home).rglob("*.py")]
@@ -84,7 +89,7 @@ def imported_files(code: CodeType, seen: set[Path] | None = None) -> Iterator[Pa
         candidates = [parts[: i + 1] for i in range(len(parts))] + [[*parts, n] for n in names]
         for candidate in candidates:
             file = _find(homes, candidate)
-            if file is None or file in seen or candidate[0] in ("calframe", __package__):
+            if file is None or file in seen or candidate[0] in FRAMEWORK:
                 continue
             seen.add(file)
             if is_installed(str(file)):
@@ -110,6 +115,8 @@ def stable_home(module: str | None, qualname: str) -> str | None:
     """
     if not (module or "").startswith("calframe._"):
         return module
+    if module in _RELEASED_IN_PLUGIN:
+        return _RELEASED_IN_PLUGIN[module]
     for home, names in (entry.split(":") for entry in _RELEASED_HOMES.split()):
         if qualname.partition(".")[0] in names.split(","):
             return f"calframe._{home}"

@@ -17,17 +17,18 @@ from pathlib import Path, PurePath
 from types import FunctionType, ModuleType
 from typing import Any
 
-from calframe import Provenance
-from calframe_simulators._bytecode import imports, mentions, uses
-from calframe_simulators._fingerprint import Walk
-from calframe_simulators._modules import (
+from calframe._identity.bytecode import imports, mentions, uses
+from calframe._identity.fingerprint import Walk
+from calframe._identity.modules import (
+    FRAMEWORK,
+    LONGEST_PATH,
     file_of,
     imported_files,
     is_compiled,
     is_installed,
     is_library,
 )
-from calframe_simulators._tallies import released_fingerprint
+from calframe._identity.tallies import released_fingerprint
 
 # Compiled code opens such files, which a trace cannot see.
 _BINARY = re.compile(r".*\.(h5|hdf5?|nc4?|cdf|mat|parquet|feather|arrow|so|dll|dylib|fmu|tiff?)")
@@ -40,25 +41,15 @@ _WRITING = re.compile(r"[awx][bt]?")
 _BY_TEXT = {"globals", "eval", "exec"}
 _IMPORTING = {"import_module", "__import__"}
 # calframe's own requirements, which are upgraded with it.
-_NUMERICS = {"numpy", "scipy", "calframe", __package__}
+_NUMERICS = {"numpy", "scipy", *FRAMEWORK}
 # Parts that are kept to say what changed; chosen.
 _MOST_PARTS = 300
-# Longer text is not taken for a path; chosen.
-_LONGEST_PATH = 1000
 _CACHE: Any = type(functools.cache(len))
 _first_seen: dict[Path, bytes] = {}
 
 
-def provenance_of(function: Callable[..., Any]) -> Provenance | None:
-    """None if the function reaches an object that cannot be looked into."""
-    try:
-        return _describe(function)
-    except Exception:
-        logging.getLogger("calframe").debug("The simulator has no fingerprint", exc_info=True)
-        return None
-
-
-def _describe(function: Callable[..., Any]) -> Provenance:
+def describe(function: Callable[..., Any]) -> dict[str, Any]:
+    """The fields of its `Provenance`. It may raise anything, for an object that is opaque."""
     walk = Walk(function)
     folder = Path(walk.folder or Path.cwd())
     extras, done = [], 0
@@ -80,18 +71,18 @@ def _describe(function: Callable[..., Any]) -> Provenance:
     released, tallies = released_fingerprint(function)
     files = [Path(reached.__code__.co_filename) for reached in walk.functions]
     files += [Path(file) for module in _modules(walk, library=False) if (file := file_of(module))]
-    return Provenance(
-        fingerprint=(walk.digest([walk.root, *extras]) if extras else walk.root).hex(),
-        parts=parts,
-        sources=sorted({*imported, *filter(os.path.isfile, files)}),
-        folder=folder,
-        files=sorted(_named_files(walk, folder)),
-        packages=sorted(_packages(walk)),
-        reset=lambda: [cache.cache_clear() for cache in caches],
-        released=released,
-        flaw=", ".join(f"the value of {name}" for name in tallies),
-        may_read=bool(extras or imported) or any(_may_read(reached) for reached in walk.functions),
-    )
+    return {
+        "fingerprint": (walk.digest([walk.root, *extras]) if extras else walk.root).hex(),
+        "parts": parts,
+        "sources": sorted({*imported, *filter(os.path.isfile, files)}),
+        "folder": folder,
+        "files": sorted(_named_files(walk, folder)),
+        "packages": sorted(_packages(walk)),
+        "reset": lambda: [cache.cache_clear() for cache in caches],
+        "released": released,
+        "flaw": ", ".join(f"the value of {name}" for name in tallies),
+        "may_read": bool(extras or imported) or any(map(_may_read, walk.functions)),
+    }
 
 
 def _beyond(walk: Walk, value: Any) -> Iterator[bytes]:
@@ -175,7 +166,7 @@ def _packages(walk: Walk) -> set[str]:
 
 def _named_files(walk: Walk, folder: Path) -> set[Path]:
     names = [str(value) for value in walk.met if isinstance(value, str | PurePath)]
-    names = [name for name in names if len(name) < _LONGEST_PATH and _BINARY.fullmatch(name)]
+    names = [name for name in names if len(name) < LONGEST_PATH and _BINARY.fullmatch(name)]
     for value in walk.met:
         if isinstance(value, io.IOBase) and not value.closed and value.readable():
             names += [name] if isinstance(name := getattr(value, "name", None), str) else []

@@ -26,8 +26,8 @@ from typing import Any
 
 import numpy as np
 
-from calframe_simulators._bytecode import Use, outline, uses
-from calframe_simulators._modules import (
+from calframe._identity.bytecode import Use, outline, uses
+from calframe._identity.modules import (
     file_of,
     imported_files,
     is_compiled,

@@ -1,14 +1,15 @@
-"""The files that are part of a simulator's identity, and the options that all simulators share."""
+"""The files that are part of a simulator's identity."""
 
 import hashlib
-import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from calframe import InputError
+from calframe._base.errors import InputError
+from calframe._identity.bytecode import mentions
+from calframe._identity.modules import LONGEST_PATH, imported_files
 
 # The folders of studies' results and of commands' runs.
 _STAMPED = re.compile(r"\d{4}-\d\d-\d\d_\d\d-\d\d-\d\d_[0-9a-f]{8,12}")
@@ -16,7 +17,25 @@ _BESIDE_STORE = re.compile(r"(.+)-(journal|pending)")
 
 
 class Watched:
-    """Files and folders, without calframe's own outputs. The `copied` may not gain files either."""
+    """Files that are part of a simulator's fingerprint, and so must not change during a study.
+
+    Parameters
+    ----------
+    paths : iterable of Path
+        Files, and folders to take whole, without calframe's own outputs.
+    copied : iterable of Path
+        Those of the folders that may not gain files either.
+
+    Examples
+    --------
+    >>> _ = Path("mesh.dat").write_text("coarse")
+    >>> watched = calframe.Watched([Path("mesh.dat")])
+    >>> list(watched.parts())
+    ['the file mesh.dat']
+    >>> _ = Path("mesh.dat").write_text("fine")
+    >>> watched.parts() == calframe.Watched([Path("mesh.dat")]).parts()
+    False
+    """
 
     def __init__(self, paths: Iterable[Path], copied: Iterable[Path] = ()) -> None:
         self._files = [_State(file, path) for path in paths for file in _files_in(path)]
@@ -24,6 +43,7 @@ class Watched:
 
     @property
     def paths(self) -> list[Path]:
+        """Every file, for `Provenance.sources`."""
         return [file.path for file in self._files]
 
     @property
@@ -31,16 +51,24 @@ class Watched:
         """The files reached through a link to a folder, which release 0.1.0 passed over."""
         return [str(file.path) for file in self._files if file.is_linked]
 
+    @property
+    def may_read(self) -> bool:
+        """Whether a Python script among them names the environment, or other modules or files."""
+        paths = self.paths
+        return any(_looks_further(path, paths) for path in paths if path.suffix == ".py")
+
     def digests(self, *, released: bool = False) -> list[tuple[str, str]]:
+        """Each file's name and digest, for a fingerprint; if `released`, without the `linked`."""
         files = [file for file in self._files if not (released and file.is_linked)]
         return [(file.name, file.digest) for file in files]
 
     def parts(self) -> dict[str, str]:
+        """The digests, for `Provenance.parts`."""
         named = [(file.path.name if file.name == "." else file.name, file) for file in self._files]
         return {f"the file {name}": file.digest for name, file in named}
 
     def require_unchanged(self) -> bool:
-        """Otherwise runs of two simulators would be stored as those of one.
+        """Raise InputError if one has changed: runs of two simulators would be stored as one's.
 
         Returns whether a file has been written to since the last look, to the same contents.
         """
@@ -92,6 +120,17 @@ class _State:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def _looks_further(script: Path, watched: Collection[Path]) -> bool:
+    try:
+        code = compile(script.read_bytes(), script, "exec", dont_inherit=True)
+        texts = {name for name, _ in mentions(code)}
+        beside = [script.parent / text for text in texts if len(text) < LONGEST_PATH]
+        files = {*imported_files(code), *filter(os.path.isfile, beside)}
+    except (SyntaxError, ValueError, OSError):
+        return True
+    return bool(files - set(watched) or texts & {"environ", "getenv", "import_module"})
+
+
 def _files_in(path: Path) -> list[Path]:
     return sorted(_below(path, set())) if path.is_dir() else [path]
 
@@ -130,16 +169,3 @@ def _start(path: Path) -> bytes:
             with path.open("rb") as file:
                 return file.read(72)
     return b""
-
-
-def as_paths(option: str, value: object) -> list[str | Path]:
-    paths = [value] if isinstance(value, str | Path) else value
-    if not isinstance(paths, Sequence) or not all(isinstance(p, str | Path) for p in paths):
-        raise InputError(f"simulator.{option} must be a list of paths, not {value!r}.")
-    return list(paths)
-
-
-def as_timeout(timeout: float | None) -> float | None:
-    if timeout is not None and not timeout > 0:
-        raise InputError(f"simulator.timeout must be positive, or null for none, not {timeout}.")
-    return None if timeout == math.inf else timeout

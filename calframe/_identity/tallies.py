@@ -10,9 +10,9 @@ from contextlib import suppress
 from types import FunctionType, MethodType
 from typing import Any
 
-from calframe_simulators._bytecode import Use, mentions, uses
-from calframe_simulators._fingerprint import Walk, cell_content
-from calframe_simulators._modules import is_library
+from calframe._identity.bytecode import Use, mentions, uses
+from calframe._identity.fingerprint import Walk, cell_content
+from calframe._identity.modules import is_library
 
 
 def released_fingerprint(function: Callable[..., Any]) -> tuple[str, list[str]]:

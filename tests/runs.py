@@ -25,17 +25,17 @@ def requests(values):
     return [(X, np.array([float(k)])) for k in values]
 
 
-def runner_of(simulator, store=None, executor=None, signature=SIGNATURE, adopt=None):
+def runner_of(simulator, store=None, executor=None, signature=SIGNATURE, adopt=None, folders=()):
     if not isinstance(simulator, Simulator):
         simulator = PythonSimulator(function=simulator)
-    portable = PortableSimulator(simulator.for_study(signature), Project())
+    portable = PortableSimulator(simulator.for_study(signature), Project(folders))
     fallback = Registry().as_simulator
     return Runner(portable, signature, executor or SerialExecutor(), store, fallback, adopt)
 
 
-def run(simulator, values, store=None, executor=None, signature=SIGNATURE):
+def run(simulator, values, store=None, executor=None, signature=SIGNATURE, folders=()):
     """The outcomes for each k of `values`, and the counts of runs (made, reused)."""
-    with runner_of(simulator, store, executor, signature) as runner:
+    with runner_of(simulator, store, executor, signature, folders=folders) as runner:
         asked = values if values and isinstance(values[0], tuple) else requests(values)
         return runner.run(asked), (runner.made, runner.reused)
 

@@ -4,7 +4,8 @@ import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from calframe._base.reads import ABSENT, CHANGING, Reads, state
+from calframe._base.states import ABSENT, CHANGING, state
+from calframe._identity.trace import Reads
 
 _HERE = f"<folder>{os.sep}"
 

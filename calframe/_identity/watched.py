@@ -1,6 +1,5 @@
 """The files that are part of a simulator's identity."""
 
-import hashlib
 import os
 import re
 from collections.abc import Collection, Iterable, Iterator
@@ -8,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from calframe._base.errors import InputError
+from calframe._base.states import file_digest
 from calframe._identity.bytecode import mentions
 from calframe._identity.modules import LONGEST_PATH, imported_files
 
@@ -116,8 +116,7 @@ class _State:
     def _read_digest(self) -> str:
         if os.access(self.path, os.X_OK) and not os.access(self.path, os.R_OK):
             return str(self._read_stamp()[:2])  # a licensed program that may only be run
-        with self.path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+        return file_digest(os.path.abspath(self.path))
 
 
 def _looks_further(script: Path, watched: Collection[Path]) -> bool:

@@ -4,7 +4,6 @@ import errno
 import os
 import socket
 import threading
-from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,7 +17,8 @@ from calframe._base.errors import (
     describe_exception,
 )
 from calframe._base.outputs import as_outputs
-from calframe._base.reads import Reads, Trace
+from calframe._base.states import Digests, learn_digests
+from calframe._identity.trace import Reads, Trace
 from calframe._simulation.serialization import PortableSimulator
 from calframe._simulation.simulator import Simulator
 
@@ -46,10 +46,11 @@ class Attempted:
 
 @dataclass(frozen=True)
 class Watch:
-    """How to record what a run reads: see `Provenance`."""
+    """How to record what a run reads: see `Provenance`. The `digests` need no computing again."""
 
     in_process: bool
     files: tuple[str, ...]
+    digests: Digests
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +74,12 @@ class Attempt:
         if self.check and place[: len(self.suspect)] == self.suspect:
             return replace(self.check(), checked=True)
         simulator, watch = self.portable.open(), self.watch
-        trace = Trace(here=bool(watch and watch.in_process), children=True)
-        for file in watch.files if watch else ():
-            trace.read("file", file, surely=False)
-        with self.portable.project, trace if watch else nullcontext():
-            result = self._evaluate(simulator)
+        with self.portable.project:
+            if watch is None:
+                return Attempted(self._evaluate(simulator), place)
+            learn_digests(watch.digests)
+            with Trace(here=watch.in_process, files=watch.files) as trace:
+                result = self._evaluate(simulator)
         return Attempted(result, place, trace.reads)
 
     def _evaluate(self, simulator: Simulator) -> Array | Failure:

@@ -7,8 +7,9 @@ from pathlib import Path
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError, log
 from calframe._base.project import outdated_files
-from calframe._base.reads import Reads
+from calframe._base.states import large_digests, learn_digests
 from calframe._identity.dependencies import describe_key
+from calframe._identity.trace import Reads
 from calframe._simulation.adoption import Adoption
 from calframe._simulation.attempt import Failure, Watch
 from calframe._simulation.database import StoreLocked
@@ -19,13 +20,7 @@ from calframe._simulation.store import Store
 
 
 class Ledger:
-    """The store at `path` for one simulator. Without one, it finds nothing and keeps nothing.
-
-    Attributes
-    ----------
-    watch : Watch or None
-        How runs are to record what they read.
-    """
+    """The store at `path` for one simulator. Without one, it finds nothing and keeps nothing."""
 
     def __init__(
         self,
@@ -40,7 +35,6 @@ class Ledger:
         self._signature, self._fallback, self._warnings = signature, fallback, warnings
         self._store: Store | None = None
         self._adoption: Adoption | None = None
-        self.watch: Watch | None = None
         if path is None:
             if adopt is not None:
                 raise InputError("adopt_runs needs a store, and this study has none. Remove it.")
@@ -54,8 +48,6 @@ class Ledger:
                 "simulator.version."
             )
             return
-        if provenance := identity.provenance:
-            self.watch = Watch(provenance.in_process, tuple(map(str, provenance.files)))
         rules = self._simulator.limits, self._simulator.retry_failed
         self._store = Store(Path(path), identity, signature, *rules)
         try:
@@ -63,6 +55,13 @@ class Ledger:
         except BaseException:
             self._store.close()
             raise
+
+    @property
+    def watch(self) -> Watch | None:
+        """How runs are to record what they read."""
+        if not (self._store and (provenance := self._store.identity.provenance)):
+            return None
+        return Watch(provenance.in_process, tuple(map(str, provenance.files)), large_digests())
 
     @property
     def unused(self) -> dict[str, object] | None:
@@ -99,6 +98,7 @@ class Ledger:
 
     def note(self, reads: Reads) -> None:
         """Take in what a run read, before it is recorded."""
+        learn_digests(reads.digests)
         if self._store and (missed := self._store.identity.dependencies.add(reads)):
             self._store.amend(missed)
 

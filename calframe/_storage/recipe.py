@@ -13,7 +13,7 @@ from typing import Any
 from calframe._base.errors import CalframeError, InputError
 from calframe._base.options import build
 from calframe._base.project import Project, collecting_folders
-from calframe._base.reads import state
+from calframe._base.states import state
 from calframe._base.text import plain_json
 from calframe._prediction.discrepancy import FittedDiscrepancy
 from calframe._prediction.new_measurement import FittedNoise

@@ -51,13 +51,10 @@ def test_the_users_own_code_travels_without_its_files(executor, tmp_path):
         "@functools.cache\ndef law(): return travelling.Law()\n"
         "def f(x, theta):\n print('chatter')\n return law().of(theta[0]) * x[:, 0]\n"
     )
-    try:
-        f, offset = load_function("model.py:f", tmp_path, ""), 5
-        for name in "model.py", "travelling.py":
-            (tmp_path / name).unlink()
-        outcomes, _ = run(lambda x, theta: f(x, theta) + offset, [1, 2], executor=executor)
-    finally:
-        del sys.modules["travelling"]
+    f, offset = load_function("model.py:f", tmp_path, ""), 5
+    for name in "model.py", "travelling.py":
+        (tmp_path / name).unlink()
+    outcomes, _ = run(lambda x, theta: f(x, theta) + offset, [1, 2], executor=executor)
     assert_array_equal([outcome.y for outcome in outcomes], [2 * X + 5, 4 * X + 5])
 
 

@@ -187,7 +187,7 @@ def test_a_function_may_use_a_pool_of_processes_on_a_worker(tmp_path, home):
         "  return pool.map(square, x[:, 0] * theta[0] * other())"
     )
     function = load_function("model.py:f", tmp_path, "")
-    (outcome,), _ = run(function, [3], executor=LocalExecutor(workers=1))
+    (outcome,), _ = run(function, [3], executor=LocalExecutor(workers=1), folders=(str(tmp_path),))
     assert outcome.y.tolist() == [[9], [36]], outcome.cause
 
 

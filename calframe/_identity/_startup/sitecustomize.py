@@ -19,8 +19,12 @@ except ImportError:
 if tuple(sys.version_info) >= (3, 11) and "CALFRAME_READS" in os.environ:
     from importlib import util
 
-    _spec = util.spec_from_file_location("_calframe_reads", os.path.dirname(_here) + "/reads.py")
+    _core = os.path.dirname(os.path.dirname(_here))
+    _spec = util.spec_from_file_location(
+        "_calframe_reads", os.path.join(_core, "_base", "reads.py")
+    )
     assert _spec and _spec.loader
     _reads = util.module_from_spec(_spec)
     _spec.loader.exec_module(_reads)
-    _reads.Trace().join()
+    _spool = os.environ["CALFRAME_READS"]
+    _reads.Listener(lambda event: event.append_to(_spool), child=True).__enter__()

@@ -29,7 +29,8 @@ _OF_ONE = ["abs", "exp", "log", "log2", "log10", "sqrt", "sin", "cos", "tan"]
 _OF_ONE += ["asin", "acos", "atan", "sinh", "cosh", "tanh"]
 _OF_MANY = {"min": np.minimum, "max": np.maximum}
 _CONSTANTS = {"pi": math.pi, "e": math.e}
-_LONGEST = 1000
+# Characters of a formula, and levels of its tree, which is walked by recursion; both chosen.
+_LONGEST, _DEEPEST = 1000, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +93,20 @@ def _parse(text: object, names: Sequence[str], where: str) -> ast.expr:
         source = re.sub(rf"\b{name}\b", stand_in, source)
     try:
         tree = ast.parse(source, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError):
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(
             f"{where}: {text!r} is not a formula. Write it as in Python; the names in it may "
             "hold only letters, digits and underscores."
         ) from None
+    level: list[ast.AST] = [tree]
+    depth = 0
+    while level and depth < _DEEPEST:
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+        depth += 1
+    if level:
+        raise InputError(
+            f"{where}: {text!r:.60} is nested beyond {_DEEPEST} levels. Write it more simply."
+        )
     # Python normalises names, so that the micro sign becomes a Greek mu.
     reserved |= {unicodedata.normalize("NFKC", name): name for name in names}
     for node in ast.walk(tree):

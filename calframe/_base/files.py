@@ -4,9 +4,13 @@ import os
 import tempfile
 import time
 import uuid
+from contextlib import suppress
 from pathlib import Path
 
 from calframe._base.errors import InputError
+
+# An extended attribute, which holds a file's size and time as calframe wrote it.
+_WRITTEN = "user.calframe.written"
 
 
 def new_folder(parent: Path) -> Path:
@@ -31,6 +35,8 @@ def write_new(path: Path, contents: str | bytes, *, renew: bool = False) -> None
                 file.write(contents.encode() if isinstance(contents, str) else contents)
                 file.flush()
                 os.fsync(file.fileno())
+            with suppress(OSError, AttributeError):  # the system has no such attributes
+                os.setxattr(draft, _WRITTEN, _mark(draft))
             try:
                 draft.replace(path) if renew else path.hardlink_to(draft)
             except OSError:
@@ -41,6 +47,19 @@ def write_new(path: Path, contents: str | bytes, *, renew: bool = False) -> None
         raise InputError(f"{path} exists and is never overwritten. Use a new folder.") from None
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Use another folder.") from None
+
+
+def is_as_written(path: str) -> bool:
+    """Whether `write_new` made this file and it is unedited. False where that is unknown."""
+    try:
+        return os.getxattr(path, _WRITTEN) == _mark(path)
+    except (OSError, AttributeError):
+        return False
+
+
+def _mark(path: str | Path) -> bytes:
+    status = os.stat(path)
+    return f"{status.st_size} {status.st_mtime_ns}".encode()
 
 
 def require_version(path: Path, version: int, newest: int) -> None:

@@ -5,9 +5,13 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from calframe._base.states import ABSENT, CHANGING, state
+from calframe._base.text import in_words
+from calframe._identity.salt import matches
 from calframe._identity.trace import Reads
 
 _HERE = f"<folder>{os.sep}"
+# Causes that one message names; chosen.
+_MOST_NAMED = 5
 
 
 class Dependencies:
@@ -24,6 +28,17 @@ class Dependencies:
         self._written: set[str] = set()
         self._fresh: set[str] = set()
         self._now: dict[str, str] = {}
+
+    @property
+    def written_files(self) -> list[str]:
+        """The paths of the files that runs were seen to write."""
+        return [key.removeprefix("file ") for key in self._written if key.startswith("file ")]
+
+    def files_of(self, keys: Iterable[str]) -> list[str]:
+        return [path for key in keys if key.startswith("file ") for path in self._paths(key)]
+
+    def key_of(self, *path: str) -> str:
+        return self._portable(f"file {os.path.normpath(os.path.join(*path))}", False)
 
     def add(self, reads: Reads) -> dict[str, str]:
         """Take in one run's reading. Returns the inputs that earlier runs took for products."""
@@ -54,7 +69,7 @@ class Dependencies:
 
     def changes(self, states: Mapping[str, str]) -> list[str]:
         """The keys that are no longer as in `states`. Each is looked at once."""
-        return [key for key, seen in states.items() if self._state(key) != seen]
+        return [key for key, seen in states.items() if not matches(seen, self._state(key))]
 
     def unsteady(self) -> list[str]:
         """The files that have not stayed as the runs saw them."""
@@ -70,11 +85,14 @@ class Dependencies:
 
     def _state(self, key: str) -> str:
         if key not in self._now:
-            kind, _, names = key.partition(" ")
-            paths = names.replace(_HERE, os.path.join(self.folder, "")).split("\n")
-            present = {state(f"{kind} {os.path.normpath(path)}") for path in paths} - {ABSENT}
+            kind = key.partition(" ")[0]
+            present = {state(f"{kind} {path}") for path in self._paths(key)} - {ABSENT}
             self._now[key] = "ambiguous" if len(present) > 1 else next(iter(present), ABSENT)
         return self._now[key]
+
+    def _paths(self, key: str) -> list[str]:
+        names = key.partition(" ")[2].replace(_HERE, os.path.join(self.folder, ""))
+        return [os.path.normpath(name) for name in names.split("\n")]
 
     def _portable(self, key: str, relative: bool) -> str:
         kind, _, name = key.partition(" ")
@@ -87,6 +105,12 @@ class Dependencies:
         if within.startswith(os.pardir):
             return f"{kind} {_HERE}{within}\n{name}"
         return f"{kind} {_HERE}{within}"
+
+
+def listed(names: list[str]) -> str:
+    """The first few of them, in words."""
+    names = list(dict.fromkeys(names))
+    return in_words(names if len(names) <= _MOST_NAMED else [*names[:_MOST_NAMED], "more"])
 
 
 def describe_key(key: str) -> str:

@@ -42,6 +42,11 @@ _BY_TEXT = {"globals", "eval", "exec"}
 _IMPORTING = {"import_module", "__import__"}
 # calframe's own requirements, which are upgraded with it.
 _NUMERICS = {"numpy", "scipy", *FRAMEWORK}
+# With these alone, a function computes and does no more. scipy.io has readers in compiled code.
+_COMPUTING = {"numpy", "scipy", "math", "cmath", "statistics", "random", "time", "calframe"}
+_COMPUTING |= {"builtins", "functools", "itertools", "operator", "collections", "copyreg", "enum"}
+_COMPUTING |= {"dataclasses", "typing", "types", "abc", "copy", "warnings"}
+_COMPILED_READERS = {"io", "mmread", "mminfo", "ctypeslib", "f2py", "LowLevelCallable"}
 # Parts that are kept to say what changed; chosen.
 _MOST_PARTS = 300
 _CACHE: Any = type(functools.cache(len))
@@ -71,6 +76,7 @@ def describe(function: Callable[..., Any]) -> dict[str, Any]:
     released, tallies = released_fingerprint(function)
     files = [Path(reached.__code__.co_filename) for reached in walk.functions]
     files += [Path(file) for module in _modules(walk, library=False) if (file := file_of(module))]
+    may_read = bool(extras or imported) or any(map(_may_read, walk.functions))
     return {
         "fingerprint": (walk.digest([walk.root, *extras]) if extras else walk.root).hex(),
         "parts": parts,
@@ -81,7 +87,8 @@ def describe(function: Callable[..., Any]) -> dict[str, Any]:
         "reset": lambda: [cache.cache_clear() for cache in caches],
         "released": released,
         "flaw": ", ".join(f"the value of {name}" for name in tallies),
-        "may_read": bool(extras or imported) or any(map(_may_read, walk.functions)),
+        "may_read": may_read,
+        "self_contained": not may_read and _only_computes(walk),
     }
 
 
@@ -172,6 +179,26 @@ def _named_files(walk: Walk, folder: Path) -> set[Path]:
             names += [name] if isinstance(name := getattr(value, "name", None), str) else []
     places = (home / name for name in names for home in (folder, Path.cwd()))
     return {path for path in places if os.path.isfile(path)}
+
+
+def _only_computes(walk: Walk) -> bool:
+    """Whether all that it reaches is the user's Python code, or from the _COMPUTING packages."""
+    for function in walk.functions:
+        code = function.__code__
+        if any(name in _COMPILED_READERS for name, _ in mentions(code)):
+            return False
+        if any(name.partition(".")[0] not in _COMPUTING for name, _, _ in imports(code)):
+            return False
+    for value in walk.met:
+        if isinstance(value, ModuleType):
+            module = value.__name__
+        else:
+            module = (value if isinstance(value, FunctionType | type) else type(value)).__module__
+        top, *rest = str(module).split(".")
+        computes = top.lstrip("_") in _COMPUTING and not _COMPILED_READERS.intersection(rest)
+        if not computes and (is_library(module) or is_compiled(module)):
+            return False
+    return True
 
 
 def _may_read(function: FunctionType) -> bool:

@@ -1,7 +1,6 @@
 """The files that are part of a simulator's identity."""
 
 import os
-import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -10,10 +9,7 @@ from calframe._base.errors import InputError
 from calframe._base.states import file_digest
 from calframe._identity.bytecode import mentions
 from calframe._identity.modules import LONGEST_PATH, imported_files
-
-# The folders of studies' results and of commands' runs.
-_STAMPED = re.compile(r"\d{4}-\d\d-\d\d_\d\d-\d\d-\d\d_[0-9a-f]{8,12}")
-_BESIDE_STORE = re.compile(r"(.+)-(journal|pending)")
+from calframe._identity.outputs import is_output
 
 
 class Watched:
@@ -138,33 +134,9 @@ def _below(folder: Path, above: set[Path]) -> Iterator[Path]:
     if (real := folder.resolve()) not in above:  # a link may lead back
         with suppress(PermissionError):
             for path in folder.iterdir():
-                if path.name in ("__pycache__", ".git") or _is_output(path):
+                if path.name in ("__pycache__", ".git") or is_output(str(path)):
                     continue
                 if path.is_dir():
                     yield from _below(path, above | {real})
                 elif path.is_file():
                     yield path
-
-
-def _is_output(path: Path) -> bool:
-    if beside := _BESIDE_STORE.fullmatch(path.name):
-        return _is_output(path.with_name(beside[1]))
-    if path.is_dir():
-        marks = _start(path / "config.yaml").startswith(b"# format_version")
-        saved = all((path / name).exists() for name in ("result.json", "model.npz"))
-        return (
-            bool(_STAMPED.fullmatch(path.name))
-            or marks
-            or saved
-            or (path / "multirun.yaml").exists()
-        )
-    start = _start(path)
-    return start.startswith(b"SQLite format 3") and start[68:72] == b"calf"
-
-
-def _start(path: Path) -> bytes:
-    with suppress(OSError):
-        if path.is_file():
-            with path.open("rb") as file:
-                return file.read(72)
-    return b""

@@ -1,20 +1,16 @@
 """Takes over runs stored under another identity if that is sound or asked for, or says why not."""
 
-from collections.abc import Callable
-
-import numpy as np
+from collections.abc import Callable, Mapping
 
 from calframe._base.arrays import Array
 from calframe._base.errors import Warn, log
-from calframe._base.text import in_words
-from calframe._identity.dependencies import describe_key
+from calframe._identity.dependencies import describe_key, listed
+from calframe._identity.salt import matches
 from calframe._simulation.attempt import Failure
 from calframe._simulation.identity import Request
+from calframe._simulation.repeats import agree
 from calframe._simulation.store import Store
 from calframe._simulation.store_contents import StoredSimulator, choose, simulators, with_kin
-
-# Causes that one message names; chosen.
-_MOST_NAMED = 5
 
 
 class Adoption:
@@ -50,9 +46,9 @@ class Adoption:
         self._judged, same = True, True
         if provenance and provenance.may_read and good:
             before, now = stored[good[0].key][0], make(good[0])
-            same = _agree(before, now)
+            same = agree(before, now)
             if beyond := identity.dependencies.beyond(provenance.sources):
-                self._flaw = _listed([describe_key(key) for key in beyond])
+                self._flaw = listed([describe_key(key) for key in beyond])
             elif not same:
                 self._flaw = "whatever now makes one of them come out differently"
         if self._flaw and not self._asked:
@@ -69,11 +65,17 @@ class Adoption:
                 f"{differs} Remove adopt_runs now, or it will adopt them after the next edit too.",
             )
 
-    def explain(self, missing: list[Request]) -> None:
-        """Say why the nearest simulator's runs at the `missing` points are not used, once."""
+    def explain(self, missing: list[Request], refuted: Mapping[str, str]) -> None:
+        """Say why the nearest simulator's runs at the `missing` points are not used, once.
+
+        `refuted` has the reason for each ID of which a run came out differently.
+        """
         keys = [request.key for request in missing]
-        for entry in [] if self.unused else sorted(self._entries, key=self._distance):
-            why = entry.names[2] == self._store.names[2] and self._difference(entry)
+        nearest = sorted(self._entries, key=lambda e: (e.id not in refuted, self._distance(e)))
+        for entry in [] if self.unused else nearest:
+            why = entry.names[2] == self._store.names[2] and (
+                refuted.get(entry.id) or self._difference(entry)
+            )
             if not (why and self._store.runs_of(entry.id, keys)):
                 continue
             kin = with_kin(entry, self._entries)
@@ -100,23 +102,14 @@ class Adoption:
         if identity.family in entry.families:
             changes = identity.dependencies.changes(entry.families[identity.family][0])
             changed = [describe_key(key) for key in changes]
-            return f"{_listed(changed)} changed" if changed else ""
+            return f"{listed(changed)} changed" if changed else ""
         if entry.id == identity.released:
             return self._flaw and f"release 0.1.0 stored them with no record of {self._flaw}"
         for _, parts in entry.families.values():
             now = identity.parts
-            changed = [name for name in {**now, **parts} if now.get(name) != parts.get(name)]
+            changed = [
+                name for name in {**now, **parts} if not matches(parts.get(name), now.get(name))
+            ]
             if changed and now and parts:
-                return f"{_listed(changed)} changed"
+                return f"{listed(changed)} changed"
         return "the simulator or its simulator.version changed"
-
-
-def _agree(before: Array | Failure, now: Array | Failure) -> bool:
-    if isinstance(before, Failure) or isinstance(now, Failure):
-        return False
-    return np.allclose(before, now, rtol=1e-9, atol=0, equal_nan=True)
-
-
-def _listed(names: list[str]) -> str:
-    names = list(dict.fromkeys(names))
-    return in_words(names if len(names) <= _MOST_NAMED else [*names[:_MOST_NAMED], "more"])

@@ -19,12 +19,13 @@ from typing import Any, TypeVar
 
 from calframe._base.errors import CalframeError, ComputationError, InputError, log
 from calframe._base.files import write_new
+from calframe._identity.salt import all_salted
 
 T = TypeVar("T")
 # A table's name and a row for it.
 Row = tuple[str, Sequence[Any]]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _APPLICATION_ID = int.from_bytes(b"calf")
 # Seconds to wait for a lock: in one go, which Ctrl-C cannot break; usually; and to open the store.
 # All three are chosen.
@@ -42,7 +43,13 @@ _TABLES = {
     # New in format 2: the runs of `simulator` serve `family` while what they read is as in `reads`.
     "identities": """simulator TEXT NOT NULL, family TEXT NOT NULL, reads TEXT NOT NULL,
         parts TEXT NOT NULL, PRIMARY KEY (simulator, family)""",
+    # New in format 3: and while the project is as in their `listing`, or one of them repeats.
+    "baselines": """simulator TEXT NOT NULL, family TEXT NOT NULL, listing TEXT NOT NULL,
+        PRIMARY KEY (simulator, family)""",
+    "listings": "id TEXT PRIMARY KEY, contents TEXT NOT NULL",
+    "salt": "value TEXT NOT NULL",
 }
+_SINCE_VERSION = {"identities": 2, "baselines": 3, "listings": 3, "salt": 3}
 
 
 class StoreLocked(ComputationError):
@@ -54,7 +61,13 @@ class Unwritable(InputError):
 
 
 class Database:
-    """An open store. A file that is not a sound store of a known format is never written to."""
+    """An open store. A file that is not a sound store of a known format is never written to.
+
+    Attributes
+    ----------
+    modified : int
+        When the file was last written before it was opened, in nanoseconds since 1970.
+    """
 
     def __init__(self, path: Path, *, create: bool) -> None:
         self.path = path = path.absolute()
@@ -70,6 +83,7 @@ class Database:
             path.parent.mkdir(parents=True, exist_ok=True)
             if not path.exists():
                 path.touch()  # SQLite would keep the group from writing, whatever the umask
+            self.modified = path.stat().st_mtime_ns
             # The default journal, because write-ahead logging fails on network file systems.
             self._connection = sqlite3.connect(
                 path, timeout=_SLICE, isolation_level=None, check_same_thread=False
@@ -93,7 +107,8 @@ class Database:
         """
 
         def work(sql: sqlite3.Connection) -> list[Any]:
-            old = "identities" in query and sql.execute("PRAGMA user_version").fetchone()[0] < 2
+            table = query.partition("{}")[2].partition(" ")[0]
+            old = table in _SINCE_VERSION and _version(sql) < _SINCE_VERSION[table]
             return [
                 row
                 for schema in (["temp."] if old else ["main.", "temp."])
@@ -108,9 +123,11 @@ class Database:
         """Do `work` in one transaction, with the rows that wait. Raises StoreLocked, Unwritable."""
 
         def whole(sql: sqlite3.Connection) -> T:
-            if sql.execute("PRAGMA user_version").fetchone()[0] < FORMAT_VERSION:
+            if outdated := _version(sql) < FORMAT_VERSION:
                 _create(sql, "main")
             _insert(sql, "main", [row for rows in self._waiting.values() for row in rows])
+            if outdated:
+                _salt(sql)
             return work(sql)
 
         self._load_waiting()
@@ -204,18 +221,21 @@ class Database:
         def begin(sql: sqlite3.Connection) -> None:
             if not self._check(sql):  # another study may have got there first
                 _create(sql, "main")
+                _salt(sql)
 
         if not self._transact(self._check, False, _LOCK_PATIENCE):
             if not create:
                 raise InputError(f"The store {self.path} is empty. Run a study with it first.")
             self._transact(begin, True, _LOCK_PATIENCE)
         self._connection.execute("PRAGMA temp_store = MEMORY")
+        # Or the unsalted digests of format 2 would stay in the file's free pages.
+        self._connection.execute("PRAGMA secure_delete = ON")
         self._transact(lambda sql: _create(sql, "temp"), False, _LOCK_PATIENCE)
 
     def _check(self, sql: sqlite3.Connection) -> bool:
         """Whether the file has any content, which must then be a store."""
         (application,) = sql.execute("PRAGMA application_id").fetchone()
-        (version,) = sql.execute("PRAGMA user_version").fetchone()
+        version = _version(sql)
         if not self.path.stat().st_size:
             return False
         if application != _APPLICATION_ID:
@@ -269,8 +289,27 @@ def _no_space(path: Path) -> bool:
     return False
 
 
+def new_salt() -> str:
+    return os.urandom(16).hex()
+
+
+def _version(sql: sqlite3.Connection) -> int:
+    return sql.execute("PRAGMA user_version").fetchone()[0]
+
+
+def _salt(sql: sqlite3.Connection) -> None:
+    """Give the store its salt, and apply that to the digests that format 2 kept without one."""
+    sql.execute("INSERT INTO main.salt VALUES (?)", (salt := new_salt(),))
+    for row, *texts in sql.execute("SELECT rowid, reads, parts FROM main.identities").fetchall():
+        with suppress(ValueError, AttributeError):  # reading it reports the damage
+            texts = [json.dumps(all_salted(json.loads(text), salt)) for text in texts]
+        sql.execute(
+            "UPDATE main.identities SET reads = ?, parts = ? WHERE rowid = ?", (*texts, row)
+        )
+
+
 def _create(sql: sqlite3.Connection, schema: str) -> None:
-    """Make the tables that are missing, which also brings format 1 up to date."""
+    """Make the tables that are missing. Earlier formats have the others as they are now."""
     for name, columns in _TABLES.items():
         sql.execute(f"CREATE TABLE IF NOT EXISTS {schema}.{name} ({columns})")
     sql.execute(f"PRAGMA {schema}.application_id = {_APPLICATION_ID}")

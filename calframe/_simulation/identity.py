@@ -71,6 +71,8 @@ class Identity:
         Its ID in a store of format 1.
     dependencies : Dependencies
         What it is known to have read so far.
+    warm : bool
+        Whether earlier runs in this process have left something in it, such as a cache.
     """
 
     family: str
@@ -78,6 +80,7 @@ class Identity:
     label: str
     provenance: Provenance | None
     dependencies: Dependencies
+    warm: bool = False
 
     @property
     def parts(self) -> dict[str, str]:
@@ -113,12 +116,13 @@ def identify(simulator: Simulator, signature: Signature, fallback: Fallback) -> 
     dependencies.assume(f"package {name}" for name in provenance.packages)
     # A cache that those runs filled holds what they read.
     origin, read = _origins.get(provenance.fingerprint, (provenance, dependencies))
+    warm = False
     if read.folder == provenance.folder and not dependencies.changes(read.states):
         dependencies.rely_on(read.states)
-        provenance = origin
+        provenance, warm = origin, origin is not provenance
     released = provenance.released and digest([provenance.released, *names])[:16]
     family = digest([provenance.fingerprint, *names])[:16]
-    return Identity(family, released, _label(simulator), provenance, dependencies)
+    return Identity(family, released, _label(simulator), provenance, dependencies, warm)
 
 
 def remember_origin(identity: Identity, simulator: Simulator, fallback: Fallback) -> None:

@@ -1,10 +1,18 @@
 """The `Provenance` of a Python callable, as plugins get it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from calframe._base.errors import log
 from calframe._simulation.simulator import Provenance
+
+
+@dataclass(frozen=True, kw_only=True)
+class FunctionProvenance(Provenance):
+    """`self_contained` is true if the function has no means to read what a trace would miss."""
+
+    self_contained: bool = False
 
 
 def provenance_of(function: Callable[..., Any]) -> Provenance | None:
@@ -24,7 +32,7 @@ def provenance_of(function: Callable[..., Any]) -> Provenance | None:
     from calframe._identity.functions import describe
 
     try:
-        return Provenance(**describe(function))
+        return FunctionProvenance(**describe(function))
     except Exception:
         log.debug("The simulator has no fingerprint", exc_info=True)
         return None

@@ -4,7 +4,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
@@ -56,7 +56,8 @@ class Runner:
     Attributes
     ----------
     made, reused : int
-        The runs made here and those taken from the store, failed ones included.
+        The runs made here and those taken from the store, failed ones included. A stored run that
+        was made again to compare is in both.
     warnings : list of pairs
         Codes and messages for the result. They are complete once the context is left.
     """
@@ -77,6 +78,7 @@ class Runner:
         self._results: dict[str, Array | Failure] = {}
         self._running: dict[Future[Attempted], Request] = {}
         self._losses: Counter[str] = Counter()
+        self._asked: dict[str, Request] = {}
         self._first: list[Request] = []
         self._streaks = Streaks()
         self._doubt: _Doubt | None = None
@@ -88,14 +90,22 @@ class Runner:
         """The stored runs that were passed over, and why."""
         return self._ledger.unused
 
+    @property
+    def rechecked(self) -> str:
+        """The changes after which stored runs were reused on the strength of one, in words."""
+        return self._ledger.rechecked
+
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        try:
-            self._executor.close()
-        finally:
-            self._ledger.close(ran=self.made > 0)
+    def __exit__(self, error: object, *_: object) -> None:
+        with ExitStack() as closing:
+            closing.callback(lambda: self._ledger.close(ran=self.made > 0))
+            closing.callback(self._executor.close)
+            if error is None and self.made:
+                results = [(self._asked[key], result) for key, result in self._results.items()]
+                good = [(request, y) for request, y in results if not isinstance(y, Failure)]
+                self._ledger.check_after_runs(good, self._repeat)
 
     def run(self, requests: Sequence[tuple[Array, Array]]) -> list[RunOutcome]:
         """The outcome of each (x (n, d), theta (q,)), in the order asked."""
@@ -106,17 +116,17 @@ class Runner:
         ]
         new = list({r.key: r for r in asked if r.key not in self._results}.values())
         self._first = [*self._first, *new][:_FIRST_RUNS]
+        self._asked |= {request.key: request for request in new}
         reused = self.reused
         try:
             if missing := self._reuse(new):
                 self._ledger.adopt(missing, self._make_one)
-                missing = self._reuse(
-                    [request for request in missing if request.key not in self._results]
-                )
+                missing = self._reuse(missing)
+            unchecked, missing = missing, self._recheck(missing)
             if self.reused > reused:
                 log.info("Reusing %d stored simulator runs", self.reused - reused)
             if missing:
-                self._ledger.explain(missing)
+                self._ledger.explain(unchecked)
                 log.info("Making %d simulator runs", len(missing))
                 self._make(missing)
         except BaseException:
@@ -125,6 +135,27 @@ class Runner:
         if self._first_runs_failed():
             raise self._first_runs_error()
         return [self._outcome(request) for request in asked]
+
+    def _recheck(self, missing: list[Request]) -> list[Request]:
+        """Reuse the stored runs in doubt that pass a check, and return the rest."""
+        while missing:
+            if (made := self._ledger.recheck(missing, self._results, self._repeat)) is None:
+                break
+            self._ledger.record(made)
+            for request, result in made:
+                self._remember(request, result)
+            missing = self._reuse(missing)
+        return missing
+
+    def _repeat(self, request: Request) -> Array | Failure:
+        """Make a run only to see its result. A failure is not held against it."""
+        try:
+            attempted = self._executor.submit(self._attempt(request)).result()
+        except BrokenExecutor as error:
+            attempted = Attempted(Failure(str(error), False))
+        self._ledger.note(attempted.reads)
+        self.made += 1
+        return attempted.result
 
     def _make_one(self, request: Request) -> Array | Failure:
         self._make([request])
@@ -176,14 +207,14 @@ class Runner:
             if self._submit(request).done():
                 return  # to commit it before anything else
 
-    def _submit(self, request: Request) -> Future[Attempted]:
-        def attempt(asked: Request) -> Attempt:
-            run = asked.x, asked.theta, self._signature.responses, str(asked)
-            return Attempt(self._portable, *run, self._ledger.watch)
+    def _attempt(self, request: Request) -> Attempt:
+        run = request.x, request.theta, self._signature.responses, str(request)
+        return Attempt(self._portable, *run, self._ledger.watch)
 
-        task = attempt(request)
+    def _submit(self, request: Request) -> Future[Attempted]:
+        task = self._attempt(request)
         if self._doubt and self._good:
-            task = replace(task, check=attempt(self._good), suspect=self._doubt.scope)
+            task = replace(task, check=self._attempt(self._good), suspect=self._doubt.scope)
         future = self._executor.submit(task)
         self._running[future] = request
         return future
@@ -205,7 +236,8 @@ class Runner:
         if attempted.checked:
             self._judge(attempted)
         elif isinstance(result, Failure):
-            cause = f"At {request}: {' '.join(result.cause.split())}"
+            words = self._ledger.secrets.conceal_in_prose(result.cause).split()
+            cause = f"At {request}: {' '.join(words)}"
             log.info("A simulator run failed. %s", cause)
             self._results[request.key] = Failure(cause)
             self._ledger.release(self._streaks.failed(request, replace(result, cause=cause), place))
@@ -253,6 +285,7 @@ class Runner:
 
     def _reuse(self, requests: list[Request]) -> list[Request]:
         """Take from the store what it has, and return the rest."""
+        requests = [request for request in requests if request.key not in self._results]
         stored = self._ledger.find(requests)
         for request in requests:
             if request.key in stored:

@@ -15,7 +15,8 @@ class StoredSimulator:
     """An ID in a store. `runs` includes the `failed`.
 
     `families` has, for each that it serves, what its runs read and the parts of its fingerprint.
-    It is empty for the runs of format 1 until they are adopted.
+    It is empty for the runs of format 1 until they are adopted. `listings` has the name of the
+    project's listing for each family, if there is one.
     """
 
     id: str
@@ -25,10 +26,12 @@ class StoredSimulator:
     failed: int
     names: tuple[str, str, str]
     families: dict[str, tuple[dict[str, str], dict[str, str]]]
+    listings: dict[str, str]
 
     def agrees_with(self, other: "StoredSimulator") -> bool:
         """Whether the two are one simulator, of which some runs read more than others."""
         shared = self.families.keys() & other.families.keys()
+        shared = {f for f in shared if self.listings.get(f) == other.listings.get(f)}
         pairs = [(self.families[family][0], other.families[family][0]) for family in shared]
         same = any(all(b.get(key, seen) == seen for key, seen in a.items()) for a, b in pairs)
         return same or self.id == other.id
@@ -42,6 +45,9 @@ def simulators(database: Database) -> list[StoredSimulator]:
             families[simulator][family] = tuple(map(json.loads, texts))
     except ValueError:
         raise database.damaged("an identity is unreadable") from None
+    listings: dict[str, dict[str, str]] = defaultdict(dict)
+    for simulator, family, listing in database.select("SELECT * FROM {}baselines"):
+        listings[simulator][family] = listing
     runs: dict[str, dict[str, bool]] = defaultdict(dict)
     for simulator, key, failed in database.select("SELECT simulator, key, y IS NULL FROM {}runs"):
         runs[simulator][key] = failed and runs[simulator].get(key, True)
@@ -54,6 +60,7 @@ def simulators(database: Database) -> list[StoredSimulator]:
             sum(runs[simulator].values()),
             tuple(names),
             families[simulator],
+            listings[simulator],
         )
         for simulator, label, *names, used in database.select("SELECT * FROM {}simulators")
     }

@@ -13,8 +13,10 @@ from typing import Any
 from calframe._base.errors import CalframeError, InputError
 from calframe._base.options import build
 from calframe._base.project import Project, collecting_folders
+from calframe._base.secrets import Secrets
 from calframe._base.states import state
 from calframe._base.text import plain_json
+from calframe._identity.studies import studies_in
 from calframe._prediction.discrepancy import FittedDiscrepancy
 from calframe._prediction.new_measurement import FittedNoise
 from calframe._registry.registry import Registry, split_choice
@@ -64,8 +66,13 @@ def write_recipe(
         if isinstance(examined, Provenance) and not examined.in_process
         else examined
     )
+    secrets = studies_in(registry.folder).secrets
+    # A function's file is no secret: it is among the sources.
+    options |= secrets.conceal({key: value for key, value in options.items() if key != "function"})
+    variables = secrets.names_in(options)
     return {
         "simulator": {"name": name, **options},
+        **({"variables": variables} if variables else {}),
         "folder": str(registry.folder.absolute()),
         "plugins": [str(path.absolute()) for path in settings.plugins],
         "fingerprint": fixed if isinstance(fixed, str) else None,
@@ -127,10 +134,14 @@ def read_recipe(recipe: Mapping[str, Any], signature: Signature) -> tuple[Simula
         if not os.path.exists(file):
             raise InputError(f"cannot be loaded (there is no file {file})")
         raise InputError(f"has changed since the calibration, in {file}")
+    secrets = Secrets.named(recipe.get("variables", ()))
+    if unset := [name for name in recipe.get("variables", ()) if name not in secrets.values]:
+        raise InputError(f"cannot be loaded (the environment variable {unset[0]} is not set)")
     try:
         with collecting_folders() as folders:
             registry = Registry(recipe["plugins"], Path(recipe["folder"]))
-            simulator = registry.create("simulator", recipe["simulator"])[1].for_study(signature)
+            options = secrets.reveal(recipe["simulator"])
+            simulator = registry.create("simulator", options)[1].for_study(signature)
     except CalframeError as error:
         raise InputError(f"cannot be loaded ({error})") from None
     project = Project(tuple(folders))

@@ -21,6 +21,10 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from calframe._base.errors import InputError, unknown
+from calframe._base.project import refresh_within
+from calframe._base.reads import Event, Listener
+from calframe._identity.project_files import ProjectFiles
+from calframe._identity.studies import studies_in
 from calframe._registry.registry import GROUPS, Registry, split_choice
 from calframe._studies.study_file import read_study
 
@@ -52,6 +56,9 @@ class Composer:
     def __init__(self, path: Path, overrides: Sequence[str]) -> None:
         self.path, self.folder = path, path.resolve().parent
         body = read_study(path)
+        self._files = studies_in(self.folder).files
+        self._files.add(path.absolute())
+        refresh_within(str(self.folder), self._has_changed_since)
         parsed = [_parse(text) for text in overrides]
         files = body.get("plugins") or []
         files = next((o.value() for o in parsed[::-1] if o.key_or_group == "plugins"), files)
@@ -74,6 +81,10 @@ class Composer:
         search = create_config_search_path("pkg://calframe.conf")
         search.append("study", f"file://{self.folder}", anchor=SearchPathQuery(provider="main"))
         self._hydra = Hydra(task_name="calframe", config_loader=ConfigLoaderImpl(search))
+
+    def _has_changed_since(self, moment: int) -> bool:
+        project = ProjectFiles(str(self.folder), [str(self.folder)], map(str, self._files))
+        return project.touched_after(moment)
 
     def _check_name(self, group: str, name: object) -> None:
         own_file = (self.folder / group / f"{name}.yaml").is_file()
@@ -126,8 +137,14 @@ class Composer:
                 "or put a list in brackets and text in quotes."
             )
         mode = RunMode.MULTIRUN if multirun else RunMode.RUN
-        with config_errors(self.path):
-            return self._hydra.compose_config(_STUDY, self.overrides, mode, from_shell=False)
+        events: list[Event] = []
+        with config_errors(self.path), Listener(events.append):
+            config = self._hydra.compose_config(_STUDY, self.overrides, mode, from_shell=False)
+        # The other files that the study is composed of.
+        keys = [event.key for event in events if event.key.endswith((".yaml", ".yml"))]
+        paths = [Path(key.removeprefix("file ")) for key in keys]
+        self._files.update(path for path in paths if path.is_relative_to(self.folder))
+        return config
 
     def sweep(self, folder: Path, job: Callable[[DictConfig], Any]) -> list[Any]:
         """What `job` returns for each config of the multirun, through Hydra's launcher."""

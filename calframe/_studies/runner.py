@@ -14,10 +14,12 @@ from omegaconf import DictConfig
 
 from calframe._base.errors import InputError, describe_exception, explain, log
 from calframe._base.files import new_folder, write_new
+from calframe._base.secrets import Secrets
 from calframe._base.text import json_text
 from calframe._calibration.budget import assemble
 from calframe._calibration.calibrate import conclude
 from calframe._calibration.result import Result, as_result
+from calframe._identity.studies import studies_in
 from calframe._storage.record import FORMAT_VERSION, Job
 from calframe._storage.run_folder import ResultData
 from calframe._studies.composition import Composer, config_errors
@@ -61,11 +63,14 @@ def run_study(study: Study, folder: Path) -> ResultData:
     text = yaml.safe_dump(study.config, sort_keys=False, allow_unicode=True)
     heading = f"# format_version: {FORMAT_VERSION}\n# Paths are relative to {str(study.folder)!r}\n"
     write_new(folder / "config.yaml", heading + text)
-    with _logging_to(folder / "run.log"):
+    secrets = studies_in(study.folder).secrets
+    with _logging_to(folder / "run.log", secrets):
         start = time.perf_counter()
         assembly = assemble(study.keys, study.read_data(), study.folder)
         data = conclude(assembly, time.perf_counter() - start)
         contents: dict[str, Any] = data.contents | {"study": list(study.arguments)}
+        for warning in contents["warnings"]:
+            warning["message"] = secrets.conceal_in_prose(warning["message"])
         # The later steps call the simulator, and no fault or wait in them may cost the result.
         write_new(folder / "result.json", json_text(contents))
         for warning in contents["warnings"]:
@@ -96,10 +101,19 @@ def _draw(data: ResultData) -> dict[str, Any] | None:
         return None
 
 
+class _Concealing(logging.Formatter):
+    def __init__(self, secrets: Secrets) -> None:
+        super().__init__("%(asctime)s %(message)s")
+        self._secrets = secrets
+
+    def format(self, record: logging.LogRecord) -> str:
+        return self._secrets.conceal_in_prose(super().format(record))
+
+
 @contextmanager
-def _logging_to(path: Path) -> Iterator[None]:
+def _logging_to(path: Path, secrets: Secrets) -> Iterator[None]:
     handler, level = logging.FileHandler(path, encoding="utf-8"), log.level
-    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+    handler.setFormatter(_Concealing(secrets))
     log.addHandler(handler)
     log.setLevel(logging.DEBUG)
     try:

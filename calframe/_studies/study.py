@@ -10,11 +10,13 @@ from omegaconf import DictConfig, OmegaConf
 
 from calframe._base.errors import InputError, log, unknown
 from calframe._base.options import build, option_names
+from calframe._base.secrets import Secrets
 from calframe._data.data_file import read_rows
 from calframe._data.declarations import named, text_levels, time_formats
 from calframe._data.given import Data
 from calframe._data.measurements import NOISE_WORDS, by_response
 from calframe._data.selection import conditions
+from calframe._identity.studies import note_store, studies_in
 from calframe._registry.registry import GROUPS, Registry
 from calframe._registry.settings import Settings, choose_noise
 from calframe._studies.composition import Composer, config_errors
@@ -49,7 +51,10 @@ class StudyKeys(Settings):
 
 @dataclass(frozen=True)
 class Study:
-    """The checked `keys`, the resolved `config`, its `folder`, and the file and overrides given."""
+    """The checked `keys`, the `config`, its `folder`, and the file and overrides given.
+
+    The `config` is fit to be stored: resolved, except for what comes from the environment.
+    """
 
     keys: StudyKeys
     config: dict[str, Any]
@@ -59,6 +64,7 @@ class Study:
     def read_data(self) -> Data:
         """The measurements in `data.path`."""
         keys = build(DataKeys, self.keys.data or {}, "data", self.folder)
+        studies_in(self.folder).files.add(keys.path)
         if keys.source and not keys.path.exists():
             raise InputError(f"The file {keys.path} does not exist. {keys.source.strip()}")
         responses = (keys.response,) if isinstance(keys.response, str) else keys.response
@@ -125,10 +131,12 @@ def resolve(config: DictConfig, path: Path, written: Written, overrides: Sequenc
     """The study in a composed config, which `overrides` were applied to."""
     with config_errors(path):
         keys = [str(key) for key in config if key != "hydra"]
-        plain: Any = OmegaConf.to_container(
-            OmegaConf.masked_copy(config, keys), resolve=True, throw_on_missing=True
-        )
-    folder = path.resolve().parent
+        without_hydra = OmegaConf.masked_copy(config, keys)
+        plain: Any = OmegaConf.to_container(without_hydra, resolve=True, throw_on_missing=True)
+        unresolved = OmegaConf.to_container(without_hydra)
+    folder, secrets = path.resolve().parent, Secrets.of_config(unresolved)
+    studies_in(folder).files.add(path.absolute())
+    studies_in(folder).secrets.values |= secrets.values
     swaps = dict(text.lstrip("+").partition("=")[::2] for text in overrides)
     if swapped := [group for group in GROUPS if group in swaps and plain.get(group)]:
         registry = Registry(plain.get("plugins") or (), folder)
@@ -141,9 +149,16 @@ def resolve(config: DictConfig, path: Path, written: Written, overrides: Sequenc
     if checked.store is None:
         # Beside the study, so that it is found from any working directory.
         checked = replace(checked, store=(checked.output_dir or folder / "outputs") / "runs.sqlite")
+    if checked.store:
+        note_store(checked.store, folder)
     # A repeat needs a folder of its own, and has no runs left to adopt.
     lasting = [text for text in overrides if not re.match(r"[+~]*(hydra[./]|adopt_runs=)", text)]
-    return Study(checked, plain, folder, (str(path.absolute()), *lasting))
+    return Study(
+        checked,
+        secrets.left_unresolved(plain, unresolved),
+        folder,
+        (str(path.absolute()), *lasting),
+    )
 
 
 def _leave_behind(

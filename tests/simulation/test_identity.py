@@ -311,7 +311,7 @@ def test_the_runs_of_the_release_are_reused_where_that_is_sound(tmp_path, caplog
         assert f"no record of {why}" in unused["why"] and "adopt_runs" in caplog.text
         assert counts("copy.sqlite", unused["id"])[0] == (name == "reading")
     with closing(sqlite3.connect(folder / "runs.sqlite")) as sql:
-        assert sql.execute("PRAGMA user_version").fetchone() == (2,)
+        assert sql.execute("PRAGMA user_version").fetchone() == (3,)
         assert sql.execute("SELECT count(*) FROM runs").fetchone() == (12 + made,)
 
 

@@ -27,8 +27,10 @@ awk '{printf "force\\n%.17g\\n", $1 * $2}' deck > output.csv
 """
 
 
-def write(folder):
-    simulator = {"name": "command", "command": ["./solver", str(folder)], "templates": ["deck"]}
+def write(controls):
+    """The files that steer the solver lie outside its project, where a change is not checked."""
+    folder = controls / "project"
+    simulator = {"name": "command", "command": ["./solver", str(controls)], "templates": ["deck"]}
     keys = {"design": {"runs": RUNS}, "output_dir": "outputs", "report": False}
     study = write_study(folder, simulator=simulator, **keys)
     (folder / "deck").write_text("{{ slope }} {{ position }}\n")
@@ -96,7 +98,7 @@ def test_a_stopped_study_leaves_no_child_and_repeats_only_unfinished_runs(
 
 def test_even_stubborn_and_detached_children_end_with_the_study(tmp_path):
     study = write(tmp_path)
-    (tmp_path / "solver").write_text(
+    (study.parent / "solver").write_text(
         f"#!{sys.executable} -S\nimport os, signal, sys, time\n"
         "signal.signal(signal.SIGTERM, signal.SIG_IGN)\n"
         "if os.fork() == 0:\n os.setsid()\n open(sys.argv[1] + '/held', 'a').write('1\\n')\n"
@@ -146,9 +148,9 @@ def test_a_full_disk_and_a_missing_program_are_named_and_lose_nothing(cli, tmp_p
     (tmp_path / "break").write_text("echo 'write: No space left on device' >&2; exit 1")
     assert "The disk is full" in cli("run", study).error(1)
     (tmp_path / "break").unlink()
-    (tmp_path / "solver").chmod(0o644)
+    (study.parent / "solver").chmod(0o644)
     assert "solver is not executable" in cli("run", study).error()
-    (tmp_path / "solver").unlink()
+    (study.parent / "solver").unlink()
     assert "solver was not found" in cli("run", study).error()
     result = cli("run", write(tmp_path), "--json").json()
     assert (result["theta"], result["simulator_calls"]) == (undisturbed, RUNS - 15)
@@ -164,7 +166,7 @@ def test_a_full_disk_and_a_missing_program_are_named_and_lose_nothing(cli, tmp_p
 )
 def test_a_program_that_never_works_stops_the_study(cli, tmp_path, body, words):
     study = write(tmp_path)
-    (tmp_path / "solver").write_text(f"#!/bin/sh\n{body}\n")
+    (study.parent / "solver").write_text(f"#!/bin/sh\n{body}\n")
     message = cli("run", study).error()
     assert "first 5" in message and "slope=" in message and words in message
 

@@ -228,7 +228,7 @@ def test_a_simulator_that_cannot_be_identified_runs_without_the_store(path, capl
 
 def _newer(path):
     with closing(sqlite3.connect(path)) as sql:
-        sql.execute("PRAGMA user_version = 3")
+        sql.execute("PRAGMA user_version = 4")
 
 
 def _another_database(path):
@@ -240,7 +240,7 @@ def _another_database(path):
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [
-        (_newer, "has format 3.*Upgrade"),
+        (_newer, "has format 4.*Upgrade"),
         (_another_database, "not a calframe store"),
         (lambda path: path.write_text("t,k,y\n1,2,3\n"), "not a calframe store"),
         (lambda path: path.write_text("\n"), "not a calframe store"),

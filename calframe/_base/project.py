@@ -66,7 +66,7 @@ _callers_path: list[str] = []
 # What the caller had, or None, under each name that those projects have taken over.
 _displaced: dict[str, Any] = {}
 # By the projects entered, the module that each such name then has, or None.
-_overlays: dict[tuple[Folders, ...], dict[str, ModuleType | None]] = {(): {}}
+_overlays: dict[tuple[Folders, ...], dict[str, ModuleType | None]] = {}
 # By project, what its modules read as they were imported.
 _inputs: dict[Folders, dict[str, str]] = {}
 _folders: ContextVar[list[str] | None] = ContextVar("folders", default=None)
@@ -84,10 +84,7 @@ class Project:
             _take_stock()
             if not _entered:
                 _callers_path[:] = sys.path
-                finders: list[Any] = sys.meta_path
-                finders.insert(
-                    finders.index(PathFinder) if PathFinder in finders else 0, SourceFinder
-                )
+                _add_finder()
             _entered.append(self.folders)
             if self.folders:
                 sys.path[:0] = self.folders
@@ -101,10 +98,9 @@ class Project:
             else:
                 _entered.remove(self.folders)
             for folder in self.folders:
-                if folder in sys.path:
-                    sys.path.remove(folder)
-            if not _entered and SourceFinder in sys.meta_path:
-                sys.meta_path.remove(SourceFinder)
+                _remove(sys.path, folder)
+            if not _entered:
+                _remove(sys.meta_path, SourceFinder)
             if self.folders:
                 _arrange()
 
@@ -179,6 +175,21 @@ def own_modules() -> dict[ModuleType, str]:
         _take_stock()
         present = [e for e in _every() if sys.modules.get(e.module.__name__) is e.module]
     return {entry.module: entry.file for entry in present if entry.file.endswith(".py")}
+
+
+def _add_finder() -> None:
+    finders: list[Any] = sys.meta_path
+    try:
+        finders.insert(finders.index(PathFinder), SourceFinder)
+    except ValueError:  # a frozen program finds its modules in its own way
+        return
+
+
+def _remove(items: list[Any], item: object) -> None:
+    try:  # noqa: SIM105  (suppress would double the cost of entering a project)
+        items.remove(item)
+    except ValueError:  # the user's code has removed it
+        pass
 
 
 def _every() -> list[_Loaded]:
@@ -269,6 +280,10 @@ def _sole_owner(name: str, entry: _Loaded) -> str | None:
 
 def _arrange() -> None:
     """Give the entered projects their modules, and the caller back all the rest."""
+    if not _entered:
+        while _displaced:
+            _put(*_displaced.popitem())
+        return
     entered = tuple(_entered)
     if (overlay := _overlays.get(entered)) is None:
         overlay = _overlays[entered] = _overlay_for(entered)

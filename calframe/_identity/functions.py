@@ -192,8 +192,10 @@ def _only_computes(walk: Walk) -> bool:
     for value in walk.met:
         if isinstance(value, ModuleType):
             module = value.__name__
+        elif isinstance(value, FunctionType):
+            module = value.__globals__.get("__name__", "")
         else:
-            module = (value if isinstance(value, FunctionType | type) else type(value)).__module__
+            module = (value if isinstance(value, type) else type(value)).__module__
         top, *rest = str(module).split(".")
         computes = top.lstrip("_") in _COMPUTING and not _COMPILED_READERS.intersection(rest)
         if not computes and (is_library(module) or is_compiled(module)):

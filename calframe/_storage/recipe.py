@@ -22,7 +22,6 @@ from calframe._prediction.new_measurement import FittedNoise
 from calframe._registry.registry import Registry, split_choice
 from calframe._registry.settings import Settings, choose_surrogate
 from calframe._simulation.caller import Caller
-from calframe._simulation.identity import digest, examine_simulator
 from calframe._simulation.simulator import Provenance, Signature, Simulator
 from calframe._surrogates.choice import Origin
 from calframe._surrogates.surrogate import FittedSurrogate, Surrogate
@@ -54,8 +53,7 @@ def write_recipe(
         json.dumps(options)
     except TypeError:
         return None
-    with caller.project.importing():
-        examined = examine_simulator(caller.simulator, registry.as_simulator)
+    examined = _examine(caller.simulator, caller.project, registry)
     files = [
         *caller.project.sources(),
         *map(str, examined.sources if isinstance(examined, Provenance) else ()),
@@ -78,6 +76,14 @@ def write_recipe(
         "fingerprint": fixed if isinstance(fixed, str) else None,
         "sources": {file: _meaning(Path(file)) for file in files},
     }
+
+
+def _examine(simulator: Simulator, project: Project, registry: Registry) -> Provenance | str | None:
+    # A calibration that is not saved should not wait for this to load.
+    from calframe._simulation.identity import examine_simulator
+
+    with project.importing():
+        return examine_simulator(simulator, registry.as_simulator)
 
 
 def relocate(recipe: Mapping[str, Any], run_folder: Path) -> Mapping[str, Any]:
@@ -117,6 +123,8 @@ def _rebased(value: Any, before: Path, after: Path) -> Any:
 
 def _meaning(path: Path) -> str:
     """A digest of a file; of Python source, without its comments and layout."""
+    from calframe._simulation.identity import digest
+
     with suppress(OSError, SyntaxError, ValueError):
         if path.suffix == ".py":
             return digest(ast.unparse(ast.parse(path.read_bytes())))
@@ -146,8 +154,7 @@ def read_recipe(recipe: Mapping[str, Any], signature: Signature) -> tuple[Simula
         raise InputError(f"cannot be loaded ({error})") from None
     project = Project(tuple(folders))
     if recipe["fingerprint"] is not None:
-        with project.importing():
-            examined = examine_simulator(simulator, registry.as_simulator)
+        examined = _examine(simulator, project, registry)
         fingerprints = (
             (examined.fingerprint, examined.released)
             if isinstance(examined, Provenance)

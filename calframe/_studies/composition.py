@@ -23,7 +23,6 @@ from omegaconf.errors import OmegaConfBaseException
 from calframe._base.errors import InputError, unknown
 from calframe._base.project import refresh_within
 from calframe._base.reads import Event, Listener
-from calframe._identity.project_files import ProjectFiles
 from calframe._identity.studies import studies_in
 from calframe._registry.registry import GROUPS, Registry, split_choice
 from calframe._studies.study_file import read_study
@@ -83,6 +82,9 @@ class Composer:
         self._hydra = Hydra(task_name="calframe", config_loader=ConfigLoaderImpl(search))
 
     def _has_changed_since(self, moment: int) -> bool:
+        # Only a process's second study gets here.
+        from calframe._identity.project_files import ProjectFiles
+
         project = ProjectFiles(str(self.folder), [str(self.folder)], map(str, self._files))
         return project.touched_after(moment)
 

@@ -19,6 +19,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+import calframe
 from calframe import (
     ComputationError,
     InputError,
@@ -26,7 +27,6 @@ from calframe import (
     RunFailed,
     Signature,
     Simulator,
-    Watched,
 )
 from calframe_simulators._launch import launch, output_tail
 from calframe_simulators._options import as_paths, as_timeout
@@ -144,7 +144,9 @@ class CommandSimulator(Simulator):
             self._arguments.append(Template(repr(word), word) if "{{" in word else argument)
             watched += [file] if file else []
         others = [folder / Path(path).expanduser() for path in as_paths("depends", depends)]
-        self._watched = Watched([*watched, *self._files.values(), *others], self._files.values())
+        self._watched = calframe.Watched(
+            [*watched, *self._files.values(), *others], self._files.values()
+        )
 
     def for_study(self, signature: Signature) -> "CommandSimulator":
         """A copy that knows the study's names, once they are checked against its settings."""

@@ -11,7 +11,8 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from calframe import InputError, Provenance, Signature, Simulator, Watched, provenance_of
+import calframe
+from calframe import InputError, Provenance, Signature, Simulator
 from calframe_simulators._arguments import Binding, bind
 from calframe_simulators._jacobians import LIBRARIES, Differentiated, WrittenJacobian
 from calframe_simulators._options import as_paths, as_timeout
@@ -52,7 +53,7 @@ class PythonSimulator(Simulator):
     timeout: float | None = None
     study_folder: Path = Path()
     _binding: ClassVar[Binding | None] = None
-    _watched: ClassVar[Watched | None] = None
+    _watched: ClassVar["calframe.Watched | None"] = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "timeout", as_timeout(self.timeout))
@@ -111,7 +112,10 @@ class PythonSimulator(Simulator):
 
     def provenance(self) -> Provenance | None:
         """Those parts, or None if the function holds something that cannot be looked into."""
-        if self.version is not None or (of_function := provenance_of(self.function)) is None:
+        if (
+            self.version is not None
+            or (of_function := calframe.provenance_of(self.function)) is None
+        ):
             return None
         calling = ""
         if self._binding:
@@ -130,9 +134,9 @@ class PythonSimulator(Simulator):
             flaw=of_function.flaw or ("simulator.depends" if files else ""),
         )
 
-    def _watch(self) -> Watched:
+    def _watch(self) -> "calframe.Watched":
         folder = Path(self.study_folder).absolute()
-        return Watched(
+        return calframe.Watched(
             folder / Path(path).expanduser() for path in as_paths("depends", self.depends)
         )
 

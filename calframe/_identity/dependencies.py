@@ -26,7 +26,6 @@ class Dependencies:
         self.folder = folder
         self.states: dict[str, str] = {}
         self._written: set[str] = set()
-        self._fresh: set[str] = set()
         self._now: dict[str, str] = {}
 
     @property
@@ -40,8 +39,8 @@ class Dependencies:
     def key_of(self, *path: str) -> str:
         return self._portable(f"file {os.path.normpath(os.path.join(*path))}", False)
 
-    def add(self, reads: Reads) -> dict[str, str]:
-        """Take in one run's reading. Returns the inputs that earlier runs took for products."""
+    def add(self, reads: Reads) -> None:
+        """Take in one run's reading."""
         self._written |= reads.written
         for key in reads.written:
             for relative in (True, False):
@@ -50,13 +49,9 @@ class Dependencies:
             for relative in (True, False):
                 if (portable := self._portable(key, relative)) in self.states:
                     self.states[portable] = CHANGING
-        missed: dict[str, str] = {}
         for key, seen in reads.states.items():
             if key not in self._written:
-                self.rely_on(read := {self._portable(key, key in reads.relative): seen})
-                missed |= read if key in self._fresh else {}
-        self._fresh = (self._fresh - set(reads.states)) | reads.fresh
-        return missed
+                self.rely_on({self._portable(key, key in reads.relative): seen})
 
     def rely_on(self, states: Mapping[str, str]) -> None:
         for key, seen in states.items():

@@ -129,11 +129,10 @@ class Ledger:
     def note(self, reads: Reads) -> None:
         """Take in what a run read, before it is recorded."""
         learn_digests(reads.digests)
-        missed = self._store.identity.dependencies.add(reads) if self._store else {}
+        if self._store:
+            self._store.identity.dependencies.add(reads)
         if self._recheck:
             self._recheck.note_run()
-        if self._store and missed:
-            self._store.amend(missed)
 
     def record(self, runs: Iterable[tuple[Request, Array | Failure]]) -> None:
         if store := self._store:

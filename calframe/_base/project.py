@@ -208,7 +208,7 @@ def _forget(projects: set[Folders | None]) -> None:
                     _put(name, None)
                 elif _displaced.get(name) is entry.module:
                     _displaced[name] = None
-    for project in projects & _inputs.keys():
+    for project in [project for project in _inputs if project in projects]:
         del _inputs[project]
     _overlays.clear()
     _arrange()
@@ -252,7 +252,7 @@ def _own_file(module: object) -> str | None:
 def _admit(name: str, module: ModuleType, file: str) -> None:
     project = _entered[-1] if _entered else None
     entry = _Loaded(module, module.__spec__, file, state(f"file {file}"), project)
-    if owner := entry.spec and _sole_owner(name, entry):
+    if entry.spec and (owner := _sole_owner(name, entry)):
         _private.setdefault(owner, {})[name] = entry
         _displaced.setdefault(name, None)
     else:

@@ -59,10 +59,13 @@ class Ledger:
                 "simulator.version."
             )
             return
-        identity = replace(identity, label=self.secrets.conceal(identity.label))
+        label = identity.label
+        identity = replace(identity, label=self.secrets.conceal(label))
         rules = self._simulator.limits, self._simulator.retry_failed
         self._store = Store(Path(path), identity, signature, *rules)
         try:
+            if label != identity.label:  # earlier releases stored the secrets in it
+                self._store.relabel(label)
             self._adoption = Adoption(self._store, adopt, self._warn)
             if files := _project_files(identity.provenance, self._project.folders, studies):
                 self._recheck = Recheck(self._store, files, self._warn)

@@ -35,7 +35,7 @@ _passed_here: dict[tuple[object, ...], Listing] = {}
 
 
 @dataclass(frozen=True)
-class _Doubt:
+class _DoubtedRuns:
     """The IDs that were stored with one `listing`, and the `changes` since, in words."""
 
     listing: str | None
@@ -59,14 +59,14 @@ class Recheck:
         self._identity, self._dependencies = store.identity, store.identity.dependencies
         self.refuted: dict[str, str] = {}
         self.passed = ""
-        self._doubts: list[_Doubt] = []
+        self._doubts: list[_DoubtedRuns] = []
         self._runs = self._runs_seen = 0
         # Whether the store's listing is to be renewed even if no run is made.
         self._outdated = False
         groups = store.by_listing()
         for listing, members in groups.items():
             if changes := self._changes(listing, members):
-                self._doubts.append(_Doubt(listing, list(members), changes))
+                self._doubts.append(_DoubtedRuns(listing, list(members), changes))
                 store.doubted |= members.keys()
         self._outdated |= len(groups) - len(self._doubts) > 1
         store.make_listing = partial(self._listing, running=True)
@@ -172,7 +172,7 @@ class Recheck:
             return f"{_files(changed)} changed" if changed else ""
         return f"{files.anchor} has over {MOST_FILES:,} files, too many to look through"
 
-    def _good(self, doubt: _Doubt, keys: Mapping[str, object]) -> dict[str, Array]:
+    def _good(self, doubt: _DoubtedRuns, keys: Mapping[str, object]) -> dict[str, Array]:
         """Its runs at these keys that did not fail, the oldest first."""
         runs = [
             (finished, key, result)
@@ -182,7 +182,7 @@ class Recheck:
         ]
         return {key: result for _, key, result in sorted(runs, key=lambda run: run[0])}
 
-    def _settle(self, doubt: _Doubt, same: bool) -> None:
+    def _settle(self, doubt: _DoubtedRuns, same: bool) -> None:
         self._doubts.remove(doubt)
         if not same:
             why = f"{doubt.changes}, and a run made again did not come out the same"

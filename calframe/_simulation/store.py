@@ -107,6 +107,15 @@ class Store:
             if rows := self._baselines(self._members()):
                 self.database.keep(rows, lambda sql: sql.execute(unused))
 
+    def relabel(self, before: str) -> None:
+        """Give this simulator's label to the IDs that have the label `before`."""
+        query, labels = (
+            "UPDATE main.simulators SET label = ? WHERE label = ?",
+            (self.identity.label, before),
+        )
+        with suppress(StoreLocked, Unwritable):
+            self.database.change(lambda sql: sql.execute(query, labels))
+
     def find(self, keys: Iterable[str]) -> dict[str, Array | Failure]:
         """Those of the runs that need not be made again."""
         results: dict[str, Array | Failure] = {}

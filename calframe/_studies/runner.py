@@ -59,7 +59,7 @@ def choose_folder(config: DictConfig, mode: str, study_folder: Path) -> Path:
 
 
 def run_study(study: Study, folder: Path) -> ResultData:
-    """Calibrate, leaving the resolved config, the log, the result and the report in `folder`."""
+    """Calibrate, leaving the config, the log, the result and the report in `folder`."""
     text = yaml.safe_dump(study.config, sort_keys=False, allow_unicode=True)
     heading = f"# format_version: {FORMAT_VERSION}\n# Paths are relative to {str(study.folder)!r}\n"
     write_new(folder / "config.yaml", heading + text)

@@ -85,7 +85,7 @@ class PythonSimulator(Simulator):
         return told
 
     def _slopes_for(self, signature: Signature, binding: Binding | None) -> Callable[..., Any]:
-        given = self.jacobian
+        given: Any = self.jacobian
         if isinstance(given, Differentiated):
             given = given.package
         if isinstance(given, str):

@@ -5,10 +5,12 @@ import importlib
 import os
 import pickle
 import py_compile
+import sqlite3
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -166,8 +168,11 @@ def test_a_secret_is_kept_unresolved(tmp_path, monkeypatch, cli):
         "--token=${oc.env:TOKEN}" in cli("export", tmp_path / "outputs/runs.sqlite", "--list").out
     )
     assert "seed: 1" in (result.folder / "config.yaml").read_text()
+    with closing(sqlite3.connect(tmp_path / "outputs" / "runs.sqlite")) as sql, sql:
+        sql.execute("UPDATE simulators SET label = ?", (f"./solver --token={SECRET}",))
     again = calframe.run((result.folder / "config.yaml").rename(tmp_path / "again.yaml"))
     assert (again.theta, again.simulator_calls) == (result.theta, 0)
+    assert SECRET.encode() not in (tmp_path / "outputs" / "runs.sqlite").read_bytes()
 
 
 def test_a_saved_model_takes_its_secret_from_the_environment(tmp_path, monkeypatch):

@@ -10,7 +10,7 @@ import sqlite3
 import sys
 import tempfile
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import numpy as np
@@ -213,6 +213,18 @@ def test_the_study_its_measurements_and_its_outputs_cost_no_run(cli, tmp_path):
         assert calls() == 0
     (folder / "runs.csv").write_text("edited")
     assert [calls(), calls()] == [1, 0]
+
+
+def test_the_file_that_a_study_prints_to_is_no_change(folder):
+    model(folder)
+    made(folder)
+    with open(folder / "printed", "w") as file, ExitStack() as undo:
+        undo.callback(os.close, stdout := os.dup(1))
+        undo.callback(os.dup2, stdout, 1)
+        os.dup2(file.fileno(), 1)
+        assert made(folder) == (1, 0)
+    (folder / "printed").write_text("the result")
+    assert made(folder) == (1, 0)
 
 
 def test_a_module_that_read_unseen_as_it_loaded_is_loaded_again(tmp_path):

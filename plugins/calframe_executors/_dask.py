@@ -89,7 +89,7 @@ class DaskExecutor(Executor):
         remote = self._client.submit(call, key=f"calframe-{uuid.uuid4().hex}", pure=False)
         self._running.add(remote)
         future: Future[T] = Future()
-        remote.add_done_callback(partial(self._relay, future))
+        remote.add_done_callback(partial(self._start_relay, future))
         return future
 
     def close(self) -> None:
@@ -155,6 +155,11 @@ class DaskExecutor(Executor):
         self._held.callback(close_pipes, host)
         self._held.callback(end, [host])
         return host
+
+    def _start_relay(self, future: Future[Any], remote: Any) -> None:
+        # Dask runs every callback of the process on one thread, and fetching a result from a
+        # client that is closing can block for good.
+        threading.Thread(target=self._relay, args=(future, remote), daemon=True).start()
 
     def _relay(self, future: Future[Any], remote: Any) -> None:
         from distributed import KilledWorker

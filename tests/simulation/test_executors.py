@@ -191,6 +191,20 @@ def test_a_scheduler_that_dies_stops_the_study_with_its_runs_kept(tmp_path):
     assert run(function, [1, 2, 3], store)[1] == (2, 1)
 
 
+def test_a_result_that_never_arrives_does_not_hold_up_the_next(address, monkeypatch):
+    stuck, release = threading.Event(), threading.Event()
+    with (
+        closing(DaskExecutor(address=address)) as first,
+        closing(DaskExecutor(address=address)) as second,
+    ):
+        monkeypatch.setattr(first, "_relay", lambda *_: stuck.set() or release.wait(120))
+        try:
+            first.submit(int)
+            assert stuck.wait(60) and second.submit(int).result(60) == 0
+        finally:
+            release.set()
+
+
 def test_without_dask_the_error_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match=r"pip install 'calframe\[cluster\]'"):

@@ -29,7 +29,8 @@ _OF_ONE = ["abs", "exp", "log", "log2", "log10", "sqrt", "sin", "cos", "tan"]
 _OF_ONE += ["asin", "acos", "atan", "sinh", "cosh", "tanh"]
 _OF_MANY = {"min": np.minimum, "max": np.maximum}
 _CONSTANTS = {"pi": math.pi, "e": math.e}
-_LONGEST = 1000
+# Characters of a formula, and levels of its tree, which is walked by recursion; both chosen.
+_LONGEST, _DEEPEST = 1000, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ def parse_constraints(given: object, names: Sequence[str]) -> tuple[Constraint, 
     texts = [given] if isinstance(given, str) else [] if given is None else given
     if not isinstance(texts, list | tuple):
         raise InputError(f'constraints must be a list, as in ["a + b <= 1"], not {given!r}.')
-    found = []
+    constraints = []
     for text in texts:
         tree = _parse(text, names, "constraints")
         orders = ast.Lt | ast.LtE | ast.Gt | ast.GtE
@@ -76,8 +77,8 @@ def parse_constraints(given: object, names: Sequence[str]) -> tuple[Constraint, 
         for order, sides in zip(tree.ops, pairwise([tree.left, *tree.comparators]), strict=True):
             less, more = sides if isinstance(order, ast.Lt | ast.LtE) else sides[::-1]
             slack = _checked(ast.BinOp(more, ast.Sub(), less), text, names, "constraints")
-            found.append(Constraint(slack, isinstance(order, ast.Lt | ast.Gt)))
-    return tuple(found)
+            constraints.append(Constraint(slack, isinstance(order, ast.Lt | ast.Gt)))
+    return tuple(constraints)
 
 
 def _parse(text: object, names: Sequence[str], where: str) -> ast.expr:
@@ -92,11 +93,20 @@ def _parse(text: object, names: Sequence[str], where: str) -> ast.expr:
         source = re.sub(rf"\b{name}\b", stand_in, source)
     try:
         tree = ast.parse(source, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError):
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(
             f"{where}: {text!r} is not a formula. Write it as in Python; the names in it may "
             "hold only letters, digits and underscores."
         ) from None
+    level: list[ast.AST] = [tree]
+    depth = 0
+    while level and depth < _DEEPEST:
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+        depth += 1
+    if level:
+        raise InputError(
+            f"{where}: {text!r:.60} is nested beyond {_DEEPEST} levels. Write it more simply."
+        )
     # Python normalises names, so that the micro sign becomes a Greek mu.
     reserved |= {unicodedata.normalize("NFKC", name): name for name in names}
     for node in ast.walk(tree):
@@ -144,5 +154,5 @@ def _evaluate(node: Any, values: Mapping[str, Array]) -> Any:
         case ast.BinOp():
             sides = _evaluate(node.left, values), _evaluate(node.right, values)
             return _OPERATORS[type(node.op)](*sides)
-    name, arguments = node.func.id, [_evaluate(own, values) for own in node.args]
+    name, arguments = node.func.id, [_evaluate(argument, values) for argument in node.args]
     return reduce(_OF_MANY[name], arguments) if name in _OF_MANY else vars(np)[name](*arguments)

@@ -11,7 +11,7 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._base.text import format_theta
-from calframe._simulation.dependencies import Dependencies
+from calframe._identity.dependencies import Dependencies
 from calframe._simulation.simulator import Provenance, Signature, Simulator
 
 # Makes a simulator of any callable, to identify one that has no fingerprint of its own.
@@ -71,6 +71,8 @@ class Identity:
         Its ID in a store of format 1.
     dependencies : Dependencies
         What it is known to have read so far.
+    warm : bool
+        Whether earlier runs in this process have left something in it, such as a cache.
     """
 
     family: str
@@ -78,6 +80,7 @@ class Identity:
     label: str
     provenance: Provenance | None
     dependencies: Dependencies
+    warm: bool = False
 
     @property
     def parts(self) -> dict[str, str]:
@@ -90,9 +93,9 @@ _origins: dict[str, tuple[Provenance, Dependencies]] = {}
 
 def examine_simulator(simulator: Simulator, fallback: Fallback) -> Provenance | str | None:
     """Its provenance, or else its fingerprint, or None if nothing would show a change."""
-    for own in (lambda: simulator, lambda: fallback(simulator.evaluate)):
-        if (fingerprint := (known := own()).fingerprint()) is not None:
-            provenance = known.provenance()
+    for make in (lambda: simulator, lambda: fallback(simulator.evaluate)):
+        if (fingerprint := (candidate := make()).fingerprint()) is not None:
+            provenance = candidate.provenance()
             # A subclass may have a fingerprint of its own, which its parent cannot describe.
             return (
                 provenance if provenance and provenance.fingerprint == fingerprint else fingerprint
@@ -102,23 +105,24 @@ def examine_simulator(simulator: Simulator, fallback: Fallback) -> Provenance | 
 
 def identify(simulator: Simulator, signature: Signature, fallback: Fallback) -> Identity | None:
     """The simulator's identity. What its own earlier runs changed in it does not count."""
-    if (found := examine_simulator(simulator, fallback)) is None:
+    if (provenance := examine_simulator(simulator, fallback)) is None:
         return None
     names = [sorted(signature.inputs), sorted(signature.parameters), signature.responses]
-    if isinstance(found, str):
-        family = digest([found, *names])[:16]
+    if isinstance(provenance, str):
+        family = digest([provenance, *names])[:16]
         return Identity(family, family, _label(simulator), None, Dependencies(Path.cwd()))
-    found.reset()
-    dependencies = Dependencies(found.folder)
-    dependencies.assume(f"package {name}" for name in found.packages)
+    provenance.reset()
+    dependencies = Dependencies(provenance.folder)
+    dependencies.assume(f"package {name}" for name in provenance.packages)
     # A cache that those runs filled holds what they read.
-    origin, read = _origins.get(found.fingerprint, (found, dependencies))
-    if read.folder == found.folder and not dependencies.changes(read.states):
+    origin, read = _origins.get(provenance.fingerprint, (provenance, dependencies))
+    warm = False
+    if read.folder == provenance.folder and not dependencies.changes(read.states):
         dependencies.rely_on(read.states)
-        found = origin
-    released = found.released and digest([found.released, *names])[:16]
-    family = digest([found.fingerprint, *names])[:16]
-    return Identity(family, released, _label(simulator), found, dependencies)
+        provenance, warm = origin, origin is not provenance
+    released = provenance.released and digest([provenance.released, *names])[:16]
+    family = digest([provenance.fingerprint, *names])[:16]
+    return Identity(family, released, _label(simulator), provenance, dependencies, warm)
 
 
 def remember_origin(identity: Identity, simulator: Simulator, fallback: Fallback) -> None:

@@ -4,7 +4,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
@@ -21,6 +21,7 @@ from calframe._simulation.serialization import PortableSimulator
 from calframe._simulation.simulator import Signature
 from calframe._simulation.streaks import Scope, Streaks
 
+# These counts and times are chosen.
 # If the first runs all fail, the simulator is broken for every θ, and the study stops.
 _FIRST_RUNS = 5
 # A run whose worker dies this many times counts as failed.
@@ -55,7 +56,8 @@ class Runner:
     Attributes
     ----------
     made, reused : int
-        The runs made here and those taken from the store, failed ones included.
+        The runs made here and those taken from the store, failed ones included. A stored run that
+        was made again to compare is in both.
     warnings : list of pairs
         Codes and messages for the result. They are complete once the context is left.
     """
@@ -73,9 +75,10 @@ class Runner:
         self.warnings: list[tuple[str, str]] = []
         self._portable, self._simulator = portable, portable.open()
         self._signature, self._executor = signature, executor
-        self._known: dict[str, Array | Failure] = {}
+        self._results: dict[str, Array | Failure] = {}
         self._running: dict[Future[Attempted], Request] = {}
         self._losses: Counter[str] = Counter()
+        self._asked: dict[str, Request] = {}
         self._first: list[Request] = []
         self._streaks = Streaks()
         self._doubt: _Doubt | None = None
@@ -87,14 +90,22 @@ class Runner:
         """The stored runs that were passed over, and why."""
         return self._ledger.unused
 
+    @property
+    def rechecked(self) -> str:
+        """The changes after which stored runs were reused on the strength of one, in words."""
+        return self._ledger.rechecked
+
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        try:
-            self._executor.close()
-        finally:
-            self._ledger.close(ran=self.made > 0)
+    def __exit__(self, error: object, *_: object) -> None:
+        with ExitStack() as closing:
+            closing.callback(lambda: self._ledger.close(ran=self.made > 0))
+            closing.callback(self._executor.close)
+            if error is None and self.made:
+                results = [(self._asked[key], result) for key, result in self._results.items()]
+                good = [(request, y) for request, y in results if not isinstance(y, Failure)]
+                self._ledger.check_after_runs(good, self._repeat)
 
     def run(self, requests: Sequence[tuple[Array, Array]]) -> list[RunOutcome]:
         """The outcome of each (x (n, d), theta (q,)), in the order asked."""
@@ -103,17 +114,19 @@ class Runner:
             Request.of(np.array(x, float), np.array(theta, float), self._signature, by_name)
             for x, theta in requests
         ]
-        new = list({r.key: r for r in asked if r.key not in self._known}.values())
+        new = list({r.key: r for r in asked if r.key not in self._results}.values())
         self._first = [*self._first, *new][:_FIRST_RUNS]
+        self._asked |= {request.key: request for request in new}
         reused = self.reused
         try:
             if missing := self._reuse(new):
                 self._ledger.adopt(missing, self._make_one)
-                missing = self._reuse([own for own in missing if own.key not in self._known])
+                missing = self._reuse(missing)
+            unchecked, missing = missing, self._recheck(missing)
             if self.reused > reused:
                 log.info("Reusing %d stored simulator runs", self.reused - reused)
             if missing:
-                self._ledger.explain(missing)
+                self._ledger.explain(unchecked)
                 log.info("Making %d simulator runs", len(missing))
                 self._make(missing)
         except BaseException:
@@ -123,9 +136,30 @@ class Runner:
             raise self._first_runs_error()
         return [self._outcome(request) for request in asked]
 
+    def _recheck(self, missing: list[Request]) -> list[Request]:
+        """Reuse the stored runs in doubt that pass a check, and return the rest."""
+        while missing:
+            if (made := self._ledger.recheck(missing, self._results, self._repeat)) is None:
+                break
+            self._ledger.record(made)
+            for request, result in made:
+                self._remember(request, result)
+            missing = self._reuse(missing)
+        return missing
+
+    def _repeat(self, request: Request) -> Array | Failure:
+        """Make a run only to see its result. A failure is not held against it."""
+        try:
+            attempted = self._executor.submit(self._attempt(request)).result()
+        except BrokenExecutor as error:
+            attempted = Attempted(Failure(str(error), False))
+        self._ledger.note(attempted.reads)
+        self.made += 1
+        return attempted.result
+
     def _make_one(self, request: Request) -> Array | Failure:
         self._make([request])
-        return self._known[request.key]
+        return self._results[request.key]
 
     def _make(self, requests: list[Request]) -> None:
         queue = deque(requests)
@@ -173,14 +207,14 @@ class Runner:
             if self._submit(request).done():
                 return  # to commit it before anything else
 
-    def _submit(self, request: Request) -> Future[Attempted]:
-        def attempt(own: Request) -> Attempt:
-            run = own.x, own.theta, self._signature.responses, str(own)
-            return Attempt(self._portable, *run, self._ledger.watch)
+    def _attempt(self, request: Request) -> Attempt:
+        run = request.x, request.theta, self._signature.responses, str(request)
+        return Attempt(self._portable, *run, self._ledger.watch)
 
-        task = attempt(request)
+    def _submit(self, request: Request) -> Future[Attempted]:
+        task = self._attempt(request)
         if self._doubt and self._good:
-            task = replace(task, check=attempt(self._good), suspect=self._doubt.scope)
+            task = replace(task, check=self._attempt(self._good), suspect=self._doubt.scope)
         future = self._executor.submit(task)
         self._running[future] = request
         return future
@@ -202,9 +236,10 @@ class Runner:
         if attempted.checked:
             self._judge(attempted)
         elif isinstance(result, Failure):
-            cause = f"At {request}: {' '.join(result.cause.split())}"
+            words = self._ledger.secrets.conceal_in_prose(result.cause).split()
+            cause = f"At {request}: {' '.join(words)}"
             log.info("A simulator run failed. %s", cause)
-            self._known[request.key] = Failure(cause)
+            self._results[request.key] = Failure(cause)
             self._ledger.release(self._streaks.failed(request, replace(result, cause=cause), place))
             if not self._doubt and (streak := self._streaks.suspect(place)):
                 self._doubt = _Doubt(*streak, cause)
@@ -213,7 +248,7 @@ class Runner:
             self._remember(request, result)
         del self._running[future]
         self.made += 1
-        return [request] * attempted.checked
+        return [request] if attempted.checked else []
 
     def _judge(self, attempted: Attempted) -> None:
         """Take in the repeat of a run that has worked."""
@@ -250,20 +285,21 @@ class Runner:
 
     def _reuse(self, requests: list[Request]) -> list[Request]:
         """Take from the store what it has, and return the rest."""
-        found = self._ledger.find(requests)
+        requests = [request for request in requests if request.key not in self._results]
+        stored = self._ledger.find(requests)
         for request in requests:
-            if request.key in found:
-                self._remember(request, found[request.key])
-        self.reused += len(found)
-        return [request for request in requests if request.key not in found]
+            if request.key in stored:
+                self._remember(request, stored[request.key])
+        self.reused += len(stored)
+        return [request for request in requests if request.key not in stored]
 
     def _remember(self, request: Request, result: Array | Failure) -> None:
-        self._known[request.key] = result
+        self._results[request.key] = result
         self._good = self._good if isinstance(result, Failure) else request
 
     def _first_runs_failed(self) -> bool:
         # The first asked for, not the first to end: crashes end sooner than good runs.
-        ended = all(request.key in self._known for request in self._first)
+        ended = all(request.key in self._results for request in self._first)
         return bool(self._first) and ended and self._good is None
 
     def _first_runs_error(self) -> InputError:
@@ -275,7 +311,7 @@ class Runner:
         )
 
     def _outcome(self, request: Request) -> RunOutcome:
-        result = self._known[request.key]
+        result = self._results[request.key]
         if isinstance(result, Failure):
             shape = len(request.x), len(self._signature.responses)
             return RunOutcome(np.full(shape, np.nan), result.cause)

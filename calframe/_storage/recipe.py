@@ -13,14 +13,15 @@ from typing import Any
 from calframe._base.errors import CalframeError, InputError
 from calframe._base.options import build
 from calframe._base.project import Project, collecting_folders
-from calframe._base.reads import state
+from calframe._base.secrets import Secrets
+from calframe._base.states import state
 from calframe._base.text import plain_json
+from calframe._identity.studies import studies_in
 from calframe._prediction.discrepancy import FittedDiscrepancy
 from calframe._prediction.new_measurement import FittedNoise
 from calframe._registry.registry import Registry, split_choice
 from calframe._registry.settings import Settings, choose_surrogate
 from calframe._simulation.caller import Caller
-from calframe._simulation.identity import digest, examine_simulator
 from calframe._simulation.simulator import Provenance, Signature, Simulator
 from calframe._surrogates.choice import Origin
 from calframe._surrogates.surrogate import FittedSurrogate, Surrogate
@@ -52,16 +53,24 @@ def write_recipe(
         json.dumps(options)
     except TypeError:
         return None
-    with caller.project.importing():
-        found = examine_simulator(caller.simulator, registry.as_simulator)
+    examined = _examine(caller.simulator, caller.project, registry)
     files = [
         *caller.project.sources(),
-        *map(str, found.sources if isinstance(found, Provenance) else ()),
+        *map(str, examined.sources if isinstance(examined, Provenance) else ()),
     ]
     # A function's own calls may have changed its state, so its files and its values must tell.
-    fixed = found.fingerprint if isinstance(found, Provenance) and not found.in_process else found
+    fixed = (
+        examined.fingerprint
+        if isinstance(examined, Provenance) and not examined.in_process
+        else examined
+    )
+    secrets = studies_in(registry.folder).secrets
+    # A function's file is no secret: it is among the sources.
+    options |= secrets.conceal({key: value for key, value in options.items() if key != "function"})
+    variables = secrets.names_in(options)
     return {
         "simulator": {"name": name, **options},
+        **({"variables": variables} if variables else {}),
         "folder": str(registry.folder.absolute()),
         "plugins": [str(path.absolute()) for path in settings.plugins],
         "fingerprint": fixed if isinstance(fixed, str) else None,
@@ -69,22 +78,36 @@ def write_recipe(
     }
 
 
+def _examine(simulator: Simulator, project: Project, registry: Registry) -> Provenance | str | None:
+    # A calibration that is not saved should not wait for this to load.
+    from calframe._simulation.identity import examine_simulator
+
+    with project.importing():
+        return examine_simulator(simulator, registry.as_simulator)
+
+
 def relocate(recipe: Mapping[str, Any], run_folder: Path) -> Mapping[str, Any]:
     """The recipe of a project that may have been moved or copied along with `run_folder`."""
     old, above = Path(recipe["folder"]), run_folder.absolute().parents
     # The project's folder is above the run folder, or beside one that is.
     moved = [_rebased(recipe, before, new) for before in (old, old.parent) for new in above]
-    moved = [own for own in moved if _files(own)[1:] != _files(recipe)[1:] or own == recipe]
+    moved = [
+        candidate
+        for candidate in moved
+        if _files(candidate)[1:] != _files(recipe)[1:] or candidate == recipe
+    ]
     # Format 1 does not say what its files held, so only a folder that has gone is looked for.
     candidates = [*moved, recipe] if "sources" in recipe else [recipe, *moved]
-    present = [own for own in candidates if all(map(os.path.exists, _files(own)))]
-    return next((own for own in present if not _edited(own)), [*present, recipe][0])
+    present = [candidate for candidate in candidates if all(map(os.path.exists, _files(candidate)))]
+    return next(
+        (candidate for candidate in present if not _edited(candidate)), [*present, recipe][0]
+    )
 
 
 def _files(recipe: Mapping[str, Any]) -> list[str]:
     """What must be there for the simulator to be made."""
     source = str(recipe["simulator"].get("function", "")).rpartition(":")[0]
-    named = [os.path.join(recipe["folder"], source)] * source.endswith(".py")
+    named = [os.path.join(recipe["folder"], source)] if source.endswith(".py") else []
     return [recipe["folder"], *named, *recipe["plugins"], *recipe.get("sources", ())]
 
 
@@ -100,6 +123,8 @@ def _rebased(value: Any, before: Path, after: Path) -> Any:
 
 def _meaning(path: Path) -> str:
     """A digest of a file; of Python source, without its comments and layout."""
+    from calframe._simulation.identity import digest
+
     with suppress(OSError, SyntaxError, ValueError):
         if path.suffix == ".py":
             return digest(ast.unparse(ast.parse(path.read_bytes())))
@@ -117,18 +142,25 @@ def read_recipe(recipe: Mapping[str, Any], signature: Signature) -> tuple[Simula
         if not os.path.exists(file):
             raise InputError(f"cannot be loaded (there is no file {file})")
         raise InputError(f"has changed since the calibration, in {file}")
+    secrets = Secrets.named(recipe.get("variables", ()))
+    if unset := [name for name in recipe.get("variables", ()) if name not in secrets.values]:
+        raise InputError(f"cannot be loaded (the environment variable {unset[0]} is not set)")
     try:
         with collecting_folders() as folders:
             registry = Registry(recipe["plugins"], Path(recipe["folder"]))
-            simulator = registry.create("simulator", recipe["simulator"])[1].for_study(signature)
+            options = secrets.reveal(recipe["simulator"])
+            simulator = registry.create("simulator", options)[1].for_study(signature)
     except CalframeError as error:
         raise InputError(f"cannot be loaded ({error})") from None
     project = Project(tuple(folders))
     if recipe["fingerprint"] is not None:
-        with project.importing():
-            found = examine_simulator(simulator, registry.as_simulator)
-        known = (found.fingerprint, found.released) if isinstance(found, Provenance) else (found,)
-        if recipe["fingerprint"] not in known:
+        examined = _examine(simulator, project, registry)
+        fingerprints = (
+            (examined.fingerprint, examined.released)
+            if isinstance(examined, Provenance)
+            else (examined,)
+        )
+        if recipe["fingerprint"] not in fingerprints:
             raise InputError("has changed since the calibration")
     return simulator, project
 
@@ -166,14 +198,14 @@ def with_surrogates(
             given: Any = {**options, "name": origin.name}
             if origin.name not in registry.names("surrogate"):
                 # One that was passed as an instance, if this process has its class.
-                found = [cls for cls in _subclasses(Surrogate) if cls.__name__ == origin.name]
-                given = build(found[-1], options, "surrogate", folder) if found else given
+                classes = [cls for cls in _subclasses(Surrogate) if cls.__name__ == origin.name]
+                given = build(classes[-1], options, "surrogate", folder) if classes else given
             return choose_surrogate(registry, "surrogate", given).again(origin)
         except CalframeError as error:
             raise InputError(f"{origin.name} cannot be made again ({error})") from None
 
-    return [again(own) if isinstance(own, Origin) else own for own in stored]
+    return [again(fit) if isinstance(fit, Origin) else fit for fit in stored]
 
 
 def _subclasses(cls: Any) -> list[Any]:
-    return [own for sub in cls.__subclasses__() for own in (sub, *_subclasses(sub))]
+    return [below for sub in cls.__subclasses__() for below in (sub, *_subclasses(sub))]

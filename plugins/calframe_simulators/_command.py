@@ -19,18 +19,25 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from calframe import ComputationError, InputError, Provenance, RunFailed, Signature, Simulator
+import calframe
+from calframe import (
+    ComputationError,
+    InputError,
+    Provenance,
+    RunFailed,
+    Signature,
+    Simulator,
+)
 from calframe_simulators._launch import launch, output_tail
+from calframe_simulators._options import as_paths, as_timeout
 from calframe_simulators._outputs import Output
 from calframe_simulators._program import (
     PYTHON,
     as_words,
     find_argument,
     find_program,
-    looks_further,
 )
 from calframe_simulators._templates import Template, Value
-from calframe_simulators._watched import Watched, as_paths, as_timeout
 
 Paths = Sequence[str | Path] | Mapping[str, str | Path]
 _OWN_FILES = ("input.json", "stdout.txt", "stderr.txt", "status.txt")
@@ -133,11 +140,13 @@ class CommandSimulator(Simulator):
         watched = [] if self._words[0] == PYTHON else [program]
         self._arguments: list[str | Template] = []
         for word in self._words[1:]:
-            found, file = find_argument(word, folder, {*given, self._output.file})
-            self._arguments.append(Template(repr(word), word) if "{{" in word else found)
+            argument, file = find_argument(word, folder, {*given, self._output.file})
+            self._arguments.append(Template(repr(word), word) if "{{" in word else argument)
             watched += [file] if file else []
         others = [folder / Path(path).expanduser() for path in as_paths("depends", depends)]
-        self._watched = Watched([*watched, *self._files.values(), *others], self._files.values())
+        self._watched = calframe.Watched(
+            [*watched, *self._files.values(), *others], self._files.values()
+        )
 
     def for_study(self, signature: Signature) -> "CommandSimulator":
         """A copy that knows the study's names, once they are checked against its settings."""
@@ -159,16 +168,15 @@ class CommandSimulator(Simulator):
         words, texts, settings = self._settings()
         parts = {"the command": words, "the way output is read": settings}
         parts |= {f"the template {name}": text for name, text in texts.items()}
-        paths = self._watched.paths
         return Provenance(
             fingerprint=self._digest(),
-            parts={name: _hash(own) for name, own in parts.items()} | self._watched.parts(),
-            sources=paths,
+            parts={name: _hash(part) for name, part in parts.items()} | self._watched.parts(),
+            sources=self._watched.paths,
             folder=self._folder,
             in_process=False,
             released=self._digest(released=True),
             flaw="".join(f"the file {file}" for file in self._watched.linked[:1]),
-            may_read=any(looks_further(path, paths) for path in paths if path.suffix == ".py"),
+            may_read=self._watched.may_read,
         )
 
     def _settings(self) -> tuple[Any, dict[str, str], Any]:

@@ -7,8 +7,6 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from calframe import InputError
-from calframe_simulators._bytecode import mentions
-from calframe_simulators._modules import imported_files
 
 PYTHON = "{python}"
 _SCRIPT_SUFFIXES = {".jar", ".jl", ".js", ".lua", ".m", ".pl", ".py", ".r", ".rb", ".sh", ".tcl"}
@@ -34,8 +32,8 @@ def find_program(word: str, folder: Path) -> Path:
     if word == PYTHON:
         return Path(sys.executable)
     if not os.path.dirname(word):
-        if found := shutil.which(word):
-            return Path(found).absolute()
+        if on_path := shutil.which(word):
+            return Path(on_path).absolute()
         beside = f"Write ./{word} for the one beside the study."
         advice = beside if (folder / word).is_file() else "Install it, or give its path."
         raise InputError(f"The program {word!r} was not found on PATH. {advice}")
@@ -69,15 +67,3 @@ def find_argument(word: str, folder: Path, in_run: Collection[str]) -> tuple[str
     if "/" in name and os.path.normpath(name) != "." and os.path.isdir(path):
         return f"{flag}{equals}{path}", None
     return word, None
-
-
-def looks_further(script: Path, watched: Collection[Path]) -> bool:
-    """Whether a Python script names the environment, or modules or files that are not `watched`."""
-    try:
-        code = compile(script.read_bytes(), script, "exec", dont_inherit=True)
-        texts = {name for name, _ in mentions(code)}
-        beside = [script.parent / text for text in texts if len(text) < 1000]
-        files = {*imported_files(code), *filter(os.path.isfile, beside)}
-    except (SyntaxError, ValueError, OSError):
-        return True
-    return bool(files - set(watched) or texts & {"environ", "getenv", "import_module"})

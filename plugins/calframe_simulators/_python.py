@@ -11,11 +11,12 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+import calframe
 from calframe import InputError, Provenance, Signature, Simulator
 from calframe_simulators._arguments import Binding, bind
 from calframe_simulators._jacobians import LIBRARIES, Differentiated, WrittenJacobian
+from calframe_simulators._options import as_paths, as_timeout
 from calframe_simulators._timed import call_within
-from calframe_simulators._watched import Watched, as_paths, as_timeout
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +53,7 @@ class PythonSimulator(Simulator):
     timeout: float | None = None
     study_folder: Path = Path()
     _binding: ClassVar[Binding | None] = None
-    _watched: ClassVar[Watched | None] = None
+    _watched: ClassVar["calframe.Watched | None"] = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "timeout", as_timeout(self.timeout))
@@ -70,7 +71,7 @@ class PythonSimulator(Simulator):
         unused = {"version": self.version is None, "timeout": self.timeout is None}
         unused["jacobian"] = self.jacobian is None
         unused |= dict.fromkeys(("depends", "study_folder"), not self.depends)
-        return {key: own for key, own in self.__dict__.items() if not unused.get(key)}
+        return {key: value for key, value in self.__dict__.items() if not unused.get(key)}
 
     def for_study(self, signature: Signature) -> Simulator:
         """This simulator, once its function is known to fit the study."""
@@ -84,7 +85,7 @@ class PythonSimulator(Simulator):
         return told
 
     def _slopes_for(self, signature: Signature, binding: Binding | None) -> Callable[..., Any]:
-        given = self.jacobian
+        given: Any = self.jacobian
         if isinstance(given, Differentiated):
             given = given.package
         if isinstance(given, str):
@@ -111,29 +112,33 @@ class PythonSimulator(Simulator):
 
     def provenance(self) -> Provenance | None:
         """Those parts, or None if the function holds something that cannot be looked into."""
-        from calframe_simulators._provenance import provenance_of
-
-        if self.version is not None or (own := provenance_of(self.function)) is None:
+        if (
+            self.version is not None
+            or (of_function := calframe.provenance_of(self.function)) is None
+        ):
             return None
         calling = ""
         if self._binding:
             names = self._binding.signature
             calling += f" by name {self._binding.sources} {names.integers} {dict(names.levels)}"
-        calling += " vectorized" * self.vectorized
+        if self.vectorized:
+            calling += " vectorized"
         watched = self._watched or self._watch()
         files = watched.digests()
         return replace(
-            own,
-            fingerprint=f"{own.fingerprint}{calling}{f' {files}' * bool(files)}",
-            parts={**own.parts, "the way it is called": calling, **watched.parts()},
-            sources=[*own.sources, *watched.paths],
-            released=f"{own.released}{calling}",
-            flaw=own.flaw or "simulator.depends" * bool(files),
+            of_function,
+            fingerprint=f"{of_function.fingerprint}{calling}{f' {files}' if files else ''}",
+            parts={**of_function.parts, "the way it is called": calling, **watched.parts()},
+            sources=[*of_function.sources, *watched.paths],
+            released=f"{of_function.released}{calling}",
+            flaw=of_function.flaw or ("simulator.depends" if files else ""),
         )
 
-    def _watch(self) -> Watched:
+    def _watch(self) -> "calframe.Watched":
         folder = Path(self.study_folder).absolute()
-        return Watched(folder / Path(own).expanduser() for own in as_paths("depends", self.depends))
+        return calframe.Watched(
+            folder / Path(path).expanduser() for path in as_paths("depends", self.depends)
+        )
 
     def evaluate(self, x: NDArray[np.float64], theta: NDArray[np.float64]) -> ArrayLike:
         """The output at the rows of `x` (n, d) for one `theta` (q,), shape (n,) or (n, k)."""

@@ -51,13 +51,10 @@ def test_the_users_own_code_travels_without_its_files(executor, tmp_path):
         "@functools.cache\ndef law(): return travelling.Law()\n"
         "def f(x, theta):\n print('chatter')\n return law().of(theta[0]) * x[:, 0]\n"
     )
-    try:
-        f, offset = load_function("model.py:f", tmp_path, ""), 5
-        for name in "model.py", "travelling.py":
-            (tmp_path / name).unlink()
-        outcomes, _ = run(lambda x, theta: f(x, theta) + offset, [1, 2], executor=executor)
-    finally:
-        del sys.modules["travelling"]
+    f, offset = load_function("model.py:f", tmp_path, ""), 5
+    for name in "model.py", "travelling.py":
+        (tmp_path / name).unlink()
+    outcomes, _ = run(lambda x, theta: f(x, theta) + offset, [1, 2], executor=executor)
     assert_array_equal([outcome.y for outcome in outcomes], [2 * X + 5, 4 * X + 5])
 
 
@@ -192,6 +189,20 @@ def test_a_scheduler_that_dies_stops_the_study_with_its_runs_kept(tmp_path):
     with pytest.raises(ComputationError, match=r"scheduler.*was lost"):
         run(function, [1, 2, 3], store, DaskExecutor(workers=1))
     assert run(function, [1, 2, 3], store)[1] == (2, 1)
+
+
+def test_a_result_that_never_arrives_does_not_hold_up_the_next(address, monkeypatch):
+    stuck, release = threading.Event(), threading.Event()
+    with (
+        closing(DaskExecutor(address=address)) as first,
+        closing(DaskExecutor(address=address)) as second,
+    ):
+        monkeypatch.setattr(first, "_relay", lambda *_: stuck.set() or release.wait(120))
+        try:
+            first.submit(int)
+            assert stuck.wait(60) and second.submit(int).result(60) == 0
+        finally:
+            release.set()
 
 
 def test_without_dask_the_error_says_how_to_get_it(monkeypatch):

@@ -4,9 +4,14 @@ import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from calframe._base.reads import ABSENT, CHANGING, Reads, state
+from calframe._base.states import ABSENT, CHANGING, state
+from calframe._base.text import in_words
+from calframe._identity.salt import matches
+from calframe._identity.trace import Reads
 
 _HERE = f"<folder>{os.sep}"
+# Causes that one message names; chosen.
+_MOST_NAMED = 5
 
 
 class Dependencies:
@@ -21,26 +26,32 @@ class Dependencies:
         self.folder = folder
         self.states: dict[str, str] = {}
         self._written: set[str] = set()
-        self._fresh: set[str] = set()
         self._now: dict[str, str] = {}
 
-    def add(self, reads: Reads) -> dict[str, str]:
-        """Take in one run's reading. Returns the inputs that earlier runs took for products."""
+    @property
+    def written_files(self) -> list[str]:
+        """The paths of the files that runs were seen to write."""
+        return [key.removeprefix("file ") for key in self._written if key.startswith("file ")]
+
+    def files_of(self, keys: Iterable[str]) -> list[str]:
+        return [path for key in keys if key.startswith("file ") for path in self._paths(key)]
+
+    def key_of(self, *path: str) -> str:
+        return self._portable(f"file {os.path.normpath(os.path.join(*path))}", False)
+
+    def add(self, reads: Reads) -> None:
+        """Take in one run's reading."""
         self._written |= reads.written
         for key in reads.written:
             for relative in (True, False):
                 self.states.pop(self._portable(key, relative), None)
         for key in reads.fresh:
             for relative in (True, False):
-                if (own := self._portable(key, relative)) in self.states:
-                    self.states[own] = CHANGING
-        missed: dict[str, str] = {}
+                if (portable := self._portable(key, relative)) in self.states:
+                    self.states[portable] = CHANGING
         for key, seen in reads.states.items():
             if key not in self._written:
-                self.rely_on(read := {self._portable(key, key in reads.relative): seen})
-                missed |= read if key in self._fresh else {}
-        self._fresh = (self._fresh - set(reads.states)) | reads.fresh
-        return missed
+                self.rely_on({self._portable(key, key in reads.relative): seen})
 
     def rely_on(self, states: Mapping[str, str]) -> None:
         for key, seen in states.items():
@@ -53,7 +64,7 @@ class Dependencies:
 
     def changes(self, states: Mapping[str, str]) -> list[str]:
         """The keys that are no longer as in `states`. Each is looked at once."""
-        return [key for key, seen in states.items() if self._state(key) != seen]
+        return [key for key, seen in states.items() if not matches(seen, self._state(key))]
 
     def unsteady(self) -> list[str]:
         """The files that have not stayed as the runs saw them."""
@@ -69,11 +80,14 @@ class Dependencies:
 
     def _state(self, key: str) -> str:
         if key not in self._now:
-            kind, _, names = key.partition(" ")
-            paths = names.replace(_HERE, os.path.join(self.folder, "")).split("\n")
-            found = {state(f"{kind} {os.path.normpath(path)}") for path in paths} - {ABSENT}
-            self._now[key] = "ambiguous" if len(found) > 1 else next(iter(found), ABSENT)
+            kind = key.partition(" ")[0]
+            present = {state(f"{kind} {path}") for path in self._paths(key)} - {ABSENT}
+            self._now[key] = "ambiguous" if len(present) > 1 else next(iter(present), ABSENT)
         return self._now[key]
+
+    def _paths(self, key: str) -> list[str]:
+        names = key.partition(" ")[2].replace(_HERE, os.path.join(self.folder, ""))
+        return [os.path.normpath(name) for name in names.split("\n")]
 
     def _portable(self, key: str, relative: bool) -> str:
         kind, _, name = key.partition(" ")
@@ -83,7 +97,15 @@ class Dependencies:
             within = os.path.relpath(name, self.folder)
         except ValueError:  # on another drive
             return key
-        return f"{kind} {_HERE}{within}" + f"\n{name}" * within.startswith(os.pardir)
+        if within.startswith(os.pardir):
+            return f"{kind} {_HERE}{within}\n{name}"
+        return f"{kind} {_HERE}{within}"
+
+
+def listed(names: list[str]) -> str:
+    """The first few of them, in words."""
+    names = list(dict.fromkeys(names))
+    return in_words(names if len(names) <= _MOST_NAMED else [*names[:_MOST_NAMED], "more"])
 
 
 def describe_key(key: str) -> str:

@@ -70,7 +70,7 @@ def check_simulator(
     parameters: Mapping[str, Any],
     response: str = "y",
 ) -> None:
-    """Check shapes, repeatability, independence of rows and any `jacobian`, inside the given bounds.
+    """Check shapes, repeatability, independence of rows and any `jacobian`, inside the bounds.
 
     Examples
     --------

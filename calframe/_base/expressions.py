@@ -5,9 +5,9 @@ import keyword
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -16,7 +16,7 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError, unknown
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[type, np.ufunc] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -29,22 +29,40 @@ _OF_ONE = ["abs", "exp", "log", "log2", "log10", "sqrt", "sin", "cos", "tan"]
 _OF_ONE += ["asin", "acos", "atan", "sinh", "cosh", "tanh"]
 _OF_MANY = {"min": np.minimum, "max": np.maximum}
 _CONSTANTS = {"pi": math.pi, "e": math.e}
-# Characters of a formula, and levels of its tree, which is walked by recursion; both chosen.
-_LONGEST, _DEEPEST = 1000, 200
+# Characters of a formula; chosen.
+_LONGEST = 1000
+# A number, a name, or a function of the last one or two values.
+Step = float | str | np.ufunc
 
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A checked expression: its `text`, and the parameters' `names` that it uses."""
+    """A checked expression: its `text`, and the parameters' `names` that it uses.
+
+    Its `steps` are in postfix order, so that no depth of nesting needs recursion.
+    """
 
     text: str
     names: frozenset[str]
-    tree: ast.expr
+    steps: tuple[Step, ...]
 
     def __call__(self, values: Mapping[str, Array]) -> Array:
         """Its value for arrays of the parameters; NaN where it is not defined."""
+        stack: list[Any] = []
         with np.errstate(all="ignore"):
-            return np.asarray(_evaluate(self.tree, values), dtype=float)
+            for step in self.steps:
+                if isinstance(step, np.ufunc):
+                    stack[-step.nin :] = [step(*stack[-step.nin :])]
+                elif isinstance(step, str):
+                    stack.append(values[step] if step in values else _CONSTANTS[step])
+                else:
+                    stack.append(step)
+        return np.asarray(stack[0], dtype=float)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "tree" in state:  # as earlier releases pickled it
+            state["steps"] = _steps(state.pop("tree"), state["text"], "A stored formula")
+        self.__dict__.update(state)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,20 +111,13 @@ def _parse(text: object, names: Sequence[str], where: str) -> ast.expr:
         source = re.sub(rf"\b{name}\b", stand_in, source)
     try:
         tree = ast.parse(source, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
+    except (RecursionError, MemoryError):  # the parser's own limits
+        raise InputError(f"{where}: {text!r:.60} is nested too deeply. Simplify it.") from None
+    except (SyntaxError, ValueError):
         raise InputError(
             f"{where}: {text!r} is not a formula. Write it as in Python; the names in it may "
             "hold only letters, digits and underscores."
         ) from None
-    level: list[ast.AST] = [tree]
-    depth = 0
-    while level and depth < _DEEPEST:
-        level = [child for node in level for child in ast.iter_child_nodes(node)]
-        depth += 1
-    if level:
-        raise InputError(
-            f"{where}: {text!r:.60} is nested beyond {_DEEPEST} levels. Write it more simply."
-        )
     # Python normalises names, so that the micro sign becomes a Greek mu.
     reserved |= {unicodedata.normalize("NFKC", name): name for name in names}
     for node in ast.walk(tree):
@@ -116,43 +127,49 @@ def _parse(text: object, names: Sequence[str], where: str) -> ast.expr:
 
 
 def _checked(tree: ast.expr, text: str, names: Sequence[str], where: str) -> Formula:
-    used, pending = set(), [tree]
+    steps = _steps(tree, text, where)
+    used = [step for step in steps if isinstance(step, str)]
+    for name in used:
+        if name not in (*names, *_CONSTANTS):
+            raise unknown(f"parameter in {where}:", name, names)
+    if not (parameters := frozenset(used) & frozenset(names)):
+        raise InputError(f"{where}: {text!r} compares or computes no parameter. Correct it.")
+    return Formula(text, parameters, steps)
+
+
+def _steps(tree: ast.expr, text: str, where: str) -> tuple[Step, ...]:
+    steps: list[Step] = []
+    pending = [tree]
     while pending:
         match node := pending.pop():
             case ast.Constant(value=int() | float() as value) if abs(value) < 1e308:
-                pass
+                steps.append(float(value))
             case ast.Name(id=name):
-                if name not in (*names, *_CONSTANTS):
-                    raise unknown(f"parameter in {where}:", name, names)
-                used |= {name} & set(names)
+                steps.append(name)
             case ast.UnaryOp(op=operator) if type(operator) in _OPERATORS:
+                steps.append(_OPERATORS[type(operator)])
                 pending.append(node.operand)
             case ast.BinOp(op=operator) if type(operator) in _OPERATORS:
+                steps.append(_OPERATORS[type(operator)])
                 pending += [node.left, node.right]
-            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if (
-                name in _OF_ONE if len(arguments) == 1 else arguments and name in _OF_MANY
+            case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in _OF_ONE:
+                steps.append(vars(np)[name])
+                pending.append(argument)
+            case ast.Call(func=ast.Name(id=name), args=[_, _, *_] as arguments, keywords=[]) if (
+                name in _OF_MANY
             ):
+                steps += [_OF_MANY[name]] * (len(arguments) - 1)
                 pending += arguments
             case _:
-                raise InputError(
-                    f"{where}: {ast.unparse(node)!r} in {text!r} is not allowed. Use numbers, "
-                    f"parameters, + - * / ** and the functions {', '.join([*_OF_ONE, *_OF_MANY])}."
-                )
-    if not used:
-        raise InputError(f"{where}: {text!r} compares or computes no parameter. Correct it.")
-    return Formula(text, frozenset(used), tree)
+                raise _not_allowed(node, text, where)
+    return tuple(reversed(steps))
 
 
-def _evaluate(node: Any, values: Mapping[str, Array]) -> Any:
-    match node:
-        case ast.Constant():
-            return float(node.value)  # type: ignore[arg-type]
-        case ast.Name(id=name):
-            return values[name] if name in values else _CONSTANTS[name]
-        case ast.UnaryOp():
-            return _OPERATORS[type(node.op)](_evaluate(node.operand, values))
-        case ast.BinOp():
-            sides = _evaluate(node.left, values), _evaluate(node.right, values)
-            return _OPERATORS[type(node.op)](*sides)
-    name, arguments = node.func.id, [_evaluate(argument, values) for argument in node.args]
-    return reduce(_OF_MANY[name], arguments) if name in _OF_MANY else vars(np)[name](*arguments)
+def _not_allowed(node: ast.expr, text: str, where: str) -> InputError:
+    part = "A part of"
+    with suppress(RecursionError):
+        part = f"{ast.unparse(node)!r} in"
+    return InputError(
+        f"{where}: {part} {text!r} is not allowed. Use numbers, parameters, + - * / ** and the "
+        f"functions {', '.join([*_OF_ONE, *_OF_MANY])}."
+    )

@@ -93,7 +93,8 @@ def build(cls: Callable[..., T], options: object, where: str, folder: Path) -> T
 def _convert(value: Any, hint: Any, where: str, folder: Path) -> Any:
     kind, arguments = get_origin(hint) or hint, get_args(hint)
     if kind in (Union, types.UnionType):
-        for member in arguments:
+        # A word that is a choice must not be read as a path or a function's name.
+        for member in sorted(arguments, key=lambda member: get_origin(member) is not Literal):
             with suppress(_Mismatch):
                 return _convert(value, member, where, folder)
         raise _Mismatch

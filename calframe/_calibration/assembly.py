@@ -11,6 +11,7 @@ from calframe._base.arrays import Array
 from calframe._base.errors import InputError
 from calframe._base.expressions import Formula
 from calframe._base.limits import limited
+from calframe._base.project import Project
 from calframe._data.domain import Domain
 from calframe._data.readings import Readings
 from calframe._data.responses import ResponseLayout, Responses
@@ -46,6 +47,7 @@ class Spent:
     causes: list[str] = field(default_factory=list)
     warnings: list[tuple[str, str]] = field(default_factory=list)
     unused: dict[str, object] | None = None
+    rechecked: str = ""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -130,6 +132,13 @@ class Assembly:
         )
 
     @contextmanager
+    def computing(self) -> Iterator[None]:
+        """A context with the study's number of threads, in which its plugins find their modules."""
+        project = self.caller.project if self.settings.plugins else Project()
+        with limited(self.settings.threads), project:
+            yield
+
+    @contextmanager
     def calling(self, spent: int = 0) -> Iterator[None]:
         """A context with the executor at hand, and the limit on calls less those `spent`."""
         spread = self.surrogate is None and self.names["executor"] is not None
@@ -174,7 +183,7 @@ class Assembly:
     def with_emulator(self, runs: list[Runs], choice: SurrogateChoice) -> "Assembly":
         """With an emulator of each response's `runs` in place of the simulator."""
         rng, random = np.random.default_rng([self.settings.seed, 1]), self.behaviour.scatter > 0
-        with limited(self.settings.threads):
+        with self.computing():
             emulator, training = train(runs, self.space, self.layout, choice, rng, random)
         names = {**self.names, "surrogate": choice.make(max(len(t.data.y) for t in training))[0]}
         return replace(self, names=names, emulator=emulator, training=training)

@@ -93,7 +93,7 @@ def _check_size(base: Assembly) -> None:
     if estimator.needs_dense_matrix or (estimator.takes_norm and base.norm.needs_dense_matrix):
         require_dense(n)
     elif estimator.takes_norm and n > _MANY_POINTS:
-        with limited(base.settings.threads):
+        with base.computing():
             base.field_fit.reality  # noqa: B018
 
 
@@ -143,7 +143,7 @@ def spend(
     runs = plan.runs(points, [outcome.y for outcome in outcomes], noise_sd)
     causes = [outcome.cause for outcome in outcomes if outcome.cause]
     try:
-        spent = Spent(runner.reused, causes, runner.warnings, runner.unused)
+        spent = Spent(runner.reused, causes, runner.warnings, runner.unused, runner.rechecked)
         return replace(base.with_emulator(runs, surrogate), spent=spent)
     except InputError as error:
         raise InputError(f"{error} First failure: {causes[0]}") if causes else error from None

@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 from calframe import __version__
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError
-from calframe._base.limits import limited
 from calframe._base.options import build
 from calframe._base.text import plain_json
 from calframe._calibration.assembly import Assembly
@@ -137,7 +136,7 @@ def calibrate(
 def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True) -> ResultData:
     """Run the estimator of an assembled problem."""
     start, estimator = time.perf_counter(), assembly.estimator
-    with limited(assembly.settings.threads):
+    with assembly.computing():
         assembly = settled(assembly) if "sampler" in estimator.parts() else assembly
         assembly, problem, estimate = fit(assembly, Assembly.estimate, intervals)
         if problem.minimiser.search.latest is not None:

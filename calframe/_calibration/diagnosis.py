@@ -115,6 +115,8 @@ def _judge_emulator(assembly: Assembly, problem: Problem, estimate: Estimate) ->
     }
     if spent.unused:
         report["not_reused"] = spent.unused
+    if spent.rechecked:
+        report["rechecked"] = spent.rechecked
     for warning in spent.warnings:
         problem.warn(*warning)
     check_runs(assembly, problem, worst.runs, worst.failed, estimate)

@@ -45,6 +45,7 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
     with collecting_folders() as folders:
         registry = Registry(settings.plugins, folder)
         simulator_name, simulator = registry.create("simulator", settings.simulator)
+    project = Project(tuple(folders))
     names, estimator, norm, executor = _components(registry, settings)
     field_surrogate = choose_surrogate(registry, "field_surrogate", settings.field_surrogate)
     noise = choose_noise(registry, settings.noise, response_columns(data, data.x is None)[0])
@@ -58,8 +59,9 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
     design = None if settings.design is None else build(Design, settings.design, "design", folder)
     runs = None
     if tables:
-        simulator = simulator.for_study(signature)
-        runs = _tabled(simulator, signature)
+        with project:
+            simulator = simulator.for_study(signature)
+            runs = _tabled(simulator, signature)
         rows, behaviour = _as_simulator_says(simulator, runs is not None, rows, behaviour)
     budgeted = runs is not None or design is not None
     surrogate = _surrogate(registry, settings.surrogate, budgeted, simulator.expensive)
@@ -74,7 +76,7 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
         runs = _curves(runs, signature.inputs, asked, surrogate)
     search = _search_keys(settings, surrogate is not None, folder)
 
-    caller = Caller(simulator, Project(tuple(folders)), space, signature.responses)
+    caller = Caller(simulator, project, space, signature.responses)
     if surrogate is None:
         caller.meter.allow(search.max_calls or math.inf)
         with limited(settings.threads):

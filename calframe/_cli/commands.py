@@ -148,6 +148,7 @@ def _with_reading(added: argparse.ArgumentParser) -> None:
     added.add_argument("--sheet", type=_sheet, help="a workbook's sheet, by name or number")
     added.add_argument("--header-row", type=int, metavar="LINE", help="the header's, from 1")
     added.add_argument("--skip-rows", type=_counts, metavar="LINES", help="as in 3,4")
+    added.add_argument("--last-row", type=int, metavar="LINE", help="the table's last line")
     added.add_argument("--missing", type=_names, metavar="VALUES", help="as in --missing=-9999,ERR")
 
 

@@ -33,7 +33,7 @@ class Adoption:
     def consider(self, missing: list[Request], make: Callable[[Request], Array | Failure]) -> None:
         """Adopt what may be. To see what a run reads, it may `make` one of the `missing`."""
         identity, provenance = self._identity, self._identity.provenance
-        released = [related for related in self._entries if related.id == identity.released]
+        released = [e for e in self._entries if identity.released in (e.id, *e.families)]
         entry = self._asked or next(iter(released), None)
         if not entry or self._judged or (self._flaw and not self._asked):
             return

@@ -42,7 +42,7 @@ from calframe._surrogates.kernels import Kernel, LostKernel
 from calframe._surrogates.process import Process
 from calframe._surrogates.tabulation import TabulatedModel, tabulate
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def _noise_sd(readings: Readings) -> Array | str:

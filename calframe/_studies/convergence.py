@@ -14,6 +14,7 @@ from calframe._base.calls import call_checked
 from calframe._base.errors import CalframeError, InputError, log
 from calframe._base.files import write_new
 from calframe._base.options import build
+from calframe._base.project import Project
 from calframe._base.text import json_text, plain_json
 from calframe._calibration.assembly import Assembly
 from calframe._data.declarations import named, parse_parameters, text_levels
@@ -61,7 +62,8 @@ def convergence(
     chosen, domain = choose_estimators(opened, estimators), _domain(opened)
     _check_components(opened, domain)
     points = designs(domain, sizes, keys.seed)
-    exact = [_exact_data(keys.truth, x) for x in points]
+    with Project((str(opened.folder.resolve()),)):
+        exact = [_exact_data(keys.truth, x) for x in points]
     budget = None if keys.design is None else build(Design, keys.design, "design", opened.folder)
     folder = choose_folder(config, "run", opened.folder)
 
@@ -78,11 +80,12 @@ def convergence(
         steps.append(_step(base, chosen))
 
     limits = _Limits(opened, keys.truth, domain, base)
-    series = [
-        _series(name, target, limit, steps, limits.spans(estimator))
-        for name, estimator in chosen.items()
-        for target, limit in limits.of(name, estimator).items()
-    ]
+    with base.caller.project:
+        series = [
+            _series(name, target, limit, steps, limits.spans(estimator))
+            for name, estimator in chosen.items()
+            for target, limit in limits.of(name, estimator).items()
+        ]
     for line in series:
         line["theorem"] = _theorem(chosen[line["estimator"]], line["target"], steps[-1].smoothness)
     record = plain_json(
@@ -213,19 +216,19 @@ class _Limits:
             )
             if any(m.distance <= star.distance * (1 + 1e-6) for m in star.alternatives):
                 self.notes.append("θ* is not unique, so an estimate may tend to its twin.")
-        found = {"theta_star": self._stars[estimator.rho]}
+        limits = {"theta_star": self._stars[estimator.rho]}
         kernel = _native_kernel(estimator)
         if kernel and self.domain.kind != "box":
             self.notes.append(f"{name}: θ′ is computed only for domain: box.")
         elif kernel:
             log.info("Finding θ′")
             try:
-                found["theta_prime"] = theory.native_projection(
+                limits["theta_prime"] = theory.native_projection(
                     self.truth, simulator, kernel=kernel, **setting
                 )
             except CalframeError as error:
                 self.notes.append(f"{name}: θ′ was not found. {error}")
-        return found
+        return limits
 
 
 def _native_kernel(estimator: Estimator) -> Kernel | None:

@@ -10,7 +10,6 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError
-from calframe._base.limits import limited
 from calframe._base.options import build
 from calframe._base.text import format_theta
 from calframe._calibration.assembly import Assembly
@@ -67,7 +66,7 @@ def match(study: str | Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
     keys = build(MatchKeys, opened[0].keys.match or {}, "match", opened[0].folder)
     base, waves = prepared(opened[0], opened[0].read_data()), Waves()
     try:
-        with limited(base.settings.threads):
+        with base.computing():
             allowed = Tolerance.of(base, keys.discrepancy)
             assembly = with_runs(base) if keys.waves == 1 else _in_waves(base, keys, allowed, waves)
             with assembly.calling():

@@ -10,7 +10,6 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError
-from calframe._base.limits import limited
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import with_runs
 from calframe._data.declarations import named, parse_variable
@@ -73,7 +72,7 @@ def sensitivity(study: str | Path, overrides: Sequence[str] = ()) -> dict[str, A
     # Runs that crowd around θ̂ would say little of the rest of Θ.
     design = base.design and replace(base.design, sequential=False)
     assembly = with_runs(replace(base, design=design))
-    with limited(assembly.settings.threads), assembly.calling():
+    with assembly.computing(), assembly.calling():
         findings, warnings = _indices(assembly)
     return keep("sensitivity", findings, warnings + run_warnings(assembly), assembly, opened)
 

@@ -63,7 +63,7 @@ class CommandSimulator(Simulator):
         A regular expression with a group for each response, or one expression for each.
     columns : mapping, optional
         The column or JSON key of each response that the program calls something else.
-    sheet, decimal, encoding, header_row, skip_rows, missing : optional
+    sheet, decimal, encoding, header_row, skip_rows, last_row, missing : optional
         As for `calframe.read_columns`.
     timeout : float, optional
         Seconds after which the program, and all it started, is ended.
@@ -94,6 +94,7 @@ class CommandSimulator(Simulator):
         encoding: str | None = None,
         header_row: int | None = None,
         skip_rows: Any = None,
+        last_row: int | None = None,
         missing: Any = None,
         timeout: float | None = None,
         retries: int = 0,
@@ -128,7 +129,7 @@ class CommandSimulator(Simulator):
             )
         output = output or ("output.csv" if pattern is None else "stdout")
         table = {"sheet": sheet, "decimal": decimal, "encoding": encoding, "missing": missing}
-        table |= {"header_row": header_row, "skip_rows": skip_rows}
+        table |= {"header_row": header_row, "skip_rows": skip_rows, "last_row": last_row}
         self._output = Output(
             file=f"{output}.txt" if output in ("stdout", "stderr") else _inside("output", output),
             pattern=dict(pattern) if isinstance(pattern, Mapping) else pattern,

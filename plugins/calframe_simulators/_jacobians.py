@@ -82,8 +82,16 @@ class Differentiated(ABC):
                 return self._as_array(self._call(x, theta[None], traced[None]))[0]
             return self._as_array(self._call(x, theta, traced))
 
-        with self.in_float64():
-            return self.differentiate(outputs, self.convert(theta))
+        try:
+            with self.in_float64():
+                return self.differentiate(outputs, self.convert(theta))
+        except (RuntimeError, TypeError, AttributeError) as error:
+            first_line = str(error).partition("\n")[0].rstrip(".")
+            raise InputError(
+                f"{self.package} cannot differentiate the simulator: "
+                f"{first_line}. All that depends on θ must be written "
+                f"with {self.package}, and not NumPy, math or SciPy. Or remove simulator.jacobian."
+            ) from error
 
     def _call(self, x: Array, theta: Array, traced: Any) -> Any:
         if self.binding is None:

@@ -32,7 +32,7 @@ class TableSimulator(Simulator):
     curves : str, optional
         For one file a run: the table's column of file names, or a path with a column's name in
         braces, as in "runs/case_{run}.csv". Paths are relative to the table.
-    decimal, encoding, sheet, header_row, skip_rows, missing : optional
+    decimal, encoding, sheet, header_row, skip_rows, last_row, missing : optional
         As for `calframe.read_columns`. With `curves`, `sheet` and the rows are the table's alone.
     """
 
@@ -46,6 +46,7 @@ class TableSimulator(Simulator):
     skip_rows: Any = None
     missing: Any = None
     curves: str | None = None
+    last_row: int | None = None
 
     def __post_init__(self) -> None:
         sd = self.noise_sd
@@ -111,7 +112,11 @@ class TableSimulator(Simulator):
 
     @property
     def _file(self) -> dict[str, Any]:
-        rows = {"header_row": self.header_row, "skip_rows": self.skip_rows}
+        rows = {
+            "header_row": self.header_row,
+            "skip_rows": self.skip_rows,
+            "last_row": self.last_row,
+        }
         return {"encoding": self.encoding, "sheet": self.sheet, **rows}
 
     @property

@@ -196,7 +196,7 @@ def test_the_contract_of_a_simulator_covers_its_jacobian():
 
     keys = {"inputs": {"t": (0, 1)}, "parameters": {"a": (1, 3), "k": (1, 2), "c": (0, 1)}}
     calframe.testing.check_simulator(Plugin(), **keys)
-    with pytest.raises(AssertionError, match="values for a. At"):
+    with pytest.raises(AssertionError, match=r"values for a\. At"):
         calframe.testing.check_simulator(Wrong(), **keys)
 
 
@@ -213,7 +213,7 @@ def test_a_study_names_its_jacobian_and_workers_call_it(cli, tmp_path):
         "parameters: {a: [0, 10], k: [0.1, 10], c: [-3, 3]}\n"
     )
     assert "of its Jacobian" in cli("run", tmp_path / "study.yaml").out
-    result = calframe.run(tmp_path / "study.yaml", ["executor=processes", "executor.workers=2"])
+    result = calframe.run(tmp_path / "study.yaml", ["executor=local", "executor.workers=2"])
     assert_is_scipys(calframe.load(result.folder))
 
 

@@ -116,7 +116,7 @@ def test_varying_noise_has_the_values_of_its_likelihood():
         estimator="ols",
         noise={"name": "varying", "along": "t"},
     )
-    (noise,) = result.diagnostics["noise"].values()
+    noise = result.diagnostics["noise"]
     assert [noise["sd_low"], noise["sd_high"]] == pytest.approx(np.exp(best[2:]), rel=0.015)
     assert list(result.theta.values()) == pytest.approx(best[:2], abs=errors.min() / 20)
     assert list(result.standard_error.values()) == pytest.approx(errors, rel=0.015)

@@ -210,10 +210,10 @@ def eigenfunctions(
     2.0
     """
     region, phi = Domain(inputs), _kernel(kernel)
-    found = None
+    latest = None
     for level in range(5):
         x, weights = region.quadrature(level)
-        if found is not None and len(x) > _MOST_POINTS:
+        if latest is not None and len(x) > _MOST_POINTS:
             break
         if not 1 <= count <= len(x):
             continue
@@ -230,12 +230,12 @@ def eigenfunctions(
             )
         first = (np.abs(vectors) > 0.1 * np.abs(vectors).max(axis=0)).argmax(axis=0)
         vectors = vectors * np.sign(vectors[first, np.arange(count)])
-        before, found = found, Eigenfunctions(values, phi, x, root * vectors / values)
+        before, latest = latest, Eigenfunctions(values, phi, x, root * vectors / values)
         if before is not None and np.abs(values - before.values).max() < 1e-10 * values[0]:
             break
-    if found is None:
+    if latest is None:
         raise InputError(f"count must lie between 1 and the number of nodes, not {count}.")
-    return found
+    return latest
 
 
 def _factor(kernel: Kernel | Mapping[str, Any], x: Array) -> Array:

@@ -65,14 +65,16 @@ def emulate_random(base: Assembly) -> Assembly:
     design = replace(design, runs=max(runs, 1), batch=max(runs // plan.cost // 4, 1))
     choice = choose_surrogate(base.registry, "surrogate", None)
     # Runs that cannot be repeated are not worth storing.
-    own = replace(base, space=space, surrogate=choice, settings=replace(base.settings, store=False))
-    return _spend(own, design, choice)
+    random = replace(
+        base, space=space, surrogate=choice, settings=replace(base.settings, store=False)
+    )
+    return _spend(random, design, choice)
 
 
 def default_fit(base: Assembly) -> FieldFit:
     """The field surrogate that chooses runs. It ignores the study's, so that changes waste none."""
-    own = base.field_fit
-    return FieldFit(own.responses, own.choice.as_default(), own.seed)
+    studys = base.field_fit
+    return FieldFit(studys.responses, studys.choice.as_default(), studys.seed)
 
 
 def next_points(base: Assembly, fit: FieldFit, plan: Plan, runs: list[Runs], count: int) -> Array:
@@ -131,13 +133,13 @@ def spend(
     portable, adopt = PortableSimulator(caller.simulator, caller.project), base.settings.adopt_runs
     keeping = store, base.registry.as_simulator, None if adopt is None else str(adopt)
     with Runner(portable, base.signature, base.executor, *keeping) as runner:
-        outcomes = runner.run([own for point in points for own in plan.requests(point)])
+        outcomes = runner.run([request for point in points for request in plan.requests(point)])
         while max(first, len(points)) < budget:
             log.info("Choosing the runs after %d of %d", len(points), budget)
             batch = choose(plan.runs(points, [outcome.y for outcome in outcomes], noise_sd))
             if not len(batch := batch[: budget - len(points)]):
                 break
-            outcomes += runner.run([own for point in batch for own in plan.requests(point)])
+            outcomes += runner.run([request for point in batch for request in plan.requests(point)])
             points = np.vstack([points, batch])
     caller.meter.calls += runner.made
     runs = plan.runs(points, [outcome.y for outcome in outcomes], noise_sd)

@@ -21,7 +21,9 @@ def pasted(readings: Readings) -> Mask:
     steps = np.diff(np.unique(y))
     resolution = steps[steps > 1e-9 * steps.max()].min()
     if not (differing := together & ~repeats).any():
-        finely = not np.allclose(y[repeats], [float(f"{own:.5g}") for own in y[repeats]], 1e-12, 0)
+        finely = not np.allclose(
+            y[repeats], [float(f"{value:.5g}") for value in y[repeats]], 1e-12, 0
+        )
         return repeats & (repeats.sum() >= 3 or finely)
     # Sorted neighbours tie by chance about as often as the resolution goes into their usual gap.
     setting = np.cumsum(~together)
@@ -35,13 +37,13 @@ def pasted(readings: Readings) -> Mask:
 def without_duplicates(given: Measurements) -> Measurements:
     """With each row that was pasted again counted once. Counts may well repeat, so they stay."""
     readings, places = [], set()
-    for j, own in enumerate(given.readings):
+    for j, response in enumerate(given.readings):
         counts = (
             bool(given.noise_models)
             and not is_normal(given.noise_models[j][1])
-            and not np.any(own.y % 1)
+            and not np.any(response.y % 1)
         )
-        repeats = pasted(own) & (not (given.keeps_duplicates or counts))
-        readings.append(own.take(~repeats) if repeats.any() else own)
-        places |= set(given.table.places[own.rows[repeats]].tolist())
+        repeats = pasted(response) & (not (given.keeps_duplicates or counts))
+        readings.append(response.take(~repeats) if repeats.any() else response)
+        places |= set(given.table.places[response.rows[repeats]].tolist())
     return replace(given, readings=readings, duplicates=sorted({*given.duplicates, *places}))

@@ -1,7 +1,8 @@
 """Asks the Python processes that a run starts to report what they read.
 
 That takes two environment variables. They go to the run's own children alone, so `os.environ`
-and the children of other threads stay as they are.
+and the children of other threads stay as they are. A child that is given an empty CALFRAME_READS
+is left alone.
 """
 
 import json
@@ -57,10 +58,9 @@ def _start(original: Callable[..., None], *arguments: Any, **keywords: Any) -> N
             given = _inherited() if keywords.get("env") is None else keywords["env"]
             environment = {os.fsdecode(name): value for name, value in given.items()}
         path = filter(None, (_STARTUP, os.fsdecode(environment.get("PYTHONPATH", ""))))
-        keywords["env"] = environment | {
-            SPOOL: spools[-1].path,
-            "PYTHONPATH": os.pathsep.join(path),
-        }
+        if environment.get(SPOOL) != "":
+            reporting = {SPOOL: spools[-1].path, "PYTHONPATH": os.pathsep.join(path)}
+            keywords["env"] = environment | reporting
     original(*arguments, **keywords)
 
 

@@ -81,8 +81,8 @@ def _windows(objective: Objective, seed: int) -> list[_Window]:
         gap = other.basin.u - best.basin.u
         apart = float(gap @ gap) + (other.basin.levels != best.basin.levels)
         if np.isfinite(other.value) and (other.basin in basins or np.any(np.abs(gap) > 2 * radius)):
-            size, own = distance(other)
-            chance = ndtr((least - size) / (_INFLATION * math.hypot(sd, own) + 1e-300))
+            size, gradient = distance(other)
+            chance = ndtr((least - size) / (_INFLATION * math.hypot(sd, gradient) + 1e-300))
             rivals.append(_Window(other.basin, np.maximum(radius, 0.05), chance * apart))
     rivals = sorted(rivals, key=lambda window: -window.risk)[:_MOST_RIVALS]
     return [_Window(best.basin, radius, variances.sum()), *rivals]
@@ -144,8 +144,10 @@ def propose(
             break
         chosen.append(c := int(score.argmax()))
         weight[(points == points[c]).all(axis=1)] = 0
-        for matrix, factor, own, floor in zip(among, factors, variances, floors, strict=True):
-            row = (matrix[c] - factor[:, c] @ factor) / math.sqrt(max(own[c], 0) + floor + 1e-300)
+        for matrix, factor, variance, floor in zip(among, factors, variances, floors, strict=True):
+            row = (matrix[c] - factor[:, c] @ factor) / math.sqrt(
+                max(variance[c], 0) + floor + 1e-300
+            )
             factor[len(chosen) - 1] = row
-            own -= row**2
+            variance -= row**2
     return points[chosen]

@@ -64,7 +64,16 @@ def choose_noise(
     registry: Registry, given: Any, responses: Sequence[str]
 ) -> list[tuple[str, NoiseModel]]:
     """Each response's noise model. Keys that are responses' names choose for those alone."""
-    own = {name: given[name] for name in responses if isinstance(given, Mapping) and name in given}
-    rest = {key: value for key, value in given.items() if key not in own} if own else given
+    by_response = {
+        name: given[name] for name in responses if isinstance(given, Mapping) and name in given
+    }
+    rest = (
+        {key: value for key, value in given.items() if key not in by_response}
+        if by_response
+        else given
+    )
     usual = registry.create("noise", rest)
-    return [registry.create("noise", own[name]) if name in own else usual for name in responses]
+    return [
+        registry.create("noise", by_response[name]) if name in by_response else usual
+        for name in responses
+    ]

@@ -64,15 +64,20 @@ class _Probe:
     def whole(self, ordered: bool) -> Array:
         """The outputs at the measured rows, from whole experiments."""
         x, group, places = self.given.table.arranged(ordered)
-        outputs = [self.call(own) for own in np.split(x, np.flatnonzero(np.diff(group)) + 1)]
+        outputs = [
+            self.call(experiment) for experiment in np.split(x, np.flatnonzero(np.diff(group)) + 1)
+        ]
         return np.vstack(outputs)[places[self.given.table.measured]]
 
     def allowed(self, values: Array) -> Array:
         """The `tolerance` of values at the measured rows."""
         rows = np.cumsum(self.given.table.measured) - 1
-        gaps = [own.y - values[rows[own.rows], j] for j, own in enumerate(self.given.readings)]
+        gaps = [
+            readings.y - values[rows[readings.rows], j]
+            for j, readings in enumerate(self.given.readings)
+        ]
         with np.errstate(over="ignore"):
-            return tolerance(values, np.array([np.sqrt(np.mean(own**2)) for own in gaps]))
+            return tolerance(values, np.array([np.sqrt(np.mean(gap**2)) for gap in gaps]))
 
     def is_random(self, first: Array, second: Array, allowed: Array) -> bool:
         if not (moved := np.abs(second - first).max(axis=0) > allowed).any():
@@ -110,7 +115,10 @@ class _Probe:
         # Most rows but the first and last, with gaps; and a few from the middle.
         most = np.flatnonzero(np.arange(n) % 4 != 3)[1 : -1 if n > 5 else None]
         subsets = [most, np.arange(n // 2, n, max(n // 7, 1))[:3]][: (n > 1) + (n > 5)] * asks
-        moved = (not np.all(np.abs(self.call(x[own]) - values[own]) <= allowed) for own in subsets)
+        moved = (
+            not np.all(np.abs(self.call(x[subset]) - values[subset]) <= allowed)
+            for subset in subsets
+        )
         differs, why = any(moved), "found by trying some rows alone" if asks else known.why
         if (differs or not subsets) and self.is_random(values, self.call(x), allowed):
             differs = self._means_differ(x, subsets)
@@ -138,10 +146,10 @@ def examine(caller: Caller, given: Measurements, rows: RowsKey, thetas: Array) -
         probe, asks = _Probe(caller, given, theta), rows == "auto"
         if caller.meter.limit - caller.meter.calls < 2 * 4 * max(len(given.table.labels), 1):
             break
-        found = probe.of_series(known, asks) if known.series else probe.of_rows(known, asks)
-        if found is not None and (seen or not found.checked):
-            return replace(found, scatter=found.scatter or (seen.scatter if seen else 0.0))
-        seen = seen or found
+        probed = probe.of_series(known, asks) if known.series else probe.of_rows(known, asks)
+        if probed is not None and (seen or not probed.checked):
+            return replace(probed, scatter=probed.scatter or (seen.scatter if seen else 0.0))
+        seen = seen or probed
     return seen or (
         known if known.series or rows != "auto" else Behaviour(False, "assumed", checked=True)
     )

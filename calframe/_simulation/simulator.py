@@ -68,7 +68,7 @@ class Signature:
 
     def __getstate__(self) -> dict[str, Any]:
         # The fingerprint of a simulator that keeps its signature must stay that of release 0.1.0.
-        return {key: own for key, own in self.__dict__.items() if own or key != "integers"}
+        return {key: value for key, value in self.__dict__.items() if value or key != "integers"}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -60,8 +60,8 @@ def record_fields(contents: Mapping[str, Any], folder: Path | None) -> dict[str,
     for name in sides.keys() & fields["interval"].keys():
         for ends in (fields["interval"][name], *fields["ranges"].get(name, ())):
             ends[:] = [
-                own if end is None else end
-                for end, own in zip(ends, (-math.inf, math.inf), strict=True)
+                limit if end is None else end
+                for end, limit in zip(ends, (-math.inf, math.inf), strict=True)
             ]
     return fields | {"folder": folder, "_contents": contents}
 

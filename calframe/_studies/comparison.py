@@ -51,8 +51,8 @@ def compare(
     fits: dict[str, _Fit] = {}
     for name, outcome in outcomes.items():
         if isinstance(outcome, Record):
-            own = base.setup.with_multiplier(chosen[name].rho)
-            fits[name] = partial(own.simulate, theta=own.parameters.parse(outcome.theta))
+            setup = base.setup.with_multiplier(chosen[name].rho)
+            fits[name] = partial(setup.simulate, theta=setup.parameters.parse(outcome.theta))
     distances = _distances(problem, reality, fits)
     rows = [_row(name, outcome, distances.get(name)) for name, outcome in outcomes.items()]
     picture = _draw(problem, reality, fits, distances, data.responses[0])
@@ -85,14 +85,14 @@ def _distances(
     problem: Problem, reality: FittedSurrogate, fits: Mapping[str, _Fit]
 ) -> dict[str, float]:
     """The unweighted L2 distance of each fit from `reality`, all by one rule."""
-    found = np.full(len(fits), np.nan)
+    distances = np.full(len(fits), np.nan)
     for level in range(5):
         norm = L2Norm().discretize(problem.domain, level)
-        target, before = reality.mean(norm.points), found
-        found = np.array([norm(target - fit(norm.points)) for fit in fits.values()])
-        if norm.exact or len(norm.points) > _MOST_NODES or np.allclose(found, before, 1e-8, 0):
+        target, before = reality.mean(norm.points), distances
+        distances = np.array([norm(target - fit(norm.points)) for fit in fits.values()])
+        if norm.exact or len(norm.points) > _MOST_NODES or np.allclose(distances, before, 1e-8, 0):
             break
-    return dict(zip(fits, found.tolist(), strict=True))
+    return dict(zip(fits, distances.tolist(), strict=True))
 
 
 def _draw(
@@ -108,14 +108,16 @@ def _draw(
     space, x, mean, transects = problem.domain.space, problem.x, reality.mean, []
     if (series := problem.setup.responses.layout.series) is not None:
         # Only the rows have values, so the first curve is drawn along them.
-        line, own = series.points[series.curves == 0], series.curves[series.rows(x)] == 0
+        line, first = series.points[series.curves == 0], series.curves[series.rows(x)] == 0
         curves, j = {name: fit(line) for name, fit in fits.items()}, series.along
-        drawn = line[:, j], mean(line), curves, x[own, j], problem.setup.responses.y[own]
+        drawn = line[:, j], mean(line), curves, x[first, j], problem.setup.responses.y[first]
         transects.append(Transect(space.variables[j], *drawn))
     for column, variable in enumerate(() if series else space.variables):
         ends = (variable.low, variable.high) if problem.domain.kind == "box" else x[:, column]
         along = np.array(variable.levels or variable.spaced(301, ends))
-        line, moved = (line_through(space.centre(x), column, own) for own in (along, x[:, column]))
+        line, moved = (
+            line_through(space.centre(x), column, places) for places in (along, x[:, column])
+        )
         curves = {name: fit(line) for name, fit in fits.items()}
         # Each measurement keeps its residual from the field surrogate as it moves onto the line.
         y = problem.setup.responses.y - mean(x) + mean(moved)

@@ -93,16 +93,18 @@ def _in_waves(base: Assembly, keys: MatchKeys, tolerance: Tolerance, waves: Wave
 
     def choose(runs: list[Runs]) -> Array:
         score = Implausibility(base.with_emulator(runs, surrogate), tolerance)
-        found, done = score.region(), len(runs[0].y)
+        region, done = score.region(), len(runs[0].y)
         # More runs would change nothing once the emulator's error is a small part.
-        if len(found.points) and score.emulator_share(found.points) < 0.02:
+        if len(region.points) and score.emulator_share(region.points) < 0.02:
             return np.empty((0, plan.size))
-        waves.append({"runs": done * plan.cost, "fraction": found.share})
-        if not found.share and [wave["fraction"] for wave in waves].count(0) > 1:
+        waves.append({"runs": done * plan.cost, "fraction": region.share})
+        if not region.share and [wave["fraction"] for wave in waves].count(0) > 1:
             return np.empty((0, plan.size))
         count = math.ceil((budget - done) / max(keys.waves - len(waves), 1))
         # If nothing is left, runs at the closest θ show whether the emulator was right there.
-        thetas = score.thetas(spread_out(found.points, count) if found.share else found.best[None])
+        thetas = score.thetas(
+            spread_out(region.points, count) if region.share else region.best[None]
+        )
         x = plan.start(done + count, base.settings.seed)[-count:, : len(plan.across.names)]
         points = np.hstack([x, np.resize(thetas, (len(x), thetas.shape[1]))])
         made = {row.tobytes() for row in np.hstack([runs[0].x, runs[0].theta])}
@@ -118,20 +120,20 @@ def _range(variable: Variable, values: Array) -> list[Any]:
 
 
 def _conclude(score: Implausibility, waves: Waves) -> tuple[dict[str, Any], list[tuple[str, str]]]:
-    assembly, space, found, warnings = score.assembly, score.space, score.region(), []
-    best, layout = score.thetas(found.best[None]), assembly.layout
-    own, response = layout.split(score.x[[score.each(best)[0].argmax()]])
-    place = layout.inputs.format(own[0])
+    assembly, space, region, warnings = score.assembly, score.space, score.region(), []
+    best, layout = score.thetas(region.best[None]), assembly.layout
+    point, response = layout.split(score.x[[score.each(best)[0].argmax()]])
+    place = layout.inputs.format(point[0])
     worst = layout.responses[response[0]] + f" at {place}" * bool(place)
     theta, ranges, points = space.show(space.label(best[0])), {}, {}
-    if len(found.points):
-        ends = extremes(score, found.points, score.cut, score.rng)
-        thetas = score.thetas(np.vstack([found.points, ends]))
-        shown = thetas[: min(len(found.points), _MOST_KEPT)]
+    if len(region.points):
+        ends = extremes(score, region.points, score.cut, score.rng)
+        thetas = score.thetas(np.vstack([region.points, ends]))
+        shown = thetas[: min(len(region.points), _MOST_KEPT)]
         for j, variable in enumerate(space.variables):
             ranges[variable.name] = _range(variable, thetas[:, j])
             points[variable.name] = [*map(variable.show, shown[:, j].tolist())]
-        if (share := score.emulator_share(found.points)) > 0.5:
+        if (share := score.emulator_share(region.points)) > 0.5:
             message = (
                 f"The emulator's error is up to {share:.0%} of the variance that is allowed, so "
                 "more runs would rule out more, and perhaps all. Add runs where θ is left."
@@ -140,21 +142,21 @@ def _conclude(score: Implausibility, waves: Waves) -> tuple[dict[str, Any], list
     else:
         message = (
             f"No θ in the bounds can match the measurements. The closest, {format_theta(theta, 4)}"
-            f", misses {worst} by {found.least:.3g} standard deviations, where {score.cut:.3g} are "
+            f", misses {worst} by {region.least:.3g} standard deviations, where {score.cut:.3g} are "
             "allowed. Check that measurement, widen the bounds, mend the simulator, or raise "
             "match.discrepancy."
         )
         warnings.append(("no_match", message))
     for training in assembly.training[:1]:
         runs = (len(training.runs.y) + len(training.failed)) * assembly.caller.meter.cost
-        waves = [*(w for w in waves if w["runs"] < runs), {"runs": runs, "fraction": found.share}]
+        waves = [*(w for w in waves if w["runs"] < runs), {"runs": runs, "fraction": region.share}]
     findings = {
-        "fraction": found.share,
+        "fraction": region.share,
         "ranges": ranges,
         "cut": score.cut,
         "outputs": len(score.y),
         "measured_outputs": len(assembly.setup.responses.pooled.y),
-        "best": {"theta": theta, "implausibility": found.least, "output": worst},
+        "best": {"theta": theta, "implausibility": region.least, "output": worst},
         "waves": waves,
         "points": points,
     }

@@ -32,7 +32,7 @@ class Tolerance:
     @classmethod
     def of(cls, base: Assembly, discrepancy: Any) -> "Tolerance":
         responses, layout = base.setup.responses, base.layout
-        if other := [own.name for own in responses.noises if own.name != "normal"]:
+        if other := [noise.name for noise in responses.noises if noise.name != "normal"]:
             raise InputError(
                 f"History matching takes the noise as normal, and cannot serve noise={other[0]}. "
                 "Set noise=normal, with each measurement's size in data.noise_sd."
@@ -42,10 +42,10 @@ class Tolerance:
             raise unknown("response in match.discrepancy:", name, layout.responses)
         noises, allowed, freedom = [], [], responses.degrees_of_freedom
         for j, (name, part) in enumerate(zip(layout.responses, responses.parts, strict=True)):
-            own, level = part.noise, 1.0
-            if not own.known and own.repeats >= 5:
-                level, freedom = own.scatter / own.repeats, min(freedom, own.repeats)
-            elif not own.known:
+            noise, level = part.noise, 1.0
+            if not noise.known and noise.repeats >= 5:
+                level, freedom = noise.scatter / noise.repeats, min(freedom, noise.repeats)
+            elif not noise.known:
                 fitted = None
                 with suppress(CalframeError):
                     fitted = (reality := base.field_fit.reality).parts[j].fitted_noise()
@@ -54,12 +54,12 @@ class Tolerance:
                     raise InputError(f"The noise of {name} cannot be estimated. Set data.noise_sd.")
                 level = fitted**2
             sd = _sd(discrepancy if given is None else given.get(name, 0), part.y)
-            if not np.all(level * own.variance + sd**2 > 0):
+            if not np.all(level * noise.variance + sd**2 > 0):
                 raise InputError(
                     f"{name} has no noise, so no θ could match it. Set match.discrepancy to the "
                     "simulator's error that you would tolerate."
                 )
-            noises.append(layout.factors[j] ** 2 * level * own.variance)
+            noises.append(layout.factors[j] ** 2 * level * noise.variance)
             allowed.append((layout.factors[j] * sd) ** 2)
         return cls(np.concatenate(noises), np.concatenate(allowed), freedom)
 
@@ -125,14 +125,16 @@ class Implausibility:
 
     def region(self) -> PlausibleSet:
         """What is not ruled out. Before it is called empty, the best fit is looked for too."""
-        found = explore(self, self.sample, self.cut, self.rng)
-        if not math.isfinite(found.least):
+        region = explore(self, self.sample, self.cut, self.rng)
+        if not math.isfinite(region.least):
             raise InputError("The simulator gives no number anywhere in the bounds. Check it.")
-        if len(found.points):
-            return found
+        if len(region.points):
+            return region
         unit = self._unit(self.assembly.problem(intervals=False).least_squares().theta)
         if (least := float(self(unit[None])[0])) > self.cut:
-            return found if found.least <= least else PlausibleSet(0.0, found.points, unit, least)
+            return (
+                region if region.least <= least else PlausibleSet(0.0, region.points, unit, least)
+            )
         # Too small to be sampled, it has the share of its box at most.
         points = grown(self, unit, self.cut, self.rng)
         return PlausibleSet(float(np.prod(np.ptp(points, axis=0))), points, unit, least)
@@ -150,5 +152,5 @@ class Implausibility:
 
     def emulator_share(self, points: Array) -> float:
         """The emulator's part in the variance at these points, for the output where it is most."""
-        own = self._emulator_variance(self.thetas(points[:200]))
-        return float(np.mean(own / (own + self.variance), axis=0).max())
+        emulated = self._emulator_variance(self.thetas(points[:200]))
+        return float(np.mean(emulated / (emulated + self.variance), axis=0).max())

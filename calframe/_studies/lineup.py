@@ -35,8 +35,10 @@ def choose_estimators(study: Study, names: Sequence[str] | None) -> dict[str, Es
             raise unknown("estimator", name, entries)
         if name not in known:
             cls = entries[name].cls
-            own = {k: v for k, v in cls.shared_options(options).items() if k in option_names(cls)}
-            known[name] = registry.create("estimator", {"name": name, **own})[1]
+            shared = {
+                k: v for k, v in cls.shared_options(options).items() if k in option_names(cls)
+            }
+            known[name] = registry.create("estimator", {"name": name, **shared})[1]
     return {name: known[name] for name in names}
 
 
@@ -54,8 +56,8 @@ def estimate_all(
         log.info("Estimating with %s from %d points", name, len(base.setup.responses.y))
         base.caller.failures.clear()
         try:
-            own = base.with_estimator(name, estimator)
-            outcomes[name] = conclude(own, 0.0, intervals=False).record
+            assembly = base.with_estimator(name, estimator)
+            outcomes[name] = conclude(assembly, 0.0, intervals=False).record
         except CalframeError as error:
             outcomes[name] = error
     errors = [outcome for outcome in outcomes.values() if isinstance(outcome, CalframeError)]

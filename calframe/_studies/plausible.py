@@ -79,16 +79,16 @@ def extremes(score: Score, points: Array, cut: float, rng: np.random.Generator) 
     d, walkers = points.shape[1], 16
     directions, ends = np.vstack([-np.eye(d), np.eye(d)]), []
     for direction in directions:
-        own = np.resize(points[np.argsort(-points @ direction)], (walkers, d))
+        leaders = np.resize(points[np.argsort(-points @ direction)], (walkers, d))
         for reach in np.geomspace(0.3, 0.001, 16 + 2 * d):
-            steps = _steps(own, walkers, rng) + reach * _steps(points, walkers, rng)
+            steps = _steps(leaders, walkers, rng) + reach * _steps(points, walkers, rng)
             # A step back is turned round, which spares half of the calls.
-            trial = np.clip(own + steps * np.where(steps @ direction < 0, -1, 1)[:, None], 0, 1)
-            pool = np.vstack([own, trial[score(trial) <= cut]])
-            own = pool[np.argsort(-pool @ direction, kind="stable")[:walkers]]
-            if own[0] @ direction == max(direction.sum(), 0):
+            trial = np.clip(leaders + steps * np.where(steps @ direction < 0, -1, 1)[:, None], 0, 1)
+            pool = np.vstack([leaders, trial[score(trial) <= cut]])
+            leaders = pool[np.argsort(-pool @ direction, kind="stable")[:walkers]]
+            if leaders[0] @ direction == max(direction.sum(), 0):
                 break
-        ends.append(own[0])
+        ends.append(leaders[0])
     return np.array(ends)
 
 

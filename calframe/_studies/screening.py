@@ -54,7 +54,7 @@ def outputs(assembly: Assembly, most: int) -> Indices:
     """The places among the pooled measurements of about `most`, evenly apart in each response."""
     response = assembly.layout.split(assembly.setup.responses.pooled.x)[1]
     each = [np.flatnonzero(response == j) for j in range(response.max() + 1)]
-    return np.concatenate([own[spread(len(own), max(most // len(each), 1))] for own in each])
+    return np.concatenate([rows[spread(len(rows), max(most // len(each), 1))] for rows in each])
 
 
 def by_response(values: Array, response: Indices) -> Array:
@@ -64,14 +64,19 @@ def by_response(values: Array, response: Indices) -> Array:
 
 def left_out_error(assembly: Assembly) -> Array:
     """The mean squared error of each response's emulator on left-out runs, in stacked units."""
-    errors = [0.0 if own.errors is None else np.mean(own.errors**2) for own in assembly.training]
+    errors = [
+        0.0 if training.errors is None else np.mean(training.errors**2)
+        for training in assembly.training
+    ]
     return np.array(errors) * assembly.layout.factors**2
 
 
 def run_warnings(assembly: Assembly) -> list[tuple[str, str]]:
     """What went wrong with the simulator's runs."""
     said, caller = list(assembly.spent.warnings), assembly.caller
-    if failed := max([len(own.failed) for own in assembly.training] or [len(caller.failures)]):
+    if failed := max(
+        [len(training.failed) for training in assembly.training] or [len(caller.failures)]
+    ):
         cause = next(iter(assembly.spent.causes), caller.meter.cause)
         fate = "The emulator fills in for them" if assembly.emulator else "Those θ are left out"
         message = f"{failed} of the simulator's runs failed. {fate}; check that this is harmless."

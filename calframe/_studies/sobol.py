@@ -55,7 +55,7 @@ def estimate_indices(
         log.info("Sampling %d values of θ", REPLICATES * size * (dimension + 2))
         for i, unit in enumerate(units):
             a, b = np.hsplit(unit[values[i].shape[1] : size], 2)
-            blocks = [a, b, *(np.where(own, b, a) for own in np.eye(dimension, dtype=bool))]
+            blocks = [a, b, *(np.where(swapped, b, a) for swapped in np.eye(dimension, dtype=bool))]
             new = function(np.vstack(blocks)).reshape(dimension + 2, len(a), -1)
             values[i] = np.concatenate([values[i], new], axis=1)
         indices, variances, lost = map(np.array, zip(*map(_replicate, values), strict=True))
@@ -81,25 +81,27 @@ def _replicate(values: Array) -> tuple[Array, Array, float]:
             "are not defined. Narrow the bounds."
         )
     # SciPy wants a power of two, so finished rows stand in for the others.
-    own = values[:, np.resize(whole, values.shape[1])].mT
-    own = own - own[:2].mean(axis=(0, 2))[:, None]
-    variance = own[:2].var(axis=(0, 2))
+    centred = values[:, np.resize(whole, values.shape[1])].mT
+    centred = centred - centred[:2].mean(axis=(0, 2))[:, None]
+    variance = centred[:2].var(axis=(0, 2))
     flat = np.sqrt(variance) <= 1e-13 * np.abs(values[0, whole]).max(axis=0)
     # SciPy fails on a single output of a single parameter, so the first output stands twice.
-    own = np.concatenate([own, own[:, :1]], axis=1)
-    given = {"f_A": own[0], "f_B": own[1], "f_AB": own[2:]}
+    centred = np.concatenate([centred, centred[:, :1]], axis=1)
+    given = {"f_A": centred[0], "f_B": centred[1], "f_AB": centred[2:]}
     with np.errstate(invalid="ignore", divide="ignore"):
-        found = stats.sobol_indices(func=given, n=own.shape[2])
-    both = np.reshape([found.first_order, found.total_order], (2, own.shape[1], -1))[:, :-1]
+        computed = stats.sobol_indices(func=given, n=centred.shape[2])
+    both = np.reshape([computed.first_order, computed.total_order], (2, centred.shape[1], -1))[
+        :, :-1
+    ]
     return both, np.where(flat, 0.0, variance), 1 - len(whole) / values.shape[1]
 
 
-def with_emulator_error(found: SobolIndices, error: Array, runs: int) -> Array:
+def with_emulator_error(indices: SobolIndices, error: Array, runs: int) -> Array:
     """The margins, given each response's emulator `error` as a share of its variance.
 
     The error's own variance may belong to any parameter. Its part along an effect is a mean over
     about as many independent places as there are `runs`.
     """
-    share, values = error[:, None], found.values
+    share, values = error[:, None], indices.values
     crossed = 2 * 1.96 * np.sqrt(values * (1 - values) * share / runs)
-    return np.asarray(np.hypot(found.margins, crossed) + share)
+    return np.asarray(np.hypot(indices.margins, crossed) + share)

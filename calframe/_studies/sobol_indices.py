@@ -89,7 +89,7 @@ def _settings(study: Study) -> tuple[Study, Data]:
         inputs = Space([parse_variable("inputs", *entry, None) for entry in entries])
         unit = np.linspace(0, 1, 21)[:, None] if len(entries) == 1 else sobol(len(entries), 64, rng)
         columns = zip(inputs.variables, inputs.from_cube(unit).T, strict=True)
-        x = {v.name: [*map(v.show, own)] for v, own in columns}
+        x = {v.name: [*map(v.show, column)] for v, column in columns}
     y = {name: rng.normal(size=len(unit) if x else 1) for name in names}
     data = Data(x=x, y=y, noise_sd=1.0, responses=names, duplicates="keep")
     return replace(study, keys=replace(study.keys, noise=None)), data
@@ -121,7 +121,7 @@ def _indices(assembly: Assembly) -> tuple[dict[str, Any], list[tuple[str, str]]]
     def shares(variance: Array) -> Array:
         return np.asarray(error / np.maximum(by_response(variance, response) + error, 1e-300))
 
-    found = estimate_indices(
+    indices = estimate_indices(
         lambda unit: section.mean(space.quantiles(unit, priors=True)),
         len(names),
         response,
@@ -129,11 +129,11 @@ def _indices(assembly: Assembly) -> tuple[dict[str, Any], list[tuple[str, str]]]
         tolerance=lambda variance: np.maximum(TOLERANCE, shares(variance) / 3),
         rng=rng,
     )
-    if not (moving := by_response(found.variance, response) > 0).any():
+    if not (moving := by_response(indices.variance, response) > 0).any():
         raise InputError("The simulator's output does not change with the parameters. Check it.")
     runs = min((len(training.runs.y) for training in assembly.training), default=1)
-    margins = with_emulator_error(found, missed := shares(found.variance), runs)
-    ends = np.clip(np.stack([found.values - margins, found.values + margins], axis=-1), 0, 1)
+    margins = with_emulator_error(indices, missed := shares(indices.variance), runs)
+    ends = np.clip(np.stack([indices.values - margins, indices.values + margins], axis=-1), 0, 1)
 
     def table(values: Array) -> dict[str, Any]:
         rows = zip(layout.responses, values, strict=True)
@@ -141,37 +141,37 @@ def _indices(assembly: Assembly) -> tuple[dict[str, Any], list[tuple[str, str]]]
 
     errors = dict(zip(layout.responses, missed, strict=True))
     findings = {
-        "first": table(found.values[0]),
-        "total": table(found.values[1]),
+        "first": table(indices.values[0]),
+        "total": table(indices.values[1]),
         "first_interval": table(ends[0]),
         "total_interval": table(ends[1]),
-        "along": _along(layout, x, found, names),
+        "along": _along(layout, x, indices, names),
         "fixable": [k for j, k in enumerate(names) if ends[1, moving, j, 1].max() < _NEGLIGIBLE],
         "emulator_error": errors,
     }
-    return findings, _doubts(found, float(margins.max()), errors)
+    return findings, _doubts(indices, float(margins.max()), errors)
 
 
 def _along(
-    layout: ResponseLayout, x: Array, found: SobolIndices, names: list[str]
+    layout: ResponseLayout, x: Array, indices: SobolIndices, names: list[str]
 ) -> dict[str, Any]:
-    (own, response), along, shown = layout.split(x), {}, layout.own_inputs.names
-    for j, name in enumerate(layout.responses if own.shape[1] else ()):
-        columns = zip(layout.inputs.variables, own[rows := response == j].T, strict=True)
+    (points, response), along, shown = layout.split(x), {}, layout.own_inputs.names
+    for j, name in enumerate(layout.responses if points.shape[1] else ()):
+        columns = zip(layout.inputs.variables, points[rows := response == j].T, strict=True)
         along[name] = {
             "x": {v.name: [*map(v.show, column)] for v, column in columns if v.name in shown},
-            "sd": np.sqrt(found.variance[rows]) / layout.factors[j],
-            "first": dict(zip(names, found.along[0, rows].T, strict=True)),
-            "total": dict(zip(names, found.along[1, rows].T, strict=True)),
+            "sd": np.sqrt(indices.variance[rows]) / layout.factors[j],
+            "first": dict(zip(names, indices.along[0, rows].T, strict=True)),
+            "total": dict(zip(names, indices.along[1, rows].T, strict=True)),
         }
     return along
 
 
 def _doubts(
-    found: SobolIndices, worst: float, missed: Mapping[str, float]
+    indices: SobolIndices, worst: float, missed: Mapping[str, float]
 ) -> list[tuple[str, str]]:
     warnings, name = [], max(missed, key=missed.__getitem__)
-    if worst > _ROUGH and missed[name] > found.margins.max():
+    if worst > _ROUGH and missed[name] > indices.margins.max():
         message = f"The emulator of {name} leaves indices open by {worst:.2f}. Add runs."
         warnings.append(("poor_surrogate", message))
     elif worst > _ROUGH:
@@ -180,9 +180,9 @@ def _doubts(
             "the bounds, if a few θ give outputs far larger than the rest."
         )
         warnings.append(("not_converged", message))
-    if found.lost > 0.02:
+    if indices.lost > 0.02:
         message = (
-            f"{found.lost:.0%} of the sample met a θ with no output. That ties the parameters "
+            f"{indices.lost:.0%} of the sample met a θ with no output. That ties the parameters "
             "together, so the indices may be off by more than their intervals. Narrow the bounds."
         )
         warnings.append(("failed_runs", message))

@@ -68,20 +68,25 @@ def validate(
 def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
     """Each method's errors and coverage. Every fold calibrates anew; the runs are shared."""
     responses = assembly.setup.responses
-    readings, ends = responses.readings, np.cumsum([len(own.y) for own in responses.readings])[:-1]
-    setting = groups(np.vstack([own.x for own in readings]))
+    readings, ends = (
+        responses.readings,
+        np.cumsum([len(each.y) for each in responses.readings])[:-1],
+    )
+    setting = groups(np.vstack([each.x for each in readings]))
     if (count := int(setting.max()) + 1) < 4:
         raise InputError(f"Validation needs at least 4 distinct settings, not {count}. Add some.")
     left_out, fold = _folds(responses, setting, folds, assembly.settings.seed)
     folds = int(fold.max()) + 1
     held = np.split(fold, ends)
-    found = [{name: np.full((3, len(own.y)), np.nan) for name in _METHODS} for own in readings]
+    predicted = [
+        {name: np.full((3, len(each.y)), np.nan) for name in _METHODS} for each in readings
+    ]
     thetas = []
     codes: list[str] = []
     for number in range(folds):
         log.info("Fold %d of %d", number + 1, folds)
         try:
-            problem = _without(assembly, [own == number for own in held])
+            problem = _without(assembly, [folds == number for folds in held])
             with assembly.calling():
                 estimate = assembly.estimate(problem)
         except InputError as error:
@@ -90,20 +95,22 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
         used = problem.minimiser.used
         thetas.append(problem.setup.parameters.show(estimate.theta))
         codes += {warning["code"] for warning in problem.warnings}
-        for j, (own, rows) in enumerate(
-            zip(readings, (own == number for own in held), strict=True)
+        for j, (response, rows) in enumerate(
+            zip(readings, (folds == number for folds in held), strict=True)
         ):
             if not rows.any():
                 continue
-            x, bands = own.x[rows], found[j]
+            x, bands = response.x[rows], predicted[j]
             new, alone = (predictor.summarise(x, t, _LEVEL) for t in ("observation", "simulator"))
             bands["calibrated"][:, rows] = new[[0, 2, 3], :, j]
             bands["simulator"][0, rows] = alone[0, :, j]
             bands["linear_regression"][:, rows] = _regress(used.setup.responses, j, x)
             bands["field_surrogate"][:, rows] = _smooth(used.fit, j, x)
     scores = {
-        own.name: {name: _score(own.y, where, bands) for name, bands in methods.items()}
-        for own, where, methods in zip(readings, np.split(setting, ends), found, strict=True)
+        response.name: {name: _score(response.y, where, bands) for name, bands in methods.items()}
+        for response, where, methods in zip(
+            readings, np.split(setting, ends), predicted, strict=True
+        )
     }
     return {
         "format_version": FORMAT_VERSION,
@@ -125,9 +132,12 @@ def _folds(
     table, series = responses.given.table, responses.layout.series
     kind, unit = "settings", setting
     if len(table.labels) > 1:
-        kind, unit = "groups", np.concatenate([table.group[own.rows] for own in responses.readings])
+        kind, unit = (
+            "groups",
+            np.concatenate([table.group[each.rows] for each in responses.readings]),
+        )
     elif series is not None:
-        rows = series.rows(np.vstack([own.x for own in responses.readings]))
+        rows = series.rows(np.vstack([each.x for each in responses.readings]))
         kind, unit = "blocks", np.unique(rows, return_inverse=True)[1]
     count = int(unit.max()) + 1
     if kind == "blocks":
@@ -138,10 +148,10 @@ def _folds(
 
 def _without(assembly: Assembly, held: list[Any]) -> Problem:
     readings = []
-    for own, rows in zip(assembly.setup.responses.given.readings, held, strict=True):
+    for response, rows in zip(assembly.setup.responses.given.readings, held, strict=True):
         if rows.all():
-            raise InputError(f"{own.name} has no measurement left. Use more folds.")
-        readings.append(own.take(~rows))
+            raise InputError(f"{response.name} has no measurement left. Use more folds.")
+        readings.append(response.take(~rows))
     return assembly.with_readings(readings).problem()
 
 

@@ -145,8 +145,8 @@ class Process(FittedSurrogate):
     def described(self, **more: Any) -> "Process":
         """This process with its kernel, variance and noise in `settings`, and `more` besides."""
         kernel = describe_kernel(self.kernel, self.scales)
-        own = {"kernel": kernel, "variance": self.signal, "noise_sd": self.noise_sd}
-        return replace(self, settings={**self.settings, **own, **more})
+        described = {"kernel": kernel, "variance": self.signal, "noise_sd": self.noise_sd}
+        return replace(self, settings={**self.settings, **described, **more})
 
     def mean(self, x: Array) -> Array:
         """The prediction at the rows of `x` (m, d), shape (m,)."""
@@ -163,17 +163,17 @@ class Process(FittedSurrogate):
         """Those of the Gaussian kernel, whose rounding would spoil differences."""
         if self.kernel.family != "gaussian" or self.kernel.overridden:
             return None
-        scaled, d, found = self._shifted(x) * self.scales, len(self.scales), []
+        scaled, d, blocks = self._shifted(x) * self.scales, len(self.scales), []
         for block in np.array_split(scaled, len(scaled) * len(self.points) // _BLOCK + 1):
             gaps = block[:, None] - self._scaled
             terms = correlate(self.kernel, block, self._scaled) * self.weights
             weighted = terms[..., None] * gaps
             if order == 1:
-                found.append(self.trend[1:] - 2 * self.scales * weighted.sum(axis=1))
+                blocks.append(self.trend[1:] - 2 * self.scales * weighted.sum(axis=1))
             else:
-                own = 4 * weighted.mT @ gaps - 2 * terms.sum(axis=1)[:, None, None] * np.eye(d)
-                found.append(own * np.outer(self.scales, self.scales))
-        return np.concatenate(found)
+                second = 4 * weighted.mT @ gaps - 2 * terms.sum(axis=1)[:, None, None] * np.eye(d)
+                blocks.append(second * np.outer(self.scales, self.scales))
+        return np.concatenate(blocks)
 
     def kernel_form(self) -> "Process":
         """Itself."""
@@ -188,7 +188,7 @@ class Process(FittedSurrogate):
         """The covariance (m, m) of the noise-free function, with the trend's uncertainty."""
         shifted = self._shifted(x)
         scaled = shifted * self.scales
-        prior, cross = (correlate(self.kernel, scaled, own) for own in (scaled, self._scaled))
+        prior, cross = (correlate(self.kernel, scaled, other) for other in (scaled, self._scaled))
         matrix = self.kriging.posterior(prior, cross, affine_terms(shifted))
         # Rounding can leave a variance just below zero at the data.
         np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0.0))

@@ -27,7 +27,7 @@ _SHARED_TEXT, _SHARING_CELL = 19, 7
 
 
 @dataclass
-class Scan:
+class SheetScan:
     """A sheet's extent from A1, the length of its text, and its blocks of error cells."""
 
     height: int = 0
@@ -41,7 +41,7 @@ class Scan:
             self.errors.append((rows, columns, error))
 
 
-def scan_workbook(path: Path, raw: bytes, most_cells: int) -> dict[str, Scan]:
+def scan_workbook(path: Path, raw: bytes, most_cells: int) -> dict[str, SheetScan]:
     """Each sheet by name. A workbook that calamine would load beyond the limits is refused."""
     if not raw.startswith(b"PK"):
         sheets = _scan_xls(path, raw)
@@ -65,7 +65,7 @@ def _one(index: int) -> range:
     return range(index, index + 1)
 
 
-def _scan_xls(path: Path, raw: bytes) -> list[tuple[str, Scan]]:
+def _scan_xls(path: Path, raw: bytes) -> list[tuple[str, SheetScan]]:
     import xlrd
 
     sheets = []
@@ -78,7 +78,7 @@ def _scan_xls(path: Path, raw: bytes) -> list[tuple[str, Scan]]:
     ) as book:
         for index in range(book.nsheets):
             sheet = book.sheet_by_index(index)
-            scan = Scan(sheet.nrows, sheet.ncols)
+            scan = SheetScan(sheet.nrows, sheet.ncols)
             for row in range(sheet.nrows):
                 cells = zip(sheet.row_types(row), sheet.row_values(row), strict=True)
                 for column, (kind, value) in enumerate(cells):
@@ -91,7 +91,7 @@ def _scan_xls(path: Path, raw: bytes) -> list[tuple[str, Scan]]:
     return sheets
 
 
-def _scan_xlsb(archive: zipfile.ZipFile) -> Iterator[tuple[str, Scan]]:
+def _scan_xlsb(archive: zipfile.ZipFile) -> Iterator[tuple[str, SheetScan]]:
     links = ElementTree.fromstring(unpacked(archive, "xl/_rels/workbook.bin.rels"))
     targets = {link.get("Id"): link.get("Target", "") for link in links}
     shared = []
@@ -106,9 +106,9 @@ def _scan_xlsb(archive: zipfile.ZipFile) -> Iterator[tuple[str, Scan]]:
                 yield _wide_text(rest)[0], _scan_xlsb_sheet(unpacked(archive, member), shared)
 
 
-def _scan_xlsb_sheet(content: bytes, shared: list[int]) -> Scan:
+def _scan_xlsb_sheet(content: bytes, shared: list[int]) -> SheetScan:
     """`shared` has the length of each shared text."""
-    scan, row = Scan(), 0
+    scan, row = SheetScan(), 0
     for kind, body in _records(content):
         if kind == _ROW:
             (row,) = struct.unpack_from("<I", body)
@@ -147,13 +147,13 @@ class _OdsScanner:
     """Counts repeated rows, cells and spaces without writing them out."""
 
     def __init__(self) -> None:
-        self._sheets: list[tuple[str, Scan]] = []
+        self._sheets: list[tuple[str, SheetScan]] = []
         self._rows = self._columns = range(0)
         self._cell: dict[str, str] = {}
         self._texts: list[str] = []
         self._spaces = 0
 
-    def scan(self, content: bytes) -> list[tuple[str, Scan]]:
+    def scan(self, content: bytes) -> list[tuple[str, SheetScan]]:
         parser = expat.ParserCreate()
         parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
         parser.CharacterDataHandler = self._texts.append
@@ -170,7 +170,7 @@ class _OdsScanner:
             return range(previous.stop, previous.stop + max(int(attributes.get(key, 1)), 1))
 
         if tag == "table:table":
-            self._sheets.append((attributes.get("table:name", ""), Scan()))
+            self._sheets.append((attributes.get("table:name", ""), SheetScan()))
             self._rows = range(0)
         elif tag == "table:table-row":
             self._rows = following(self._rows, "table:number-rows-repeated")

@@ -15,7 +15,7 @@ import openpyxl
 from calframe._base.errors import InputError
 from calframe._tables.cells import Cell
 from calframe._tables.decoding import check_expansion, optional, unpacked
-from calframe._tables.sheet_scan import Scan, check_cells, scan_workbook
+from calframe._tables.sheet_scan import SheetScan, check_cells, scan_workbook
 
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
 _NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
@@ -111,7 +111,7 @@ class OtherSheets:
         }
 
     def rows(self, name: str) -> Iterator[list[Cell]]:
-        scan = self._scans.get(name, Scan())
+        scan = self._scans.get(name, SheetScan())
         check_cells(f"{self._path}, sheet {name!r}", scan.height * scan.width, self._most_cells)
         check_expansion(self._path, scan.characters)
         grid = self._book.get_sheet_by_name(name).to_python(skip_empty_area=False)

@@ -33,12 +33,8 @@ def _watch(study: int) -> None:
         os._exit(1)
 
 
-def main(
-    lifeline: str, study: str, folder: str, interface: str, python_path: str, *path: str
-) -> None:
+def main(lifeline: str, study: str, folder: str, interface: str, *path: str) -> None:
     sys.path[:] = path
-    if python_path:
-        os.environ["PYTHONPATH"] = python_path
     if hasattr(os, "fork"):
         _fork_guard(int(lifeline))
     else:

@@ -49,7 +49,7 @@ def _remove(folder: Path, owner: int) -> None:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-class _Process:
+class _WorkerProcess:
     """A worker in a process group of its own, which ends when this process does, however it ends.
 
     Nothing is written to the lifeline, a pipe: the worker's guard waits for it to close.
@@ -58,11 +58,9 @@ class _Process:
     def __init__(self, folder: Path, interface: Interface, log: Any) -> None:
         theirs, lifeline = os.pipe()
         guard = str(Path(__file__).with_name("_guard.py"))
-        # A study traces what Python processes read through PYTHONPATH. That would tie stored runs
-        # to the worker's source and the unpacked copy, so the worker sets it only once started.
-        environment = dict(os.environ)
-        python_path = environment.pop("PYTHONPATH", "")
-        arguments = [theirs, os.getpid(), folder, interface, python_path, *sys.path]
+        # A trace of what the worker reads would tie stored runs to the unpacked copy.
+        environment = os.environ | {"CALFRAME_READS": ""}
+        arguments = [theirs, os.getpid(), folder, interface, *sys.path]
         try:
             self.worker = subprocess.Popen(
                 [sys.executable, "-P", guard, *map(str, arguments)],
@@ -115,7 +113,7 @@ class Host:
         self._folder = home.absolute() / f"fmu-{digest[:16]}"
         self._log = tempfile.TemporaryFile("a+b", buffering=0)  # noqa: SIM115
         weakref.finalize(self, self._log.close)
-        self._process: _Process | None = None
+        self._process: _WorkerProcess | None = None
         self._lock = threading.RLock()
 
     def stop(self) -> None:
@@ -133,7 +131,7 @@ class Host:
             started, late = self._process is not None, threading.Event()
             if not started and not self._folder.exists():
                 _extract(self._path, self._digest, self._folder)
-            process = self._process or _Process(self._folder, self._interface, self._log)
+            process = self._process or _WorkerProcess(self._folder, self._interface, self._log)
             self._process = process
             try:
                 if not started:
@@ -163,7 +161,7 @@ class Host:
 
 
 def _exchange(
-    process: _Process, experiment: Experiment, timeout: float | None, late: threading.Event
+    process: _WorkerProcess, experiment: Experiment, timeout: float | None, late: threading.Event
 ) -> Any:
     """The worker's reply. At the `timeout`, `late` is set and the worker is killed."""
 

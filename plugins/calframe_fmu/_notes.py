@@ -6,7 +6,7 @@ from typing import Any
 from calframe import Signature
 from calframe_fmu._comparison import Choice
 from calframe_fmu._description import takes_whole_steps
-from calframe_fmu._setup import Setup
+from calframe_fmu._setup import FmuSetup
 
 _WORDS = {"model_exchange": "model exchange", "co_simulation": "co-simulation"}
 _INPUT_CLOCK = ("Clock", "input")
@@ -23,7 +23,7 @@ def on_failure(choice: Choice) -> str:
     return f" (That was under {_WORDS[choice.interface]}; simulator.interface selects the other.)"
 
 
-def _on_co_simulation(setup: Setup, description: Any) -> Iterator[str]:
+def _on_co_simulation(setup: FmuSetup, description: Any) -> Iterator[str]:
     whole_steps = takes_whole_steps(description)
     way_out = "export it for model exchange"
     if description.modelExchange:
@@ -42,7 +42,7 @@ def _on_co_simulation(setup: Setup, description: Any) -> Iterator[str]:
         )
 
 
-def on_setup(setup: Setup, description: Any, signature: Signature) -> Iterator[str]:
+def on_setup(setup: FmuSetup, description: Any, signature: Signature) -> Iterator[str]:
     wiring = setup.wiring
     if setup.interface == "co_simulation":
         yield from _on_co_simulation(setup, description)

@@ -13,7 +13,7 @@ import numpy as np
 from calframe import Signature
 from calframe_fmu._description import stated_step
 from calframe_fmu._experiment import communication_step
-from calframe_fmu._setup import Setup
+from calframe_fmu._setup import FmuSetup
 
 FLAW = "how far its splines through an FMU's outputs were off"
 # It took a time within this share of a step to lie on that step.
@@ -26,7 +26,7 @@ def _plain(value: Any) -> Any:
 
 
 def fingerprint(
-    setup: Setup,
+    setup: FmuSetup,
     step: float | None,
     texts: Mapping[str, tuple[str, ...]],
     values: Mapping[str, Any] | None,
@@ -49,7 +49,7 @@ def fingerprint(
     return json.dumps([text, values, setup.tolerance], sort_keys=True, default=_plain)
 
 
-def was_right(setup: Setup, description: Any, signature: Signature) -> bool:
+def was_right(setup: FmuSetup, description: Any, signature: Signature) -> bool:
     """Whether each run that it can have stored is what a run gives now, at whatever x and θ.
 
     That holds if outputs are read only at the stop time, which ends a step, by the same interface.

@@ -10,7 +10,7 @@ from calframe_fmu._wiring import Wiring
 
 
 @dataclass(frozen=True, kw_only=True)
-class Setup:
+class FmuSetup:
     """An FMU, ready for one study.
 
     Attributes

@@ -17,7 +17,7 @@ from calframe_fmu._comparison import Choice, compare, once, trial_times
 from calframe_fmu._description import contents_digest, describe, require_binary, stated_step
 from calframe_fmu._experiment import Array, Experiment, Interface, communication_step
 from calframe_fmu._host import host_of
-from calframe_fmu._setup import Setup
+from calframe_fmu._setup import FmuSetup
 from calframe_fmu._variables import Catalogue
 from calframe_fmu._wiring import fmu_names, wire
 
@@ -78,7 +78,7 @@ class FmuSimulator(Simulator):
     tolerance: float = 1e-10
     timeout: float | None = None
     retry_failed: bool = False
-    _setup: Setup | None = field(default=None, init=False, repr=False)
+    _setup: FmuSetup | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         sizes = {"step": self.step, "tolerance": self.tolerance, "timeout": self.timeout}
@@ -117,7 +117,7 @@ class FmuSimulator(Simulator):
             )
         return [asked] if asked else offered
 
-    def _set_up(self, signature: Signature) -> Setup:
+    def _set_up(self, signature: Signature) -> FmuSetup:
         description = describe(self.path)
         require_binary(self.path)
         candidates, names = (
@@ -126,7 +126,7 @@ class FmuSimulator(Simulator):
         )
         catalogue, usual = Catalogue(self.path, description), description.defaultExperiment
         start = float((usual and usual.startTime) or 0)
-        setup = Setup(
+        setup = FmuSetup(
             wiring=wire(catalogue, signature, names, self.values or {}, self.time),
             digest=contents_digest(self.path),
             home=signature.folder,
@@ -151,7 +151,7 @@ class FmuSimulator(Simulator):
             fingerprint = json.dumps([_METHOD, setup.interface, setup.step, released])
         return replace(setup, notes=tuple(notes), fingerprint=fingerprint, released=released)
 
-    def _choose(self, setup: Setup, stated: float | None, usual_span: float) -> Choice:
+    def _choose(self, setup: FmuSetup, stated: float | None, usual_span: float) -> Choice:
         span = usual_span if usual_span > 0 else 1.0
         step = communication_step(stated, span)
         trial = Experiment(
@@ -205,7 +205,7 @@ class FmuSimulator(Simulator):
             outputs[rows] = self._run(setup, setup.experiment(x[rows], times[rows], theta))
         return outputs if len(wiring.outputs) > 1 else outputs[:, 0]
 
-    def _run(self, setup: Setup, experiment: Experiment) -> Array:
+    def _run(self, setup: FmuSetup, experiment: Experiment) -> Array:
         host = host_of(self.path, setup.digest, setup.home, setup.interface)
         try:
             return host.run(experiment, self.timeout)

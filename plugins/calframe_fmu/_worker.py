@@ -19,7 +19,7 @@ from calframe_fmu._experiment import Array, Experiment, Interface
 from calframe_fmu._instance import Instance
 
 
-class _Model:
+class _LoadedFmu:
     """Keeps one instance: some exporters' FMUs bear only so many, and a reset is faster too."""
 
     def __init__(self, folder: str, interface: Interface) -> None:
@@ -63,7 +63,7 @@ def serve(folder: str, interface: Interface) -> None:
     with open(os.devnull) as nothing:
         os.dup2(nothing.fileno(), 0)
     os.dup2(2, 1)
-    model = _Model(folder, interface)
+    model = _LoadedFmu(folder, interface)
     reply: Any = None
     with suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
         while True:

@@ -43,8 +43,10 @@ class ProportionalNoise(WithPriors):
         return guesses
 
     def covariance(self, data: NoiseData, mean: Array, values: Values) -> Array:
-        own = self.describe(data, values)
-        return np.asarray(own["floor"] ** 2 + (own["c"] * np.abs(mean) ** own["power"]) ** 2)
+        described = self.describe(data, values)
+        return np.asarray(
+            described["floor"] ** 2 + (described["c"] * np.abs(mean) ** described["power"]) ** 2
+        )
 
     def describe(self, data: NoiseData, values: Values) -> dict[str, Any]:
         return {"power": self.power, "floor": self.floor, **values}

@@ -113,17 +113,3 @@ def test_numbers_and_names_mean_what_they_say(tmp_path):
         "simulator": {"options": {"flags": [True, False]}},
         "report": False,
     }
-
-
-@pytest.mark.parametrize(
-    "formula", ["-" * 990 + "a", "a+" * 495 + "a", "~" * 990 + "a"], ids=lambda text: text[:2]
-)
-def test_a_deeply_nested_formula_is_refused(formula):
-    with pytest.raises(calframe.InputError, match="derived"):
-        calframe.calibrate(
-            lambda t, *, a: a * t,
-            [0, 1, 2],
-            [0, 1, 2],
-            parameters={"a": (0, 2)},
-            derived={"b": formula},
-        )

@@ -16,7 +16,7 @@ except ImportError:
     sys.modules[__name__] = _this
 
 # tuple() keeps linters from taking this for a check of calframe's own Python.
-if tuple(sys.version_info) >= (3, 11) and "CALFRAME_READS" in os.environ:
+if tuple(sys.version_info) >= (3, 11) and os.environ.get("CALFRAME_READS"):
     from importlib import util
 
     _core = os.path.dirname(os.path.dirname(_here))

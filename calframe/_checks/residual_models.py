@@ -13,7 +13,6 @@ from scipy.linalg import lapack
 
 from calframe._algebra.covariance import Markov
 from calframe._algebra.gaussian import LinearFit, independent_combinations, log_likelihood
-from calframe._algebra.low_rank_path import low_rank_path
 from calframe._base.arrays import Array, Indices, Mask
 from calframe._data.response_noise import Working
 from calframe._reality.spectrum import Sample, Spectrum
@@ -228,7 +227,7 @@ def serial(
         return None
     gaps = gaps / ((within[len(within) // 2] + within[(len(within) - 1) // 2]) / 2)
     columns, plain = residuals.orthonormal[order], residuals.plain[0]
-    beside = features[order] if features is not None and features.size else None
+    beside = columns[:, :0] if features is None else features[order]
     gain, variance, correlation = 0.0, residuals.plain[1], 0.0
     for tried, value, left in _correlated_fits(residuals, columns, gaps, beside):
         if value - plain > gain:
@@ -241,23 +240,21 @@ def serial(
 
 
 def _correlated_fits(
-    residuals: Residuals, columns: Array, gaps: Array, features: Array | None
+    residuals: Residuals, columns: Array, gaps: Array, features: Array
 ) -> Iterator[tuple[float, float, float]]:
     """Each correlation from the lowest up, with its log-likelihood and the noise's variance."""
-    if features is None:
-        width = max(_BATCH // len(columns), 1)
-        for start in range(0, len(_CORRELATIONS), width):
-            tried = _CORRELATIONS[start : start + width]
-            chains = Markov(np.exp(np.log(tried)[:, None] * gaps))
-            values, variances = residuals.likelihood(chains.gram(columns), chains.log_determinant)
-            yield from zip(tried.tolist(), values.tolist(), variances.tolist(), strict=True)
-        return
-    for correlation in _CORRELATIONS.tolist():
-        chain = Markov(correlation**gaps)
-        path = low_rank_path(chain, features.__getitem__, features.shape[1], columns)[0]
-        grams, log_determinants = path.grams(_SHRINKAGES)
-        values, variances = residuals.likelihood(grams, log_determinants + chain.log_determinant)
-        yield correlation, float(values.max()), float(variances[values.argmax()])
+    rank, width = features.shape[1], max(_BATCH // len(columns), 1)
+    both, shrinkages = np.hstack([features, columns]), _SHRINKAGES if rank else np.ones(1)
+    # The features' weights are fitted like the slopes, but under their normal prior.
+    priors = np.diag(np.arange(both.shape[1]) < rank) / shrinkages[:, None, None]
+    for start in range(0, len(_CORRELATIONS), width):
+        tried = _CORRELATIONS[start : start + width]
+        chains = Markov(np.exp(np.log(tried)[:, None] * gaps))
+        log_determinants = chains.log_determinant[:, None] + rank * np.log(shrinkages)
+        grams = chains.gram(both)[:, None] + priors
+        values, variances = residuals.likelihood(grams, log_determinants)
+        best = np.arange(len(tried)), values.argmax(axis=1)
+        yield from zip(tried.tolist(), values[best].tolist(), variances[best].tolist(), strict=True)
 
 
 def leverages(residuals: Residuals, curve: Smooth) -> Array:

@@ -71,7 +71,8 @@ def descend_all(
 ) -> list[Basin]:
     """The local minimum near each of the `starts`. Each ends early where its stop is true."""
     q = len(objective.space.free)
-    width = batch_width(objective) if objective.side_by_side else 1
+    # Under a limit on calls, the first descents should end before the last begin.
+    width = batch_width(objective) if objective.side_by_side or objective.meter.unlimited else 1
     columns = None if effort.held is None else np.delete(np.arange(q), effort.held)
     slopes = partial(objective.many_slopes, rough=effort.rough, columns=columns)
     descents = [

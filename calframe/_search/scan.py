@@ -48,7 +48,8 @@ class Scan:
         minima = []
         for levels in self._space.combinations():
             tally = Tally(objective, reserve)
-            tally.descend([b for b in earlier + more if b.levels == levels], FIRST_RADIUS)
+            for starts, apart in (earlier, True), (more, False):
+                tally.descend([b for b in starts if b.levels == levels], FIRST_RADIUS, apart=apart)
             if levels in self._scanned:
                 self._revisit(tally, levels)
             else:

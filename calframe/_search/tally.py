@@ -86,7 +86,8 @@ class Tally:
     def affords(self) -> bool:
         return self.objective.meter.affords(self.reserve)
 
-    def descend(self, starts: list[Basin], radius: float) -> None:
+    def descend(self, starts: list[Basin], radius: float, *, apart: bool = False) -> None:
+        """Starts that lie `apart`, in basins of their own, save no calls by going in turn."""
         objective, effort = self.objective, Effort(rough=True, radius=radius)
         for start in starts[:1]:
             objective.measure_precision(start)
@@ -95,7 +96,8 @@ class Tally:
             reached = descend_all(objective, starts, effort)
             self.basins += [descend(objective, b) if b.from_initial else b for b in reached]
             return
-        for batch in [starts] if objective.side_by_side else [[start] for start in starts]:
+        together = objective.side_by_side or (apart and objective.meter.unlimited)
+        for batch in [starts] if together else [[start] for start in starts]:
             joined: dict[Basin, Basin] = {}
             stops = [partial(self._ends, start, joined) for start in batch]
             for start, end in zip(batch, descend_all(objective, batch, effort, stops), strict=True):

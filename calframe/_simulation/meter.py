@@ -46,6 +46,10 @@ class Meter:
         """How many more θ are allowed."""
         return (self.limit - self.calls) / self.cost
 
+    @property
+    def unlimited(self) -> bool:
+        return self.limit == math.inf
+
     def affords(self, thetas: float) -> bool:
         """Whether that many more θ are allowed. If not, the limit counts as reached."""
         self.reached |= (short := thetas > self.left)

@@ -142,7 +142,8 @@ def _conclude(score: Implausibility, waves: Waves) -> tuple[dict[str, Any], list
     else:
         message = (
             f"No θ in the bounds can match the measurements. The closest, {format_theta(theta, 4)}"
-            f", misses {worst} by {region.least:.3g} standard deviations, where {score.cut:.3g} are "
+            f", misses {worst} by {region.least:.3g} standard deviations, "
+            f"where {score.cut:.3g} are "
             "allowed. Check that measurement, widen the bounds, mend the simulator, or raise "
             "match.discrepancy."
         )

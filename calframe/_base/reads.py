@@ -244,7 +244,7 @@ _HANDLERS: dict[str, Callable[..., None]] = {
 }
 
 
-class Patch:
+class Interception:
     """Wraps attributes from the first `start` to the last `stop`.
 
     Each target is an owner, a name and a wrapper, which gets the original before its arguments.
@@ -330,7 +330,7 @@ def _decode_name(original: Callable[[Any], Any], encoded: Any) -> Any:
     return name
 
 
-_variables = Patch(
+_variables = Interception(
     *((environment, "encodekey", _encode_name) for environment in _ENVIRONMENTS),
     *((environment, "decodekey", _decode_name) for environment in _ENVIRONMENTS),
 )

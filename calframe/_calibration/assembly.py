@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from calframe._data.domain import Domain
 from calframe._data.readings import Readings
 from calframe._data.responses import ResponseLayout, Responses
 from calframe._data.variables import Space
+from calframe._design.aim import Aim
+from calframe._design.localisation import localise
+from calframe._design.patches import LocalFit
 from calframe._problem.minimiser import Minimiser
 from calframe._problem.norms import L2Norm
 from calframe._problem.problem import Estimator, Norm, Problem
@@ -36,18 +40,23 @@ from calframe._simulation.probe import Behaviour
 from calframe._simulation.setup import Setup
 from calframe._simulation.simulator import Runs, Signature
 from calframe._surrogates.choice import SurrogateChoice
-from calframe._surrogates.emulator import Emulator, Training, train
+from calframe._surrogates.emulator import Emulator
+from calframe._surrogates.training import Trainer, Training
 
 
 @dataclass(frozen=True)
 class Spent:
-    """How a budget went: the runs `reused`, the `causes` of failures, and the runner's reports."""
+    """How a budget went: the runs `reused`, the `causes` of failures, and the runner's reports.
+
+    `earlier` runs were made for other measurements or another design, and count toward it.
+    """
 
     reused: int = 0
     causes: list[str] = field(default_factory=list)
     warnings: list[tuple[str, str]] = field(default_factory=list)
     unused: dict[str, object] | None = None
     rechecked: str = ""
+    earlier: int = 0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -72,6 +81,8 @@ class Assembly:
         None if the simulator is called directly, and not through an emulator.
     tabled : list of Runs or None
         Each response's runs, if the simulator is a table.
+    everywhere : bool
+        Whether all of Θ matters alike, so that neither runs nor the emulator close in on θ̂.
     """
 
     settings: Settings
@@ -93,6 +104,8 @@ class Assembly:
     tabled: list[Runs] | None
     emulator: Emulator | None = None
     training: list[Training] = field(default_factory=list)
+    local_fits: list[LocalFit] = field(default_factory=list)
+    everywhere: bool = False
     spent: Spent = field(default_factory=Spent)
     starts: list[Array] = field(default_factory=list)
     settled: bool = False
@@ -180,13 +193,44 @@ class Assembly:
             )
         return self
 
+    @cached_property
+    def aim(self) -> Aim:
+        """What runs are chosen for. It ignores the field surrogate, which may then change."""
+        studys = self.field_fit
+        fit = FieldFit(studys.responses, studys.choice.as_default(), studys.seed)
+        return Aim(fit, self.domain, self.space)
+
+    @property
+    def is_sequential(self) -> bool:
+        """Whether it chooses its own runs from their results."""
+        wanted = self.design is None or bool(self.design.sequential)
+        return wanted and self.tabled is None and not self.everywhere
+
+    def local_fit_at(self, theta: Array) -> LocalFit | None:
+        """The patch that serves at `theta`, if one does."""
+        features = self.space.features(theta[None])
+        return [None, *(f for f in self.local_fits if f.patch.weights(features)[0] > 0.5)][-1]
+
+    def trainer(self, choice: SurrogateChoice) -> Trainer:
+        random = self.behaviour.scatter > 0
+        doubts = self.tabled is None and (self.design is None or self.design.noise_sd is None)
+        return Trainer(self.space, self.layout, choice, self.settings.seed, random, doubts)
+
     def with_emulator(self, runs: list[Runs], choice: SurrogateChoice) -> "Assembly":
         """With an emulator of each response's `runs` in place of the simulator."""
-        rng, random = np.random.default_rng([self.settings.seed, 1]), self.behaviour.scatter > 0
+        trainer, local = self.trainer(choice), None
         with self.computing():
-            emulator, training = train(runs, self.space, self.layout, choice, rng, random)
+            if self.everywhere:
+                emulator, training = trainer.whole(runs)
+            else:
+                local = localise(self.aim, trainer, runs, aimed=self.is_sequential)
+                emulator, training = local.finished(), local.training
         names = {**self.names, "surrogate": choice.make(max(len(t.data.y) for t in training))[0]}
-        return replace(self, names=names, emulator=emulator, training=training)
+        fits = local.fits if local else []
+        starts = [*self.starts, *(fit.ellipsoid.theta for fit in fits)]
+        return replace(
+            self, names=names, emulator=emulator, training=training, local_fits=fits, starts=starts
+        )
 
     def with_space(self, space: Space, starts: list[Array]) -> "Assembly":
         """With other coordinates or levels for the same parameters."""

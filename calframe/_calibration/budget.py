@@ -1,6 +1,7 @@
 """Spends a budget of simulator runs, and fits the emulator to them."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -14,16 +15,14 @@ from calframe._calibration.assembly import Assembly, Spent
 from calframe._calibration.jacobian_check import with_jacobian_checked
 from calframe._calibration.preparation import prepare
 from calframe._data.given import Data
+from calframe._design.chooser import Chooser
 from calframe._likelihood.ko_model import require_dense
-from calframe._problem.sequential import propose
-from calframe._reality.field_fit import FieldFit
 from calframe._registry.settings import Settings, choose_surrogate
 from calframe._simulation.design import Design, Plan
 from calframe._simulation.serialization import PortableSimulator
 from calframe._simulation.simulator import Runs
 from calframe._surrogates.choice import SurrogateChoice
 
-_BATCH = 5
 # Runs of a random simulator, for each variable and one more.
 _RANDOM_RUNS = 100
 # No surrogate refuses fewer distinct points than this for their number.
@@ -71,22 +70,10 @@ def emulate_random(base: Assembly) -> Assembly:
     return _spend(random, design, choice)
 
 
-def default_fit(base: Assembly) -> FieldFit:
-    """The field surrogate that chooses runs. It ignores the study's, so that changes waste none."""
-    studys = base.field_fit
-    return FieldFit(studys.responses, studys.choice.as_default(), studys.seed)
-
-
-def next_points(base: Assembly, fit: FieldFit, plan: Plan, runs: list[Runs], count: int) -> Array:
-    """The points of `plan` to run next. `fit` is the `default_fit`."""
-    done = np.hstack([runs[0].x, runs[0].theta])
-    failed = np.any([~np.isfinite(r.y.reshape(len(done), -1)).all(axis=1) for r in runs], axis=0)
-    placed = np.isfinite(done).all(axis=1)
-    if (~failed).sum() < 2 * len(plan.joint.names) + 2:
-        return plan.start(len(done) + count, base.settings.seed)[len(done) :]
-    setup = base.with_emulator(runs, fit.choice).setup
-    with limited(1):
-        return propose(setup, fit, base.domain, plan, done[placed], failed[placed], count)
+def chooser_for(base: Assembly, design: Design, plan: Plan) -> Chooser:
+    """It uses the default surrogates, so that changing the study's wastes no run."""
+    trainer = base.trainer(choose_surrogate(base.registry, "surrogate", None))
+    return Chooser(base.aim, trainer, plan, plan.budget(design), not design.runs, design.batch)
 
 
 def _check_size(base: Assembly) -> None:
@@ -100,17 +87,21 @@ def _check_size(base: Assembly) -> None:
 
 
 def _spend(base: Assembly, design: Design, surrogate: SurrogateChoice) -> Assembly:
-    plan, fit = Plan.of(design, base.layout, base.space), default_fit(base)
+    design = design if base.is_sequential else replace(design, sequential=False)
+    plan = Plan.of(design, base.layout, base.space)
     _check_size(base)
-    # Neither the start nor the batches depend on the budget, so a larger one keeps every run.
-    first = max(plan.least_start, (design.batch or 0) * (base.behaviour.scatter > 0))
+    chooser = chooser_for(base, design, plan)
 
     def choose(runs: list[Runs]) -> Array:
-        return next_points(base, fit, plan, runs, design.batch or _BATCH)
+        with limited(1):
+            return chooser.after(runs)
 
-    return spend(
-        base, design, surrogate, first if design.sequential else plan.budget(design), choose
-    )
+    first, store = chooser.start, base.settings.store
+    if not design.sequential:
+        first = plan.budget(design)
+    elif store and Path(store).exists():
+        first = chooser.fewest
+    return spend(base, design, surrogate, first, choose)
 
 
 def spend(
@@ -120,7 +111,11 @@ def spend(
     first: int,
     choose: Callable[[list[Runs]], Array],
 ) -> Assembly:
-    """With an emulator of the plan's `first` points, and those that `choose` adds to the runs."""
+    """With an emulator of the plan's `first` points, and those that `choose` adds to the runs.
+
+    The choices are replayed for as long as the store has their runs. Where they part from it, as
+    after new measurements, its other runs are taken in and count toward the budget.
+    """
     from calframe._simulation.runner import Runner
 
     caller, seed, store = base.caller, base.settings.seed, base.settings.store or None
@@ -129,23 +124,41 @@ def spend(
     if noise_sd is None:
         # Programs print few digits, and their solvers have tolerances.
         noise_sd = "estimate" if caller.simulator.expensive else 0.0
-    points = plan.start(min(budget, first), seed)
+    points, earlier = plan.start(min(budget, first), seed), 0
     portable, adopt = PortableSimulator(caller.simulator, caller.project), base.settings.adopt_runs
     keeping = store, base.registry.as_simulator, None if adopt is None else str(adopt)
     with Runner(portable, base.signature, base.executor, *keeping) as runner:
         outcomes = runner.run([request for point in points for request in plan.requests(point)])
+        # Runs of another seed or other bounds are left alone, so that these give the same result.
+        replays = base.is_sequential and 2 * runner.reused > len(outcomes)
+        stored = _stored_points(runner.stored(), plan) if replays else {}
         while max(first, len(points)) < budget:
-            log.info("Choosing the runs after %d of %d", len(points), budget)
             batch = choose(plan.runs(points, [outcome.y for outcome in outcomes], noise_sd))
             if not len(batch := batch[: budget - len(points)]):
                 break
+            wanted = {tuple(point) for point in np.vstack([points, batch]).tolist()}
+            others = [point for point in stored if point not in wanted]
+            if others and any(tuple(point) not in stored for point in batch.tolist()):
+                known = {tuple(point) for point in points.tolist()}
+                batch = np.array([point for point in stored if point not in known])
+                # That many are a whole design of an earlier release, whose budget is spent.
+                budget = plan.usual if len(stored) == plan.usual and not design.runs else budget
+                earlier, stored = len(batch), {}
             outcomes += runner.run([request for point in batch for request in plan.requests(point)])
             points = np.vstack([points, batch])
     caller.meter.calls += runner.made
     runs = plan.runs(points, [outcome.y for outcome in outcomes], noise_sd)
     causes = [outcome.cause for outcome in outcomes if outcome.cause]
+    reports = runner.warnings, runner.unused, runner.rechecked
+    spent = Spent(runner.reused, causes, *reports, earlier=earlier * plan.cost)
     try:
-        spent = Spent(runner.reused, causes, runner.warnings, runner.unused, runner.rechecked)
         return replace(base.with_emulator(runs, surrogate), spent=spent)
     except InputError as error:
         raise InputError(f"{error} First failure: {causes[0]}") if causes else error from None
+
+
+def _stored_points(stored: list[tuple[Array, Array]], plan: Plan) -> dict[tuple[float, ...], int]:
+    """The points of the `plan` that have all their runs among the `stored`, in a fixed order."""
+    points = (plan.point_of(x, theta) for x, theta in stored)
+    counts = Counter(tuple(point.tolist()) for point in points if point is not None)
+    return {point: count for point, count in sorted(counts.items()) if count >= plan.cost}

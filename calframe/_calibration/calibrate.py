@@ -153,7 +153,8 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
     measured = assembly.setup.responses
     checksums = {"data": _checksum(measured.x, measured.y, measured.noise_sd)}
     if assembly.emulator:
-        outputs = [np.column_stack([t.data.x, t.values]) for t in assembly.training]
+        trainings = [*assembly.training, *(t for fit in assembly.local_fits for t in fit.training)]
+        outputs = [np.column_stack([t.data.x, t.values]) for t in trainings]
         checksums["runs"] = _checksum(np.concatenate([table.ravel() for table in outputs]))
     names = dict(assembly.names)
     if "field_surrogate" not in diagnostics:
@@ -194,7 +195,9 @@ def _fitted_model(
 ) -> FittedModel:
     """What the result keeps. Whatever costs simulator calls waits until it is asked for."""
     setup, search, checks = problem.setup, problem.minimiser.latest, {}
-    for name, training in zip(assembly.signature.responses, assembly.training, strict=False):
+    serving = assembly.local_fit_at(assembly.space.vector(estimate.theta))
+    trainings = serving.training if serving else assembly.training
+    for name, training in zip(assembly.signature.responses, trainings, strict=False):
         if training.errors is not None:
             pairs = np.array([training.values.ravel(), (training.values - training.errors).ravel()])
             rows = np.linspace(0, pairs.shape[1] - 1, min(pairs.shape[1], _MOST_CHECKS))

@@ -11,6 +11,7 @@ from calframe._base.arrays import Array
 from calframe._base.errors import InputError
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.coverage import check_filling, check_inputs, check_runs
+from calframe._calibration.emulator_checks import EmulatorCheck
 from calframe._data.readings import Measurements
 from calframe._posterior.running import R_HAT, judge_chains
 from calframe._prediction.discrepancy import PosteriorEstimate
@@ -69,7 +70,8 @@ def diagnose(assembly: Assembly, problem: Problem, estimate: Estimate) -> dict[s
     elif caller.failures:
         problem.warn("failed_runs", _failed_calls(caller))
     for role, settings in {**estimate.diagnostics, **report}.items():
-        if jitter := max(_jitters(settings), default=0):
+        # That of an emulator does not bear on an estimate that lies in a patch over it.
+        if (jitter := max(_jitters(settings), default=0)) and "check" not in settings:
             problem.warn(
                 "jitter",
                 f"The kernel matrix of the {role} is singular to rounding, so "
@@ -107,12 +109,17 @@ def _judge_emulator(assembly: Assembly, problem: Problem, estimate: Estimate) ->
         terms = {"terms": len(part.terms)} if training.runs.grid else {}
         fits.append(({**part.terms[0].describe(), **terms}, training.values, training.errors))
     worst = max(assembly.training, key=lambda training: len(training.failed))
-    report = _judge(problem, "surrogate", fits)
+    check = EmulatorCheck(assembly, problem, estimate)
+    report = _judge(problem, "surrogate", fits, math.inf if check.serves else _POOR)
+    report |= check.describe()
+    check.warn()
     report |= {
         "runs": len(worst.runs.y),
         "failed_runs": len(worst.failed),
         "reused_runs": spent.reused,
     }
+    if spent.earlier:
+        report["earlier_runs"] = spent.earlier
     if spent.unused:
         report["not_reused"] = spent.unused
     if spent.rechecked:

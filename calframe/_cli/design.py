@@ -6,9 +6,12 @@ import sys
 from dataclasses import replace
 from typing import Any
 
+from calframe._base.arrays import Array
 from calframe._base.errors import InputError
+from calframe._base.limits import limited
 from calframe._base.options import build
-from calframe._calibration.budget import default_fit, next_points
+from calframe._calibration.assembly import Assembly
+from calframe._calibration.budget import chooser_for
 from calframe._calibration.preparation import prepare
 from calframe._cli.terminal import deliver, progress
 from calframe._registry.registry import Registry, split_choice
@@ -16,11 +19,29 @@ from calframe._simulation.design import Design, Plan
 from calframe._studies.study import open_study
 from calframe._tables.csv_writer import csv_text
 
+# The runs that are proposed at a time for a table, unless the study or the command says.
+_BATCH = 10
+
 
 def _text(header: list[str], rows: list[list[Any]], *, as_json: bool) -> str:
     if as_json:
         return json.dumps([dict(zip(header, row, strict=True)) for row in rows], indent=2) + "\n"
     return csv_text(header, rows)
+
+
+def _next_points(
+    base: Assembly, design: Design, plan: Plan, count: int | None, stepwise: bool
+) -> Array:
+    """The batch that a study would run next; or one of `count` points, whatever its budget."""
+    assert base.tabled is not None
+    chooser, done = chooser_for(base, design, plan), len(base.tabled[0].y)
+    count = count or (None if stepwise else design.batch or _BATCH)
+    if count:
+        # One more is the check at θ̂, which comes only at the end of a budget.
+        budget = chooser.budget if done + count <= chooser.budget else done + count + 1
+        chooser = replace(chooser, budget=budget, batch=count, open_ended=False, started=True)
+    with limited(1):
+        return chooser.after(base.tabled)[:count]
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -42,6 +63,7 @@ def main(arguments: argparse.Namespace) -> int:
             keys, study.read_data(), study.folder, tables=bool(arguments.table or exists)
         )
         inputs, space, series = base.layout.own_inputs, base.space, base.layout.series
+        stepwise = design.sequential is True or (bool(design.sequential) and name != reader)
         columns = options.get("columns") or {}
         # Each run of a wide table is one row, whatever its grid.
         along = [n for n in inputs.names if any(f"{{{n}}}" in str(c) for c in columns.values())]
@@ -49,13 +71,18 @@ def main(arguments: argparse.Namespace) -> int:
             if not any(value == value for value in base.tabled[0].y.flat):
                 raise InputError(f"{table['path']} has no outputs yet. Fill in the finished runs.")
             plan = Plan(base.layout.tabled_inputs, space, base.tabled[0].grid, series)
-            count = arguments.runs or design.batch or 10
-            points = next_points(base, default_fit(base), plan, base.tabled, count)
+            points = _next_points(base, design, plan, arguments.runs, stepwise)
         else:
             plan = Plan.of(design, base.layout, space)
-            if along:
-                plan = Plan(inputs, space, dict.fromkeys(along, inputs.lower[:1]))
-            points = plan.start(arguments.runs or plan.budget(design), study.keys.seed)
+            plan = Plan(inputs, space, dict.fromkeys(along, inputs.lower[:1])) if along else plan
+            whole = plan.budget(replace(design, sequential=False))
+            count = chooser_for(base, design, plan).start if stepwise else whole
+            points = plan.start(arguments.runs or count, study.keys.seed)
+    if not len(points):
+        print(
+            "No more runs are needed, or design.runs is spent. --runs adds more.", file=sys.stderr
+        )
+        return 0
     variables = [v for v in (*inputs.variables, *space.variables) if v.name not in along]
     outputs = [] if along else list(base.signature.responses)
     rows: list[list[Any]] = []

@@ -79,8 +79,16 @@ def show_result(result: Record) -> None:
     show_table(["part", "choice", "meaning"], parts)
     print(f"\nDistance: {result.distance:.6g} (the gap left between simulator and measurements)")
     for role, name in (("surrogate", "emulator"), ("field_surrogate", "curve of reality")):
-        if (error := result.diagnostics.get(role, {}).get("loo_rmse")) is not None:
+        fit = result.diagnostics.get(role, {})
+        if check := fit.get("check"):
+            print(
+                f"Error of the emulator at the run nearest the estimate: {check['rmse']:.2g}, "
+                f"worth {check['standard_errors']:.1g} standard errors"
+            )
+        elif (error := fit.get("loo_rmse")) is not None:
             print(f"Leave-one-out error of the {name}: {error:.3g}")
+    if reused := result.diagnostics.get("surrogate", {}).get("reused_runs"):
+        print(f"Stored runs that count toward the budget: {reused}")
     jacobians = result.diagnostics.get("jacobian_calls")
     calls = f"{result.simulator_calls}" + (
         f", and {jacobians} of its Jacobian" if jacobians else ""
@@ -125,7 +133,9 @@ def progress() -> Iterator[None]:
 
     class Steps(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            slow = record.relativeCreated > 1000 * _PATIENCE_SECONDS and not console.is_terminal
+            # A terminal shows only the latest step, and the reports that are meant to last.
+            lasts = not console.is_terminal or getattr(record, "lasting", False)
+            slow = record.relativeCreated > 1000 * _PATIENCE_SECONDS and lasts
             if record.levelno >= logging.WARNING or (slow and record.getMessage() not in said):
                 said.add(record.getMessage())
                 console.print(Text(record.getMessage()), soft_wrap=True)

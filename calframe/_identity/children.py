@@ -16,7 +16,7 @@ from contextlib import suppress
 from itertools import count, takewhile
 from typing import Any
 
-from calframe._base.reads import SPOOL, Event, Listener, Patch, unobserved
+from calframe._base.reads import SPOOL, Event, Interception, Listener, unobserved
 
 _STARTUP = os.path.join(os.path.dirname(__file__), "_startup")
 # The place of `env` among the arguments of Popen.__init__.
@@ -76,4 +76,4 @@ def _inherited() -> dict[Any, Any]:
     return dict(os.environ)
 
 
-_popen = Patch((subprocess.Popen, "__init__", _start))
+_popen = Interception((subprocess.Popen, "__init__", _start))

@@ -177,7 +177,7 @@ class _DrawnProjection:
         joint = np.vstack([joint[:n], to_tilt @ joint[n:]])
         joint = np.hstack([joint[:, :n], joint[:, n:] @ to_tilt.T])
         half = self.rng.standard_normal((DRAWS // 2, n + q)) @ scaled_root(joint)
-        errors = np.vstack([half, -half]) * math.sqrt(self.propagation.inflation)
+        errors = np.vstack([half, -half]) * math.sqrt(self.propagation.local.variance_inflation)
         return -objective.apply(errors[:, :n]), errors[:, n:]
 
     def project(self, minima: list[Influence]) -> Array:

@@ -19,6 +19,8 @@ from calframe._simulation.model import Sums
 
 # The emulator's error is smooth, but its covariance carries rounding, so differences are long.
 _EMULATOR_STEP = 0.02
+# Within a patch they are at most this share of its reach, which is about a standard error.
+_OF_REACH = 0.15
 # Curvature that takes more than this share of JᵀWJ along some direction leaves no minimum there.
 _MOST_TAKEN = 0.98
 
@@ -118,9 +120,13 @@ class Influence:
         """Sums of the emulator's error beside the minimum, and their map (q, 2q) to t."""
         u, space = self.basin.u, self.objective.space
         moves = _EMULATOR_STEP * np.eye(len(u))
-        above, below = np.minimum(u + moves, 1), np.maximum(u - moves, 0)
+        if (reach := self.objective.section.reach(self.theta)) is not None:
+            root = reach[:, space.continuous] * space.stretch(self.theta) / _OF_REACH
+            _, sizes, axes = np.linalg.svd(np.vstack([root, np.linalg.inv(moves)]), False)
+            moves = axes / sizes[:, None]
+        above, below = np.clip(u + moves, 0, 1), np.clip(u - moves, 0, 1)
         thetas = space.from_unit(np.vstack([above, below]), self.basin.levels)
-        difference = np.diag(1 / np.diag(above - below))
+        difference = np.linalg.pinv(above - below)
         sums = [(theta, self.cost_gradient) for theta in thetas]
         return sums, np.hstack([-difference, difference])
 
@@ -130,6 +136,7 @@ class Influence:
         mapping = np.hstack([-np.eye(len(to_tilt)), -self.inverse @ to_tilt])
         return [(self.theta, self.gain_by_difference), *beside], mapping
 
+    @cached_property
     def variance_inflation(self) -> float:
         """The factor on the emulator's variances that makes up for its fitted kernel.
 
@@ -153,7 +160,10 @@ class Influence:
         if not objective.section.uncertain or not q:
             return np.zeros((q, q))
         sums, mapping = self.emulator_sums()
-        return mapping @ objective.section.project(sums, objective.norm.exact) @ mapping.T
+        covariance = mapping @ objective.section.project(sums, objective.norm.exact) @ mapping.T
+        if covariance.diagonal().min() < 0:  # a variance below zero is rounding of that size
+            return np.diag(np.abs(covariance.diagonal()))
+        return covariance
 
     def emulator_cost_variance(self) -> float:
         if not (section := self.objective.section).uncertain:

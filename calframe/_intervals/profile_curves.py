@@ -4,13 +4,15 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._data.variables import Space
+from calframe._intervals.cost import Cost
+from calframe._intervals.influence import Influence
 from calframe._search.basin import Basin, Levels
 from calframe._search.descent import Effort, descend, descend_all
 from calframe._search.discrete_norm import p_norm
 from calframe._search.objective import Objective
 from calframe._search.search import SearchResult
 
-# The shares of the way to each bound at which a costly simulator's profile is search.
+# The shares of the way to each bound at which a costly simulator's profile is found.
 _SHARES = 0.04, 0.15, 0.45, 1.0
 # With more parameters than this, the others follow to first order only.
 _MOST_REFITTED = 8
@@ -36,8 +38,8 @@ def _relax(objective: Objective, levels: Levels, units: Array, j: int, cross: bo
     return np.array([min(pair, key=lambda basin: basin.distance).u for pair in pairs])
 
 
-def _on_grid(search: SearchResult, j: int) -> tuple[Array, Array]:
-    """Unit coordinates along parameter `j`, and the least distance at each."""
+def _on_grid(search: SearchResult, j: int) -> tuple[Array, ...]:
+    """Unit coordinates along parameter `j`, the least distance at each, and any emulator's sd."""
     objective, basins = search.coarse, search.basins
     q = len(objective.space.free)
     # With many quadrature nodes each step is expensive, so the profile has fewer points.
@@ -45,7 +47,7 @@ def _on_grid(search: SearchResult, j: int) -> tuple[Array, Array]:
     count = count if objective.policy.profiles_on_grid else min(count, 49)
     low, high = objective.space.scanned[:, j]
     values = np.unique([*np.linspace(low, high, count), *(b.u[j] for b in basins)])
-    least = np.full(len(values), np.inf)
+    least, places = np.full(len(values), np.inf), [basins[0]] * len(values)
     # With one parameter, basins that share their levels would give the same curve.
     for basin in basins[: 3 if q <= 4 else 1] if q > 1 else {b.levels: b for b in basins}.values():
         units = np.tile(basin.u, (len(values), 1))
@@ -54,11 +56,18 @@ def _on_grid(search: SearchResult, j: int) -> tuple[Array, Array]:
         units[:, j] = values
         if q > 1 and objective.linear:
             units = _relax(objective, basin.levels, units, j, q > 4)
-        least = np.minimum(least, objective.distances(basin.levels, units))
-    return values, least
+        distances = objective.distances(basin.levels, units)
+        for row in np.flatnonzero(distances < least):
+            least[row], places[row] = distances[row], Basin(units[row], basin.levels)
+    if not (objective.section.confined and objective.linear and objective.norm.p == 2):
+        return values, least
+    # Runs that crowd about θ̂ leave the rest of the profile unsure.
+    cost = Cost(2, objective.target)
+    variances = [Influence(objective, cost, b, False).emulator_cost_variance() for b in places]
+    return values, least, np.sqrt(variances) / np.maximum(least, 1e-300)
 
 
-def _outward(search: SearchResult, j: int) -> tuple[Array, Array]:
+def _outward(search: SearchResult, j: int) -> tuple[Array, ...]:
     """The same from a few points on each side of the best minimum, for a simulator that costs."""
     objective, (best, *others) = search.coarse, search.basins
     r = objective.residuals(best.levels, best.u)
@@ -92,13 +101,16 @@ def _outward(search: SearchResult, j: int) -> tuple[Array, Array]:
 
 
 def profile_curves(search: SearchResult) -> dict[str, Array]:
-    """For each parameter that varies, rows (2, points) of its values and the distances there."""
+    """For each parameter that varies, rows of its values and the distances there.
+
+    A third row, if there is one, has the standard deviation that an emulator gives those.
+    """
     space, basins, curves = search.coarse.space, search.basins, {}
     trace = _on_grid if search.coarse.policy.profiles_on_grid or len(space.free) < 2 else _outward
     for j, variable in enumerate(space.free):
-        units, least = trace(search, j)
+        units, *rows = trace(search, j)
         along = Space([variable]).from_unit(units[:, None])[:, 0]
-        curves[variable.name] = np.array([along, np.where(np.isfinite(least), least, np.nan)])
+        curves[variable.name] = np.array([along, *np.where(np.isfinite(rows), rows, np.nan)])
     for j, variable in enumerate(v for v in space.variables if v.levels):
         if len(variable.levels) > 1:
             reached = [[b.distance for b in basins if b.levels[j] == v] for v in variable.levels]

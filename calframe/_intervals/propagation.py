@@ -53,14 +53,10 @@ class Propagation:
         return Influence(self.objective, self.cost, local.basin, True)
 
     @cached_property
-    def inflation(self) -> float:
-        return self.local.variance_inflation()
-
-    @cached_property
     def parts(self) -> tuple[Array, Array]:
         """The covariances (q, q) that are due to the target and to the emulator."""
         field = self._first[1] if self.local is self._first[0] else self._field(self.local)
-        return field, self.inflation * self.local.emulator_covariance
+        return field, self.local.variance_inflation * self.local.emulator_covariance
 
     @cached_property
     def variances(self) -> Array:
@@ -99,8 +95,8 @@ class Propagation:
         others = [Influence(self.objective, self.cost, b, False) for b in self.search.basins[1:]]
         if not (others := [other for other in others if np.isfinite(other.value)]):
             return []
-        emulated = [best.emulator_cost_variance() + o.emulator_cost_variance() for o in others]
-        variances, margin = self.inflation * np.array(emulated), 1e-9 * best.value
+        emulated = [o.variance_inflation * o.emulator_cost_variance() for o in (best, *others)]
+        variances, margin = emulated[0] + np.array(emulated[1:]), 1e-9 * best.value
         if (sd := self.errors.residual_sd) is not None:
             margin += t**2 / 2 * float(np.mean(sd**2))
         else:
@@ -133,7 +129,9 @@ class Propagation:
         for number, (local, share) in enumerate(self.rivals):
             rises = np.full(len(local.basin.u), -1.0)
             if number < _MOST_PROFILED and len(rises):
-                covariance = self._field(local) + self.inflation * local.emulator_covariance
+                covariance = (
+                    self._field(local) + local.variance_inflation * local.emulator_covariance
+                )
                 rises = share * self.rises(local, covariance.diagonal())
             boxes.append(self.intervals(local, rises, False))
         return boxes

@@ -104,6 +104,8 @@ class Posterior:
         flat = cube.reshape(math.prod(shape), self.q)
         thetas = self.space.from_cube(flat.clip(0, 1))
         allowed = (np.abs(flat - 0.5) <= 0.5).all(axis=1) & self.space.allows(thetas)
+        if self.section.confined and allowed.any():
+            allowed[allowed] = self.section.explored(thetas[allowed], closely=False)
         priors = np.where(allowed & self._in_regions(thetas), self.space.log_prior(thetas), -np.inf)
         live, errors, slopes = np.isfinite(priors), np.zeros((len(flat), model.n)), None
         if orthogonality is not None:

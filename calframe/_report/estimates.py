@@ -35,11 +35,14 @@ def draw_profiles(result: Record, fitted: FittedModel) -> Sheet | None:
     thetas = np.array([space.parse(t) for t in [result.theta, *(r["theta"] for r in rivals)]])
     distances = np.array([result.distance, *(other["distance"] for other in rivals)], dtype=float)
     key: dict[str, Any] = {}
-    for name, (along, least) in curves.items():
+    for name, (along, least, *errors) in curves.items():
         j = space.names.index(name)
         variable, ends = space.variables[j], result.interval.get(name)
         axes = sheet.panel(name, "distance", f"The least distance against {name}")
         axes.plot(along, least, "_" if variable.levels else "-", color=INK, markersize=16)
+        for sd in errors:
+            band = np.maximum(least - 2 * sd, 0), least + 2 * sd
+            key["emulator's error"] = axes.fill_between(along, *band, color="0.85", linewidth=0)
         key["estimate"] = axes.plot(thetas[0, j], distances[0], "o", color=BLUE, zorder=4)[0]
         if rivals:
             style: dict[str, Any] = {"color": RED, "mfc": "white", "markersize": 5, "zorder": 3}

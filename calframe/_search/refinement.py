@@ -22,6 +22,8 @@ _MANY_NODES, _VERY_MANY_NODES, _MOST_NODES = 4000, 16_000, 100_000
 # The coarse rule serves for the intervals if the distance changes by less than the first share,
 # and has missed a feature if it changes by more than the second. Both are judgements.
 _ADEQUATE, _MISSED = 0.02, 0.05
+# A change in the distance by this share is rounding.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +99,9 @@ class Refinement:
     def is_last(self, best: Basin, level: int) -> bool:
         """Whether θ has stopped moving, or no finer rule is to be had."""
         if self.nodes > _MOST_NODES or (level > 1 and self.nodes <= len(self.coarse.norm.points)):
+            return True
+        # On a poor emulator θ can crawl along a valley, under a rule that is already exact.
+        if self.fine.section.uncertain and self._change <= _ROUNDING * self.before.distance:
             return True
         few = self.nodes < _MANY_NODES
         digits = 1e-8 if few else 1e-6 if self.nodes < _VERY_MANY_NODES else 1e-5

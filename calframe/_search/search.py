@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Literal
 
 import numpy as np
@@ -95,11 +96,15 @@ class Search:
         Further points to descend from.
     latest : Objective or None
         The distance being minimised.
+    unexplored : list of (ratio, θ)
+        An emulator's minima that were passed over for lack of runs, with their distances as
+        multiples of the best.
     """
 
     def __init__(self, space: Space, seed: int, keys: SearchKeys | None = None) -> None:
         self.space, self.seed, self.keys = space, seed, keys or SearchKeys()
         self.starts: list[Basin] = []
+        self.unexplored: list[tuple[float, Array]] = []
         self.latest: Objective | None = None
         self._scan = Scan(space, seed)
 
@@ -118,8 +123,22 @@ class Search:
             reached = self._local_minima(objective, earlier)
         else:
             reached = self._scan.minima(objective, list(earlier), self.starts)
-        basins = distinct(objective, list(dict.fromkeys(reached)), earlier)
+        basins = distinct(objective, self._believed(objective, [*dict.fromkeys(reached)]), earlier)
         return basins if rough else polish(objective, basins)
+
+    def _believed(self, objective: Objective, basins: list[Basin]) -> list[Basin]:
+        """Those where an emulator has been explored, if there are any."""
+        if not (objective.section.uncertain and basins):
+            return basins
+        thetas = np.array([self.space.from_unit(basin.u, basin.levels) for basin in basins])
+        explored = objective.section.explored(thetas, closely=True)
+        explored &= np.isfinite([b.distance for b in basins])
+        if not explored.any():
+            return basins
+        least = min(basin.distance for basin in compress(basins, explored)) + objective.floor
+        for basin, theta in compress(zip(basins, thetas, strict=True), ~explored):
+            self.unexplored.append((basin.distance / (least + 1e-300), theta))
+        return list(compress(basins, explored))
 
     def _local_minima(self, objective: Objective, earlier: Sequence[Basin]) -> list[Basin]:
         starts = [*(earlier or self.local_starts()), *self.starts]
@@ -133,9 +152,8 @@ class Search:
         """The minima of a distance so like that of the `earlier` ones that no scan is needed."""
         self.latest = objective
         objective.measure_precision(earlier[0])
-        return polish(
-            objective, distinct(objective, descend_all(objective, earlier, ROUGH), earlier)
-        )
+        reached = self._believed(objective, descend_all(objective, earlier, ROUGH))
+        return polish(objective, distinct(objective, reached, earlier))
 
     def so_far(self) -> SearchResult | None:
         """The lowest point met, if the search had to end early."""

@@ -79,7 +79,7 @@ class Adoption:
             if not (why and self._store.runs_of(entry.id, keys)):
                 continue
             kin = with_kin(entry, self._entries)
-            count = len({key for related in kin for key in self._store.runs_of(related.id, keys)})
+            count = len({key for related in kin for key in self._store.keys_of(related.id)})
             self.unused = {"id": entry.id, "runs": count, "why": why}
             # YAML might take an ID with none of these letters for a number.
             shown = entry.id if set(entry.id) & set("acdf") else f"\"'{entry.id}'\""

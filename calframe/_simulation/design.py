@@ -34,7 +34,7 @@ class Design:
     runs: int | None = None
     per_run: Literal["point", "curve"] = "point"
     grid: int | Mapping[str, Any] | None = None
-    sequential: bool = False
+    sequential: Literal["auto"] | bool = "auto"
     batch: int | None = None
     noise_sd: Literal["estimate"] | float | None = None
 
@@ -90,9 +90,24 @@ class Plan:
         """The points that an emulator needs before it can choose others."""
         return 5 * self.size + 5
 
+    @property
+    def usual(self) -> int:
+        """The points of a space-filling design whose runs are not given."""
+        return max(20 * self.size, 30)
+
     def budget(self, design: Design) -> int:
-        """How many points it pays for."""
-        return max(design.runs // self.cost, 1) if design.runs else max(20 * self.size, 30)
+        """How many points it pays for. With no `runs`, a sequential design seldom needs all."""
+        if design.runs:
+            return max(design.runs // self.cost, 1)
+        return self.usual * (1 if not design.sequential else 5 if self.across.names else 2)
+
+    def point_of(self, x: Array, theta: Array) -> Array | None:
+        """The point that asks for this run, if there is one inside the bounds and constraints."""
+        point = theta if self.series else np.append(x[0, ~self.along], theta)
+        joint, asked = self.joint, self.requests(point)
+        inside = np.all((joint.lower <= point) & (point <= joint.upper)) and joint.allows(point)
+        levels = all(p in v.levels for v, p in zip(joint.variables, point, strict=True) if v.levels)
+        return point if inside and levels and any(np.array_equal(x, a) for a, _ in asked) else None
 
     def start(self, count: int, seed: int) -> Array:
         """Space-filling points. A larger `count` keeps them all, and adds more."""

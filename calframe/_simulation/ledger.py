@@ -96,6 +96,15 @@ class Ledger:
                 return Request.from_names(x, theta, self._signature, self._simulator.by_name)
         return None
 
+    def stored(self) -> list[Request]:
+        """All the stored runs that this study can ask for."""
+        requests = []
+        for x, theta in self._store.places() if self._store else ():
+            with suppress(KeyError, ValueError):  # its levels are not this study's
+                by_name = self._simulator.by_name
+                requests.append(Request.from_names(x, theta, self._signature, by_name))
+        return requests
+
     def find(self, requests: list[Request]) -> dict[str, Array | Failure]:
         return self._store.find(request.key for request in requests) if self._store else {}
 

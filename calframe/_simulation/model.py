@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from calframe._base.arrays import Array
+from calframe._base.arrays import Array, Mask
 from calframe._data.responses import ResponseLayout
 from calframe._data.variables import Space
 from calframe._simulation.meter import Meter
@@ -29,12 +29,14 @@ class Section(ABC):
         Whether it is an emulator, and so has `covariance` and `project`.
     expensive : bool
         Whether `covariance` costs several times as much as `mean`.
+    confined : bool
+        Whether a posterior must keep to the θ that are `explored`.
     meter : Meter or None
         Set if each new θ costs a call of the simulator, so that searches should be frugal.
     """
 
     size: int
-    has_slopes = uncertain = expensive = False
+    has_slopes = uncertain = expensive = confined = False
     meter: Meter | None = None
 
     @property
@@ -66,6 +68,14 @@ class Section(ABC):
         """The same covariance, as the jackknife over the runs sees it; None if it cannot."""
         return None
 
+    def explored(self, thetas: Array, *, closely: bool) -> Mask:
+        """Whether an emulator has runs near each θ; `closely` enough to believe a minimum."""
+        return np.ones(len(thetas), dtype=bool)
+
+    def reach(self, theta: Array) -> Array | None:
+        """M (·, q), if the fit that serves at `theta` holds only for moves with ‖M·move‖ < 1."""
+        return None
+
 
 class Wrapper(Section):
     """A section that is computed from an `inner` one, and costs what that does."""
@@ -73,7 +83,7 @@ class Wrapper(Section):
     def __init__(self, inner: Section) -> None:
         self.inner, self.size, self.meter = inner, inner.size, inner.meter
         self.has_slopes, self.uncertain = inner.has_slopes, inner.uncertain
-        self.expensive = inner.expensive
+        self.expensive, self.confined = inner.expensive, inner.confined
 
     @property
     def batched(self) -> bool:
@@ -165,6 +175,13 @@ class _MultipliedSection(Wrapper):
 
     def jackknife(self, sums: Sequence[Sums]) -> Array | None:
         return self.inner.jackknife([(theta[:-1], theta[-1] * w) for theta, w in sums])
+
+    def explored(self, thetas: Array, *, closely: bool) -> Mask:
+        return self.inner.explored(thetas[:, :-1], closely=closely)
+
+    def reach(self, theta: Array) -> Array | None:
+        reach = self.inner.reach(theta[:-1])
+        return None if reach is None else np.pad(reach, ((0, 0), (0, 1)))
 
 
 def signature_of(inputs: Space, parameters: Space, responses: tuple[str, ...]) -> Signature:

@@ -95,6 +95,10 @@ class Runner:
         """The changes after which stored runs were reused on the strength of one, in words."""
         return self._ledger.rechecked
 
+    def stored(self) -> list[tuple[Array, Array]]:
+        """The x and θ of each run in the store, asked for or not."""
+        return [(request.x, request.theta) for request in self._ledger.stored()]
+
     def __enter__(self) -> Self:
         return self
 

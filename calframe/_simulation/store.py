@@ -132,6 +132,20 @@ class Store:
                     self.identity.dependencies.assume(reads)
         return results
 
+    def places(self) -> list[tuple[object, object]]:
+        """The named x and θ of all the runs that hold now."""
+        query = "SELECT x, theta FROM {}runs WHERE simulator = ?"
+        with suppress(StoreLocked):
+            if members := [(member,) for member in self._members()]:
+                rows = dict.fromkeys(self.database.select(query, *members))
+                return [(json.loads(x), json.loads(theta)) for x, theta in rows]
+        return []
+
+    def keys_of(self, simulator: str) -> list[str]:
+        """Those of all the runs under one ID."""
+        query = "SELECT key FROM {}runs WHERE simulator = ?"
+        return [key for (key,) in self.database.select(query, (simulator,))]
+
     def runs_of(
         self, simulator: str, keys: list[str]
     ) -> dict[str, tuple[Array | Failure, str, float]]:

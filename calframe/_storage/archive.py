@@ -37,7 +37,7 @@ from calframe._simulation.model import Multiplied
 from calframe._storage.fitted_model import FittedModel
 from calframe._storage.restoration import restore_predictor
 from calframe._surrogates.choice import Origin, Refittable
-from calframe._surrogates.emulator import Emulator, ResponseEmulator
+from calframe._surrogates.emulator import Emulator, Patch, ResponseEmulator
 from calframe._surrogates.kernels import Kernel, LostKernel
 from calframe._surrogates.process import Process
 from calframe._surrogates.tabulation import TabulatedModel, tabulate
@@ -92,6 +92,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "observations": (Observations, "x y counts variance scatter"),
     "origin": (Origin, "name options data seed witness state"),
     "part": (ResponseEmulator, "along curves terms remainder"),
+    "patch": (Patch, "parts centre metric core origin frame"),
     "process": (
         Process,
         "kernel origin scales points diagonal weights trend spread signal noise_sd",
@@ -166,9 +167,9 @@ def pack(fitted: FittedModel, owner: str, *, profiles: bool) -> bytes:
     """
     predictor, layout = fitted.predictor, fitted.predictor.layout
     inner = predictor.model.model if isinstance(predictor.model, Multiplied) else predictor.model
-    parts = inner.parts if isinstance(inner, Emulator) else None
+    emulator = inner if isinstance(inner, Emulator) else None
     # A plugin may be gone when the folder is opened, and a table then stands in.
-    whole = parts and not any(isinstance(t, Refittable) for part in parts for t in part.terms)
+    whole = emulator and not any(isinstance(term, Refittable) for term in emulator.terms)
     measured = np.vstack([discrepancy.x for discrepancy in predictor.discrepancies])
     table = (
         None
@@ -190,7 +191,8 @@ def pack(fitted: FittedModel, owner: str, *, profiles: bool) -> bytes:
         "linearised": predictor.linearised,
         "reality": predictor.reality,
         "noises": predictor.noises,
-        "emulator": parts,
+        "emulator": emulator and emulator.parts,
+        "patches": emulator.patches if emulator else (),
         "table": table,
         "profiles": fitted.profiles if profiles else {},
         **dict(zip(_SHARED, attrgetter(*_SHARED)(fitted), strict=True)),
@@ -228,6 +230,8 @@ def unpack(
                 )
             if index["format_version"] == 1:
                 _migrate_1(index["tree"]["items"])
+            if index["format_version"] < 3:
+                index["tree"]["items"]["patches"] = []
             tree = _decode(index["tree"], arrays)
         return FittedModel(
             **{key: tree[key] for key in _SHARED},

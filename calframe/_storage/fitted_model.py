@@ -53,6 +53,6 @@ class FittedModel:
 
     @cached_property
     def profiles(self) -> dict[str, Array]:
-        """By parameter, rows (2, points) of its values and the least distance at each."""
+        """By parameter, rows of its values, the least distance at each, and perhaps its sd."""
         with limited(1):
             return self.make_profiles()

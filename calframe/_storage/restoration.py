@@ -18,7 +18,7 @@ from calframe._simulation.integers import between_integers
 from calframe._simulation.model import Model, Multiplied, signature_of
 from calframe._simulation.simulator import Simulator
 from calframe._storage.recipe import read_recipe, relocate, with_model, with_shape, with_surrogates
-from calframe._surrogates.emulator import Emulator
+from calframe._surrogates.emulator import Emulator, ResponseEmulator
 from calframe._surrogates.surrogate import FittedSurrogate
 
 # A table that misses the simulator by more than this share of its spread is warned of.
@@ -79,6 +79,9 @@ class _Restoration:
         folder = Path(self._recipe["folder"] if self._recipe else "")
         return with_surrogates(stored, self._plugins, folder)
 
+    def _parts(self, stored: Sequence[ResponseEmulator]) -> list[ResponseEmulator]:
+        return [replace(part, terms=self._refitted(part.terms)) for part in stored]
+
     def _reality(self) -> Any:
         if (reality := self._tree["reality"]) is None:
             return None
@@ -92,9 +95,9 @@ class _Restoration:
 
     def _model(self, given: Any, folder: Path) -> Model | None:
         try:
-            stored = self._tree["emulator"] or ()
-            if parts := [replace(part, terms=self._refitted(part.terms)) for part in stored]:
-                return self._whole(Emulator(parts, self._space, self._layout))
+            if parts := self._parts(self._tree["emulator"] or ()):
+                patches = [replace(p, parts=self._parts(p.parts)) for p in self._tree["patches"]]
+                return self._whole(Emulator(parts, self._space, self._layout, patches=patches))
         except InputError as error:
             self._losses.append(f"The surrogate {error}, so the bands leave out its error.")
         if given is not None:

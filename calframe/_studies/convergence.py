@@ -70,7 +70,9 @@ def convergence(
     steps = []
     for data in exact:
         growth = math.sqrt(len(data.x) / len(points[0]))
-        design = budget and {**keys.design, "runs": round((budget.runs or 30) * growth)}
+        # The theorems are for runs that fill Θ.
+        runs = budget and round((budget.runs or 30) * growth)
+        design = budget and {**keys.design, "runs": runs, "sequential": budget.sequential is True}
         base = assemble_once(opened, data, inputs=domain.space.extents(), design=design)
         if base.behaviour.series or base.space.constraints:
             raise InputError(

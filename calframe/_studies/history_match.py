@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +64,7 @@ def match(study: str | Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """
     opened = open_study(study, overrides)
     keys = build(MatchKeys, opened[0].keys.match or {}, "match", opened[0].folder)
-    base, waves = prepared(opened[0], opened[0].read_data()), Waves()
+    base, waves = replace(prepared(opened[0], opened[0].read_data()), everywhere=True), Waves()
     try:
         with base.computing():
             allowed = Tolerance.of(base, keys.discrepancy)
@@ -88,7 +88,8 @@ def _in_waves(base: Assembly, keys: MatchKeys, tolerance: Tolerance, waves: Wave
             "match.waves divides a budget of new runs, and this study has none. Remove it, or set "
             "design.runs for a simulator that can be run."
         )
-    plan = Plan.of(design := base.design or Design(), base.layout, base.space)
+    design = replace(base.design or Design(), sequential=False)
+    plan = Plan.of(design, base.layout, base.space)
     budget = plan.budget(design)
 
     def choose(runs: list[Runs]) -> Array:

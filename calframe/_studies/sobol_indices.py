@@ -70,8 +70,7 @@ def sensitivity(study: str | Path, overrides: Sequence[str] = ()) -> dict[str, A
             "constraints, or use a ratio or a difference as a parameter."
         )
     # Runs that crowd around θ̂ would say little of the rest of Θ.
-    design = base.design and replace(base.design, sequential=False)
-    assembly = with_runs(replace(base, design=design))
+    assembly = with_runs(replace(base, everywhere=True))
     with assembly.computing(), assembly.calling():
         findings, warnings = _indices(assembly)
     return keep("sensitivity", findings, warnings + run_warnings(assembly), assembly, opened)

@@ -2,27 +2,27 @@
 
 Each response is a mean curve plus a sum of terms: a basis curve along the inputs of the grid,
 times a surrogate over the other inputs and θ. Runs at single points have no grid and one term.
+Where θ is plausible, patches that are fitted to the nearby runs alone lie over that emulator.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from calframe._base.arrays import Array, Indices, Mask
-from calframe._base.errors import InputError, log
 from calframe._data.curves import Curves
-from calframe._data.observations import Observations, distinct_rows
+from calframe._data.observations import distinct_rows
 from calframe._data.responses import ResponseLayout
 from calframe._data.variables import Space
 from calframe._simulation.model import Model, Section, Sums
-from calframe._simulation.simulator import Runs
-from calframe._surrogates.choice import SurrogateChoice
 from calframe._surrogates.slices import Slice, make_slice
 from calframe._surrogates.surrogate import FittedSurrogate
 
-_MOST_TERMS = 40
+# A patch fades into what lies below it between 1 and this many times its reach. Chosen.
+_FADED = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,26 +47,50 @@ class ResponseEmulator:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Training:
-    """What one response's emulator was fitted to.
+class Patch:
+    """The emulators of all responses near one θ.
 
     Attributes
     ----------
-    runs : Runs
-        The finished runs.
-    failed : (failed runs, q) array
-        The θ of the others.
-    data : Observations
-        What the first term was fitted to.
-    values, errors : arrays
-        The pooled outputs, and each minus its prediction from the other runs, if that is known.
+    centre : (features,) array
+        That θ's features.
+    metric : (features, ·) array
+        The patch reaches as far as the length of (features − `centre`) · `metric` is 1.
+    core : float
+        That length for its innermost runs.
+    origin, frame : (features,) and (features, ·) arrays
+        The surrogates take (features − `origin`) · `frame` for θ.
     """
 
-    runs: Runs
-    failed: Array
-    data: Observations
-    values: Array
-    errors: Array | None
+    parts: Sequence[ResponseEmulator]
+    centre: Array
+    metric: Array
+    core: float
+    origin: Array
+    frame: Array
+
+    def distances(self, features: Array) -> Array:
+        """As multiples of its reach."""
+        return np.linalg.norm((features - self.centre) @ self.metric, axis=1)
+
+    def weights(self, features: Array) -> Array:
+        """Its share of the emulator, which falls smoothly from 1 to 0."""
+        inward = np.clip((_FADED - self.distances(features)) / (_FADED - 1), 0, 1)
+        return inward**2 * (3 - 2 * inward)
+
+
+@dataclass(frozen=True, eq=False)
+class Exploration:
+    """Outside the patches' cores, θ is explored if the emulator's sd at `x` is within `loose`.
+
+    A minimum is believed if it is within `close`. A posterior is `confined` to the explored θ
+    if the runs crowd into a small part of Θ.
+    """
+
+    x: Array
+    loose: float
+    close: float
+    confined: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +98,8 @@ class Emulator(Model):
     """The emulators of all responses, as one function on the stacked domain.
 
     If the simulator is `random`, the measurements may be one of its runs, so a run's scatter
-    counts as error in every norm.
+    counts as error in every norm. Each of the `patches` lies over those before it. With no `parts`,
+    the first has no limit.
     """
 
     parts: list[ResponseEmulator]
@@ -82,137 +107,61 @@ class Emulator(Model):
     layout: ResponseLayout
     random: bool = False
     centres: Array | None = None
+    patches: Sequence[Patch] = ()
+    exploration: Exploration | None = None
 
     @property
     def has_derivatives(self) -> bool:
-        inputs = self.layout.tabled_inputs
+        inputs, whole = self.layout.tabled_inputs, len(self.space.sources)
+        layers = [(self.parts, whole), *((p.parts, p.frame.shape[1]) for p in self.patches)]
         return all(
             term.mean_derivatives(np.zeros((1, width)), 2) is not None
-            for part in self.parts
-            if (width := len(inputs.without(part.along).sources) + len(self.space.sources))
+            for parts, of_theta in layers
+            for part in parts
+            if (width := len(inputs.without(part.along).sources) + of_theta)
             for term in part.terms
         )
+
+    @property
+    def terms(self) -> list[FittedSurrogate]:
+        """All the surrogates, those of the patches included."""
+        parts = [*self.parts, *(part for patch in self.patches for part in patch.parts)]
+        return [term for part in parts for term in part.terms]
+
+    @cached_property
+    def _gauge(self) -> Section:
+        assert self.exploration is not None
+        return replace(self, centres=None).at(self.exploration.x)
+
+    def explored(self, thetas: Array, *, closely: bool) -> Mask:
+        """See `Section.explored`."""
+        explored, features = np.zeros(len(thetas), dtype=bool), self.space.features(thetas)
+        if (exploration := self.exploration) is None:
+            return ~explored
+        for patch in self.patches:
+            explored |= patch.distances(features) <= patch.core
+        if not explored.all():
+            variances = self._gauge.variance(thetas[~explored]).mean(axis=1)
+            explored[~explored] = (
+                variances <= (exploration.close if closely else exploration.loose) ** 2
+            )
+        return explored
 
     def about(self, centres: Array | None) -> "Emulator":
         exact = centres is not None and self.has_derivatives
         return replace(self, centres=centres) if exact else self
 
-    def at(self, x: Array) -> "EmulatorSection":
-        return EmulatorSection(self, x)
+    def at(self, x: Array) -> Section:
+        section: Section | None = _FittedSection(self, x) if self.parts else None
+        for patch in self.patches:
+            local = _FittedSection(self, x, patch)
+            section = local if section is None else _PatchedSection(section, local, patch)
+        assert section is not None
+        return section
 
     @property
     def smoothness(self) -> float:
-        return min((t.smoothness for part in self.parts for t in part.terms), default=math.inf)
-
-
-def train(
-    runs: Sequence[Runs],
-    space: Space,
-    layout: ResponseLayout,
-    choice: SurrogateChoice,
-    rng: np.random.Generator,
-    random: bool = False,
-) -> tuple[Emulator, list[Training]]:
-    """Fit an emulator to each response's `runs`, which are those of a `random` simulator or not."""
-    log.info("Fitting the surrogate to %d runs", len(runs[0].y))
-    fits = [_train(each, space, layout.tabled_inputs, choice, rng, random) for each in runs]
-    return Emulator([part for part, _ in fits], space, layout, random), [
-        record for _, record in fits
-    ]
-
-
-def _train(
-    runs: Runs,
-    space: Space,
-    inputs: Space,
-    choice: SurrogateChoice,
-    rng: np.random.Generator,
-    random: bool,
-) -> tuple[ResponseEmulator, Training]:
-    y, grid = runs.y.reshape(len(runs.y), -1), dict(runs.grid)
-    if len(grid) == 1 and 2 <= (filled := np.isfinite(y).any(axis=0)).sum() < y.shape[1]:
-        y, grid = y[:, filled], {name: axis[filled] for name, axis in grid.items()}
-    whole = np.column_stack([runs.x, runs.theta, y])
-    finished = np.isfinite(whole).all(axis=1)
-    rows = np.flatnonzero(finished)
-    rows = rows[np.lexsort(whole[rows, : whole.shape[1] - y.shape[1] + 1].T[::-1])]
-    kept = replace(runs, x=runs.x[rows], theta=runs.theta[rows], y=y[rows], grid=grid)
-    along = np.isin(np.array(inputs.names, dtype=str), list(grid))
-    _check(kept, len(y), inputs.without(along), space)
-    features = np.hstack([inputs.without(along).features(kept.x), space.features(kept.theta)])
-
-    def fit(values: Array) -> tuple[Observations, FittedSurrogate]:
-        data = Observations.pool(features, values, runs.noise_sd)
-        return data, choice.fit(data, rng)
-
-    if not grid:
-        data, term = fit(kept.y[:, 0])
-        part = ResponseEmulator(along, Curves((), np.eye(2)[1:]), [term], remainder=0.0)
-        values, errors = data.y, term.leave_one_out()
-    else:
-        mean = kept.y.mean(axis=0)
-        basis, fits, remainder = _reduce(kept.y - mean, fit, random)
-        curves = Curves(tuple(grid.values()), np.column_stack([mean, basis.T]))
-        part = ResponseEmulator(along, curves, [term for _, term in fits], remainder)
-        data, left_out = fits[0][0], [term.leave_one_out() for _, term in fits]
-        values = mean + np.array([scores.y for scores, _ in fits]).T @ basis
-        errors = None if left_out[0] is None else np.array(left_out).T @ basis
-    failed = runs.theta[~finished]
-    return part, Training(runs=kept, failed=failed, data=data, values=values, errors=errors)
-
-
-def _reduce(
-    centred: Array, fit: Callable[[Array], tuple[Observations, FittedSurrogate]], random: bool
-) -> tuple[Array, list[tuple[Observations, FittedSurrogate]], float]:
-    """Principal curves, until what is left is small beside the error of those taken.
-
-    For a `random` simulator they end at two in a row that θ does not explain.
-    """
-    left, singular, right = np.linalg.svd(centred, full_matrices=False)
-    signs = np.sign(right[np.arange(len(right)), np.abs(right).round(6).argmax(axis=1)])
-    rest = np.append(np.cumsum(singular[::-1] ** 2)[::-1], 0) / len(centred)
-    fits, error, unexplained = [], 0.0, 0
-    for j in range(min(len(singular), _MOST_TERMS)):
-        fits.append(fit(signs[j] * singular[j] * left[:, j]))
-        if (errors := fits[-1][1].leave_one_out()) is not None:
-            # A low quantile, since sequential runs cluster near θ̂, where the errors are least.
-            error += float(np.quantile(errors**2, 0.1))
-            unexplained = (unexplained + 1) * (np.std(errors) > 0.9 * np.std(fits[-1][0].y))
-        if rest[j + 1] <= max(0.1 * error, 1e-14 * rest[0]) or (random and unexplained == 2):
-            break
-    count = len(fits)
-    return signs[:count, None] * right[:count], fits, float(rest[count]) / centred.shape[1]
-
-
-def _check(runs: Runs, total: int, across: Space, space: Space) -> None:
-    needed = runs.x.shape[1] + runs.theta.shape[1] + 2
-    if len(runs.x) < needed:
-        raise InputError(
-            f"Only {len(runs.x)} of {total} simulator runs have an output; a surrogate "
-            f"needs at least {needed}, and about ten per variable to be good. Add runs."
-        )
-    both = zip((*across.variables, *space.variables), (*runs.x.T, *runs.theta.T), strict=True)
-    for variable, column in both:
-        if variable.log and column.min() <= 0:
-            raise InputError(
-                f"A run has {variable.name}={column.min():g}, but its scale is log. "
-                "Remove that run, or use the linear scale."
-            )
-    for variable, column in zip(space.variables, runs.theta.T, strict=True):
-        # A fixed value needs no run of its own, if the runs lie on both sides.
-        between = len(variable.levels) == 1 and column.min() < variable.low < column.max()
-        if (absent := set(variable.levels) - set(column.tolist())) and not (
-            between and not variable.labels
-        ):
-            raise InputError(
-                f"No finished run has {Space([variable]).format(np.array([min(absent)]))}. "
-                "Add runs there, or remove that level."
-            )
-        if not variable.levels and not np.ptp(column):
-            raise InputError(
-                f"Every run has {variable.name}={column[0]:g}, so it cannot be calibrated. "
-                "Add runs that vary it, or remove it from parameters."
-            )
+        return min((term.smoothness for term in self.terms), default=math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,16 +180,20 @@ class EmulatorTerm:
         return gathered.T
 
 
-class EmulatorSection(Section):
+class _FittedSection(Section):
+    """The emulator's own parts, or those of one `patch`."""
+
     uncertain = has_slopes = True
 
-    def __init__(self, emulator: Emulator, x: Array) -> None:
+    def __init__(self, emulator: Emulator, x: Array, patch: Patch | None = None) -> None:
+        self._emulator, self._patch, parts = emulator, patch, (patch or emulator).parts
+        self.confined = bool(emulator.exploration and emulator.exploration.confined)
         self.space, self.random, layout = emulator.space, emulator.random, emulator.layout
         points, index = layout.split(x)
         points, self.size = layout.tabled(points), len(x)
         self.offset, self.remainder = np.zeros(len(x)), np.zeros(len(x))
         self.terms: list[EmulatorTerm] = []
-        for j, (part, factor) in enumerate(zip(emulator.parts, layout.factors, strict=True)):
+        for j, (part, factor) in enumerate(zip(parts, layout.factors, strict=True)):
             if not len(rows := np.flatnonzero(index == j)):
                 continue
             curves = factor * part.curves(points[rows][:, part.along])
@@ -260,26 +213,44 @@ class EmulatorSection(Section):
                 self.terms.append(EmulatorTerm(at_points, rows, places, basis))
         self.expensive = any(term.slice.expensive for term in self.terms)
 
+    def _features(self, thetas: Array) -> Array:
+        features, patch = self.space.features(thetas), self._patch
+        return features if patch is None else (features - patch.origin) @ patch.frame
+
+    def _by_theta(self, by_features: Array, thetas: Array) -> Array:
+        """Derivatives (m, ·, features) as derivatives by θ."""
+        space = self.space
+        # Each parameter's first feature is itself or its logarithm; a level has no slope to use.
+        firsts = np.searchsorted(space.sources, np.arange(len(space.names)))
+        logs = [v.log for v in space.variables]
+        return by_features[..., firsts] / np.where(logs, thetas, 1.0)[:, None]
+
+    def reach(self, theta: Array) -> Array | None:
+        if self._patch is None:
+            return None
+        return self._by_theta(self._patch.metric.T[None], theta[None])[0]
+
+    def explored(self, thetas: Array, *, closely: bool) -> Mask:
+        return self._emulator.explored(thetas, closely=closely)
+
     def mean(self, thetas: Array) -> Array:
-        features = self.space.features(thetas)
+        features = self._features(thetas)
         values = np.tile(self.offset, (len(thetas), 1))
         for term in self.terms:
             values[:, term.rows] += term.slice.mean(features)[:, term.places] * term.basis
         return values
 
     def slopes(self, thetas: Array) -> Array | None:
-        space, features = self.space, self.space.features(thetas)
-        total = np.zeros((len(thetas), self.size, len(space.sources)))
+        features = self._features(thetas)
+        total = np.zeros((len(thetas), self.size, features.shape[1]))
         for term in self.terms:
             if (slopes := term.slice.slopes(features)) is None:
                 return None
             total[:, term.rows] += slopes[:, term.places] * term.basis[:, None]
-        # Each parameter's first feature is itself or its logarithm; a level has no slope to use.
-        firsts = np.searchsorted(space.sources, np.arange(len(space.names)))
-        return total[..., firsts] / np.where([v.log for v in space.variables], thetas, 1.0)[:, None]
+        return self._by_theta(total @ self._patch.frame.T if self._patch else total, thetas)
 
     def covariance(self, thetas: Array) -> Array:
-        features = self.space.features(thetas)
+        features = self._features(thetas)
         total = np.tile(np.diag(self.remainder), (len(thetas), 1, 1))
         for term in self.terms:
             among = term.slice.covariance(features)[:, term.places[:, None], term.places]
@@ -287,13 +258,13 @@ class EmulatorSection(Section):
         return total
 
     def variance(self, thetas: Array) -> Array:
-        features, total = self.space.features(thetas), np.tile(self.remainder, (len(thetas), 1))
+        features, total = self._features(thetas), np.tile(self.remainder, (len(thetas), 1))
         for term in self.terms:
             total[:, term.rows] += term.slice.variance(features)[:, term.places] * term.basis**2
         return total
 
     def project(self, sums: Sequence[Sums], rough: bool) -> Array:
-        features = self.space.features(np.array([theta for theta, _ in sums]))
+        features = self._features(np.array([theta for theta, _ in sums]))
         first, size = sums[0][1], sum(len(weights) for _, weights in sums)
         total, head, rough = np.zeros((size, size)), slice(len(first)), rough or self.random
         for term in self.terms:
@@ -306,7 +277,7 @@ class EmulatorSection(Section):
         return total
 
     def jackknife(self, sums: Sequence[Sums]) -> Array | None:
-        features, changes = self.space.features(np.array([theta for theta, _ in sums])), []
+        features, changes = self._features(np.array([theta for theta, _ in sums])), []
         for term in self.terms:
             change = term.slice.jackknife(features, [term.gather(weights) for _, weights in sums])
             if change is None:
@@ -314,3 +285,63 @@ class EmulatorSection(Section):
             changes.append(change)
         stacked = np.hstack(changes)
         return stacked @ stacked.T
+
+
+class _PatchedSection(Section):
+    """The `local` section of a `patch`, over the one `below`."""
+
+    uncertain = has_slopes = True
+
+    def __init__(self, below: Section, local: _FittedSection, patch: Patch) -> None:
+        self._below, self._local, self._patch = below, local, patch
+        self.size, self.confined = local.size, local.confined
+        self.expensive = below.expensive or local.expensive
+
+    def _weights(self, thetas: Array) -> Array:
+        return self._patch.weights(self._local.space.features(thetas))
+
+    def _blend(self, thetas: Array, of: Callable[[Section, Array], Array]) -> Array:
+        weights = self._weights(thetas)
+        if not weights.any() or weights.min() == 1:
+            return of(self._local if weights.any() else self._below, thetas)
+        near, far = weights > 0, weights < 1
+        local = of(self._local, thetas[near])
+        total = np.zeros((len(thetas), *local.shape[1:]))
+        total[near] = (local.T * weights[near]).T
+        total[far] += (of(self._below, thetas[far]).T * (1 - weights[far])).T
+        return total
+
+    def _leading(self, theta: Array) -> Section:
+        return self._local if self._weights(theta[None])[0] > 0.5 else self._below
+
+    def mean(self, thetas: Array) -> Array:
+        return self._blend(thetas, lambda section, at: section.mean(at))
+
+    def slopes(self, thetas: Array) -> Array | None:
+        """Those where the patch fades are left to differences."""
+        weights, slopes = self._weights(thetas), np.empty((len(thetas), self.size, len(thetas.T)))
+        slopes[:] = np.nan
+        for section, rows in (self._local, weights == 1), (self._below, weights == 0):
+            if rows.any():
+                if (exact := section.slopes(thetas[rows])) is None:
+                    return None
+                slopes[rows] = exact
+        return slopes
+
+    def covariance(self, thetas: Array) -> Array:
+        return self._blend(thetas, lambda section, at: section.covariance(at))
+
+    def variance(self, thetas: Array) -> Array:
+        return self._blend(thetas, lambda section, at: section.variance(at))
+
+    def project(self, sums: Sequence[Sums], rough: bool) -> Array:
+        return self._leading(sums[0][0]).project(sums, rough)
+
+    def jackknife(self, sums: Sequence[Sums]) -> Array | None:
+        return self._leading(sums[0][0]).jackknife(sums)
+
+    def reach(self, theta: Array) -> Array | None:
+        return self._leading(theta).reach(theta)
+
+    def explored(self, thetas: Array, *, closely: bool) -> Mask:
+        return self._local.explored(thetas, closely=closely)

@@ -70,6 +70,12 @@ class FittedSurrogate(ABC):
 class Surrogate(ABC):
     """Stands in for a function known at some points: reality, or an expensive simulator.
 
+    Attributes
+    ----------
+    takes_any_coordinates : bool
+        Whether it makes no use of what its columns mean. Near θ̂ it then gets θ in standard errors
+        along the axes of the plausible region, which is easier to fit than a thin, slanting cloud.
+
     Examples
     --------
     >>> from calframe_kernel import KernelSurrogate
@@ -78,6 +84,8 @@ class Surrogate(ABC):
     ...         return KernelSurrogate(mean="linear").fit(data, rng)
     >>> calframe.testing.check_surrogate(Trended())
     """
+
+    takes_any_coordinates = False
 
     @abstractmethod
     def fit(self, data: Observations, rng: np.random.Generator) -> FittedSurrogate:

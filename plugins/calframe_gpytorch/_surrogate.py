@@ -49,6 +49,11 @@ class GPyTorchSurrogate(Surrogate):
                 "Use surrogate=kernel for any other nu."
             )
 
+    @property
+    def takes_any_coordinates(self) -> bool:  # type: ignore[override]
+        """Unless φ is given, which is in the user's units."""
+        return not (self.kernel.fixed or self.kernel.overridden)
+
     def fit(self, data: Observations, rng: np.random.Generator) -> Process:
         """Fit to `data`, drawing starting points from `rng`.
 

@@ -39,6 +39,11 @@ class KernelSurrogate(Surrogate):
         if self.criterion not in ("likelihood", "loo"):
             raise InputError(f"criterion must be likelihood or loo, not {self.criterion!r}.")
 
+    @property
+    def takes_any_coordinates(self) -> bool:  # type: ignore[override]
+        """Unless φ is given, which is in the user's units."""
+        return not (self.kernel.fixed or self.kernel.overridden)
+
     def fit(self, data: Observations, rng: np.random.Generator) -> Process:
         """Fit to `data`. `rng` picks the subsets on which a large fit starts."""
         n, d = data.x.shape

@@ -61,6 +61,7 @@ class PolynomialSurrogate(Surrogate):
         The highest total degree. By default it rises while the leave-one-out error falls.
     """
 
+    takes_any_coordinates = True
     degree: int | None = None
 
     def __post_init__(self) -> None:

@@ -289,8 +289,10 @@ def test_runs_and_surrogate_follow_a_log_scale():
         return -np.log10(theta[0]) * x[:, 0]
 
     parameters = {"k": {"bounds": (1e-8, 1), "scale": "log"}}
-    result = calibrate(simulator, truth(X), parameters, design={"runs": 40})
+    result = calibrate(simulator, truth(X), parameters, design={"runs": 40, "sequential": False})
     assert np.histogram(seen, bins=8, range=(-8, 0))[0].tolist() == [5] * 8
+    assert np.log10(result.theta["k"]) == pytest.approx(-3.565276647705, abs=1e-3)
+    result = calibrate(simulator, truth(X), parameters, design={"runs": 40})
     assert np.log10(result.theta["k"]) == pytest.approx(-3.565276647705, abs=1e-3)
 
 

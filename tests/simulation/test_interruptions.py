@@ -188,6 +188,9 @@ def test_a_larger_budget_extends_the_runs_and_an_export_is_a_table(cli, tmp_path
 
 def test_the_heat_example_recovers_its_parameters(cli):
     result = cli("example", "heat", "--json", "report=false").json()
-    assert result["simulator_calls"] == 30
+    # With no `runs`, it stops once the emulator adds under a tenth to the intervals.
+    assert result["simulator_calls"] < 30
+    for name, budget in result["error_budget"].items():
+        assert result["standard_error"][name] < 1.1 * budget["field"]
     theta = [result["theta"][name] for name in ("diffusivity", "loss")]
     np.testing.assert_allclose(theta, [34, 0.003], rtol=0.03)

@@ -173,7 +173,7 @@ def test_the_reason_is_given_and_refused_runs_can_be_adopted(folder):
     made(folder)
     (folder / "data" / "c").write_text("11")
     unused = study(folder, runs=3)[1].unused
-    assert unused["runs"] == 3 and f"the file data{os.sep}c changed" in unused["why"]
+    assert unused["runs"] == RUNS and f"the file data{os.sep}c changed" in unused["why"]
     # The runs that are stored for both versions show the difference without another.
     assert made(folder) == (2, 1)
     (folder / "data" / "c").write_text("111")

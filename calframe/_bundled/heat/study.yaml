@@ -20,5 +20,5 @@ simulator:
   command: ["{python}", solver.py, rod.deck]   # {python} is the interpreter that runs calframe
   templates: [rod.deck.j2]                     # rendered into each run's folder as rod.deck
   timeout: 120
-design: {runs: 30, per_run: curve}
+design: {per_run: curve}                       # runs close in on the best fit, and then stop
 seed: 0

@@ -1,0 +1,1 @@
+"""Chooses simulator runs where θ is plausible, and fits the emulator there."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.spatial import KDTree
 
 from calframe._base.arrays import Array, Mask
 from calframe._base.errors import CalframeError
@@ -99,10 +99,8 @@ class Localisation:
             if near is None or far is None or not far.any():
                 return False
             ratios.append(np.mean(near**2) / np.mean(far**2))
-        return bool(
-            np.mean(ratios)
-            < (_HELPS_AIMED if self.aimed and self.runs[0].x.shape[1] else _HELPS) ** 2
-        )
+        share = _HELPS_AIMED if self.aimed and self.runs[0].x.shape[1] else _HELPS
+        return bool(np.mean(ratios) < share**2)
 
     def covers(self, theta: Array) -> bool:
         features = self.trainer.space.features(theta[None])
@@ -168,7 +166,9 @@ def localise(
 def _thinned(runs: Runs, trainer: Trainer) -> Mask:
     space = trainer.space
     cube, kept = space.to_cube(runs.theta), np.zeros(len(runs.y), dtype=bool)
-    close = cdist(cube, cube) < _THINNED * math.sqrt(cube.shape[1])
-    for i in range(len(kept)):
-        kept[i] = not close[i, kept].any()
+    tree, covered = KDTree(cube), kept.copy()
+    for i, point in enumerate(cube):
+        if not covered[i]:
+            kept[i] = True
+            covered[tree.query_ball_point(point, _THINNED * math.sqrt(len(point)))] = True
     return kept if kept.sum() > 2 * len(space.names) + 1 else np.ones(len(kept), dtype=bool)

@@ -1,4 +1,4 @@
-"""Cholesky factors, and solves with them."""
+"""Cholesky factors, solves with them, and the signs of singular vectors."""
 
 import math
 
@@ -44,3 +44,9 @@ def cholesky(matrix: Array) -> tuple[Array, float]:
 def solve_lower(factor: Array, columns: Array, *, transposed: bool = False) -> Array:
     """L⁻¹ or L⁻ᵀ times `columns`. Only the lower triangle of the `factor` L is read."""
     return lapack.dtrtrs(factor, columns, lower=1, trans=int(transposed))[0]
+
+
+def leading_signs(directions: Array) -> Array:
+    """The sign of each row's largest entry, which settles the sign that an SVD leaves open."""
+    largest = np.abs(directions).round(6).argmax(axis=1)
+    return np.asarray(np.sign(directions[np.arange(len(directions)), largest]))

@@ -10,6 +10,7 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._base.text import in_words
 from calframe._calibration.assembly import Assembly
+from calframe._design.aim import NEGLIGIBLE
 from calframe._design.chooser import SHARP
 from calframe._design.evidence import values_at
 from calframe._design.patches import LocalFit
@@ -122,7 +123,7 @@ class EmulatorCheck:
         """The emulator's error in each parameter, as a multiple of what can be borne."""
         (field, emulator), stretch = self._errors, self.assembly.space.stretch(self._theta)
         exact = self.assembly.aim.responses.pooled.exact
-        borne = np.maximum(field, stretch * (_OF_RANGE if exact else 1e-5))
+        borne = np.maximum(field, stretch * (_OF_RANGE if exact else NEGLIGIBLE))
         checked = 0.0 if self._checked_shifts is None else self._checked_shifts
         ratios = np.maximum(emulator, checked) / borne
         # An emulator that serves the others is not to blame for a parameter with no effect.

@@ -23,15 +23,16 @@ from calframe._problem.problem import Problem
 from calframe._reality.field_fit import FieldFit
 from calframe._search.basin import basin_at
 from calframe._search.estimate import Estimate
+from calframe._search.findings import RIVAL
 from calframe._search.objective import Objective
 from calframe._search.search import Search, SearchKeys
 from calframe._simulation.setup import Setup
 from calframe._surrogates.emulator import Emulator
 
-# A minimum competes if its distance is within this factor of the best, and so many are kept.
-COMPETING, MOST_COMPETING = 1.5, 3
+# The most minima that get runs and patches, the best included. Chosen.
+MOST_COMPETING = 3
 # An emulator's error of this share of a range is negligible even beside exact data. Chosen.
-_NEGLIGIBLE = 1e-5
+NEGLIGIBLE = 1e-5
 # Emulators of few runs are overconfident, so minima are ranked with this many of their sd added.
 _PESSIMISM = 2.0
 
@@ -53,7 +54,7 @@ def error_ratio(estimate: Estimate, space: Space) -> float:
     for v, stretch in zip(space.free, space.stretch(theta), strict=True):
         budget = estimate.error_budget.get(v.name, {})
         if math.isfinite(emulator := budget.get("emulator", math.nan)):
-            matters = emulator > _NEGLIGIBLE * stretch
+            matters = emulator > NEGLIGIBLE * stretch
             ratios.append(emulator / max(budget["field"], 1e-300) if matters else 0.0)
     return max(ratios, default=math.inf if estimate.error_budget else 0.0)
 
@@ -92,7 +93,7 @@ class Aim:
         left, ellipsoids = max(len(pooled.y) - len(self.space.free), 1), []
         known = pooled.variance is not None and not pooled.exact
         for worst, basin in ranked[:MOST_COMPETING]:
-            if worst <= COMPETING * ranked[0][0]:
+            if worst <= RIVAL * ranked[0][0]:
                 sd = max(basin.distance / math.sqrt(left), float(known), 1e-150)
                 root = objective.slopes(basin) / sd
                 ellipsoids.append(Ellipsoid.of(self.space, basin.u, basin.levels, root))

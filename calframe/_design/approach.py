@@ -9,13 +9,14 @@ from scipy.spatial.distance import cdist
 
 from calframe._base.arrays import Array, Mask
 from calframe._data.variables import Space
-from calframe._design.aim import COMPETING, MOST_COMPETING
+from calframe._design.aim import MOST_COMPETING
 from calframe._design.ellipsoid import SHORTEST, Ellipsoid
 from calframe._design.evidence import Evidence
 from calframe._design.taylor import Taylor
 from calframe._linearisation.lineariser import Lineariser
 from calframe._search.basin import Basin
 from calframe._search.descent import Effort, descend
+from calframe._search.findings import RIVAL
 from calframe._search.objective import Objective
 from calframe._simulation.model import Section
 
@@ -29,9 +30,7 @@ _WORTHWHILE = 0.05
 _SAME_STEP, _SHORTER, _MOST_SHORTENINGS = 0.15, 0.6, 12
 # A minimum is pinned down once its error is this share of a standard error.
 _PINNED = 0.15
-# A run pins a minimum down if it lies within this many of the ellipsoid's radii.
-NEAR = 4.0
-# The multiples of that radius at which runs are considered. Noisy runs need the longer ones.
+# Runs are considered at these multiples of an ellipsoid's radius. Noisy runs need the longer ones.
 _SHELLS = 0.5, 1.0, 1.0, 3.0
 
 
@@ -104,8 +103,7 @@ class Approach:
     @property
     def near(self) -> int:
         """How many runs lie around the minimum."""
-        ellipsoid = self.ellipsoid
-        return int(np.sum(ellipsoid.distances(self.evidence.thetas) <= NEAR * ellipsoid.radius))
+        return int(self.ellipsoid.is_near(self.evidence.thetas).sum())
 
     @property
     def has_arrived(self) -> bool:
@@ -152,7 +150,7 @@ class Approach:
         thetas = ellipsoid.snapped(ellipsoid.u + np.vstack([np.zeros(q), *shells]))
         usable = space.allows(thetas) & ~self._is_beside_failure(space.to_unit(thetas))
         # A bound can push a point far out of a thin ellipsoid.
-        close = usable & (ellipsoid.distances(thetas) <= NEAR * ellipsoid.radius)
+        close = usable & ellipsoid.is_near(thetas)
         thetas = np.vstack([planned, thetas[close if close.sum() > count + q else usable]])
         targets = ellipsoid.u + 0.8 * ellipsoid.radius * ellipsoid.shell(2 * q, rng)
         units = np.vstack([space.to_unit(thetas), np.clip(targets, 0, 1)])
@@ -191,10 +189,9 @@ def competitors(evidence: Evidence) -> list[Approach]:
     """The approach from the best run, and from those of other basins that fit nearly as well."""
     approaches = [Approach(evidence, 0)]
     for leader in evidence.leaders[1:]:
-        if evidence.costs[leader] > COMPETING**2 * evidence.costs[0]:
+        if evidence.costs[leader] > RIVAL**2 * evidence.costs[0]:
             break
-        theta, known = evidence.thetas[[leader]], (each.ellipsoid for each in approaches)
-        apart = all(each.distances(theta)[0] > NEAR * each.radius for each in known)
+        apart = not any(each.ellipsoid.is_near(evidence.thetas[[leader]])[0] for each in approaches)
         if apart and evidence.peers(leader).sum() > 1 and len(approaches) < MOST_COMPETING:
             approaches.append(Approach(evidence, leader))
     return approaches

@@ -17,7 +17,7 @@ from calframe._base.arrays import Array
 from calframe._base.errors import log
 from calframe._base.text import format_theta
 from calframe._design.aim import Aim, Finding
-from calframe._design.approach import NEAR, Approach, competitors
+from calframe._design.approach import Approach, competitors
 from calframe._design.ellipsoid import Ellipsoid
 from calframe._design.evidence import Evidence
 from calframe._design.localisation import gives_curves, localise
@@ -203,7 +203,7 @@ class _Turn:
     def _rival_steps(self, most: int) -> Array:
         """A step down from each of the best runs that may lead to another minimum."""
         evidence, best, steps = self._evidence, self._competitors[0].ellipsoid, [self._done[:0]]
-        apart = best.distances(evidence.thetas[evidence.leaders]) > NEAR * best.radius
+        apart = ~best.is_near(evidence.thetas[evidence.leaders])
         for leader in evidence.leaders[apart][:_MOST_RIVALS]:
             if evidence.peers(leader).sum() <= len(self._space.free):
                 steps.append(self._at_levels(leader, 1))
@@ -238,8 +238,7 @@ class _Turn:
         """Runs about the estimate that the emulator serves worst, and at last one at θ̂."""
         q, worst = len(self._space.free), max(self._findings, key=lambda each: each.ratio)
         self._report(self._findings[0].ellipsoid, worst.ratio)
-        distances = worst.ellipsoid.distances(self._evidence.thetas)
-        near = int(np.sum(distances <= NEAR * worst.ellipsoid.radius))
+        near = int(worst.ellipsoid.is_near(self._evidence.thetas).sum())
         if self._chooser.open_ended and (worst.ratio <= SHARP or near >= _SATED * (q + 1)):
             final = self._findings[0].ellipsoid
             checked = final.distances(self._done).min() <= _CHECKS or worst.ratio > SHARP
@@ -248,7 +247,8 @@ class _Turn:
             self.count = None
             return check
         count = max(2 * q + 1 - near, q + 1) if worst.ratio > SHARP else self._left - 1
-        approach = Approach(self._evidence, int(distances.argmin()))
+        nearest = int(worst.ellipsoid.distances(self._evidence.thetas).argmin())
+        approach = Approach(self._evidence, nearest)
         return approach.around(worst.ellipsoid, self.count or count, self._done[:0], self._rng)
 
     def _check(self) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calframe._algebra.factors import leading_signs
 from calframe._base.arrays import Array, Mask
 from calframe._data.variables import Space
 
@@ -14,6 +15,8 @@ _LONGEST, SHORTEST = 0.1, 1e-4
 # Points lie on a lattice of about this many steps to a standard error, so that rounding in one
 # machine's arithmetic seldom changes a run's key in the store.
 _LATTICE = 16
+# A run pins a minimum down if it lies within this many of the ellipsoid's radii. Chosen.
+_NEAR = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +39,7 @@ class Ellipsoid:
         steps = np.array([1 / (v.high - v.low) if v.integer else 0 for v in space.free])
         spread = np.vstack([directions / singular[:, None], np.diag(steps) / 2])
         _, lengths, directions = np.linalg.svd(spread, full_matrices=False)
-        signs = np.sign(directions[np.arange(len(u)), np.abs(directions).round(6).argmax(axis=1)])
-        return cls(space, u, levels, (signs * lengths)[:, None] * directions)
+        return cls(space, u, levels, (leading_signs(directions) * lengths)[:, None] * directions)
 
     @property
     def theta(self) -> Array:
@@ -75,6 +77,10 @@ class Ellipsoid:
         moves = np.linalg.solve(self.axes.T, (self.space.to_unit(thetas) - self.u).T)
         same = (thetas[:, ~self.space.continuous] == self.levels).all(axis=1)
         return np.where(same, np.linalg.norm(moves, axis=0), np.inf)
+
+    def is_near(self, thetas: Array) -> Mask:
+        """Which of the `thetas` lie around the minimum, and so help to pin it down."""
+        return self.distances(thetas) <= _NEAR * self.radius
 
     def shell(self, count: int, rng: np.random.Generator) -> Array:
         """Moves of one standard error: both ways along each axis, then in `count` others."""

@@ -53,13 +53,10 @@ class Evidence:
         self.failed = failed[np.isfinite(failed).all(axis=1)]
         differences = pooled.y - values_at(runs, responses, pooled.x)
         weights = _weights(differences, responses)
-        costs = np.sum((differences * weights) ** 2, axis=1)
+        weighted = differences * weights
+        costs = np.sum(weighted**2, axis=1)
         order = np.argsort(costs, kind="stable")
-        self.thetas, self.costs, weighted = (
-            runs[0].theta[order],
-            costs[order],
-            differences * weights,
-        )
+        self.thetas, self.costs = runs[0].theta[order], costs[order]
         self.units, self.levels = space.to_unit(self.thetas), self.thetas[:, ~space.continuous]
         self.residuals = np.asarray(np.linalg.qr(weighted[order].T, mode="r")).T
         response = responses.layout.split(pooled.x)[1]

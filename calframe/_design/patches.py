@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calframe._algebra.factors import leading_signs
 from calframe._base.arrays import Array, Indices
 from calframe._base.errors import CalframeError
 from calframe._data.observations import Observations, groups
@@ -188,5 +189,5 @@ def _probe(runs: Runs, inner: Indices) -> Array:
     mean = runs.y[inner].mean(axis=0)
     directions = np.linalg.svd(runs.y[inner] - mean, full_matrices=False)[2]
     directions = directions[: runs.theta.shape[1] + 2]
-    signs = np.sign(directions[np.arange(len(directions)), np.abs(directions).round(6).argmax(1)])
+    signs = leading_signs(directions)
     return np.asarray((runs.y - mean) @ (signs @ directions) / math.sqrt(len(directions)))

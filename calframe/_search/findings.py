@@ -15,7 +15,7 @@ from calframe._search.objective import Objective
 from calframe._search.search import SearchResult
 
 # A minimum whose distance is within this factor of the best is a rival.
-_RIVAL = 1.5
+RIVAL = 1.5
 # An interval that covers this share of a parameter's range says that the data hardly bear on it.
 _LOOSE = 0.7
 # A shift of this share of an interval's length changes no conclusion.
@@ -65,7 +65,7 @@ def findings(
     rivals = [
         b
         for b in others
-        if b.distance <= _RIVAL * best.distance + objective.floor
+        if b.distance <= RIVAL * best.distance + objective.floor
         and (b.levels != best.levels or np.any(np.abs(b.u - best.u) > 5 * close))
     ]
     # A likelihood has ruled out what its intervals leave out, and an open valley is no rival.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calframe._algebra.factors import leading_signs
 from calframe._base.arrays import Array, Indices, Mask
 from calframe._base.errors import InputError, log
 from calframe._data.curves import Curves
@@ -134,7 +135,7 @@ def _reduce(
     For `noisy` runs they end at two in a row that θ does not explain.
     """
     left, singular, right = np.linalg.svd(centred, full_matrices=False)
-    signs = np.sign(right[np.arange(len(right)), np.abs(right).round(6).argmax(axis=1)])
+    signs = leading_signs(right)
     rest = np.append(np.cumsum(singular[::-1] ** 2)[::-1], 0) / len(centred)
     fits, error, unexplained = [], 0.0, 0
     for j in range(min(len(singular), _MOST_TERMS)):

@@ -13,9 +13,11 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from itertools import product
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 import numpy as np
+from scipy.stats import qmc
 
 import calframe
 from calframe._design.chooser import Chooser
@@ -36,6 +38,31 @@ def points(each, **keys):
     return lambda q: {"runs": each * (q + 1), **keys}
 
 
+def from_table(case, seed, design, keys):
+    """The calibration from a file of the `design`'s runs, which lie on a Latin hypercube."""
+    q, count = len(case.truth), design["runs"]
+    unit = qmc.LatinHypercube(q + 1, rng=seed).random(count)
+    rows = []
+    for share, *u in unit:
+        theta = theta_at(case, u)
+        t = case.t if "per_run" in design else np.array([case.t.min() + share * np.ptp(case.t)])
+        rows.append(np.c_[t, np.tile(theta, (len(t), 1)), case.function(t, theta)])
+    header = ",".join(["x", *(f"p{j}" for j in range(q)), "y"])
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "runs.csv")
+        np.savetxt(path, np.vstack(rows), delimiter=",", header=header, comments="")
+        return case.calibrate(seed, simulator={"name": "table", "path": path}, **keys)
+
+
+def theta_at(case, u):
+    """The θ at `u` in the unit cube, on the parameters' scales."""
+    logs = np.isin(np.arange(len(case.truth)), case.logs)
+    low, high = np.log(np.transpose(case.bounds), where=logs, out=np.array(case.bounds, float).T)
+    theta = low + u * (high - low)
+    theta[logs] = np.exp(theta[logs])
+    return theta
+
+
 # The design for q parameters, the other keys, and the error and width that count as right.
 SETTINGS = {
     "curves": (curves(15), {}, 0.3, 1.3),
@@ -48,6 +75,8 @@ SETTINGS = {
     "few-curves": (curves(5), {}, 0.3, 1.3),
     "few-points": (points(15), {}, 1.0, 1.5),
     "filling": (curves(20, sequential=False), {}, 0.3, 1.3),
+    "table-curves": (curves(20), {}, 0.3, 1.3),
+    "table-points": (points(20), {}, 1.0, 1.5),
 }
 
 
@@ -63,7 +92,10 @@ def trial(task):
 
     direct = case.calibrate(seed, **{key: keys[key] for key in keys.keys() - {"surrogate"}})
     with patch.object(Chooser, "after", timed):
-        result = case.calibrate(seed, design=design(q), **keys)
+        if setting.startswith("table"):
+            result = from_table(case, seed, design(q), keys)
+        else:
+            result = case.calibrate(seed, design=design(q), **keys)
     error, width, held = against(result, direct)
     warned = any(warning["code"] == "poor_surrogate" for warning in result.warnings)
     right = error <= most_error and width <= most_width
@@ -77,12 +109,10 @@ def dfo_ls(task):
     name, seed = task
     case, seen = CASES[name], []
     y, direct = case.arguments(seed)["y"], case.calibrate(seed, estimator="ols")
-    logs, q = np.isin(np.arange(len(case.truth)), case.logs), len(case.truth)
-    low, high = np.log(np.transpose(case.bounds), where=logs, out=np.array(case.bounds, float).T)
+    q = len(case.truth)
 
     def residuals(u):
-        theta = low + u * (high - low)
-        theta[logs] = np.exp(theta[logs])
+        theta = theta_at(case, u)
         r = case.function(case.t, theta) - y
         misses = np.abs(theta - list(direct.theta.values())) / list(direct.standard_error.values())
         seen.append((r @ r, misses.max()))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from calframe._base.arrays import Array
+from calframe._base.arrays import Array, spread
 from calframe._base.text import in_words
 from calframe._calibration.assembly import Assembly
 from calframe._design.aim import NEGLIGIBLE
@@ -133,7 +133,7 @@ class EmulatorCheck:
     @cached_property
     def _is_blameless(self) -> bool:
         objective = self._influence.objective
-        rows = np.unique(np.linspace(0, objective.size - 1, 100).astype(int))
+        rows = spread(objective.size, 100)
         assert self.assembly.emulator is not None and objective.factor is not None
         section = self.assembly.emulator.at(objective.norm.points[rows])
         variances = section.variance(self._theta[None])[0] * objective.factor[rows] ** 2

@@ -10,7 +10,7 @@ import numpy as np
 
 from calframe._algebra.covariance import Diagonal
 from calframe._algebra.normal import scaled_root
-from calframe._base.arrays import Array
+from calframe._base.arrays import Array, spread
 from calframe._base.errors import CalframeError
 from calframe._data.domain import Domain
 from calframe._data.responses import Responses
@@ -35,6 +35,8 @@ MOST_COMPETING = 3
 NEGLIGIBLE = 1e-5
 # Emulators of few runs are overconfident, so minima are ranked with this many of their sd added.
 _PESSIMISM = 2.0
+# That sd is taken at so many of the measured points. Chosen.
+_GAUGED = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +84,7 @@ class Aim:
     def minima(self, emulator: Emulator) -> list[Ellipsoid]:
         """Those of least squares on the `emulator` that compete, the surest first."""
         objective, pooled, ranked = self.least_squares(emulator), self.responses.pooled, []
-        rows = np.unique(np.linspace(0, len(pooled.y) - 1, 30).astype(int))
+        rows = spread(len(pooled.y), _GAUGED)
         gauge, weights = emulator.at(pooled.x[rows]), np.asarray(objective.factor)[rows]
         with suppress(CalframeError):
             for basin in Search(self.space, self.fit.seed).minima(objective, rough=True):

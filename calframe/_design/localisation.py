@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from calframe._base.arrays import Array, Mask
+from calframe._base.arrays import Array, Mask, spread
 from calframe._base.errors import CalframeError
 from calframe._design.aim import Aim, Finding
 from calframe._design.approach import competitors
@@ -120,7 +120,7 @@ class Localisation:
         if not self.minima:
             return emulator
         pooled, best = self.aim.responses.pooled, self.minima[0].theta[None]
-        x = pooled.x[np.unique(np.linspace(0, len(pooled.y) - 1, _GAUGED).astype(int))]
+        x = pooled.x[spread(len(pooled.y), _GAUGED)]
         misfit = math.sqrt(np.mean((pooled.y - emulator.at(pooled.x).mean(best)) ** 2))
         sd = math.sqrt(emulator.at(x).variance(best).mean())
         confined = is_crowded(self.runs[0], self.minima[0])

@@ -112,6 +112,12 @@ def independent_combinations(white: Array, resolution: float) -> Array:
     return axes[kept].T / singular[kept] / lengths[:, None]
 
 
+def weak_directions(white: Array, resolution: float) -> tuple[Array, Array]:
+    """The singular values that are not above the `resolution`, and their directions (·, p) of Δ."""
+    lengths, singular, axes = _principal_axes(white)
+    return singular[singular <= resolution], axes[singular <= resolution] / lengths
+
+
 def undetermined(white: Array, resolution: float) -> Mask:
     """Which entries of Δ can change, alone or together, without changing `white` · Δ."""
     _, singular, axes = _principal_axes(white)

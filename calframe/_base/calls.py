@@ -41,7 +41,7 @@ def blame(error: BaseException, what: str, x: Array, at: Callable[[], str]) -> N
         if what == "The simulator":
             advice += (
                 " A function f(x, theta) gets x as (n, inputs) and theta as an array; any other, "
-                "such as f(t, a, k) or f(t, *, k), gets (n,) arrays and numbers by name. If it "
+                "such as f(t, a, k) or f(t, *p), gets (n,) arrays and numbers. If it "
                 "takes only the measured rows, set rows: series."
             )
     raise InputError(

@@ -13,14 +13,40 @@ class ShortOutput(InputError):
     """Fewer rows than were asked for, as from a solver that gave up."""
 
 
-def plain_array(values: Any) -> Any:
+def _unit_of(values: Any) -> str:
+    """The unit of a quantity of Pint, Astropy or unyt, or of a column of them; else empty."""
+    if type(values) is np.ndarray:
+        return ""
+    if hasattr(values, "dims") and hasattr(values, "coords"):
+        return _unit_of(getattr(values, "data", None))
+    if hasattr(values, "m_as") or (hasattr(values, "to_value") and hasattr(values, "units")):
+        unit = values.units
+    elif hasattr(values, "to_value") or hasattr(values, "quantity"):
+        unit = getattr(values, "unit", None)
+    else:
+        unit = getattr(getattr(values, "dtype", None), "units", None)
+    return "" if unit is None or str(unit) == "dimensionless" else str(unit)
+
+
+def refuse_units(values: Any, what: str) -> None:
+    """NumPy would take a quantity's number and leave its unit."""
+    if unit := _unit_of(values):
+        raise InputError(
+            f"{what} has the unit {unit}, which calframe does not convert. Give plain numbers, "
+            "with the measurements, their noise and the simulator's output all in one unit: "
+            f"`.m_as({unit!r})` in Pint, or `.to_value({unit!r})` in Astropy and unyt."
+        )
+
+
+def plain_array(values: Any, what: str = "A column") -> Any:
     """A tensor as an array, and a masked array with NaN in its gaps."""
+    refuse_units(values, what)
     if hasattr(values, "detach"):
         values = values.detach().cpu().numpy()
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "fiub":
         return np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, list | tuple) and values and not isinstance(values[0], float | int):
-        return [np.nan if item is np.ma.masked else plain_array(item) for item in values]
+        return [np.nan if item is np.ma.masked else plain_array(item, what) for item in values]
     return values
 
 
@@ -38,7 +64,7 @@ def _named_parts(returned: Any) -> Mapping[Any, Any]:
     return {key: returned[key] for key in keys} if named else {}
 
 
-def _by_name(returned: Any, responses: Sequence[str], said: Callable[[], str]) -> Any:
+def _by_name(returned: Any, responses: Sequence[str], what: str) -> Any:
     """The `responses` in their order, if what was `returned` has names."""
     if not (parts := _named_parts(returned)):
         return returned
@@ -57,11 +83,11 @@ def _by_name(returned: Any, responses: Sequence[str], said: Callable[[], str]) -
             match not in (None, key) for match, key in zip(matches, keys, strict=True)
         ):
             raise InputError(
-                f"{said()} outputs named {keys!r:.200}, but the responses are {list(responses)}. "
-                "Give them the responses' names."
+                f"{what} returned outputs named {keys!r:.200}, but the responses are "
+                f"{list(responses)}. Give them the responses' names."
             )
         matches = keys
-    return np.column_stack([plain_array(parts[key]) for key in matches])
+    return np.column_stack([plain_array(parts[key], f"{what}'s output") for key in matches])
 
 
 def as_outputs(
@@ -70,7 +96,7 @@ def as_outputs(
     """A copy of what a function `returned` for `x`, as float64 of shape (n, responses)."""
     n, k = len(x), len(responses)
     try:
-        values = np.asarray(plain_array(_by_name(returned, responses, lambda: f"{what} returned")))
+        values = np.asarray(plain_array(_by_name(returned, responses, what), f"{what}'s output"))
         if returned is None:
             raise TypeError
         if np.iscomplexobj(values):

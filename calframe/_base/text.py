@@ -42,6 +42,13 @@ def in_words(items: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
+def listed_rows(places: Any) -> str:
+    """Such as "data rows 3, 8", with the first few of them."""
+    listed = sorted(map(int, places))
+    shown = ", ".join(map(str, listed[:10])) + (", …" if len(listed) > 10 else "")
+    return f"data {'rows' if len(listed) > 1 else 'row'} {shown}"
+
+
 def format_theta(theta: Mapping[str, float | str], digits: int = 7) -> str:
     return ", ".join(f"{name}={format_value(value, digits)}" for name, value in theta.items())
 
@@ -92,6 +99,14 @@ def plain_json(value: Any) -> Any:
 
 def json_text(value: Any) -> str:
     return json.dumps(plain_json(value), indent=2) + "\n"
+
+
+def domain_note(diagnostics: Mapping[str, Any]) -> str:
+    """A sentence on what Ω was, for an estimate that depends on it."""
+    if not (domain := diagnostics.get("domain")):
+        return ""
+    why = f" It is not the whole box, because {domain['why']}." if domain["why"] else ""
+    return f"The domain is {domain['description']}.{why}"
 
 
 def rows_note(diagnostics: Mapping[str, Any]) -> str:

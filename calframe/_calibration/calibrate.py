@@ -5,6 +5,8 @@ import math
 import platform
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -27,11 +29,15 @@ from calframe._calibration.revision import fit, settled
 from calframe._data.given import Data
 from calframe._data.variables import Space, Variable
 from calframe._intervals.profile_curves import profile_curves
+from calframe._intervals.uncertainty import merged
 from calframe._prediction.calibrated import make_predictor
 from calframe._prediction.derived import derive
 from calframe._problem.problem import Estimator, Problem
 from calframe._registry.settings import Settings
 from calframe._search.estimate import Estimate
+from calframe._simulation.meter import CallsSpent
+from calframe._simulation.probe import tolerance
+from calframe._simulation.setup import Setup
 from calframe._simulation.simulator import Simulator
 from calframe._storage.fitted_model import FittedModel
 from calframe._storage.recipe import write_recipe
@@ -54,7 +60,7 @@ def calibrate(
     weight: Mapping[str, float] | Sequence[float] | None = None,
     group: str | ArrayLike | None = None,
     where: Mapping[str, Any] | None = None,
-    duplicates: Literal["auto", "keep"] = "auto",
+    duplicates: Literal["auto", "keep", "drop"] = "auto",
     jacobian: Callable[..., Any] | Literal["torch", "jax"] | None = None,
     **settings: Any,
 ) -> Result:
@@ -74,7 +80,7 @@ def calibrate(
     y : (n,) array, (n, k) array, data frame, or the names of columns of `x`
     parameters, inputs : mappings
         Each name maps to (low, high) or to the study's mapping. Inputs default to the columns
-        of `x` and their ranges.
+        of `x` that the simulator takes.
     noise_sd : "estimate", "replicates", float, (n,) array, or the name of a column of `x`
         0 means exact data. For several responses, also a mapping or list with one of these each.
     noise_power : float
@@ -87,8 +93,8 @@ def calibrate(
         Sets experiments apart. The simulator is called for each by itself.
     where : mapping, optional
         The rows to use: by column of `x`, a value, a list of values, or a mapping of min and max.
-    duplicates : "auto" or "keep"
-        Whether rows that seem to have been pasted twice count once, or as replicates.
+    duplicates : "auto", "keep" or "drop"
+        Which rows that repeat others count once: a block that was evidently pasted, none, or all.
     jacobian : callable, "torch" or "jax", optional
         The exact slopes of a function: the study's `simulator.jacobian`.
     **settings
@@ -165,6 +171,7 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
         "domain": problem.domain.kind,
         "theta": space.show(estimate.theta),
         **_uncertainty(estimate, space),
+        "discrepancy_range": estimate.discrepancy_range,
         "derived": {
             name: derive(formula, space, estimate) for name, formula in assembly.derived.items()
         },
@@ -174,7 +181,7 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
             {"theta": space.show(other.theta), "distance": other.distance}
             for other in estimate.alternatives
         ],
-        "warnings": problem.warnings,
+        "warnings": sorted(problem.warnings, key=lambda warning: warning["code"] != "poor_fit"),
         "simulator_calls": assembly.caller.meter.calls,
         "diagnostics": diagnostics,
         "timing": {"setup": setup_seconds, "estimate": seconds, "total": setup_seconds + seconds},
@@ -195,6 +202,10 @@ def _fitted_model(
 ) -> FittedModel:
     """What the result keeps. Whatever costs simulator calls waits until it is asked for."""
     setup, search, checks = problem.setup, problem.minimiser.latest, {}
+    theta, values = setup.parameters.vector(estimate.theta), None
+    if not assembly.emulator:
+        with assembly.calling_again(), suppress(CallsSpent):
+            values = problem.minimiser.setup.simulate(setup.responses.x, theta)
     serving = assembly.local_fit_at(assembly.space.vector(estimate.theta))
     trainings = serving.training if serving else assembly.training
     for name, training in zip(assembly.signature.responses, trainings, strict=False):
@@ -214,7 +225,25 @@ def _fitted_model(
         make_predictor=lambda: make_predictor(setup, estimate, problem.minimiser.noise),
         make_profiles=lambda: {} if search is None else profile_curves(search),
         recipe=lambda: None if assembly.emulator else write_recipe(*origin),
+        require_unchanged=partial(_require_unchanged, setup, theta, values),
     )
+
+
+def _require_unchanged(setup: Setup, theta: Array, then: Array | None) -> None:
+    """A function can change after its calibration, as when a loop moves a value that it reads."""
+    if then is None:
+        return
+    responses, now = setup.responses, setup.simulate(setup.responses.x, theta)
+    each = responses.readings, responses.split(then), responses.split(now)
+    for readings, before, after in zip(*each, strict=True):
+        misfit = np.sqrt(np.mean((readings.y - before) ** 2))
+        if np.isfinite(misfit) and not np.all(np.abs(after - before) <= tolerance(before, misfit)):
+            raise InputError(
+                "The simulator no longer gives what it gave in this calibration: at the estimate, "
+                f"{readings.name} has moved by up to {np.abs(after - before).max():.3g}. Something "
+                "that it reads has changed, such as a variable of a loop or a notebook. Restore "
+                "that, or bind it with functools.partial and calibrate again."
+            )
 
 
 def _chains(estimator: Estimator, estimate: Estimate, space: Space) -> dict[str, Array]:
@@ -240,6 +269,7 @@ def _uncertainty(estimate: Estimate, space: Space) -> dict[str, Any]:
             pieces = estimate.ranges.get(variable.name, [interval[variable.name]])
             pieces = _as_declared(variable, pieces, estimate.theta[variable.name])
             interval[variable.name] = pieces[0][0], pieces[-1][1]
+            pieces = _within_period(variable, pieces)
             ranges |= {variable.name: pieces} if len(pieces) > 1 else {}
     return {"interval": interval, "ranges": ranges, "standard_error": error, "error_budget": budget}
 
@@ -255,6 +285,16 @@ def _as_declared(variable: Variable, pieces: Any, value: float) -> list[list[flo
         [round(end) if math.isfinite(end) else end for end in piece] for piece in ends.tolist()
     ]
     return [piece for piece in whole if piece[0] <= piece[1]] or [[round(value)] * 2]
+
+
+def _within_period(variable: Variable, pieces: list[list[float]]) -> list[list[float]]:
+    """The `pieces` of an interval, cut where they wrap around."""
+    if variable.period is None:
+        return pieces
+    (low, high), length = variable.period, variable.high - variable.low
+    moved = [(a + shift, b + shift) for a, b in pieces for shift in (-length, 0, length)]
+    inside = [(max(a, low), min(b, high)) for a, b in moved if a < high and b > low]
+    return [list(piece) for piece in merged(inside, 1e-9 * length)]
 
 
 def _checksum(*columns: Array | None) -> str:

@@ -19,10 +19,6 @@ from calframe._simulation.simulator import Runs
 
 # A grid is coarse if its interpolation error exceeds this share of the runs' spread.
 _COARSE = 0.02
-# Inputs move together if their correlations have an eigenvalue below this.
-_TOGETHER = 0.05
-# The share of one input's range that a gap in the measurements may span.
-_GAP = 0.7
 
 
 def check_inputs(problem: Problem, covered: Mapping[str, Array], what: str, way_out: str) -> None:
@@ -40,36 +36,6 @@ def check_inputs(problem: Problem, covered: Mapping[str, Array], what: str, way_
                     f"The {what} cover {name} from {least:g} to {most:g}, but the domain runs "
                     f"from {low:g} to {high:g}. Narrow its bounds, or {way_out}.",
                 )
-
-
-def check_filling(problem: Problem) -> None:
-    """Warn if the measurements reach the ends of the box, but leave most of it empty."""
-    inputs = problem.domain.inputs
-    if not (d := len(inputs.free)):
-        return
-    unit = distinct_rows(inputs.to_unit(problem.x[:, : len(inputs.names)]))[0]
-    names, varies = np.array([v.name for v in inputs.free]), np.ptp(unit, axis=0) > 0
-    values, vectors = np.linalg.eigh(
-        np.atleast_2d(np.corrcoef(unit[:, varies].T)) if varies.sum() > 1 else np.eye(1)
-    )
-    way_out = "domain: points"
-    if len(unit) <= 2 * d + 1:
-        settings = "settings" if len(unit) > 1 else "setting"
-        how = f"they have only {len(unit)} {settings} of {' and '.join(names)}"
-    elif values[0] < _TOGETHER and len(unit) > 3 * d:
-        how = f"{' and '.join(names[varies][np.abs(vectors[:, 0]) > 0.3])} move together"
-        way_out = "domain: points, or one of them alone as the input"
-    elif d == 1 and (gap := np.diff(unit[:, 0]).max()) > _GAP:
-        how = f"a gap between them spans {gap:.0%} of the range of {names[0]}"
-        if inputs.free[0].low > 0 and not inputs.free[0].log:
-            way_out += f", or inputs.{names[0]}.scale: log if they are spread by decades"
-    else:
-        return
-    problem.warn(
-        "extrapolation",
-        f"The measurements fill little of the domain, a box: {how}. The closest fit over the box "
-        f"then rests on assumptions about the rest of it. Use {way_out}.",
-    )
 
 
 def check_runs(

@@ -9,8 +9,10 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError
+from calframe._base.text import listed_rows
 from calframe._calibration.assembly import Assembly
-from calframe._calibration.coverage import check_filling, check_inputs, check_runs
+from calframe._calibration.coverage import check_runs
+from calframe._calibration.domain_checks import check_domain, describe_domain
 from calframe._calibration.emulator_checks import EmulatorCheck
 from calframe._data.readings import Measurements
 from calframe._posterior.running import R_HAT, judge_chains
@@ -32,13 +34,12 @@ def data_warnings(given: Measurements) -> Iterator[tuple[str, str]]:
     """What the reader doubted, and the rows that were left out."""
     yield from given.notes
     if count := len(given.dropped):
-        listed = ", ".join(map(str, given.dropped[:10])) + (", …" if count > 10 else "")
         rows, were = ("rows", "were") if count > 1 else ("row", "was")
         partly = " of the responses concerned" if len(given.readings) > 1 else ""
         yield (
             "dropped_rows",
             f"{given.source}: {count} {rows} with a missing value {were} left out{partly} "
-            f"(data {rows} {listed}). Fill in what is missing to use all the data.",
+            f"({listed_rows(given.dropped)}). Fill in what is missing to use all the data.",
         )
 
 
@@ -61,13 +62,17 @@ def diagnose(assembly: Assembly, problem: Problem, estimate: Estimate) -> dict[s
     report, caller = _describe_rows(assembly, problem), assembly.caller
     if notes := [*caller.simulator.notes_for_result(), *assembly.notes]:
         report["simulator_notes"] = notes
+    if choices := problem.setup.responses.given.choices:
+        report["data_notes"] = list(choices)
+    if assembly.estimator.takes_norm and assembly.layout.inputs.names:
+        report["domain"] = describe_domain(problem.domain)
     if caller.has_jacobian and caller.meter.jacobians:
         report["jacobian_calls"] = caller.meter.jacobians
     _check_integers(problem, estimate)
     report |= _judge_reality(assembly, problem, estimate)
     if assembly.emulator:
         report["surrogate"] = _judge_emulator(assembly, problem, estimate)
-    elif caller.failures:
+    elif _failures_matter(caller, estimate):
         problem.warn("failed_runs", _failed_calls(caller))
     for role, settings in {**estimate.diagnostics, **report}.items():
         # That of an emulator does not bear on an estimate that lies in a patch over it.
@@ -94,11 +99,7 @@ def _judge_reality(assembly: Assembly, problem: Problem, estimate: Estimate) -> 
         (settings, part.y, errors) for (settings, errors), part in zip(checks, parts, strict=True)
     ]
     report = {"field_surrogate": _judge(problem, "field_surrogate", fits, poor)}
-    if problem.domain.kind == "box":
-        covered = dict(zip(assembly.signature.inputs, problem.x.T, strict=False))
-        check_inputs(problem, covered, "measurements", "use domain: hull")
-        if "anchored" in estimate.diagnostics:
-            check_filling(problem)
+    check_domain(assembly, problem, estimate)
     return report
 
 
@@ -128,6 +129,20 @@ def _judge_emulator(assembly: Assembly, problem: Problem, estimate: Estimate) ->
         problem.warn(*warning)
     check_runs(assembly, problem, worst.runs, worst.failed, estimate)
     return report
+
+
+def _failures_matter(caller: Caller, estimate: Estimate) -> bool:
+    """Whether any failed, other than just on a bound that no interval reaches, as 0/0 does."""
+    if not caller.failures:
+        return False
+    harmless = np.zeros(len(caller.failures), dtype=bool)
+    for v, column in zip(caller.space.variables, np.transpose(caller.failures), strict=True):
+        ends = estimate.interval.get(v.name) if not v.levels else None
+        if ends is not None:
+            harmless |= ((column == v.low) & (ends[0] > v.low)) | (
+                (column == v.high) & (ends[1] < v.high)
+            )
+    return not harmless.all()
 
 
 def _failed_calls(caller: Caller) -> str:

@@ -9,7 +9,8 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._calibration.assembly import Assembly
-from calframe._calibration.noise_checks import Checked, check_noise, warn_of_duplicates
+from calframe._calibration.noise_checks import Checked, check_noise
+from calframe._calibration.poor_fit import poor_fit
 from calframe._checks.residual_models import Residuals
 from calframe._data.readings import Readings
 from calframe._data.response_noise import ResponseNoise, Values, Working
@@ -84,10 +85,11 @@ def judge_fit(
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """The diagnostics "fit" and "noise", and the residuals to draw. Warnings go to the problem."""
     responses, layout = problem.setup.responses, assembly.layout
-    warn_of_duplicates(responses.given, problem.warn)
     values, slopes = _linearised(assembly, problem, estimate)
     if values is None:
         return {}, {}
+    if is_poor := poor_fit(assembly, problem, estimate, values, slopes):
+        problem.warn("poor_fit", is_poor)
     means = responses.split(values)
     each = responses.readings, responses.noises, means, _noise_values(problem, estimate, means)
     fits = [_ResponseFit(*response) for response in zip(*each, strict=True)]
@@ -98,7 +100,8 @@ def judge_fit(
         working = about_reality[j] if about_reality else fit.noise.working(fit.mean, fit.values)
         if np.isfinite(working.y).all() and np.isfinite(working.variance).all():
             drawn[fit.readings.name] = fit.drawn(layout)
-            if slopes is not None:
+            # The residuals of a poor fit say nothing of the noise.
+            if slopes is not None and not is_poor:
                 checked.append(fit.checked(layout, responses.split(slopes)[j], working))
     described = {fit.readings.name: fit.described() for fit in fits}
     for name, variance in check_noise(assembly, problem, estimate, checked).items():

@@ -1,28 +1,10 @@
 """Warns where the measurements contradict their noise model."""
 
-import math
-
-from calframe._base.errors import Warn
 from calframe._calibration.assembly import Assembly
-from calframe._calibration.noise_verdicts import Checked, Judge, listed_rows
+from calframe._calibration.noise_verdicts import Checked, Judge
 from calframe._checks.residual_tests import Findings, scrutinise
-from calframe._data.readings import Measurements
 from calframe._problem.problem import Problem
 from calframe._search.estimate import Estimate
-
-
-def warn_of_duplicates(given: Measurements, warn: Warn) -> None:
-    if count := len(given.duplicates):
-        rows = len(given.table.places)
-        warn(
-            "duplicate_rows",
-            f"{given.source}: {count} rows repeat others to the last digit "
-            f"({listed_rows(given.duplicates)}), "
-            "as if pasted twice, so each was counted once. As replicates they would narrow the "
-            f"intervals by at least {1 - math.sqrt(max(1 - count / rows, 0)):.0%}. Remove them; or "
-            "if they are "
-            "real, set data.duplicates=keep.",
-        )
 
 
 def check_noise(

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtr, chdtrc
 
 from calframe._base.arrays import Array
-from calframe._base.text import format_interval
+from calframe._base.text import format_interval, listed_rows
 from calframe._calibration.assembly import Assembly
 from calframe._checks.residual_models import Residuals, Serial
 from calframe._checks.residual_tests import CLEAR, DECISIVE, Findings
@@ -33,12 +33,6 @@ class Checked:
     noise: ResponseNoise
     residuals: Residuals
     fitted: Array
-
-
-def listed_rows(places: Any) -> str:
-    listed = sorted(map(int, places))
-    shown = ", ".join(map(str, listed[:10])) + (", …" if len(listed) > 10 else "")
-    return f"data {'rows' if len(listed) > 1 else 'row'} {shown}"
 
 
 class Judge:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +14,19 @@ from calframe._base.limits import limited
 from calframe._base.options import build
 from calframe._base.project import Project, collecting_folders
 from calframe._calibration.assembly import Assembly
+from calframe._calibration.unused_columns import Columns, has_runs_over
 from calframe._data.declarations import named, parse_variable, text_levels
 from calframe._data.domain import Domain
 from calframe._data.duplicates import without_duplicates
 from calframe._data.given import Data
-from calframe._data.measurements import measurements, response_columns
+from calframe._data.measurements import measurements, offered_columns, response_columns
+from calframe._data.noise_model import NoiseModel
+from calframe._data.pinned import with_pins_eased
 from calframe._data.readings import Measurements
 from calframe._data.responses import Responses
 from calframe._data.variables import Space, Variable
 from calframe._prediction.derived import parse_derived
+from calframe._problem.norms import needs_box
 from calframe._problem.problem import Estimator, Norm
 from calframe._reality.field_fit import FieldFit
 from calframe._registry.registry import Registry, split_choice
@@ -40,22 +44,73 @@ from calframe._surrogates.kernels import fixed_kernel
 from calframe._surrogates.surrogate import Surrogate
 
 
+@dataclass(frozen=True)
+class _Loaded:
+    """The study's plugins, its simulator with its name and project, and each response's noise."""
+
+    registry: Registry
+    name: str
+    simulator: Simulator
+    project: Project
+    noise: list[tuple[str, NoiseModel]]
+
+
 def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True) -> Assembly:
     """The parts before any run. Without `tables`, a table of runs is not read either."""
     with collecting_folders() as folders:
         registry = Registry(settings.plugins, folder)
-        simulator_name, simulator = registry.create("simulator", settings.simulator)
-    project = Project(tuple(folders))
-    names, estimator, norm, executor = _components(registry, settings)
-    field_surrogate = choose_surrogate(registry, "field_surrogate", settings.field_surrogate)
+        name, simulator = registry.create("simulator", settings.simulator)
     noise = choose_noise(registry, settings.noise, response_columns(data, data.x is None)[0])
-    given = measurements(data, settings.inputs, noise)
+    loaded = _Loaded(registry, name, simulator, Project(tuple(folders)), noise)
+    if settings.inputs is not None or len(offered := offered_columns(data, noise)) < 2:
+        given = measurements(data, settings.inputs, noise)
+        return _assembled(settings, loaded, given, folder, tables)
+
+    def assembled(columns: Columns) -> Assembly:
+        given = measurements(data, list(columns.inputs), noise)
+        given = replace(given, offered=offered, choices=[*given.choices, *columns.notes])
+        return _assembled(settings, loaded, given, folder, tables)
+
+    first = assembled(columns := Columns(offered, _inputs_among(offered, settings, loaded)))
+    given = first.field_fit.responses.given
+    if not first.behaviour.series or (ordered := columns.with_clock(data, given)) is None:
+        return first
+    second = assembled(ordered)
+    second.caller.meter.calls += first.caller.meter.calls
+    return second
+
+
+def _inputs_among(offered: list[str], settings: Settings, loaded: _Loaded) -> list[str]:
+    """The `offered` columns that the simulator takes, or that the noise is said to follow."""
+    entries = named("parameters", settings.parameters)
+    names = Signature(
+        inputs=tuple(offered),
+        parameters=tuple(name for name, _ in entries),
+        responses=(),
+        levels=text_levels("parameters", entries),
+    )
+    taken = [*loaded.simulator.inputs_taken(names)]
+    if not taken or (len(taken) < len(offered) and has_runs_over(settings.store, offered)):
+        return offered
+    options = [value for _, model in loaded.noise for value in vars(model).values()]
+    return [name for name in offered if name in taken + [o for o in options if isinstance(o, str)]]
+
+
+def _assembled(
+    settings: Settings, loaded: _Loaded, given: Measurements, folder: Path, tables: bool
+) -> Assembly:
+    registry, simulator, project = loaded.registry, loaded.simulator, loaded.project
+    names, estimator, norm, executor = _components(registry, settings)
+    if settings.domain == "auto" and needs_box(norm):
+        settings = replace(settings, domain="box")
+    field_surrogate = choose_surrogate(registry, "field_surrogate", settings.field_surrogate)
     rows, behaviour = settings.rows, declared(settings.rows, given)
 
     entries = named("parameters", settings.parameters)
     # Thousands of direct calls would each leave a folder.
     direct = settings.surrogate in ("none", {"name": "none"})
     signature = _signature(given, entries, None if direct else settings.store)
+    signature = replace(signature, series=behaviour.series)
     design = None if settings.design is None else build(Design, settings.design, "design", folder)
     runs = None
     if tables:
@@ -90,12 +145,13 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
     names["executor"] = _executor_used(
         registry, names["executor"], runs is not None, surrogate is None
     )
-    names["noise"], names["surrogate"] = ", ".join(dict.fromkeys(name for name, _ in noise)), "none"
+    names["noise"] = ", ".join(dict.fromkeys(name for name, _ in loaded.noise))
+    names["surrogate"] = "none"
     names["field_surrogate"] = field_surrogate.make(max(len(p.y) for p in measured.parts))[0]
     return Assembly(
         settings=settings,
         registry=registry,
-        names={"simulator": simulator_name, **names},
+        names={"simulator": loaded.name, **names},
         field_fit=field_fit,
         domain=domain,
         norm=norm,
@@ -171,12 +227,14 @@ def arranged(
 ) -> tuple[FieldFit, Domain]:
     """The measurements as independent rows or as series, and their domain."""
     given = given.as_series(behaviour.ordered) if behaviour.series else given
-    responses = Responses(without_duplicates(given))
+    responses = Responses(with_pins_eased(without_duplicates(given), len(caller.space.free)))
+    # A φ that is given is in the inputs' own units.
+    if not fixed_kernel(choice.make(len(responses.pooled.y))[1]):
+        responses = responses.by_decades(settings.domain)
     series = responses.layout.series
     caller.meter.cost = len(series.experiments) if series else 1
-    return FieldFit(responses, choice, settings.seed), responses.domain(
-        settings.domain, settings.seed
-    )
+    domain = responses.domain(settings.domain, settings.seed)
+    return FieldFit(responses, choice, settings.seed), domain
 
 
 def _signature(given: Measurements, entries: list[tuple[str, object]], store: Any) -> Signature:

@@ -14,7 +14,9 @@ from calframe._problem.problem import Problem
 from calframe._search.estimate import Estimate
 from calframe._search.objective import ONE_SIDED_OFFSET, Objective
 from calframe._search.scales import ObjectiveIn, focused, locate, parameter_sizes, reaches_zero
+from calframe._search.starts import initial_basin
 from calframe._search.tally import EXPLAINED
+from calframe._search.widths import VISIBLE, with_narrow_foci
 
 # A fit is poor if its residuals are above this share of the measurements' spread, and exact below
 # the second.
@@ -54,6 +56,10 @@ class Rescaling:
             ends < _SMALL * np.array([v.scanned[1] - v.scanned[0] for v in space.variables])
         )
         unsure = any(warning["code"] == "not_identifiable" for warning in problem.warnings)
+        search = problem.minimiser.latest
+        # Other coordinates would bend a narrow, straight valley that has already been resolved.
+        if not unsure and search and (search.objective.steps.resolved or math.inf) < math.inf:
+            return None
         if not (small.any() or unsure) or (left := misfit(assembly, theta)) < _EXACT:
             return None
         objective_in = _least_squares_in(assembly)
@@ -84,6 +90,35 @@ class Rescaling:
     def _with(self, assembly: Assembly, space: Space, start: Array) -> Assembly:
         self._rescaled = True
         return assembly.with_space(space, [start])
+
+
+def narrowed_at_start(assembly: Assembly) -> Assembly:
+    """With a focus on each initial value that is far larger than the feature that it places."""
+    space = assembly.space
+    suspects = [j for j, v in enumerate(space.variables) if v.focus and v.initial and not v.integer]
+    starts = [start for levels in space.combinations() for start in initial_basin(space, levels)]
+    if assembly.emulator or not (suspects and starts):
+        return assembly
+    theta = space.from_unit(starts[0].u, starts[0].levels)
+    theta[suspects] = [space.variables[j].initial for j in suspects]
+    revised = with_narrow_foci(_least_squares_in(assembly)(space), theta, suspects)
+    return assembly if revised.variables == space.variables else assembly.with_space(revised, [])
+
+
+def narrowed_after_fit(assembly: Assembly, problem: Problem, theta: Array) -> Assembly | None:
+    """The same at the estimate, for the parameters whose steps change the fit visibly."""
+    space, search = assembly.space, problem.minimiser.latest
+    if search is None or not (space.free and search.objective.linear):
+        return None
+    objective, best = search.objective, search.best
+    changes = np.linalg.norm(objective.slopes(best), axis=0) * objective.steps.central(best.u)
+    visible = changes > VISIBLE * objective.norm(objective.target - objective.target.mean())
+    places = np.flatnonzero(space.continuous)[visible[: len(space.free)]].tolist()
+    suspects = [j for j in places if not (space.variables[j].integer or space.variables[j].period)]
+    if not suspects or objective.steps.coarse:
+        return None
+    revised = with_narrow_foci(_least_squares_in(assembly)(space), theta, suspects)
+    return None if revised.variables == space.variables else assembly.with_space(revised, [theta])
 
 
 def _could_hide(space: Space) -> Mask:

@@ -30,6 +30,9 @@ class Result(Record):
         The 95% interval [low, high], by name; for text levels, those that remain plausible.
     ranges : dict
         For each interval with gaps, where minima rival each other, its pieces [low, high].
+    discrepancy_range : dict
+        If the simulator clearly misfits: by name, the values [low, high] that an unseen error as
+        large as the visible one could account for. A physical constant is known no better.
     standard_error : dict
         By name; None for a parameter that the data do not determine.
     error_budget : dict
@@ -78,7 +81,7 @@ class Result(Record):
         level : float
             The probability of each band.
         """
-        return self._data.require_fitted().predictor.predict(x, target, level, aloud=True)
+        return self._unchanged().require_fitted().predictor.predict(x, target, level, aloud=True)
 
     def to_arviz(self) -> Any:
         """A sampler's draws, or those of θ* from `l2`, for ArviZ. Needs `calframe[arviz]`.
@@ -101,7 +104,7 @@ class Result(Record):
         """The report's figures by name, as matplotlib objects."""
         from calframe._report.figures import figures
 
-        return figures(self, self._data.require_fitted())
+        return figures(self, self._unchanged().require_fitted())
 
     def write_report(self, path: str | Path) -> Path:
         """Write the report, one HTML page, to a file that must not exist yet. Returns its path."""
@@ -113,8 +116,14 @@ class Result(Record):
 
     def save(self, folder: str | Path) -> Path:
         """Write result.json and model.npz into `folder`, which must hold neither. Returns it."""
-        self._data.save(Path(folder))
+        self._unchanged().save(Path(folder))
         return Path(folder)
+
+    def _unchanged(self) -> ResultData:
+        """Its data, once the simulator has shown that it is still the one that was calibrated."""
+        if self._data.fitted is not None:
+            self._data.fitted.require_unchanged()
+        return self._data
 
     def _repr_html_(self) -> str:
         from calframe._report.page import summary_html
@@ -123,7 +132,7 @@ class Result(Record):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The fitted model holds the user's functions, which may not pickle; its stored form does.
-        return _restore, (self._contents, self._data.pack(), self.folder)
+        return _restore, (self._contents, self._unchanged().pack(), self.folder)
 
 
 def as_result(data: ResultData) -> Result:

@@ -1,7 +1,8 @@
 """Checks a first fit for what could not be known before it, and then fits again.
 
-That is: memory or randomness that shows only near θ̂, parameters far smaller than their bounds, and
-which values of an integer are worth trying one by one.
+That is: memory or randomness that shows only near θ̂, parameters far smaller than their bounds or
+far larger than their features, where a period is best cut, and which values of an integer are worth
+trying one by one.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,14 @@ from calframe._base.errors import InputError
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import emulate_random
 from calframe._calibration.preparation import arranged
-from calframe._calibration.rescaling import POOR, Rescaling, misfit
+from calframe._calibration.rescaling import (
+    POOR,
+    Rescaling,
+    misfit,
+    narrowed_after_fit,
+    narrowed_at_start,
+)
+from calframe._data.variable import Variable
 from calframe._problem.problem import Problem
 from calframe._search.estimate import Estimate
 from calframe._search.minima import NoDistance
@@ -22,9 +30,11 @@ from calframe._simulation.meter import CallsSpent
 from calframe._simulation.probe import Behaviour, examine
 
 # One fit, and one more for each thing that can be revised.
-_MOST_FITS = 4
+_MOST_FITS = 6
 # Sorted rows are taken if they leave less than this share of the misfit.
 _FAR_BETTER = 1 / 3
+# A periodic parameter is near an end beyond this share of the way from the middle. Chosen.
+_OFF_CENTRE = 0.5
 
 
 def fit(
@@ -33,6 +43,9 @@ def fit(
     """The assembly that the last fit used, with its problem and its estimate."""
     meter = assembly.caller.meter
     uncounted, rescaling = meter.calls if assembly.settled else 0, Rescaling()
+    if not assembly.settled:
+        with assembly.calling(meter.calls), suppress(CallsSpent):
+            assembly = narrowed_at_start(assembly)
     for fits_left in reversed(range(_MOST_FITS)):
         problem, revised = assembly.problem(intervals=intervals), None
         with assembly.calling(meter.calls - uncounted):
@@ -78,11 +91,28 @@ def _revised(
     # The rest could change nothing for an estimator that has used neither search nor coordinates.
     if problem.minimiser.search.latest is None and "parameters" not in vars(problem):
         return None
-    if direct and assembly.behaviour.either and (revised := _sorted_if_better(assembly, thetas[0])):
-        return revised
-    if direct and (revised := rescaling.after_fit(assembly, problem, estimate)):
-        return revised
-    return _with_integers_listed(assembly, estimate, thetas)
+    revised = None
+    if direct:
+        revised = (
+            _sorted_if_better(assembly, thetas[0])
+            or narrowed_after_fit(assembly, problem, thetas[0])
+            or rescaling.after_fit(assembly, problem, estimate)
+            or _with_periods_centred(assembly, thetas[0])
+        )
+    return revised or _with_integers_listed(assembly, estimate, thetas)
+
+
+def _with_periods_centred(assembly: Assembly, theta: Array) -> Assembly | None:
+    """With θ̂ in the middle of each period, if it lies near an end, so that intervals can cross."""
+    space, values = assembly.space, assembly.space.label(theta)
+
+    def centred(v: Variable) -> Variable:
+        off_centre = abs(2 * values[v.name] - v.low - v.high) > _OFF_CENTRE * (v.high - v.low)
+        declared = v.period == (v.low, v.high)
+        return v.centred_on(values[v.name]) if declared and off_centre else v
+
+    revised = space.changed(centred)
+    return None if revised.variables == space.variables else assembly.with_space(revised, [theta])
 
 
 def _with_behaviour_at(assembly: Assembly, theta: Array) -> Assembly | None:
@@ -102,7 +132,7 @@ def _behaving(assembly: Assembly, behaviour: Behaviour) -> Assembly:
 
 def _sorted_if_better(assembly: Assembly, theta: Array) -> Assembly | None:
     """With sorted rows, if those of the data fit poorly, as when an ODE's newest row is first."""
-    if (unsorted := misfit(assembly, theta)) < POOR:
+    if not assembly.behaviour.either or (unsorted := misfit(assembly, theta)) < POOR:
         return None
     why = "found: a row's output changes with the others, and sorted rows fit far better"
     other = _behaving(assembly, replace(assembly.behaviour, ordered=True, either=False, why=why))

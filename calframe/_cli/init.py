@@ -223,8 +223,8 @@ def _study_text(
             entry = f"  {_key(name)}: {{unit: {axis.unit}{origin}{form}}}"
             lines.append(_noted(entry, f"the model receives {axis}"))
         else:
-            ends = np.nanmin(roles.values[name]), np.nanmax(roles.values[name])
-            lines.append(f"  {_key(name)}: {{bounds: {_list(ends)}}}")
+            # Bounds would fix the domain to their box, whether or not the data fill it.
+            lines.append(f"  {_key(name)}: {{}}")
     # repr keeps a name with a line break inside its comment.
     lines += [f"  # Left out: {name!r} ({reason})" for name, reason in roles.left_out.items()]
     if _is_series(roles):

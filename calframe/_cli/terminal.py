@@ -18,6 +18,7 @@ from calframe._base.errors import log
 from calframe._base.files import write_new
 from calframe._base.text import (
     GLOSSES,
+    domain_note,
     fit_note,
     format_value,
     parts_used,
@@ -65,7 +66,9 @@ def show_result(result: Record) -> None:
     record = result.to_dict()
     _parameter_table(result)
     aim = record.get("interval_for") and f"The intervals are for {record['interval_for']}."
-    notes = aim, fit_note(result.diagnostics), rows_note(result.diagnostics)
+    aim = " ".join(filter(None, [aim, domain_note(result.diagnostics)]))
+    fit, given = fit_note(result.diagnostics), rows_note(result.diagnostics)
+    notes = aim, words.discrepancy_note(result), fit, given
     for note in filter(None, (*notes, *words.simulator_notes(result.diagnostics))):
         print(f"\n{note}")
     if result.alternatives:

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError, unknown
-from calframe._base.outputs import plain_array
+from calframe._base.outputs import plain_array, refuse_units
 from calframe._data.numbered_times import new_elapsed
 from calframe._data.variables import Space
 from calframe._tables.cells import as_text
 from calframe._tables.clock import CountedTimes
+from calframe._tables.names import TextLevels
 from calframe._tables.times import TimeFault, holds_times, parse_times
 
 
@@ -24,7 +25,7 @@ def is_table(x: Any) -> bool:
 def numbers(values: Any, what: str) -> Array:
     """`values` as float64, with NaN where a data frame has none or a mask hides one."""
     try:
-        kind = np.asarray(values := plain_array(values)).dtype.kind
+        kind = np.asarray(values := plain_array(values, what)).dtype.kind
         if kind in "cmM":
             held = "complex numbers" if kind == "c" else "dates or durations"
             way_out = (
@@ -49,7 +50,8 @@ def cells_of(table: Any, name: str) -> Any:
         raise unknown("column of x:", name, labels)
     if [str(label) for label in table].count(name) > 1:
         raise InputError(f"Two columns of x are named {name!r}. Rename or remove one.")
-    return table[labels[name]]
+    refuse_units(column := table[labels[name]], f"The column {name!r}")
+    return column
 
 
 def column_of(table: Any, name: str, levels: Sequence[str] = ()) -> Array:
@@ -88,8 +90,14 @@ def timed(
     else:
         try:
             columns = dict(
-                zip(names, np.reshape(np.asarray(plain_array(x)), (-1, len(names))).T, strict=True)
+                zip(
+                    names,
+                    np.reshape(np.asarray(plain_array(x, "x")), (-1, len(names))).T,
+                    strict=True,
+                )
             )
+        except InputError:
+            raise
         except ValueError:  # the shape is refused later
             return {}, {}
     times = {}
@@ -109,16 +117,17 @@ def _coded(column: Any, name: str, levels: Sequence[str]) -> Array:
         return column  # places in the list already
     column = [column] if isinstance(column, str) else column
     gaps = list(column.isna()) if hasattr(column, "isna") else [c is None or c != c for c in column]
-    codes = []
+    codes, listed = [], TextLevels(name, levels)
     for row, (cell, gap) in enumerate(zip(column, gaps, strict=True), 1):
-        if not gap and cell not in levels:
-            raise InputError(f"Row {row} of {name!r}: {unknown('level', cell, levels)}")
-        codes.append(math.nan if gap else levels.index(cell))
+        if not gap and len(matches := listed.matches(str(cell))) != 1:
+            raise InputError(f"Row {row} of {name!r}: {listed.fault(str(cell))}")
+        codes.append(math.nan if gap else matches[0])
     return np.array(codes, dtype=float)
 
 
 def as_matrix(x: Any, names: Sequence[str], levels: Mapping[str, Sequence[str]]) -> Array:
     """The inputs `names` as (n, d) numbers, from a table or from an array in that order."""
+    refuse_units(x, "x")
     if names and not is_table(x) and set(names) <= set(labels_of(x)):
         x = dict(x)  # one row of a data frame
     if is_table(x):
@@ -155,6 +164,7 @@ def labels_of(given: Any) -> list[Any]:
 
 def by_response(given: Any, responses: Sequence[str], key: str) -> list[Any]:
     """One value for each response, from a mapping by name, a list of them, or one for all."""
+    refuse_units(given, key)
     labels = labels_of(given) if len(responses) > 1 else []
     if labels and all(isinstance(label, str) for label in labels):
         given = {label: given[label] for label in labels}

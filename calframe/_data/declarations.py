@@ -40,6 +40,7 @@ class _ParameterKeys(_VariableKeys):
     prior: Any = None
     value: float | str | None = None
     integer: bool = False
+    periodic: bool = False
 
 
 def parse_variable(section: str, name: str, given: object, seen: Array | None = None) -> Variable:
@@ -49,6 +50,8 @@ def parse_variable(section: str, name: str, given: object, seen: Array | None = 
         raise InputError(f"The name {name!r} under {section} must be text. Put it in quotes.")
     keys = _keys(section, name, given)
     log, initial = keys.scale == "log", keys.initial
+    if keys.periodic:
+        _require_period(keys, where)
     if keys.levels is not None:
         return _fixed(_with_levels(section, name, keys), keys.value, where)
     for key, value in (("initial", initial), ("value", keys.value)):
@@ -69,7 +72,18 @@ def parse_variable(section: str, name: str, given: object, seen: Array | None = 
     variable = Variable(
         name, low, high, log=log, initial=initial, prior=prior, integer=keys.integer
     )
+    if keys.periodic:
+        return replace(variable, period=(low, high))
     return variable.with_focus() if variable.is_open else variable
+
+
+def _require_period(keys: _ParameterKeys, where: str) -> None:
+    finite = keys.bounds and all(end is not None and math.isfinite(end) for end in keys.bounds)
+    if not finite or keys.integer or keys.scale == "log":
+        raise InputError(
+            f"{where} is periodic, so it needs finite bounds that are one period apart, as "
+            "[-3.14159, 3.14159] are, and takes neither `integer` nor scale: log."
+        )
 
 
 def _bounds(
@@ -198,6 +212,12 @@ def text_levels(section: str, entries: Sequence[tuple[str, object]]) -> dict[str
     return {
         name: listed for name, listed in levels.items() if listed and isinstance(listed[0], str)
     }
+
+
+def stating(key: str, entries: Mapping[str, object]) -> list[str]:
+    """The names of the `entries` that give this `key`. One that is no mapping gives bounds."""
+    keys = {name: e if isinstance(e, Mapping) else {"bounds": e} for name, e in entries.items()}
+    return [name for name, given in keys.items() if given.get(key) is not None]
 
 
 def parse_parameters(given: object) -> Space:

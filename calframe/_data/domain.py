@@ -1,6 +1,7 @@
 """The region Ω of the inputs over which norms are taken."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -9,12 +10,17 @@ from scipy.spatial import KDTree, QhullError
 
 from calframe._base.arrays import Array, Indices, as_points
 from calframe._base.errors import InputError, unknown
+from calframe._base.text import in_words
 from calframe._data import quadrature as rules
 from calframe._data.declarations import named, parse_variable
+from calframe._data.footprint import Footprint
+from calframe._data.observations import distinct_rows
 from calframe._data.series import Series
-from calframe._data.variables import Space
+from calframe._data.variables import Space, Variable
 
 RESPONSE = "(response)"
+# A description lists the ranges of up to this many inputs. Chosen.
+_MOST_DESCRIBED = 6
 
 
 class Domain:
@@ -55,6 +61,9 @@ class Domain:
     >>> round(float(weights @ x[:, 0] ** 2), 9)
     9.0
     """
+
+    # How the measurements fail to fill the box, if that is what chose Ω.
+    why = ""
 
     def __init__(
         self,
@@ -104,6 +113,25 @@ class Domain:
                 ) from None
         return hulls
 
+    def _choices(self) -> list[tuple[float, ...]]:
+        """The choices of levels that a box is taken at."""
+        return self.space.combinations()
+
+    def describe(self) -> str:
+        """Ω in plain words."""
+        if self.kind == "points":
+            return f"the {len(distinct_rows(self.own_inputs(self.points))[0]):,} measured points"
+        variables = self.space.variables[: len(self.inputs.names)]
+        if not self.hulls:
+            return _in_words(variables)
+        free = [v.name if not v.log else f"log {v.name}" for v in self.space.free]
+        region = f"the {'range' if len(free) == 1 else 'convex hull'} of {in_words(free)}"
+        if len(self.hulls) == 1:
+            return f"{region} that was measured"
+        discrete = [v for v in variables if len(v.levels) > 1]
+        each = f"{_in_words(discrete)}, and at each" if discrete else "for each response,"
+        return f"{each} {region} that was measured there"
+
     @property
     def spans(self) -> Array:
         """Each input's range (d,) on its own scale, as kernels see it."""
@@ -117,7 +145,7 @@ class Domain:
             parts = {k: rules.hull_rule(s, level, self._seed) for k, s in self.hulls.items()}
         else:
             rule = rules.cube_rule(len(self.space.free), level, self._seed)
-            parts = dict.fromkeys(self.space.combinations(), rule)
+            parts = dict.fromkeys(self._choices(), rule)
         volume = np.prod(self.space.span)
         nodes = [self.space.from_unit(unit, levels) for levels, (unit, _) in parts.items()]
         return np.vstack(nodes), volume * np.concatenate([w for _, w in parts.values()])
@@ -134,7 +162,7 @@ class Domain:
             parts = {k: rules.hull_grid(s, level, self._seed) for k, s in self.hulls.items()}
         else:
             grid = rules.cube_grid(len(self.space.free), level, self._seed)
-            parts = dict.fromkeys(self.space.combinations(), grid)
+            parts = dict.fromkeys(self._choices(), grid)
         return np.vstack([self.space.from_unit(unit, levels) for levels, unit in parts.items()])
 
     def fill_distance(self, *, relative: bool = False) -> float:
@@ -155,12 +183,47 @@ class Domain:
         return float(KDTree(warp(self.points) / unit).query(probes / unit)[0].max())
 
 
-class RowDomain(Domain):
-    """The measured rows of a `series`, weighted by their spacing unless `kind` is "points"."""
+class MeasuredDomain(Domain):
+    """The `footprint` of the measurements within the `box`.
 
-    def __init__(self, inputs: Mapping[str, Any], points: Array, kind: str, series: Series) -> None:
-        super().__init__(inputs, points, kind="points" if kind in ("box", "hull") else kind)  # type: ignore[arg-type]
-        self.kind, self._series, self._spaced = "rows", series, kind != "points"
+    Kernels keep the inputs as they were declared, so `inputs`, `spans` and the fill distance are
+    those of the box.
+    """
+
+    def __init__(self, box: Domain, footprint: Footprint, seed: int) -> None:
+        super().__init__(footprint.space.extents(), box.points, kind=footprint.kind, seed=seed)
+        self._box, self.why, self.inputs = box, footprint.why, box.inputs
+        fewer_ranges = len(self.space.free) < len(box.space.free)
+        fewer_choices = len(self._choices()) < len(box.space.combinations())
+        if self.kind == "box" and (fewer_ranges or fewer_choices):
+            self.kind = "points" if self.finite else "hull"
+
+    def _choices(self) -> list[tuple[float, ...]]:
+        return list(map(tuple, distinct_rows(self.points[:, ~self.continuous])[0].tolist()))
+
+    @property
+    def spans(self) -> Array:
+        return self._box.spans
+
+    def fill_distance(self, *, relative: bool = False) -> float:
+        return self._box.fill_distance(relative=relative)
+
+
+class RowDomain(Domain):
+    """The measured rows of a `series`, weighted by their spacing along `axes`, if there are any."""
+
+    def __init__(self, box: Domain, series: Series, axes: Space | None) -> None:
+        super().__init__(box.space.extents(), box.points, kind="points")
+        self.kind, self._series = "rows", series
+        self._spaced = None if axes is None else replace(series, axes=axes)
+
+    def describe(self) -> str:
+        if self._spaced is not None:
+            along = self._spaced.axes.variables[self._series.along]
+            if along.name in self._series.inputs.names:
+                scale = "log " if along.log else ""
+                return f"the measured rows, weighted by their spacing in {scale}{along.name}"
+        return "the measured rows, all of one weight"
 
     def _rows(self, x: Array) -> Indices:
         return self._series.rows(super().own_inputs(x))
@@ -169,7 +232,9 @@ class RowDomain(Domain):
         return self._series.x[self._rows(x)]
 
     def quadrature(self, level: int) -> tuple[Array, Array]:
-        return self.points, self._series.spacing[self._rows(self.points)] ** self._spaced
+        if self._spaced is None:
+            return self.points, np.ones(len(self.points))
+        return self.points, self._spaced.spacing[self._rows(self.points)]
 
     def fill_distance(self, *, relative: bool = False) -> float:
         """Half of the largest gap between measurements along a series."""
@@ -179,3 +244,17 @@ class RowDomain(Domain):
         gaps = np.diff(self.space.variables[j].warp(series.points[rows, j]))
         largest = gaps[np.diff(series.curves[rows]) == 0].max(initial=0) or self.spans[j]
         return float(largest / 2 / (self.spans[j] if relative else 1))
+
+
+def _in_words(variables: Sequence[Variable]) -> str:
+    said = []
+    for v in variables[:_MOST_DESCRIBED]:
+        if v.levels and len(v.levels) <= _MOST_DESCRIBED:
+            said.append(f"{v.name} at {in_words(v.labels or [f'{x:g}' for x in v.levels])}")
+        elif v.levels:
+            said.append(f"{v.name} at its {len(v.levels)} levels")
+        else:
+            scale = " on a log scale" if v.log else ""
+            said.append(f"{v.name} from {v.low:.10g} to {v.high:.10g}{scale}")
+    more = len(variables) - len(said)
+    return "; ".join([*said, f"and {more} more inputs"] if more else said)

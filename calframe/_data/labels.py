@@ -1,16 +1,16 @@
-"""Group labels that a slip in typing or encoding has set apart from the rest of their series."""
+"""Labels that a slip in typing or encoding has set apart from the rest of their rows."""
 
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from difflib import SequenceMatcher
 from itertools import islice, product
 
 import numpy as np
 
 from calframe._base.arrays import Indices
-from calframe._tables.names import shortened
+from calframe._base.text import in_words
+from calframe._tables.names import TextLevels, even_spaces, level_key, shortened
 
 # The limits below are chosen. A stray label has this many rows at most, and the label that it
 # strayed from has this many times as many at least.
@@ -19,17 +19,38 @@ _MOST_STRAY_ROWS, _OUTNUMBERED = 2, 3
 _ALIKE = 0.85
 # A shorter label is part of another by chance.
 _SHORTEST_PART = 3
+# Case can carry meaning in a label of up to this many letters.
+_LONGEST_CODE = 2
 _MOST_COMPARED = 10_000
 
 
-def evenly_spaced(labels: Sequence[str]) -> list[str]:
-    """The `labels`, with those that look the same, spaces aside, spelt as most rows are."""
+def spellings(labels: Sequence[str], listed: Sequence[str] = ()) -> dict[str, str]:
+    """The label that each of these spellings stands for.
+
+    Case and spare spaces make no difference, and the commonest spelling is taken. But spellings
+    stay apart if the study has `listed` each, or if they are short codes in regular use, as the
+    genotypes AA and Aa are.
+    """
+    levels, counts = TextLevels("", listed), Counter(labels)
     usual: dict[str, str] = {}
-    spelling = {
-        label: usual.setdefault(" ".join(unicodedata.normalize("NFC", label).split()), label)
-        for label, _ in Counter(labels).most_common()
-    }
-    return [spelling[label] for label in labels]
+    spelling = {}
+    for label, count in sorted(counts.items(), key=lambda item: (-item[1], item[0])):
+        is_code = count > _MOST_STRAY_ROWS and sum(map(str.isalpha, label)) <= _LONGEST_CODE
+        if len(matches := levels.matches(label)) == 1:
+            spelling[label] = listed[matches[0]]
+        elif is_code and (evened := even_spaces(label)) != usual.get(level_key(label), evened):
+            spelling[label] = evened
+        else:
+            spelling[label] = usual.setdefault(level_key(label), even_spaces(label))
+    return spelling
+
+
+def respelt(name: str, spelling: Mapping[str, str]) -> list[str]:
+    """A sentence on the labels of the column `name` that were taken for others, if any were."""
+    changed = [f"{a!r} for {b!r}" for a, b in spelling.items() if even_spaces(a) != even_spaces(b)]
+    if not changed:
+        return []
+    return [f"Case makes no difference in {name}, which has {shortened(in_words(changed), 200)}."]
 
 
 def stray_labels(

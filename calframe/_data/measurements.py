@@ -1,7 +1,7 @@
 """Checks the measurements that `calibrate` is given."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -21,9 +21,9 @@ from calframe._data.columns import (
     texts_of,
     timed,
 )
-from calframe._data.declarations import named, parse_variable, text_levels, time_formats
+from calframe._data.declarations import named, parse_variable, stating, text_levels, time_formats
 from calframe._data.given import Data
-from calframe._data.labels import evenly_spaced, stray_labels
+from calframe._data.labels import respelt, spellings, stray_labels
 from calframe._data.noise import row_noise
 from calframe._data.noise_model import NoiseModel, NormalNoise
 from calframe._data.numbered_times import Timing, timing
@@ -69,15 +69,21 @@ def response_columns(data: Data, no_inputs: bool) -> tuple[tuple[str, ...], Arra
     return names, values
 
 
-def _inputs(
-    data: Data, inputs: Any, taken: list[Any], rows: int
-) -> tuple[dict[str, Any], Array, dict[str, Timing]]:
+def offered_columns(data: Data, noise: Sequence[tuple[str, NoiseModel]]) -> list[str]:
+    """The columns of a data frame that have no other role, and so could be inputs."""
+    if not is_table(data.x):
+        return []
+    noises = by_response(data.noise_sd, response_columns(data, False)[0], "noise_sd")
+    columns = [data.y] if isinstance(data.y, str) else data.y if isinstance(data.y, list) else []
+    asked = [name for _, model in noise for name in model.columns()]
+    taken = [n for n in (*columns, *noises, data.group, *data.unused, *asked) if isinstance(n, str)]
+    return [str(name) for name in data.x if str(name) not in taken]
+
+
+def _inputs(data: Data, inputs: Any, rows: int) -> tuple[dict[str, Any], Array, dict[str, Timing]]:
     x = data.x
     if isinstance(inputs, list | tuple):
         inputs = dict.fromkeys(inputs)
-    if is_table(x) and inputs is None:
-        used = [name for name in taken if isinstance(name, str)]
-        inputs = {str(name): None for name in x if str(name) not in used}
     if x is None and inputs:
         raise InputError(f"inputs names {list(inputs)}, but x is None. Give their values.")
     if x is None or (is_table(x) and not inputs):
@@ -107,30 +113,37 @@ def _inputs(
     return entries, points, timings
 
 
-def _groups(data: Data, places: Indices, used: Mask) -> tuple[str, tuple[str, ...], Indices]:
-    """The name of the grouping, its labels, and each row's place among them; -1 if it has none."""
+def _group_labels(data: Data, count: int) -> tuple[str, Any]:
+    """The name of the grouping, and each row's label as it is written; None if there is none."""
     name, given = data.group_name, data.group
     if given is None:
-        return name, (), np.zeros(len(places), np.intp)
+        return name, None
     if isinstance(given, str):
         if not is_table(data.x):
             raise InputError(f"group names the column {given!r}, so x must be a data frame.")
         name, given = given, cells_of(data.x, given)
-    if np.ndim(given) != 1 or len(texts := np.array(evenly_spaced(texts_of(given)))) != len(places):
-        raise InputError(
-            f"group must name a column, or give a label to each of {len(places)} rows."
-        )
+    if np.ndim(given) != 1 or len(texts := texts_of(given)) != count:
+        raise InputError(f"group must name a column, or give a label to each of {count} rows.")
+    return name, texts
+
+
+def _groups(
+    data: Data, places: Indices, used: Mask, levels: Mapping[str, Sequence[str]]
+) -> tuple[tuple[str, tuple[str, ...], Indices], list[str]]:
+    """The grouping's name, its labels, and each row's place among them or -1; and what to say."""
+    name, written = _group_labels(data, len(places))
+    if written is None:
+        return (name, (), np.zeros(len(places), np.intp)), []
+    spelling = spellings(written, levels.get(name, ()))
+    texts = np.array([spelling[text] for text in written])
     if (blank := used & (texts == "")).any():
         raise InputError(
             f"{data.source}, data row {places[blank.argmax()]}: {name} is missing. Say which "
             "experiment the row belongs to; a label is not carried down from the row above."
         )
     labels = np.unique(texts[used])
-    return (
-        name,
-        tuple(labels.tolist()),
-        np.where(np.isin(texts, labels), np.searchsorted(labels, texts), -1),
-    )
+    group = np.where(np.isin(texts, labels), np.searchsorted(labels, texts), -1)
+    return (name, tuple(labels.tolist()), group), respelt(name, spelling)
 
 
 def _noise(data: Data, given: Any, y: Array) -> Array | str:
@@ -171,6 +184,21 @@ def _complete(whole: Array, where: str, places: Indices) -> Mask:
     if not complete.any():
         raise InputError(f"{where} has no complete row. Add measurements.")
     return complete
+
+
+def _check_apart(
+    inputs: Mapping[str, Array], responses: Sequence[str], wholes: list[Array], source: str
+) -> None:
+    """Refuse an input that repeats a response. The identity, alone or exact, is a fair test."""
+    for response, whole in zip(responses, wholes, strict=True):
+        y, noisy = whole[:, -2], np.any(whole[:, -1] > 0)
+        for name, column in inputs.items():
+            suspect = name == response or (noisy and len(inputs) > 1 and len(np.unique(y)) > 2)
+            if suspect and np.array_equal(column, y, equal_nan=True):
+                raise InputError(
+                    f"{source}: the input {name!r} repeats the response {response!r}, and would "
+                    "explain it away. Leave that column out of x, or name the others in `inputs`."
+                )
 
 
 def _snapped(inputs: Space, x: Array) -> Array:
@@ -224,19 +252,19 @@ def measurements(
         raise InputError(f"noise_power must be a number, such as 1, not {data.noise_power!r}.")
     responses, y = response_columns(data, data.x is None)
     noises = by_response(data.noise_sd, responses, "noise_sd")
-    columns = [data.y] if isinstance(data.y, str) else data.y if isinstance(data.y, list) else []
     if (asked := [name for _, model in noise for name in model.columns()]) and not is_table(data.x):
         raise InputError(f"noise names the column {asked[0]!r}, so x must be a data frame.")
-    if data.duplicates not in ("auto", "keep"):
-        raise unknown("value of duplicates:", data.duplicates, ("auto", "keep"))
-    entries, x, timings = _inputs(
-        data, inputs, [*columns, *noises, data.group, *data.unused, *asked], len(y)
-    )
+    if data.duplicates not in ("auto", "keep", "drop"):
+        raise unknown("value of duplicates:", data.duplicates, ("auto", "keep", "drop"))
+    if inputs is None and is_table(data.x):
+        inputs = offered_columns(data, noise)
+    entries, x, timings = _inputs(data, inputs, len(y))
     noises = [_noise(data, given, column) for given, column in zip(noises, y.T, strict=True)]
     wholes = [
         np.column_stack([x, column, np.ones(len(y)) if isinstance(sd, str) else sd])
         for column, sd in zip(y.T, noises, strict=True)
     ]
+    _check_apart(dict(zip(entries, x.T, strict=True)), responses, wholes, data.source)
     places = np.arange(1, len(y) + 1) if data.places is None else data.places
     sources = [response_source(data.source, name, len(responses)) for name in responses]
     complete = np.array([_complete(*pair, places) for pair in zip(wholes, sources, strict=True)])
@@ -257,7 +285,8 @@ def measurements(
         raise InputError("group sets series apart, and this study has no inputs. Remove it.")
     incomplete = (~complete & ~np.isnan(y).T).any(axis=0)
     more = {name: column_of(data.x, name) for name in asked}, data.total or len(y)
-    table = DataRows(x, places, used, incomplete, *_groups(data, places, used), *more)
+    grouping, merged = _groups(data, places, used, space.texts)
+    table = DataRows(x, places, used, incomplete, *grouping, *more)
     dropped, weights = places[~complete.all(axis=0)].tolist(), _weights(data.weight, responses)
     plain = all(type(model) is NormalNoise and not model.priors for _, model in noise)
     given = Measurements(space, readings, weights, dropped, data.source, replicated, table)
@@ -272,5 +301,8 @@ def measurements(
             ),
         ],
         noise_models=() if plain else noise,
-        keeps_duplicates=data.duplicates == "keep",
+        duplicates=data.duplicates,
+        choices=merged,
+        bounded=stating("bounds", entries),
+        scaled=stating("scale", entries),
     )

@@ -157,7 +157,8 @@ class ParameterMap:
         for j, variable in enumerate(self.variables):
             column = values[:, j]
             if variable.prior is not None:
-                total += variable.prior.logpdf(column) + (np.log(column) if variable.log else 0)
+                total += variable.prior.logpdf(variable.wrapped(column))
+                total += np.log(column) if variable.log else 0
             if variable.focus is not None:
                 stretch = self.stretch(values)[:, self.continuous[:j].sum()]
                 total += np.log(stretch / column if variable.log else stretch)

@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from calframe._base.arrays import Array, Indices, Mask
 from calframe._base.errors import InputError
+from calframe._data.labels import spellings
 from calframe._data.observations import distinct_rows
 from calframe._data.series import Series, find_rows, row_numbers
 
@@ -82,6 +83,9 @@ def _groups(series: Series, x: Array, labels: list[str] | None) -> Indices:
                 f"The inputs do not tell which experiment a point belongs to. Give a table with "
                 f"the column {series.name!r}: {', '.join(series.labels[:8])}, or a new label."
             )
+    if labels is not None:
+        spelling = spellings(labels, series.labels)
+        labels = [spelling[label] for label in labels]
     keys = labels if labels is not None else list(map(tuple, x[:, constant]))
     numbers = {key: number for number, key in enumerate(dict.fromkeys([*measured, *keys]))}
     return np.array([numbers[key] for key in keys])

@@ -96,21 +96,29 @@ def _per_axis(simplices: Array, level: int) -> int:
     return max(math.ceil((_budget(dimension, level) / count) ** (1 / dimension)), 3 + level)
 
 
+def _volumes(simplices: Array) -> Array:
+    return np.abs(np.linalg.det(np.diff(simplices, axis=1))) / math.factorial(simplices.shape[2])
+
+
+def inside_hull(simplices: Array, sample: Array) -> Array:
+    """Points that are even on the union of `simplices`, from a `sample` of the (d + 1)-cube."""
+    volumes, powers = _volumes(simplices), np.arange(simplices.shape[2], 0, -1)
+    chosen = simplices[np.searchsorted(np.cumsum(volumes), sample[:, 0] * volumes.sum())]
+    shares = np.cumprod(sample[:, 1:] ** (1 / powers), axis=1)
+    return np.asarray(chosen[:, 0] + np.einsum("nk,nkd->nd", shares, np.diff(chosen, axis=1)))
+
+
 def hull_rule(simplices: Array, level: int, seed: int) -> tuple[Array, Array]:
     """Nodes and weights on the union of `simplices`."""
-    dimension = simplices.shape[2]
-    volumes = np.abs(np.linalg.det(np.diff(simplices, axis=1))) / math.factorial(dimension)
-    powers = np.arange(dimension, 0, -1)
+    dimension, volumes = simplices.shape[2], _volumes(simplices)
     if dimension < _GAUSS_DIMENSIONS:
         cube, weights = _gauss(dimension, _per_axis(simplices, level))
+        powers = np.arange(dimension, 0, -1)
         weights = weights * (powers * cube ** (powers - 1)).prod(axis=1)
         return _collapse(simplices, cube).reshape(-1, dimension), np.outer(volumes, weights).ravel()
     count = _budget(dimension, level)
     sample = sobol(dimension + 1, count, np.random.default_rng(seed))
-    chosen = simplices[np.searchsorted(np.cumsum(volumes), sample[:, 0] * volumes.sum())]
-    shares = np.cumprod(sample[:, 1:] ** (1 / powers), axis=1)
-    nodes = chosen[:, 0] + np.einsum("nk,nkd->nd", shares, np.diff(chosen, axis=1))
-    return nodes, np.full(count, volumes.sum() / count)
+    return inside_hull(simplices, sample), np.full(count, volumes.sum() / count)
 
 
 def hull_grid(simplices: Array, level: int, seed: int) -> Array:

@@ -41,7 +41,9 @@ class Measurements:
     `dropped` has the places (from 1) of rows with a missing value. `replicated` names the responses
     whose noise is to be learnt from their replicates. For `series`, `inputs` and the readings' x
     are its coordinates. `noise_models` has each response's, by name, unless all are plain normal.
-    `duplicates` are the places of rows that count for nothing, as they repeat others.
+    `duplicates` is the study's key. The study gave the inputs in `bounded` their bounds, and those
+    in `scaled` their scale. `offered` are the columns of a data frame that could have been inputs.
+    `notes` are warnings, and `choices` are sentences on how the data were taken.
     """
 
     inputs: Space
@@ -53,9 +55,12 @@ class Measurements:
     table: DataRows
     series: Series | None = None
     noise_models: Sequence[tuple[str, NoiseModel]] = ()
-    keeps_duplicates: bool = False
+    duplicates: str = "auto"
     notes: Sequence[tuple[str, str]] = ()
-    duplicates: Sequence[int] = ()
+    choices: Sequence[str] = ()
+    bounded: Sequence[str] = ()
+    scaled: Sequence[str] = ()
+    offered: Sequence[str] = ()
 
     def noise_data(self, response: Readings) -> NoiseData:
         table, inputs = self.table, self.series.inputs if self.series else self.inputs

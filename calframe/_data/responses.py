@@ -1,16 +1,18 @@
 """The measurements of all responses as one function on the domain."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from calframe._algebra.covariance import Blocks, Covariance
 from calframe._base.arrays import Array, Indices
-from calframe._base.errors import InputError
-from calframe._data.domain import RESPONSE, Domain, RowDomain
+from calframe._base.errors import InputError, unknown
+from calframe._data.domain import RESPONSE, Domain, MeasuredDomain, RowDomain
+from calframe._data.footprint import beyond_knee, footprint, knee_of
 from calframe._data.noise import Noise, known_sd, row_noise
 from calframe._data.noise_model import NormalNoise
 from calframe._data.observations import Observations
@@ -22,19 +24,24 @@ from calframe._data.variables import Space
 
 # With this many degrees of freedom, replicates tell the size of the noise to about a third.
 _REPEATS = 5
+DOMAINS = "auto", "measured", "box", "hull", "points"
 
 
 @dataclass(frozen=True, eq=False)
 class ResponseLayout:
     """How responses are stacked: each is multiplied by its factor, the root of its weight.
 
-    For `series`, the `inputs` are its coordinates.
+    For `series`, the `inputs` are its coordinates. `knees` has the origin and the width of each
+    input that is spread by decades: beyond that width, reality is modelled in its logarithm.
+    `offered` are the columns of the caller's data frame, of which some may be no inputs.
     """
 
     inputs: Space
     responses: tuple[str, ...]
     factors: Array
     series: Series | None = None
+    knees: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    offered: Sequence[str] = ()
 
     @property
     def own_inputs(self) -> Space:
@@ -66,7 +73,12 @@ class ResponseLayout:
         return np.column_stack([x, np.full(len(x), float(response))]) if self.stacked else x
 
     def features(self, x: Array) -> Array:
-        """The user's inputs as kernels see them; one constant column if there are none."""
+        """The user's inputs as reality's kernels see them; a constant column if there are none."""
+        if self.knees:
+            x = x.copy()
+            for name, (origin, width) in self.knees.items():
+                column = x[:, self.inputs.names.index(name)]
+                column[:] = beyond_knee(column, origin, width)
         return self.inputs.features(x) if x.shape[1] else np.zeros((len(x), 1))
 
 
@@ -86,7 +98,7 @@ class Responses:
     ) -> None:
         self.given, names = given, tuple(readings.name for readings in given.readings)
         self.layout = layout or ResponseLayout(
-            given.inputs, names, np.ones(len(names)), given.series
+            given.inputs, names, np.ones(len(names)), given.series, offered=given.offered
         )
         self.readings = [self._learnt(readings) for readings in given.readings]
         self.plain = bool(working) or not given.noise_models
@@ -145,14 +157,57 @@ class Responses:
         y = np.concatenate([factor * each.y for factor, each in pairs])
         return y, parts[0] if len(parts) == 1 else Blocks(parts)
 
-    def domain(self, kind: str, seed: int) -> Domain:
-        """Ω, with the response as its last input if the layout is stacked."""
+    def box(self, seed: int = 0) -> Domain:
+        """That of the inputs, with the response as its last one if the layout is stacked."""
+        return Domain(self._extents(), self.pooled.x, seed=seed)
+
+    def _extents(self) -> dict[str, Any]:
         extents = self.layout.inputs.extents()
         if self.layout.stacked:
             extents[RESPONSE] = {"levels": range(len(self.parts))}
+        return extents
+
+    def domain(self, kind: str, seed: int) -> Domain:
+        """Ω, for the study's `domain`."""
+        if kind not in DOMAINS:
+            raise unknown("domain", kind, DOMAINS)
+        box = self.box(seed)
         if (series := self.layout.series) is not None:
-            return RowDomain(extents, self.pooled.x, kind, series)
-        return Domain(extents, self.pooled.x, kind=kind, seed=seed)  # type: ignore[arg-type]
+            return RowDomain(box, series, self._spacing_axes(series, kind))
+        if kind in ("hull", "points"):
+            return Domain(self._extents(), box.points, kind=kind, seed=seed)  # type: ignore[arg-type]
+        if kind == "box":
+            return box
+        bounded = self.given.bounded if kind == "auto" else ()
+        covered = footprint(box.space, box.points, bounded, self.given.scaled)
+        is_box = not covered.why and covered.space.variables == box.space.variables
+        return box if is_box else MeasuredDomain(box, covered, seed)
+
+    def _spacing_axes(self, series: Series, kind: str) -> Space | None:
+        """The coordinates in which rows are weighted by their spacing; None for equal weights."""
+        along = series.axes.variables[series.along]
+        if (knee := self._knees(kind).get(along.name)) is None:
+            return None if kind == "points" else series.axes
+        if knee[0] or series.points[:, series.along].min() <= 0:
+            return None
+        return series.axes.changed(lambda v: replace(v, log=True) if v is along else v)
+
+    def _knees(self, kind: str) -> dict[str, tuple[float, float]]:
+        """Those of the inputs that this `kind` of domain takes as they were measured."""
+        if kind not in ("auto", "measured"):
+            return {}
+        given, knees = self.given, {}
+        kept = {*given.scaled, *(given.bounded if kind == "auto" else ())}
+        for variable, column in zip(given.inputs.variables, self.x.T, strict=False):
+            free = not (variable.levels or variable.name in kept)
+            if free and (knee := knee_of(np.unique(column))) is not None:
+                knees[variable.name] = knee
+        return knees
+
+    def by_decades(self, kind: str) -> "Responses":
+        """With the layout's `knees` for this `kind` of domain."""
+        knees = self._knees(kind)
+        return Responses(self.given, replace(self.layout, knees=knees)) if knees else self
 
     def noise(self, pilot_sd: Callable[[int], float | None]) -> Noise:
         """The noise of `pooled`. Responses of unknown noise are compared by their `pilot_sd`."""

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from calframe._base.arrays import Mask
 from calframe._base.errors import InputError, unknown
 from calframe._data.columns import texts_of
+from calframe._data.labels import spellings
 from calframe._tables.names import level_key, shortened
 from calframe._tables.times import TimeFault, parse_times
 
@@ -61,10 +62,11 @@ def _equal(cells: NDArray[Any], value: Any, name: str) -> Mask:
     if cells.dtype.kind != "U":
         return np.asarray(cells != cells if value is None else cells == _like(cells, value, name))
     (text,) = texts_of([value])
-    if (exact := cells == text).any():
-        return np.asarray(exact)
+    spelling = spellings(cells.tolist())
+    if text in spelling:
+        return np.isin(cells, [cell for cell, label in spelling.items() if label == spelling[text]])
     words = _TRUTHS[value] if isinstance(value, bool) else (level_key(text),)
-    return np.isin(cells, [cell for cell in np.unique(cells) if level_key(cell) in words])
+    return np.isin(cells, [cell for cell in spelling if level_key(cell) in words])
 
 
 def _like(cells: NDArray[Any], value: Any, name: str) -> Any:

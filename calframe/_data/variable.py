@@ -12,6 +12,8 @@ from calframe._data.times import TimeAxis
 
 # Bounds are generous if they span this many times the size of the value.
 GENEROUS = 1e3
+# A focus lies far from zero at this many of its spreads. Chosen.
+FAR_FROM_ZERO = 10
 # The search goes no further than this many spreads from a focus, or factors on a log scale.
 _FURTHEST = 1e11
 # Bounds on a log scale are generous beyond this many decades, about the digits of a float64.
@@ -37,6 +39,7 @@ class Variable:
     `levels` is empty if it is continuous. Text levels are `labels`, and their places the `levels`.
     `one_hot` says that kernels give each level an axis of its own, since they have no order.
     An `integer` with no levels counts as continuous, and the simulator is interpolated.
+    A `period` is the declared range of one that wraps around; its bounds may be any other as long.
     """
 
     name: str
@@ -51,6 +54,7 @@ class Variable:
     integer: bool = False
     focus: Focus | None = None
     time: TimeAxis | None = None
+    period: tuple[float, float] | None = None
 
     @property
     def is_open(self) -> bool:
@@ -65,6 +69,19 @@ class Variable:
     def warp(self, values: Any) -> Any:
         """`values` on its own scale."""
         return np.log(values) if self.log else values
+
+    def wrapped(self, values: Any) -> Any:
+        """`values` moved by whole periods into the declared range, if it has a `period`."""
+        if self.period is None:
+            return values
+        low, high = self.period
+        inside = (low <= values) & (values <= high)
+        return np.where(inside, values, low + (values - low) % (high - low))
+
+    def centred_on(self, value: float) -> "Variable":
+        """With its bounds half a `period` to each side of `value`."""
+        half = (self.high - self.low) / 2
+        return replace(self, low=value - half, high=value + half, initial=value)
 
     def spaced(self, count: int, among: Any = None) -> Array:
         """Values even on its scale, across its bounds or the range of those it lies `among`."""
@@ -96,7 +113,9 @@ class Variable:
 
     def with_focus(self) -> "Variable":
         """With the focus that its `initial` value or prior suggests, if its bounds call for one."""
-        if self.levels or self.focus or (self.initial is None and self.prior is None):
+        if self.levels or self.focus or self.period:
+            return self
+        if self.initial is None and self.prior is None:
             return self
         focused = self.sized(abs(self.initial or 0.0) or 1.0)
         if self.prior is not None:

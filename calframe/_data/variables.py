@@ -33,9 +33,16 @@ class Space(ParameterMap):
         """With each variable changed, under the same constraints."""
         return Space([change(v) for v in self.variables], self.constraints)
 
+    def wrapped(self, values: Array) -> Array:
+        """`values` (..., all variables), with those that have a period in their declared range."""
+        if not any(v.period for v in self.free):
+            return values
+        pairs = zip(self.variables, np.moveaxis(values, -1, 0), strict=True)
+        return np.stack([v.wrapped(column) for v, column in pairs], axis=-1)
+
     def slack(self, values: Array) -> Array:
         """How far `values` (..., all variables) lie inside each constraint (..., constraints)."""
-        columns = dict(zip(self.names, np.moveaxis(values, -1, 0), strict=True))
+        columns = dict(zip(self.names, np.moveaxis(self.wrapped(values), -1, 0), strict=True))
         return np.stack([constraint.slack(columns) for constraint in self.constraints], axis=-1)
 
     def allows(self, values: Array) -> Mask:

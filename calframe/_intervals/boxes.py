@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from calframe._algebra.normal import correlation_of, scaled_root, stratified_normals
+from calframe._algebra.normal import correlation_of, stratified_normals
 from calframe._base.arrays import Array
 from calframe._data.variables import Space
 from calframe._intervals.local_model import Region
@@ -71,7 +71,7 @@ def from_boxes(
     widening = _profile_widening(propagation, boxes.hull)
     covariance = _within_range(np.sum(propagation.parts, axis=0) * np.outer(widening, widening))
     z = stratified_normals(DRAWS, len(best.u), rng)
-    moves = z @ scaled_root(covariance) * t / _NORMAL_REACH
+    moves = z @ propagation.root(covariance) * t / _NORMAL_REACH
     draws, sides = _draws(propagation, boxes, z, moves), boxes.open_sides
     budget = _budget(propagation, boxes, widening, draws)
     budget[:, [name in sides for name in boxes.space.names]] = np.nan
@@ -137,9 +137,7 @@ def _budget(propagation: Propagation, boxes: Boxes, widening: Array, draws: Arra
     field = np.where(propagation.local.flat, without_slope, field)
     stretch = space.stretch(space.from_unit(best.u, best.levels))
     budget = np.zeros((3, len(space.names)))
-    budget[:, space.continuous] = (
-        np.array([field, emulator, propagation.search.shift**2]) * stretch**2
-    )
+    budget[:, space.continuous] = np.array([field, emulator, propagation.numerical]) * stretch**2
     if boxes.rivals and propagation.errors.residual_sd is None:
         budget[:2] = shares_of(budget[:2]) * np.maximum(draws.var(axis=0), budget[:2].sum(axis=0))
     return budget

@@ -23,6 +23,8 @@ _EMULATOR_STEP = 0.02
 _OF_REACH = 0.15
 # Curvature that takes more than this share of JᵀWJ along some direction leaves no minimum there.
 _MOST_TAKEN = 0.98
+# Beyond this variance inflation factor, a factorisation of H keeps under six digits.
+_MOST_INFLATION = 1e10
 
 
 class Influence:
@@ -84,7 +86,8 @@ class Influence:
         return undetermined(self._weighted, self.objective.resolution)
 
     @cached_property
-    def _mixed(self) -> Array:
+    def axes(self) -> Array:
+        """The moves (q, rank) of the minimum, along which the slopes are far from dependent."""
         basis = self._basis
         if not self.curved:
             return basis
@@ -95,12 +98,23 @@ class Influence:
     @cached_property
     def inverse(self) -> Array:
         """H⁻¹, within the directions that change the residuals."""
-        return self._mixed @ self._basis.T
+        return self.axes @ self._basis.T
+
+    @property
+    def ill_conditioned(self) -> bool:
+        """Whether the parameters are determined, but so correlated that H has lost the digits."""
+        inflation = self.inverse.diagonal() * self.hessian.diagonal()
+        return bool(inflation.max(initial=0) > _MOST_INFLATION and not self.flat.any())
+
+    @cached_property
+    def gain_along_axes(self) -> Array:
+        """The move along each of the `axes` for each residual, shape (rank, R)."""
+        return -(self._weighted @ self._basis).T * np.sqrt(self.weights)
 
     @cached_property
     def gain(self) -> Array:
         """The move of the minimum for each residual, shape (q, R)."""
-        return -self._mixed @ (self._weighted @ self._basis).T * np.sqrt(self.weights)
+        return self.axes @ self.gain_along_axes
 
     @cached_property
     def cost_gradient(self) -> Array:

@@ -49,6 +49,6 @@ def guidance(estimate: Propagation, pilot: Propagation, watchful: bool) -> Guida
         moved = Intervals(
             best, np.clip(box.ends + np.where(stays, 0, shift), 0, 1), box.open, *points
         )
-    space, rivals = pilot.objective.space, pilot.rival_intervals()
+    space, rivals = pilot.objective.space, pilot.rival_intervals(box)
     extremes = Boxes(space, [box], rivals).extremes(every=False)
     return Guidance(Boxes(space, [moved], rivals), extremes, sufficient)

@@ -5,7 +5,7 @@ end, and one call checks the prediction. Only where that fails is the profile fo
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 
 from calframe._base.arrays import Array, Mask
 from calframe._data.variables import Space
-from calframe._linearisation.walls import Edge, survey
+from calframe._linearisation.walls import Edge, Works, survey
 from calframe._search.basin import Basin
 from calframe._search.descent import Effort, descend
 from calframe._search.objective import Objective
@@ -27,6 +27,14 @@ _MOST_POINTS = 40
 # With more parameters than this, a profile takes no new differences.
 _MOST_DIFFERENCED = 15
 _MOST_SURVEYS = 4
+# A point this close to a surveyed edge, in unit coordinates, is held back by it.
+_ON_EDGE = 1e-6
+# How far a point that gives NaN is moved, in turn, to find one that does not.
+_NUDGES = 1e-3, 1e-2, 1e-1
+# A profile is level where it has risen by under this share. Chosen.
+_LEVEL = 0.05
+# An interval that would span more ranges than this comes from slopes too weak to trust. Chosen.
+_MOST_RANGES = 30
 # A parameter, and the sign of its travel.
 Side = tuple[int, int]
 
@@ -69,7 +77,8 @@ class Intervals:
 class Profile:
     """The profiles about `basin`, where the cost has this `gradient` and `hessian`.
 
-    If `watchful`, meeting a lower point raises LowerPoint.
+    If `watchful`, meeting a lower point raises LowerPoint. `inverse` is the Hessian's, if it is so
+    ill-conditioned that a factorisation would not find it.
     """
 
     def __init__(
@@ -80,16 +89,18 @@ class Profile:
         hessian: Array,
         watchful: bool,
         agreement: float = AGREEMENT,
+        inverse: Array | None = None,
     ) -> None:
         self.objective, self.basin = objective, basin
-        self.hessian, self.watchful = hessian, watchful
+        self.hessian, self.watchful, self._inverse = hessian, watchful, inverse
         u, self._agreement = basin.u, agreement
         self.pinned = ((u <= 0) & (gradient > 0)) | ((u >= 1) & (gradient < 0))
         self.gradient = gradient * self.pinned
         self.distance, self._edge = objective.distance(basin.levels, u), basin.edge
         walls = objective.lineariser.walls(basin.levels, basin.edge)
         self._on_wall = walls is not None and walls.touch(u)
-        self._surveys = _MOST_SURVEYS if objective.policy.follows_edges and len(u) > 1 else 0
+        self._follows_edges = objective.policy.follows_edges and len(u) > 1
+        self._surveys = _MOST_SURVEYS
 
     @cached_property
     def _guide(self) -> Array | None:
@@ -133,6 +144,8 @@ class Profile:
         if wanted and not self.pinned.any():
             factor, failed = lapack.dpotrf(self._ridged(rises.max()), lower=1)
             covariance = lapack.dpotrs(factor, np.eye(len(u)), lower=1)[0]
+            if self._inverse is not None:
+                covariance, failed = self._inverse, False
             # The ridge must not be what limits an end.
             if not failed and covariance.trace() * rises.max() < 1:
                 moves = covariance * np.sqrt(2 * np.maximum(rises, 0) / covariance.diagonal())
@@ -199,17 +212,27 @@ class Profile:
             others = walls.holding(j, guess).restore(np.delete(guess, j))
             return Basin(np.insert(others, j, guess[j]), levels, edge=edge)
 
-        start = restored(self._edge)
-        walls = objective.lineariser.walls(levels, self._edge)
-        if not self._surveys or (walls and not walls.allow(start.u[None])) or works(start.u):
+        # A surveyed edge holds only near where it was seen, so the simulator has the last word.
+        plain, start = restored(None), restored(self._edge)
+        walls = objective.lineariser.walls(levels)
+        if not self._follows_edges or (walls and not walls.allow(plain.u[None])):
             return start
+        if works(plain.u):
+            beyond = min(float(self._edge.slack(plain.u)) - 1e-12, 0) if self._edge else 0
+            return replace(plain, edge=self._edge and self._edge.inset(beyond))
         if self._edge is not None:
-            # The edge was surveyed near the minimum, and is less well known further out.
-            starts = (restored(self._edge.inset(margin)) for margin in (1e-6, 1e-4, 1e-3, 1e-2))
-            return next((inset for inset in starts if works(inset.u)), start)
-        self._surveys -= 1
-        self._edge = survey(works, self.basin.u, start.u - self.basin.u, 1e-7)
-        return restored(self._edge and self._edge.inset(1e-4))
+            starts = (restored(self._edge.inset(margin)) for margin in (0, 1e-6, 1e-4, 1e-3, 1e-2))
+            if inset := next((inset for inset in starts if works(inset.u)), None):
+                return inset
+        if not self._surveys:
+            return start
+        if (beside := _working_beside(works, plain.u, j)) is None:
+            self._surveys -= 1
+            self._edge = survey(works, self.basin.u, plain.u - self.basin.u, 1e-7) or self._edge
+            return restored(self._edge and self._edge.inset(1e-4))
+        self._edge = survey(works, beside, plain.u - beside, 1e-7) or self._edge
+        inside = self._edge is not None and self._edge.slack(beside) > 0
+        return Basin(beside, levels, edge=self._edge if inside else None)
 
     def _refuted(self, ends: dict[Side, ProfilePoint], rises: Array) -> set[Side]:
         """The `ends` at which the cost is not the model's, from one batch of calls."""
@@ -221,12 +244,14 @@ class Profile:
         return {
             side
             for (side, end), distance in zip(ends.items(), distances, strict=True)
-            if not self._agrees(end, self._share(distance, rises[side[0]]))
+            if not self._agrees(end, distance, rises[side[0]])
         }
 
-    def _agrees(self, end: ProfilePoint, share: float) -> bool:
+    def _agrees(self, end: ProfilePoint, distance: float, rise: float) -> bool:
+        share = self._share(distance, rise)
+        allowed = self._agreement + self.objective.roughness.jitter(rise) / rise
         # At a bound, all that matters is that the rise is not yet reached.
-        return abs(share - end.height**2) <= self._agreement or max(share, end.height**2 + 0.01) < 1
+        return abs(share - end.height**2) <= allowed or max(share, end.height**2 + 0.01) < 1
 
     def relax(self, j: int, guess: Array, rise: float) -> ProfilePoint:
         """The point of the profile where coordinate `j` is that of `guess`."""
@@ -235,7 +260,12 @@ class Profile:
         start = self._inside(j, guess)
         effort = Effort(rough=True, offset=offset, radius=0.1, held=j, guide=self._guide)
         lowest = descend(self.objective, start, effort)
-        if (share := self._share(lowest.distance, rise)) < -0.1 and self.watchful:
+        if lowest.edge is not None and lowest.edge.slack(lowest.u) < _ON_EDGE:
+            # The real edge may lie further out here.
+            free = descend(self.objective, replace(lowest, edge=None), effort)
+            lowest = min(lowest, free, key=lambda basin: basin.distance)
+        share = self._share(lowest.distance, rise)
+        if share < -0.1 - self.objective.roughness.jitter() / rise and self.watchful:
             raise LowerPoint(lowest)
         return ProfilePoint(travel, lowest.u, math.sqrt(max(share, 0)))
 
@@ -280,7 +310,9 @@ class Profile:
                 break
             travel = min(self._next_travel(j, sign, inside[-1], outside), room)
             point = self.step(j, sign, travel, rise, inside)
-        return inside[-1]._replace(travel=outside.travel if outside else room)
+        last = inside[-1]
+        reach = min(last.travel / max(last.height, 1e-9), room)
+        return last._replace(travel=outside.travel if outside else reach)
 
     def _next_travel(
         self, j: int, sign: int, inside: ProfilePoint, outside: ProfilePoint | None
@@ -304,8 +336,10 @@ class Profile:
     def _open_sides(self, j: int, ends: Array, rise: float, followed: bool) -> Mask:
         """Whether the profile has levelled off at each bound, rather than being cut short by it."""
         reaches, u = np.array([ends[0] <= 0, ends[1] >= 1]), self.basin.u
-        if reaches.all() or not reaches.any():
+        if not reaches.any():
             return reaches
+        if reaches.all():
+            return reaches & (followed or not self._is_determined(j, rise))
         side, variable = int(reaches.argmax()), self.objective.space.free[j]
         lengths = np.abs(ends - u[j])
         low, high = Space([variable]).from_unit(np.clip(ends, 0, 1)[:, None])[:, 0]
@@ -314,5 +348,20 @@ class Profile:
             return reaches
         if not followed:
             return np.zeros(2, dtype=bool)
-        middle = np.where(np.arange(len(u)) == j, ends.mean(), u)
-        return reaches & (self.relax(j, middle, rise).height ** 2 < 0.05)
+        places = (np.where(np.arange(len(u)) == j, value, u) for value in (ends.mean(), side))
+        return reaches & all(self.relax(j, place, rise).height ** 2 < _LEVEL for place in places)
+
+    def _is_determined(self, j: int, rise: float) -> bool:
+        """Whether the interval without bounds would be short beside the range or the value."""
+        space, unit = self.objective.space, np.eye(len(self.basin.u))[j]
+        variance = lapack.dgesv(self._ridged(1e-6 * rise), unit)[2][j]
+        reach, variable = math.sqrt(2 * rise * abs(variance)), space.free[j]
+        size = 1 / space.span[j] if variable.log else abs(self.basin.u[j] - space.zeros[j])
+        return not variable.focus and reach < min(max(1, size / 2), _MOST_RANGES)
+
+
+def _working_beside(works: Works, u: Array, held: int) -> Array | None:
+    """A point that works, with one coordinate other than the `held` one moved a little."""
+    others = np.delete(np.eye(len(u)), held, axis=0)
+    moves = (sign * step * axis for step in _NUDGES for axis in others for sign in (1, -1))
+    return next(filter(works, (np.clip(u + move, 0, 1) for move in moves)), None)

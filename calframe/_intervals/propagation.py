@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import stdtrit
 
+from calframe._algebra.normal import scaled_root
 from calframe._base.arrays import Array
 from calframe._intervals.cost import Cost
 from calframe._intervals.influence import Influence
@@ -61,7 +62,20 @@ class Propagation:
     @cached_property
     def variances(self) -> Array:
         """Each parameter's, from all sources."""
-        return np.maximum(np.sum(self.parts, axis=0).diagonal(), 0) + self.search.shift**2
+        return np.maximum(np.sum(self.parts, axis=0).diagonal(), 0) + self.numerical
+
+    @cached_property
+    def numerical(self) -> Array:
+        """Each parameter's variance from the quadrature, and from the simulator's rounding."""
+        along = self.search.objective.roughness.along
+        rounding = along**2 / len(self.search.shift) * self.local.inverse.diagonal() if along else 0
+        return self.search.shift**2 + rounding
+
+    def root(self, covariance: Array) -> Array:
+        """R, with RᵀR the `covariance`, and with any narrow direction that rounding has lost."""
+        if not (local := self.local).ill_conditioned or self.objective.section.uncertain:
+            return scaled_root(covariance)
+        return scaled_root(self._of_sums(local.gain_along_axes)) @ local.axes.T
 
     def _field(self, local: Influence) -> Array:
         return self._of_sums(local.gain)
@@ -113,25 +127,29 @@ class Propagation:
         fine, gradient = self.search.objective, local.psi @ local.slopes
         # A rise lost in rounding cannot be checked, nor does it need to be unless the cost is flat.
         lost = 1e3 * (
-            fine.steps.precision * local.value + math.sqrt(2 * local.value) * fine.floor / 1e3
+            min(fine.steps.precision, 1e-5) * local.value
+            + math.sqrt(2 * local.value) * fine.floor / 1e3
         )
         lost += 1e6 * fine.floor**2 + 1e-140
         checked = (rises > lost) | local.flat
         # A profile's ends give a deviance's standard errors too, so they are found more closely.
         agreement = AGREEMENT / 4 if self.errors.profiled else AGREEMENT
-        profile = Profile(fine, local.basin, gradient, local.hessian, watchful, agreement)
+        inverse = local.inverse if local.ill_conditioned else None
+        profile = Profile(fine, local.basin, gradient, local.hessian, watchful, agreement, inverse)
         return profile.intervals(
             np.where(local.flat & (rises >= 0), np.maximum(rises, lost), rises), checked
         )
 
-    def rival_intervals(self) -> list[Intervals]:
-        boxes = []
+    def rival_intervals(self, main: Intervals) -> list[Intervals]:
+        """Those about each rival, for the parameters whose whole range `main` does not hold."""
+        boxes, whole = [], np.ptp(main.ends, axis=0) >= 1
         for number, (local, share) in enumerate(self.rivals):
             rises = np.full(len(local.basin.u), -1.0)
             if number < _MOST_PROFILED and len(rises):
                 covariance = (
                     self._field(local) + local.variance_inflation * local.emulator_covariance
                 )
-                rises = share * self.rises(local, covariance.diagonal())
+                rises = np.where(whole, -1, share * self.rises(local, covariance.diagonal()))
             boxes.append(self.intervals(local, rises, False))
+            whole |= np.ptp(boxes[-1].ends, axis=0) >= 1
         return boxes

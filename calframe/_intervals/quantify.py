@@ -55,7 +55,8 @@ def quantify(
 
 def _profiled(propagation: Propagation, watchful: bool) -> tuple[Intervals, list[Intervals]]:
     rises = propagation.rises(propagation.local, propagation.variances)
-    return propagation.intervals(propagation.local, rises, watchful), propagation.rival_intervals()
+    main = propagation.intervals(propagation.local, rises, watchful)
+    return main, propagation.rival_intervals(main)
 
 
 def _linearised(propagation: Propagation) -> tuple[Intervals, list[Intervals]]:

@@ -45,6 +45,7 @@ class Uncertainty:
     draws: Array
     open: dict[str, list[str]] = field(default_factory=dict)
     likelihood: bool = False
+    discrepancy_range: dict[str, tuple[float, float]] = field(default_factory=dict)
     moves: Array | None = None
     regions: Sequence[Region] = ()
     extremes: Array
@@ -59,6 +60,7 @@ class Uncertainty:
             estimate,
             interval={name: (each[0][0], each[-1][1]) for name, each in pieces.items()},
             ranges={name: each for name, each in pieces.items() if len(each) > 1},
+            discrepancy_range=self.discrepancy_range,
             standard_error=space.label(np.sqrt(self.budget.sum(axis=0))),
             error_budget={
                 name: dict(zip(sources, column.tolist(), strict=True))

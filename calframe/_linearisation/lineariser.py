@@ -86,7 +86,7 @@ class Lineariser:
 
     def slopes_at(self, levels: tuple[float, ...], u: Array, *, central: bool) -> Array:
         """The slopes (n, q) at one point. The last few are kept, so do not write to them."""
-        key = levels, u.tobytes(), central, self.steps.precision
+        key = levels, u.tobytes(), central, self.steps.precision, self.steps.resolved
         if key not in self._kept:
             if len(self._kept) == _KEPT_SLOPES:
                 del self._kept[next(iter(self._kept))]
@@ -100,6 +100,7 @@ class Lineariser:
         if not len(columns):
             values = self.values(levels, units)
             return values, np.empty((*values.shape, 0))
+        central = central or self.steps.coarse
         lengths = self.steps.central(units) if central else self.steps.one_sided(units)
         units, lengths = self.with_room(levels, units, lengths), lengths[:, columns]
         if central:

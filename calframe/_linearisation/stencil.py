@@ -12,7 +12,10 @@ from calframe._simulation.model import Section
 
 @dataclass(frozen=True, eq=False)
 class Stencil:
-    """`thetas`: a θ, then that θ with each unit coordinate moved by its entry of `steps`."""
+    """`thetas`: a θ, then that θ with each unit coordinate moved by its entry of `steps`.
+
+    For a simulator with coarse rounding, the same moves backward may follow.
+    """
 
     thetas: Array
     steps: Array
@@ -31,6 +34,7 @@ class Stencil:
 
         `long` steps are those of central differences, and are chosen at no call.
         """
+        long = long or lineariser.steps.coarse
         lengths = lineariser.steps.central(u) if long else lineariser.steps.one_sided(u)
         u = lineariser.with_room(levels, u[None], lengths[None])[0]
         if long or not len(u) or lineariser.section.has_slopes:
@@ -40,14 +44,21 @@ class Stencil:
         else:
             every = np.arange(len(u))
             steps = lineariser.one_sided_steps(levels, u[None], every, lengths[None])[1][0]
-        return cls(lineariser.space.from_unit(np.vstack([u, u + np.diag(steps)]), levels), steps)
+        points, back = np.vstack([u, u + np.diag(steps)]), u - np.diag(steps)
+        if lineariser.steps.coarse and not lineariser.section.has_slopes:
+            walls = lineariser.walls(levels, edge)
+            if np.all(np.abs(back - 0.5) <= 0.5) and (not walls or walls.allow(back).all()):
+                points = np.vstack([points, back])
+        return cls(lineariser.space.from_unit(points, levels), steps)
 
     def expand(self, section: Section) -> tuple[Array, Array]:
         """The values (n,), and their slopes (n, q) by the unit coordinates; 0 where not finite."""
         exact = section.slopes(self.thetas[:1]) if section.has_slopes else None
-        if exact is None:
+        if exact is None or len(self.thetas) > 1 + len(self.steps):
             values = section.mean(self.thetas)
-            return values[0], _finite((values[1:] - values[0]).T / self.steps)
+            ahead, behind = np.split(values[1:], [len(self.steps)])
+            changes = (ahead - behind) / 2 if len(behind) else ahead - values[0]
+            return values[0], _finite(changes.T / self.steps)
         moves = self.thetas[1:] - self.thetas[0]
         lacking = (moves != 0) @ ~np.isfinite(exact[0]).all(axis=0)
         values = section.mean(self.thetas[np.append(True, lacking)])

@@ -220,7 +220,8 @@ def noise_alone(responses: Responses, variances: Array) -> list[FittedDiscrepanc
 
 def _smooth(fit: FieldFit, data: Observations) -> Process | None:
     layout, choice = fit.responses.layout, fit.choice
-    features = replace(data, x=layout.features(layout.split(data.x)[0]))
+    # A `FittedDiscrepancy` sees the inputs as they were declared.
+    features = replace(data, x=replace(layout, knees={}).features(layout.split(data.x)[0]))
     for make in (choice.make, choice.default) if len(data.y) >= 3 else ():
         with contextlib.suppress(CalframeError):
             fitted = make(len(data.y))[1].fit(features, np.random.default_rng([fit.seed, 5]))

@@ -14,6 +14,7 @@ from calframe._base.arrays import Array
 from calframe._base.errors import InputError, unknown
 from calframe._base.limits import limited
 from calframe._data.columns import as_inputs, cells_of, column_of, is_table, texts_of
+from calframe._data.footprint import unmeasured
 from calframe._data.placement import Placement, place
 from calframe._data.responses import ResponseLayout
 from calframe._data.series import Series
@@ -222,6 +223,13 @@ class Predictor:
             return np.empty((1, 0))
         if x is None:
             raise InputError(f"Give the points to predict at, with columns {list(inputs.names)}.")
+        offered = self.layout.offered
+        if (
+            offered
+            and not is_table(x)
+            and np.shape(x)[1:] == (len(offered),) != (len(inputs.names),)
+        ):
+            x = dict(zip(offered, np.transpose(x), strict=True))
         points = as_inputs(x, inputs)
         if not is_table(x) and np.shape(x) == (len(inputs.names),):
             points = points.reshape(1, -1)
@@ -263,6 +271,14 @@ class Predictor:
                     f"first in row {outside.argmax() + 1}. The bands there rest on assumptions "
                     "alone: measure there before relying on them."
                 )
+        if messages or target == "simulator" or self.layout.series is not None:
+            return messages
+        if (hidden := unmeasured(inputs, measured, points)).any():
+            messages.append(
+                f"{hidden.sum()} of {len(points)} points lie between the measurements but far from "
+                f"all of them, the first in row {hidden.argmax() + 1}. The bands there rest on "
+                "assumptions alone: measure there before relying on them."
+            )
         return messages
 
     @cached_property

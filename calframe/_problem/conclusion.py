@@ -3,9 +3,11 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
 from calframe._base.errors import InputError, Warn
+from calframe._intervals.discrepancy_range import discrepancy_range
 from calframe._intervals.local_model import Linearised, LocalModel
 from calframe._intervals.quantify import quantify
 from calframe._intervals.target_error import TargetError
@@ -13,7 +15,7 @@ from calframe._intervals.uncertainty import Uncertainty
 from calframe._linearisation.stencil import Stencil
 from calframe._reality.anchoring import AnchoredFit
 from calframe._search.estimate import Estimate
-from calframe._search.findings import findings, unidentified
+from calframe._search.findings import findings, of_rounding, of_search, unidentified
 from calframe._search.search import Search, SearchResult
 from calframe._simulation.meter import CallsSpent
 
@@ -29,7 +31,7 @@ class Minimised:
 
 
 def pilot_error(anchored: AnchoredFit) -> TargetError | None:
-    """That of the pilot's residuals, if the discrepancy is known."""
+    """That of the pilot's residuals, if the discrepancy is uncertainty."""
     if anchored.pilot_sd is None:
         return None
     left = anchored.reality.degrees_of_freedom
@@ -51,7 +53,12 @@ def conclude(
         estimate = uncertainty.applied(estimate, search.space)
     estimate = replace(estimate, local=_local_model(estimate, minimised, uncertainty))
     sides, likelihood = (uncertainty.open, uncertainty.likelihood) if uncertainty else ({}, False)
-    for warning in findings(result, estimate, flat, sides, likelihood):
+    measured = minimised.anchored.pilot if minimised.anchored else result
+    for warning in chain(
+        findings(result, estimate, flat, sides, likelihood),
+        of_search(search, estimate),
+        of_rounding(measured.objective, len(result.best.u)),
+    ):
         warn(*warning)
     if result.objective.meter.reached:
         warn(
@@ -94,9 +101,9 @@ def _uncertainty(minimised: Minimised, seed: int, watchful: bool) -> Uncertainty
         with suppress(CallsSpent):
             if (error := minimised.error()) is None:
                 return None
-            return quantify(
-                minimised.search, error, seed, pilot=pilot, watchful=watchful, checked=checked
-            )
+            result = minimised.search
+            errors = quantify(result, error, seed, pilot=pilot, watchful=watchful, checked=checked)
+            return errors and replace(errors, discrepancy_range=discrepancy_range(result, error))
     return None
 
 

@@ -37,6 +37,8 @@ _MOST_RESTARTS = 3
 _FEW = 3
 # A rule needs this many nodes for each parameter to tell them apart. Up to four levels are skipped.
 _NODES_PER_PARAMETER, _MOST_SKIPPED = 2.5, 4
+# A rule sees a feature if its largest slope is this share of that at the measurements. Chosen.
+_SEEN = 0.5
 # The relative offset for noisy values, which gives the digits that NIST certifies.
 _OFFSET = 1e-9
 NormAt = Callable[[int], DiscreteNorm]
@@ -190,7 +192,7 @@ class Minimiser:
         norm_at = self._norm_at(discretize)
         anchored = self.anchor(norm_at(0).points)
         try:
-            search = self._search_anchored(norm_at, anchored)
+            search = self._search_anchored(self._resolving(norm_at, anchored), anchored)
         except _Unanchored as failure:
             warn(
                 "failed_runs",
@@ -209,6 +211,30 @@ class Minimiser:
             return TargetError(reality=anchored.reality, degrees_of_freedom=left)
 
         return Minimised(search, error, anchored, {"anchored": True})
+
+    def _resolving(self, norm_at: NormAt, anchored: AnchoredFit) -> NormAt:
+        """From the first level that sees the pilot's slopes, or has as many nodes as the data.
+
+        A rule that steps over a narrow feature would lead the search away from it.
+        """
+        stencil, measured, skipped = (
+            anchored.reality.anchor.stencil,
+            self.setup.responses.pooled.x,
+            0,
+        )
+
+        def steepest(x: Array) -> Array:
+            slopes = stencil.expand(self.setup.model.at(x))[1]
+            return np.asarray(np.abs(slopes).max(axis=0, initial=0))
+
+        while skipped < _MOST_SKIPPED:
+            norm = norm_at(skipped)
+            if norm.exact or len(norm.points) >= len(measured):
+                break
+            if np.all(steepest(norm.points) >= _SEEN * steepest(measured)):
+                break
+            skipped += 1
+        return lambda level: norm_at(level + skipped)
 
     def _search_anchored(self, norm_at: NormAt, anchored: AnchoredFit) -> SearchResult:
         reality, pilot = anchored.reality, anchored.pilot

@@ -162,6 +162,12 @@ class _Lengthened(Norm):
         return self.norm.differenced(domain, level, self.step)
 
 
+def needs_box(norm: Norm) -> bool:
+    """Whether it says itself where the fit counts, or takes derivatives along every input."""
+    weighted = isinstance(norm, _Weighted) and bool(norm.weight or norm.density)
+    return weighted or isinstance(norm, SobolevNorm)
+
+
 def _differences(at: Array, variable: Variable, share: float, size: int) -> tuple[Array, Array]:
     """Points (size, m) around `at`, and coefficients (3, size, m) for derivatives 0 to 2 there.
 

@@ -121,7 +121,7 @@ class Problem:
     def reality(self) -> FittedSurrogate:
         """The field surrogate, fitted to the measurements when first asked for."""
         layout, reality = self.setup.responses.layout, self.minimiser.working.fit.reality
-        plain = not layout.stacked and len(layout.inputs.sources) == len(layout.inputs.names)
+        plain = not layout.stacked and np.array_equal(layout.features(self.x), self.x)
         return unwrapped(reality.parts[0]) if plain else reality
 
     def simulate(self, x: Array, theta: Array) -> Array:

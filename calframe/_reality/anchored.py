@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from calframe._algebra.kriging import affine_terms
-from calframe._base.arrays import Array, Indices
+from calframe._base.arrays import Array, Indices, Mask
 from calframe._data.responses import ResponseLayout
 from calframe._linearisation.stencil import Stencil
 from calframe._reality.averaging import Components
@@ -19,6 +19,8 @@ from calframe._surrogates.surrogate import FittedSurrogate
 _BLOCK = 1024
 # A share of δ's prior variance that no noise ratio can make visible.
 _UNSEEN = 1e-10
+# A discrepancy is evident if the simulator is right with less than this probability. Chosen.
+_EVIDENT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,6 +206,16 @@ class AnchoredReality(FittedSurrogate):
     def noise_variances(self) -> Array:
         """For each response, the mean variance of one stacked measurement's noise."""
         return self.components.variances @ self.components.weights
+
+    @property
+    def rightness(self) -> Array:
+        """For each response, the probability that the simulator has no discrepancy."""
+        return (self.components.ratios == 0) @ self.components.weights
+
+    @property
+    def discrepant(self) -> Mask:
+        """The responses in which a discrepancy is evident."""
+        return self.rightness < _EVIDENT
 
     @property
     def smoothness(self) -> float:

@@ -169,6 +169,6 @@ class Misfit:
             "noise_sd": 0.0 if self.residuals.exact else math.sqrt(noise) / factor,
             "mean": "linear" if frame.linear else "simulator",
             "jitter": 0.0,
-            "no_discrepancy": float(mixture.weights @ (ratios == 0)),
+            "no_discrepancy": float(reality.rightness[j]),
         }
         return settings, errors / factor

@@ -23,7 +23,7 @@ class Settings:
     rows: Literal["auto", "independent", "series"] = "auto"
     constraints: Any = None
     derived: Any = None
-    domain: Any = "box"
+    domain: Any = "auto"
     estimator: Any = None
     norm: Any = None
     noise: Any = None

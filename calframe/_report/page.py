@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from calframe._base.text import GLOSSES, fit_note, format_value, parts_used, rows_note
+from calframe._base.text import GLOSSES, domain_note, fit_note, format_value, parts_used, rows_note
 from calframe._data.variables import Space
 from calframe._report import words
 from calframe._report.screening_words import summarise
@@ -47,6 +47,8 @@ def _answer(result: Record, parameters: Space | None) -> dict[str, Any]:
         "rows": words.rows(result, parameters),
         "derived": words.derived_rows(result),
         "warnings": words.warnings(result),
+        "domain_note": domain_note(result.diagnostics),
+        "discrepancy_note": words.discrepancy_note(result),
         "simulator_notes": words.simulator_notes(result.diagnostics),
     }
 

@@ -175,8 +175,21 @@ def warnings(result: Record) -> dict[str, list[str]]:
 
 
 def simulator_notes(diagnostics: Mapping[str, Any]) -> list[str]:
-    """What the simulator says about choices that it made."""
-    return [str(note) for note in diagnostics.get("simulator_notes", ())]
+    """What was chosen for the user, in reading the data and in running the simulator."""
+    notes = [*diagnostics.get("data_notes", ()), *diagnostics.get("simulator_notes", ())]
+    return list(map(str, notes))
+
+
+def discrepancy_note(result: Record) -> str:
+    """Sentences on how little a tight interval says of a physical constant, if that applies."""
+    if not (ranges := result.discrepancy_range):
+        return ""
+    each = [f"{name} from {format_interval(ends)}" for name, ends in ranges.items()]
+    listed = in_words(each) if len(each) <= 2 * _MOST_IN_HEADLINE else "see discrepancy_range"
+    return (
+        "The simulator clearly misses reality, so the closest fit need not be the physical value. "
+        f"An unseen error as large as the visible one would allow more: {listed}."
+    )
 
 
 def notes_of_jobs(jobs: Iterable[Job]) -> list[str]:

@@ -28,6 +28,8 @@ _MOST_SURVEYS = 12
 _FIRST_MARGIN, _LAST_MARGIN = 1e-4, 1e-7
 # Under a quadrature, rounding the kink of |r| over about this many nodes averages out their error.
 _SMOOTHED_NODES = 40
+# With noisy data, a gain in χ² below this is statistically nothing.
+_FUTILE = 0.01
 Stop = Callable[[Array, Array], bool]
 
 
@@ -218,6 +220,7 @@ class _Descender:
             rounding=objective.floor / 1000,
             tolerance=self._tolerance(),
             offset=offset,
+            futile=_FUTILE / (2 * objective.size) if objective.offset else 0.0,
             iterations=effort.iterations
             or (_ROUGH_ITERATIONS if effort.rough else _MOST_ITERATIONS),
             radius=effort.radius,

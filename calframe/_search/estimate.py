@@ -38,6 +38,8 @@ class Estimate:
         By name, the 95% interval (low, high) and the standard error; empty if there are none.
     ranges : mapping
         By name, the separate pieces (low, high) of an interval that has gaps.
+    discrepancy_range : mapping
+        By name, the values (low, high) that a hidden error of the simulator could account for.
     error_budget : mapping
         By name, the standard error that comes from each source.
     correlation : (q, q) array or None
@@ -62,6 +64,7 @@ class Estimate:
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     interval: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     ranges: Mapping[str, Sequence[tuple[float, float]]] = field(default_factory=dict)
+    discrepancy_range: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     standard_error: Mapping[str, float] = field(default_factory=dict)
     error_budget: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     correlation: Array | None = field(default=None, compare=False, repr=False)
@@ -81,4 +84,5 @@ class Estimate:
         return self.__dict__ | {"local": None}  # it holds the user's functions
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"ranges": {}, "chains": {}} | state)  # the first release had neither
+        # Earlier releases lacked these.
+        self.__dict__.update({"ranges": {}, "chains": {}, "discrepancy_range": {}} | state)

@@ -1,5 +1,6 @@
 """Warnings about the minima that a search has found."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
 
@@ -8,16 +9,18 @@ import numpy as np
 from calframe._algebra.gaussian import undetermined
 from calframe._base.arrays import Array, Mask
 from calframe._base.text import format_ranges, format_theta, in_words
-from calframe._data.variables import Space
+from calframe._data.variables import Space, Variable
 from calframe._search.basin import Basin
 from calframe._search.estimate import Estimate
 from calframe._search.objective import Objective
-from calframe._search.search import SearchResult
+from calframe._search.search import Search, SearchResult
 
 # A minimum whose distance is within this factor of the best is a rival.
 RIVAL = 1.5
 # An interval that covers this share of a parameter's range says that the data hardly bear on it.
 _LOOSE = 0.7
+# The data do determine a parameter whose standard error is under this share of its value. Chosen.
+_PRECISE = 0.25
 # A shift of this share of an interval's length changes no conclusion.
 _NEGLIGIBLE = 0.02
 
@@ -75,8 +78,8 @@ def findings(
         yield _open(space, estimate, flat, sides)
     elif flat and not estimate.interval:
         yield confounded(flat)
-    elif names := [v.name for v in compress(space.free, lengths > _LOOSE)]:
-        yield loose(names, f"the interval spans over {_LOOSE:.0%} of the range")
+    else:
+        yield from _wide(list(compress(space.free, lengths > _LOOSE)), estimate)
     if not best.converged and not objective.meter.reached:
         yield (
             "not_converged",
@@ -93,6 +96,56 @@ def findings(
             f"θ still moved by {result.movement:.1e} of its range at the finest quadrature. "
             "Trust no more digits than that, or use domain: points.",
         )
+
+
+def of_rounding(objective: Objective, parameters: int) -> Iterator[tuple[str, str]]:
+    """The warning, if the `objective` of least squares or its like is jagged."""
+    if not (roughness := objective.roughness).total:
+        return
+    cause = "its outputs are rounded, as when they are printed with few digits"
+    if roughness.along**2 > roughness.total**2 / 2 and objective.size > 4 * parameters:
+        cause = "θ is rounded, as when it is written to a file with few digits"
+    yield (
+        "coarse_rounding",
+        f"The simulator moves in steps, which shift the fit by about "
+        f"{roughness.total / (roughness.noise or roughness.total):.1g} standard errors: {cause}, "
+        "or a solver's tolerance is loose. The estimate and the intervals allow for that. More "
+        "digits or a tighter tolerance would make them surer, and take fewer calls.",
+    )
+
+
+def _wide(variables: list[Variable], estimate: Estimate) -> Iterator[tuple[str, str]]:
+    """For those whose intervals span most of their range, which may merely be a narrow one."""
+    errors = {v.name: estimate.standard_error.get(v.name, math.nan) for v in variables}
+    precise = [v for v in variables if errors[v.name] < _PRECISE * abs(estimate.theta[v.name])]
+    if names := [v.name for v in variables if v not in precise or v.name in estimate.ranges]:
+        yield loose(names, f"the interval spans over {_LOOSE:.0%} of the range")
+    if names := [v.name for v in precise if estimate.interval[v.name] == (v.low, v.high)]:
+        yield (
+            "at_bound",
+            f"The bounds of {in_words(names)} are narrower than what the data can tell apart, so "
+            "the interval is merely the bounds. Widen them, unless they are limits of the physics.",
+        )
+
+
+def of_search(search: Search, estimate: Estimate) -> Iterator[tuple[str, str]]:
+    """The warnings about what the `search` could not settle."""
+    if (rugged := search.unfinished) is not None:
+        along = f" along {in_words(rugged)}" if rugged else ""
+        yield (
+            "not_converged",
+            f"The search was still finding new minima{along} when it ended, so a better fit may "
+            "exist, far outside the intervals. Narrow the bounds or give `initial` values, and "
+            "see whether another `seed` finds the same.",
+        )
+    for v in search.space.free:
+        ends = estimate.interval.get(v.name, [estimate.theta[v.name]])
+        if v.name in search.wrapping and not v.period and {v.low, v.high} & {*ends}:
+            yield (
+                "at_bound",
+                f"The simulator gives the same at both bounds of {v.name}, and the data reach "
+                f"across them. If it is an angle or a phase, give it `periodic: true`.",
+            )
 
 
 def at_constraint(space: Space, binding: Mask) -> tuple[str, str]:

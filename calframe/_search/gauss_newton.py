@@ -6,6 +6,7 @@ in the basin that it starts in and step around NaN: see benchmarks/optimisers.py
 """
 
 import math
+from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -26,6 +27,8 @@ _BLOCKED = 1e-3
 _GOOD_GAIN, _POOR_GAIN = 0.6, 0.25
 # A step that removes less than this share of the distance suggests that the residuals stay large.
 _SLOW = 0.2
+# The steps over which a descent must gain. One that converges takes fewer to its last digit.
+_PATIENCE = 20
 T = TypeVar("T")
 
 
@@ -55,6 +58,8 @@ class Rules:
     tolerance, offset : float
         It ends at a step that is shorter than `tolerance`, or that would change the residuals by
         less than the share `offset` (Bates and Watts, 1981).
+    futile : float
+        It ends once some tens of steps have together lowered the cost by under this share.
     radius : float
         The bound on the first step.
     halts : bool
@@ -67,6 +72,7 @@ class Rules:
     rounding: float = 0.0
     tolerance: float
     offset: float = 0.0
+    futile: float = 0.0
     iterations: int
     radius: float = FIRST_RADIUS
     halts: bool = False
@@ -132,9 +138,13 @@ class GaussNewton:
         if rules.smoothing:
             self._kink = rules.smoothing * (rules.residual_size or float(np.abs(self.r).mean()))
         self._value = self._cost(self.r)
+        values = deque([math.inf], _PATIENCE)
         for _ in range(rules.iterations):
             if not self._value:
                 break
+            if len(values) == _PATIENCE and values[0] - self._value < rules.futile * self._value:
+                return Descent(self.u, self.r, True)
+            values.append(self._value)
             if self._stop is not None and self._stop(self._embed(self.u), self.r):
                 return Descent(self.u, self.r, False)
             if self._guide is None:

@@ -8,13 +8,16 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError
 from calframe._search.basin import Basin
-from calframe._search.descent import descend_all
+from calframe._search.descent import ROUGH, descend, descend_all
 from calframe._search.objective import Objective
+from calframe._search.settling import roughness_at, settled
 from calframe._search.starts import middle
 
 # Distances that agree to this share are a tie, and points this close in unit coordinates are one.
 _TIE, _SAME_POINT = 1e-9, 1e-5
 _MOST_KEPT = 10
+# The calls for each parameter that unfinished descents may share: half of what a scan may take.
+_CRAWLING_CALLS = 500
 # Where a ridge is looked for, as shares of the way from one minimum to another.
 _ALONG = 0.5, 0.03, 0.25, 0.75, 0.1
 
@@ -56,8 +59,28 @@ def polish(objective: Objective, basins: list[Basin]) -> list[Basin]:
     close = objective.policy.polished_within * least + 1e9 * objective.floor
     smooth = objective.norm.p == 2 and objective.norm.residuals is not None
     rough = [b for b in basins if not (smooth and b.converged and close < b.distance < math.inf)]
+    # Descents that ran out of steps can crawl for long, so only the best may go on without limit.
+    crawling = [b for b in rough[1:] if not b.converged and objective.policy.scans_in_stages]
+    rough = [basin for basin in rough if basin not in crawling]
     polished = dict(zip(rough, descend_all(objective, rough), strict=True))
-    return distinct(objective, [polished.get(basin, basin) for basin in basins], basins)
+    meter, least = objective.meter, min(basin.distance for basin in [*basins, *polished.values()])
+    ceiling = meter.calls + _CRAWLING_CALLS * len(basins[0].u) * meter.cost
+    for basin in crawling:
+        further = basin
+        while not further.converged and meter.calls < ceiling:
+            further = descend(objective, further, ROUGH)
+        polished[basin] = descend(objective, further) if further.distance < least else further
+        least = min(least, polished[basin].distance)
+    best, *others = distinct(objective, [polished.get(basin, basin) for basin in basins], basins)
+    if (
+        not objective.policy.scans_in_stages
+        or not (roughness := roughness_at(objective, best)).total
+    ):
+        return [best, *others]
+    objective.roughness = roughness
+    # Minima that lie within the jags of the best one are none of the smooth distance.
+    best = settled(objective, best, roughness)
+    return [best, *(other for other in others if not _joined(objective, best, other))]
 
 
 def _stayed(basins: Sequence[Basin], before: Sequence[Basin]) -> bool:
@@ -70,8 +93,13 @@ def _stayed(basins: Sequence[Basin], before: Sequence[Basin]) -> bool:
 
 
 def _joined(objective: Objective, a: Basin, b: Basin) -> bool:
-    rounding = max(_TIE, 100 * objective.steps.precision)
+    rounding = max(_TIE, min(100 * objective.steps.precision, 1e-3))
     ridge = max(a.distance, b.distance) * (1 + rounding) + objective.floor
+    ridge = (
+        math.sqrt(ridge**2 + 2 * objective.roughness.jitter())
+        if objective.roughness.total
+        else ridge
+    )
     between: Iterable[Array] = (a.u + share * (b.u - a.u) for share in _ALONG)
     if walls := objective.lineariser.walls(a.levels, a.edge or b.edge):
         between = map(walls.restore, between)

@@ -12,6 +12,7 @@ from calframe._linearisation.steps import StepSizes
 from calframe._search.basin import Basin, Levels
 from calframe._search.discrete_norm import DiscreteNorm, p_norm, p_norms
 from calframe._search.policy import FRUGAL, THOROUGH
+from calframe._search.roughness import Roughness
 from calframe._simulation.meter import Meter
 
 # Values held at once when many θ are evaluated.
@@ -38,6 +39,8 @@ class Objective:
         Distances closer than this differ by rounding only.
     covariance : Covariance or None
         What whitens the differences, if it was made by `whitened`.
+    roughness : Roughness
+        That about its best minimum, once that is polished.
     central : bool
         Whether its precise slopes are central differences.
     """
@@ -58,6 +61,7 @@ class Objective:
         self.meter, self.best = self.section.meter or Meter(), Basin(np.empty(0), ())
         self.central = not self.policy.one_sided or offset < ONE_SIDED_OFFSET
         self.covariance: Covariance | None = None
+        self.roughness = Roughness()
         whole = norm.vector(target)
         self.size, self.floor = len(whole), 1e-12 * p_norm(whole, norm.p)
 

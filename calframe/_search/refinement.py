@@ -13,6 +13,7 @@ from calframe._search.discrete_norm import p_norms
 from calframe._search.minima import distinct
 from calframe._search.objective import Objective
 from calframe._search.policy import FRUGAL
+from calframe._search.settling import settled
 
 # A move below this share of a standard error does not call for a finer quadrature.
 _NEGLIGIBLE = 0.02
@@ -87,6 +88,8 @@ class Refinement:
             reach = fine.policy.refined_within
         most = reach * (self.before.distance + fine.floor + 1e-300)
         near = descend_all(fine, [basin for basin in basins if basin.distance <= most])
+        if fine.roughness.total:
+            near = [settled(fine, basin, fine.roughness) for basin in near]
         far = [replace(b, distance=fine.distance(b.levels, b.u)) for b in basins[len(near) :]]
         return distinct(fine, near + far, basins)
 
@@ -111,4 +114,5 @@ class Refinement:
         )
         still = best.levels == self.before.levels and bool(np.all(self.shift(best) <= allowed))
         steady = self._changes_by_under(1e-6 if few and self.errors is None else 1e-3)
+        steady = steady or self._change <= self.fine.roughness.total
         return still and steady and self._resolves_slopes

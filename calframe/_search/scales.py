@@ -7,7 +7,7 @@ import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._data.quadrature import sobol
-from calframe._data.variable import GENEROUS, Variable
+from calframe._data.variable import FAR_FROM_ZERO, GENEROUS, Variable
 from calframe._data.variables import Space
 from calframe._search.basin import basin_at
 from calframe._search.descent import ROUGH, descend
@@ -23,7 +23,10 @@ ObjectiveIn = Callable[[Space], Objective]
 def reaches_zero(variable: Variable) -> bool:
     """Whether its range holds values so small that unit coordinates could hide them."""
     low, high = variable.low, variable.high
-    return not (variable.levels or variable.log) and max(low, -high) * GENEROUS <= high - low
+    plain = not (variable.levels or variable.log or variable.period)
+    if variable.focus and abs(variable.focus.centre) > FAR_FROM_ZERO * variable.focus.spread:
+        return False
+    return plain and max(low, -high) * GENEROUS <= high - low
 
 
 def parameter_sizes(objective: Objective, theta: Array) -> Array:

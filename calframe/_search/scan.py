@@ -12,6 +12,7 @@ import numpy as np
 from calframe._base.arrays import Array, Indices
 from calframe._data.variables import Space
 from calframe._search.basin import Basin, Levels
+from calframe._search.fine_scan import Line, scan_line, sweep_calls, with_others_swept
 from calframe._search.gauss_newton import FIRST_RADIUS
 from calframe._search.objective import Objective
 from calframe._search.starts import initial_basin, low_points, scan_points
@@ -22,15 +23,26 @@ _CALLS = 1050
 _MOST_SCANNED = 1024
 # Each stage descends from this many more points than the one before.
 _DESCENTS = 4
+# Fine scans are repeated, this often at most, while they lower the distance to this share. Chosen.
+_MOST_PASSES, _GAIN = 4, 0.999
+# A first step that stays within the narrow minimum that a fine scan has found.
+_NARROW_RADIUS = 1e-3
 
 
 class Scan:
-    """The scan of one problem. A second distance, much like the first, reuses its work."""
+    """The scan of one problem. A second distance, much like the first, reuses its work.
+
+    Attributes
+    ----------
+    unfinished : list of str or None
+        If it ended while still finding new minima, the parameters along which they lie.
+    """
 
     def __init__(self, space: Space, seed: int) -> None:
         self._space, self._seed, self._count = space, seed, len(space.free)
         self._scanned: dict[Levels, Indices] = {}
         self._used: set[tuple[Levels, int]] = set()
+        self.unfinished: list[str] | None = None
 
     @cached_property
     def _sample(self) -> Array:
@@ -45,7 +57,7 @@ class Scan:
         reserve = min(objective.meter.left / 2, 25 * self._count + 20)
         if not (earlier and objective.policy.scans_in_stages):
             self._scanned, self._used = {}, set()
-        minima = []
+        minima, explored = [], []
         for levels in self._space.combinations():
             tally = Tally(objective, reserve)
             for starts, apart in (earlier, True), (more, False):
@@ -55,7 +67,12 @@ class Scan:
             else:
                 self._explore(tally, levels)
                 tally.descend(initial_basin(self._space, levels), FIRST_RADIUS)
+                explored.append(tally)
             minima += tally.basins
+        if objective.policy.scans_in_stages and (reached := [t for t in explored if t.basins]):
+            tally = min(reached, key=lambda tally: tally.best.distance)
+            count, self.unfinished = len(tally.basins), self._try_harder(tally)
+            minima += tally.basins[count:]
         return minima
 
     def _stages(self) -> list[Indices]:
@@ -132,6 +149,30 @@ class Scan:
             self._descend(tally, levels, left[:width])
             left = left[width:]
         return tally.settled(stage) and not left
+
+    def _try_harder(self, tally: Tally) -> list[str] | None:
+        """Scan each rugged parameter finely if minima are many. Returns what is `unfinished`."""
+        objective = tally.objective
+        if not (self._count and objective.linear and tally.has_many_minima()):
+            return None
+        lines: dict[int, Line | None] = {}
+        for _ in range(_MOST_PASSES):
+            before = tally.best.distance
+            for j in [j for j in range(self._count) if lines.get(j, True)]:
+                lines[j] = self._scan_finely(tally, j)
+            if tally.best.distance > _GAIN * before:
+                break
+        rugged = {self._space.free[j].name: line for j, line in lines.items() if line}
+        resolved = all(line.resolved for line in rugged.values())
+        return None if resolved and not tally.keeps_finding_minima() else list(rugged)
+
+    def _scan_finely(self, tally: Tally, j: int) -> Line | None:
+        objective = tally.objective
+        line = scan_line(objective, tally.best, j, objective.meter.left - tally.reserve)
+        for place in line.places if line else ():
+            if objective.meter.affords(tally.reserve + sweep_calls(self._count)):
+                tally.descend([with_others_swept(objective, place, j)], _NARROW_RADIUS)
+        return line
 
     def _revisit(self, tally: Tally, levels: Levels) -> None:
         if tally.basins and tally.unexplained() < 0.1 * EXPLAINED:

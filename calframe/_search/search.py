@@ -21,6 +21,8 @@ from calframe._search.objective import Objective, ObjectiveAt
 from calframe._search.refinement import Refinement
 from calframe._search.scan import Scan
 from calframe._search.starts import initial_basin, middle
+from calframe._search.weak_directions import resolve_weak_directions
+from calframe._search.wrapping import beyond_bounds
 
 # Beyond this level, a rule that changes the distance has only a slowly converging kink to resolve.
 _LAST_RESCAN = 3
@@ -99,12 +101,18 @@ class Search:
     unexplored : list of (ratio, θ)
         An emulator's minima that were passed over for lack of runs, with their distances as
         multiples of the best.
+    unfinished : list of str or None
+        See `Scan`.
+    wrapping : set of str
+        The parameters whose two bounds have given the same outputs.
     """
 
     def __init__(self, space: Space, seed: int, keys: SearchKeys | None = None) -> None:
         self.space, self.seed, self.keys = space, seed, keys or SearchKeys()
         self.starts: list[Basin] = []
         self.unexplored: list[tuple[float, Array]] = []
+        self.unfinished: list[str] | None = None
+        self.wrapping: set[str] = set()
         self.latest: Objective | None = None
         self._scan = Scan(space, seed)
 
@@ -123,8 +131,20 @@ class Search:
             reached = self._local_minima(objective, earlier)
         else:
             reached = self._scan.minima(objective, list(earlier), self.starts)
+            self.unfinished = self.unfinished if earlier else self._scan.unfinished
+        if reached and (self.keys.method == "global" or any(v.period for v in self.space.free)):
+            reached += self._beyond_bounds(objective, min(reached, key=lambda b: b.distance))
         basins = distinct(objective, self._believed(objective, [*dict.fromkeys(reached)]), earlier)
-        return basins if rough else polish(objective, basins)
+        if rough:
+            return basins
+        if objective.policy.scans_in_stages:
+            resolve_weak_directions(objective, basins[0])
+        return polish(objective, basins)
+
+    def _beyond_bounds(self, objective: Objective, best: Basin) -> list[Basin]:
+        starts = dict(beyond_bounds(objective, best))
+        self.wrapping |= {self.space.free[j].name for j in starts}
+        return descend_all(objective, list(starts.values()), ROUGH)
 
     def _believed(self, objective: Objective, basins: list[Basin]) -> list[Basin]:
         """Those where an emulator has been explored, if there are any."""
@@ -177,6 +197,7 @@ class Search:
             level += 1
             step = Refinement(objective, objective_at(level, objective.steps), basins[0], errors)
             log.info("Refining the norm to %d points", step.nodes)
+            step.fine.roughness = objective.roughness
             if adequate is None and step.coarse_is_adequate:
                 adequate = step.coarse
             if step.missed_a_feature and level <= _LAST_RESCAN:

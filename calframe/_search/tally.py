@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
-from calframe._base.arrays import Array, line_through
+from calframe._base.arrays import Array, Indices, line_through
 from calframe._search.basin import Basin
 from calframe._search.descent import ROUGH, Effort, descend, descend_all
 from calframe._search.discrete_norm import p_norm
@@ -24,6 +24,14 @@ _UNSEEN_IF_NOISE, _UNSEEN = 0.17, 0.03
 EXPLAINED = 0.3
 # Minima within this factor of the best distance are told apart, and the rest count as one.
 _COMPETING = 2.0
+# The limits below are chosen. Distances that agree to this share are those of one minimum.
+_SAME = 1e-3
+# In units of χ², fits within the first are the same, and one that gains the second is far better.
+_SAME_FIT, _FAR_BETTER = 0.05, 12.0
+# New minima still turn up if this many, and this share of the descents, were reached only once.
+_MANY, _LONE_SHARE = 3, 0.1
+# The best minimum is believed once this many descents have reached it.
+_CONFIRMING = 3
 # Points of the first scan along a parameter that has no effect.
 _LINE = 12
 
@@ -75,12 +83,12 @@ class Tally:
         self._is_noise: dict[Basin, bool] = {}
 
     @property
-    def _best(self) -> Basin:
+    def best(self) -> Basin:
         return min(self.basins, key=lambda basin: basin.distance)
 
     def agrees(self) -> bool:
         """Whether all have reached the same distance."""
-        least = self._best.distance
+        least = self.best.distance
         return all(basin.distance <= 1.001 * least for basin in self.basins)
 
     def affords(self) -> bool:
@@ -119,7 +127,7 @@ class Tally:
     def _add(self, basin: Basin) -> None:
         if len(basin.u) and self.objective.linear:
             minimum = _KnownMinimum(self.objective, basin)
-            if not self.basins or basin.distance < _COMPETING * self._best.distance:
+            if not self.basins or basin.distance < _COMPETING * self.best.distance:
                 minimum = self._leave_plateaus(minimum)
             self._minima.append(minimum)
             basin = minimum.basin
@@ -159,7 +167,7 @@ class Tally:
 
     def unexplained(self) -> float:
         """The best distance as a share of the target's own spread."""
-        return self._best.distance / self._spread
+        return self.best.distance / self._spread
 
     def settled(self, stage: int) -> bool:
         """Whether another minimum is unlikely to be lower."""
@@ -167,14 +175,35 @@ class Tally:
             return False
         distances = np.sort([basin.distance for basin in self.basins]) + self.objective.floor
         near, n = distances[distances <= _COMPETING * distances[0]], len(distances)
-        count = 1 + int(np.sum(np.diff(near) > 1e-3 * near[:-1])) + int(len(near) < n)
+        count = 1 + int(np.sum(np.diff(near) > _SAME * near[:-1])) + int(len(near) < n)
         if count * (count + 1) <= n * (n - 1) * _UNSEEN:
             return True
         if count > 2 or count * (count + 1) > n * (n - 1) * _UNSEEN_IF_NOISE:
             return False
-        if (best := self._best) not in self._is_noise:
+        if (best := self.best) not in self._is_noise:
             self._is_noise[best] = self._leaves_noise(best)
         return self._is_noise[best]
+
+    def _gaps(self) -> Array:
+        """How far the minima that compete lie above the best, in order, in units of χ²."""
+        distances = np.sort([basin.distance for basin in self.basins]) + self.objective.floor
+        ratios = distances / (distances[0] + 1e-150)
+        return np.asarray((ratios[ratios <= _COMPETING] ** 2 - 1) * self.objective.size)
+
+    def _visits(self) -> Indices:
+        """How many descents reached each of the minima that compete."""
+        gaps = self._gaps()
+        return np.bincount(np.cumsum(np.append(0, np.diff(gaps) > _SAME_FIT)))
+
+    def has_many_minima(self) -> bool:
+        return len(self._visits()) >= _MANY
+
+    def keeps_finding_minima(self) -> bool:
+        """Whether new minima still turn up, and the best has not shown itself to be the lowest."""
+        visits, gaps = self._visits(), self._gaps()
+        if np.sum(visits == 1) < max(_MANY, _LONE_SHARE * visits.sum()) or visits[0] >= _CONFIRMING:
+            return False
+        return bool(gaps[visits[0]] < _FAR_BETTER) or not self._leaves_noise(self.best)
 
     def _leaves_noise(self, basin: Basin) -> bool:
         """Whether the residuals at neighbouring points differ as independent noise would."""

@@ -11,7 +11,7 @@ import numpy as np
 from calframe._base.arrays import Array
 from calframe._base.calls import blame, call_guarded
 from calframe._base.errors import ComputationError, InputError, RunFailed
-from calframe._base.outputs import ShortOutput, as_outputs
+from calframe._base.outputs import ShortOutput, as_outputs, refuse_units
 from calframe._base.project import Project
 from calframe._data.variables import Space
 from calframe._simulation.executor import Executor
@@ -126,6 +126,7 @@ class Caller:
             if allowed.any():
                 kept[allowed] = self.outputs(x, thetas[allowed])
             return kept
+        thetas = self.space.wrapped(thetas)
         values = self._together(x, thetas) if self._may_batch and len(thetas) > 1 else None
         if values is None:
             values = self._in_parts(_Calls, x, thetas)
@@ -144,7 +145,7 @@ class Caller:
         """The simulator's own slopes (m, n, responses, parameters); NaN where it gives none."""
         slopes = np.full((len(thetas), len(x), len(self.responses), thetas.shape[1]), np.nan)
         if (allowed := self.space.allows(thetas)).any():
-            slopes[allowed] = self._in_parts(_JacobianCalls, x, thetas[allowed])
+            slopes[allowed] = self._in_parts(_JacobianCalls, x, self.space.wrapped(thetas[allowed]))
         return slopes
 
     def trial(self, x: Array, theta: Array) -> Array:
@@ -152,7 +153,7 @@ class Caller:
         self._trials += 1
         self.meter.count(1)
         try:
-            return _Calls(*self._task, x, theta[None])()[0][0]
+            return _Calls(*self._task, x, self.space.wrapped(theta[None]))()[0][0]
         except InputError:
             return np.full((len(x), len(self.responses)), np.nan)
 
@@ -211,6 +212,7 @@ class Caller:
             self._may_batch = False
             return None
         self.takes_batches = True
+        refuse_units(returned, "The simulator's output")
         if np.shape(returned) != shape and (np.shape(returned), 1) != (shape[:2], shape[2]):
             raise InputError(
                 f"The simulator returned shape {np.shape(returned)} for {len(thetas)} values of θ; "

@@ -158,6 +158,8 @@ class Recheck:
         )
         if name is None:
             self._outdated = True
+            if (provenance := self._identity.provenance) and provenance.doubt:
+                return provenance.doubt
             changed = files.written_after(self._store.database.modified + _COPYING, vouched)
         elif (listing := self._store.listing(name)) is None:
             return "the record of the project's files is lost"

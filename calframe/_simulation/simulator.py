@@ -49,6 +49,8 @@ class Signature:
         The text levels of each variable that has them. Its value is a place in that list, from 0.
     integers : tuple of str
         The parameters that are whole numbers.
+    series : bool
+        Whether the rows are known, before any call, to be series.
     folder : Path or None
         Where runs may keep files; it may not exist yet. None if the study keeps none.
 
@@ -65,10 +67,12 @@ class Signature:
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     folder: Path | None = None
     integers: tuple[str, ...] = ()
+    series: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         # The fingerprint of a simulator that keeps its signature must stay that of release 0.1.0.
-        return {key: value for key, value in self.__dict__.items() if value or key != "integers"}
+        later = {"series"} if self.integers else {"series", "integers"}
+        return {key: value for key, value in self.__dict__.items() if key not in later}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,6 +99,8 @@ class Provenance:
         The fingerprint that release 0.1.0 gave it, which stores of format 1 go by.
     flaw : str
         What that one is known to have left out, if anything.
+    doubt : str
+        Why runs that an earlier release stored may differ from today's. One is then made again.
     may_read : bool
         Whether a run may read what the fingerprint does not cover.
 
@@ -114,6 +120,7 @@ class Provenance:
     reset: Callable[[], object] = field(default=dict)
     released: str | None = None
     flaw: str = ""
+    doubt: str = ""
     may_read: bool = True
 
 
@@ -174,8 +181,12 @@ class Simulator(ABC):
         """Sentences for the result, on choices that this simulator made for the user."""
         return ()
 
+    def inputs_taken(self, signature: Signature) -> Sequence[str]:
+        """The `signature`'s inputs that it reads. Other columns of a data frame are left out."""
+        return signature.inputs
+
     def for_study(self, signature: Signature) -> Simulator:
-        """This simulator, told the study's names. The core calls it before anything else."""
+        """This simulator, told the study's names. The core calls it before any run."""
         return self
 
     def fingerprint(self) -> str | None:

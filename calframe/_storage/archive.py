@@ -85,7 +85,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "focus": (Focus, "centre spread"),
     "kernel": (Kernel, "family nu phi"),
     "lost_kernel": (LostKernel, "family nu phi"),
-    "layout": (ResponseLayout, "inputs responses factors series"),
+    "layout": (ResponseLayout, "inputs responses factors series knees offered"),
     "linearised": (Linearised, "stencil moves extremes"),
     "noise": (FittedNoise, "name data points values degrees_of_freedom options"),
     "noise_data": (NoiseData, "y sd columns group row total source"),
@@ -103,7 +103,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "stencil": (Stencil, "thetas steps"),
     "table": (TabulatedModel, "layout curves scores measured exact thetas"),
     "time": (TimeAxis, "unit origin format"),
-    "variable": (Variable, "name low high levels log labels one_hot integer focus time"),
+    "variable": (Variable, "name low high levels log labels one_hot integer focus time period"),
 }
 # Stored fields that are not attributes of the same name, and how their objects are made again.
 _GETTERS: dict[tuple[str, str], Callable[[Any], Any]] = {

@@ -33,6 +33,8 @@ class FittedModel:
         The files that may hold its noise models.
     recipe : dict or None
         How to make the simulator again in another process.
+    require_unchanged : callable
+        Raises InputError if the simulator no longer gives the values that it was calibrated with.
     """
 
     space: Space
@@ -45,6 +47,7 @@ class FittedModel:
     make_predictor: Callable[[], Predictor]
     make_profiles: Callable[[], dict[str, Array]] = field(default=dict)
     recipe: Callable[[], dict[str, Any] | None] = field(default=lambda: None)
+    require_unchanged: Callable[[], None] = field(default=lambda: None)
 
     @cached_property
     def predictor(self) -> Predictor:

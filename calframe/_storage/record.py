@@ -20,7 +20,7 @@ _FIELDS: dict[str, Any] = {
     "diagnostics": dict,
 }
 # Results without intervals lack these.
-_OPTIONAL = ("interval", "ranges", "standard_error", "error_budget", "derived")
+_OPTIONAL = ("interval", "ranges", "discrepancy_range", "standard_error", "error_budget", "derived")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +31,7 @@ class Record:
     theta: dict[str, Any]
     interval: dict[str, list[Any]] = field(default_factory=dict)
     ranges: dict[str, list[list[float]]] = field(default_factory=dict, repr=False)
+    discrepancy_range: dict[str, list[float]] = field(default_factory=dict, repr=False)
     standard_error: dict[str, float | None] = field(default_factory=dict)
     error_budget: dict[str, dict[str, float | None]] = field(default_factory=dict, repr=False)
     derived: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)

@@ -112,10 +112,12 @@ def _domain(study: Study) -> Domain:
     """Ω. The measurements are read only if bounds or the hull must come from them."""
     keys = study.keys
     bounded = isinstance(keys.inputs, Mapping) and all(keys.inputs.values())
-    if keys.domain != "hull" and bounded:
+    # The designs are made here, and fill whatever they are given.
+    kind = "box" if keys.domain in ("auto", "measured") else keys.domain
+    if kind != "hull" and bounded:
         # Any one point will do to make the domain "points", which is then refused.
         box = Domain(keys.inputs)
-        return Domain(keys.inputs, box.lower[None], kind=keys.domain, seed=keys.seed)
+        return Domain(keys.inputs, box.lower[None], kind=kind, seed=keys.seed)
     if keys.data is None:
         raise InputError(
             "The study has no data to take the domain from. Give every input its bounds and "
@@ -123,7 +125,7 @@ def _domain(study: Study) -> Domain:
         )
     data = study.read_data()
     given = measurements(data, keys.inputs)
-    return Domain(given.inputs.extents(), given.readings[0].x, kind=keys.domain, seed=keys.seed)
+    return Domain(given.inputs.extents(), given.readings[0].x, kind=kind, seed=keys.seed)
 
 
 def _check_components(study: Study, domain: Domain) -> None:
@@ -212,7 +214,7 @@ class _Limits:
                 self.truth,
                 simulator,
                 norm=self.base.norm,
-                domain=self.keys.domain,
+                domain=self.domain.kind,
                 points=self.domain.points,
                 **setting,
             )

@@ -35,7 +35,7 @@ class DataKeys(Reading):
     weight: tuple[float, ...] | Mapping[str, Any] | None = None
     columns: Mapping[str, str] | None = None
     group: str | None = None
-    duplicates: Literal["auto", "keep"] = "auto"
+    duplicates: Literal["auto", "keep", "drop"] = "auto"
     where: Mapping[str, Any] | None = None
     source: str | None = None
 

@@ -113,6 +113,11 @@ class TextLevels:
         return message + _IF_GARBLED
 
 
+def even_spaces(text: str) -> str:
+    """With single plain spaces, and accents in one form."""
+    return " ".join(unicodedata.normalize("NFC", text).split())
+
+
 def level_key(text: str) -> str:
     """What is left of a level without case and spare spaces."""
-    return " ".join(unicodedata.normalize("NFC", unguarded(text)).split()).casefold()
+    return even_spaces(unguarded(text)).casefold()

@@ -102,13 +102,13 @@ class ModifiedKennedyOHagan(Estimator):
         kernel, domain = self.kernel, problem.domain
         # With no inputs there is no kernel to narrow.
         if not kernel.fixed and domain.names != ("(response)",):
-            if domain.finite and domain.kind != "rows":
+            if not (fill_distance := domain.fill_distance(relative=True)):
                 raise InputError(
                     "The schedule of modified_ko needs a fill distance, and this domain is a "
                     "finite set. Use domain: box or hull, or give estimator.kernel.phi."
                 )
             # A smoother kernel feels the boundary from further away, so it must be narrower.
             constant = self.constant or (1.0 if kernel.smoothness <= 1.5 else 2.0)
-            scale = constant * domain.fill_distance(relative=True) ** -(self.exponent or 0.75)
+            scale = constant * fill_distance ** -(self.exponent or 0.75)
             kernel = kernel.with_scales(scale / np.where(domain.spans > 0, domain.spans, 1.0))
         return KennedyOHagan(kernel=kernel).estimate(problem)

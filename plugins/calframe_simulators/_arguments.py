@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calframe import InputError, Signature
+from calframe_simulators._conventions import indexes_as_arrays
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,12 @@ class Binding:
             values[name] = value if value.ndim else value.item()
         return values
 
+    @property
+    def inputs(self) -> list[str]:
+        """The inputs that the function gets."""
+        taken = self.sources.values()
+        return [name for name in self.signature.inputs if name in taken or None in taken]
+
     def apply(self, function: Callable[..., Any], values: dict[str | None, Any]) -> Any:
         given = [(argument, values[name]) for argument, name in self.sources.items()]
         first = [value for _, value in given[: self.positional]]
@@ -50,27 +58,61 @@ class Binding:
 def expected(names: Signature) -> str:
     """The ways to write a function for this study."""
     words = [*names.inputs, *names.parameters]
-    if len(words) == 2:
-        words.insert(1, "*")
     return (
         "Write it as f(x, theta), where x is (n, inputs) and theta an array, or with the study's "
         f"names, as f({', '.join(words)})."
     )
 
 
-def bind(
+def bindings(
     function: Callable[..., Any], names: Signature, what: str = "The simulator"
-) -> Binding | None:
-    """How to call the `function` by name; None if it takes (x, theta)."""
+) -> list[Binding | None]:
+    """The ways to call the `function`, the likeliest first; None stands for (x, theta)."""
+    # The function that np.vectorize holds says what the arguments are.
+    inner = function.pyfunc if isinstance(function, np.vectorize) else function
     try:
-        signature = inspect.signature(function)
+        signature = inspect.signature(inner)
     except (TypeError, ValueError):  # compiled code may not say
-        return None
+        return [None]
     every = list(signature.parameters.values())
     named = [a for a in every if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
     absent = [name for name in names.parameters if name not in {a.name for a in named}]
-    if _takes_two(signature) and (absent or not any(a.name in names.parameters for a in named[2:])):
-        return None
+    if not _takes_two(signature) or not (absent or _names_none_later(named, names)):
+        return [_by_name(signature, names, what)]
+    if names.levels:  # the two ways give a text level differently, and neither need fail
+        return [None]
+    if absent:
+        return _if_starred(every, names)
+    if len(named) > 1 and not indexes_as_arrays(inner, named[0].name, named[1].name):
+        with suppress(InputError):
+            return [_by_name(signature, names, what), None]
+    return [None]
+
+
+def _if_starred(arguments: list[inspect.Parameter], names: Signature) -> list[Binding | None]:
+    starred = [i for i, a in enumerate(arguments[:2]) if a.kind == a.VAR_POSITIONAL]
+    if not (starred and names.inputs):
+        return [None]
+    # A wrapper that takes only *args more often stands for f(x, theta) than for SciPy's form.
+    return [_in_order(names), None] if starred == [1] else [None, _in_order(names)]
+
+
+def _names_none_later(named: list[inspect.Parameter], names: Signature) -> bool:
+    """Whether no argument after the first two is a parameter."""
+    return not any(a.name in names.parameters for a in named[2:])
+
+
+def _in_order(names: Signature) -> Binding:
+    """As SciPy calls f(x, *p)."""
+    x = names.inputs[0] if len(names.inputs) == 1 else None
+    sources = {str(i): name for i, name in enumerate([x, *names.parameters])}
+    return Binding(names, sources, len(sources))
+
+
+def _by_name(signature: inspect.Signature, names: Signature, what: str) -> Binding:
+    every = list(signature.parameters.values())
+    named = [a for a in every if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+    absent = [name for name in names.parameters if name not in {a.name for a in named}]
     variables = (*names.inputs, *names.parameters)
     sources: dict[str, str | None] = {a.name: a.name for a in named if a.name in variables}
     unmatched = [a.name for a in named if a.name not in variables and a.default is a.empty]

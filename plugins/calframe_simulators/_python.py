@@ -13,10 +13,13 @@ from numpy.typing import ArrayLike, NDArray
 
 import calframe
 from calframe import InputError, Provenance, Signature, Simulator
-from calframe_simulators._arguments import Binding, bind
+from calframe_simulators._arguments import Binding, bindings
+from calframe_simulators._conventions import FirstThatWorks
 from calframe_simulators._jacobians import LIBRARIES, Differentiated, WrittenJacobian
 from calframe_simulators._options import as_paths, as_timeout
 from calframe_simulators._timed import call_within
+
+_COLUMN = "an earlier release gave the function a column, where it now gets a vector"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +56,8 @@ class PythonSimulator(Simulator):
     timeout: float | None = None
     study_folder: Path = Path()
     _binding: ClassVar[Binding | None] = None
+    # If the function could be meant in either of two ways: those, and which has worked.
+    _either: ClassVar[tuple[Signature, list[Binding | None], FirstThatWorks] | None] = None
     _watched: ClassVar["calframe.Watched | None"] = None
 
     def __post_init__(self) -> None:
@@ -73,10 +78,18 @@ class PythonSimulator(Simulator):
         unused |= dict.fromkeys(("depends", "study_folder"), not self.depends)
         return {key: value for key, value in self.__dict__.items() if not unused.get(key)}
 
+    def inputs_taken(self, signature: Signature) -> Sequence[str]:
+        """Those that the function names, or all of them."""
+        binding = bindings(self.function, signature)[0]
+        return signature.inputs if binding is None else binding.inputs
+
     def for_study(self, signature: Signature) -> Simulator:
         """This simulator, once its function is known to fit the study."""
-        told = copy.copy(self)
-        if (binding := bind(self.function, signature)) is not None:
+        told, ways = copy.copy(self), bindings(self.function, signature)
+        binding = ways[0]
+        if len(ways) > 1 and not isinstance(self.jacobian, str | Differentiated):
+            object.__setattr__(told, "_either", (signature, ways, FirstThatWorks()))
+        elif binding is not None:
             object.__setattr__(told, "_binding", binding)
         if self.depends:
             object.__setattr__(told, "_watched", self._watch())
@@ -95,8 +108,8 @@ class PythonSimulator(Simulator):
                 )
             return LIBRARIES[given](self.function, binding, self.vectorized, signature.responses)
         function: Any = given.function if isinstance(given, WrittenJacobian) else given
-        its_binding = bind(function, signature, "simulator.jacobian")
-        return WrittenJacobian(function, its_binding, self.vectorized)
+        its_ways = bindings(function, signature, "simulator.jacobian")
+        return WrittenJacobian(function, its_ways[0], self.vectorized)
 
     @property
     def label(self) -> str:
@@ -132,6 +145,8 @@ class PythonSimulator(Simulator):
             sources=[*of_function.sources, *watched.paths],
             released=f"{of_function.released}{calling}",
             flaw=of_function.flaw or ("simulator.depends" if files else ""),
+            # Only a function with memory can tell a column from a vector and work with both.
+            doubt=_COLUMN if self._either and self._either[0].series and self._either[1][0] else "",
         )
 
     def _watch(self) -> "calframe.Watched":
@@ -151,11 +166,20 @@ class PythonSimulator(Simulator):
         return self._batch(x, thetas) if self.vectorized else None
 
     def _call(self, x: NDArray[np.float64], theta: NDArray[np.float64]) -> Any:
+        if self._either is None:
+            return self._call_with(self._binding, x, theta)
+        signature, ways, choice = self._either
+        size = len(x) * len(signature.responses) * (len(theta) if self.vectorized else 1)
+        return choice.call([partial(self._call_with, way) for way in ways], x, theta, size)
+
+    def _call_with(
+        self, binding: Binding | None, x: NDArray[np.float64], theta: NDArray[np.float64]
+    ) -> Any:
         call = self.function
         if isinstance(self.jacobian, Differentiated):
             call = self.jacobian.values
-        elif self._binding:
-            call = partial(self._binding.call, call)
+        elif binding:
+            call = partial(binding.call, call)
         if not (self._watched or self.timeout):
             return call(x, theta)
         try:
@@ -168,9 +192,11 @@ class PythonSimulator(Simulator):
             if self._watched:
                 self._watched.require_unchanged()
 
-    def _batch(self, x: NDArray[np.float64], thetas: NDArray[np.float64]) -> NDArray[Any]:
+    def _batch(self, x: NDArray[np.float64], thetas: NDArray[np.float64]) -> Any:
         # Not asarray: it would uncover the values that a masked array marks as failed.
         output = self._call(x, thetas)
+        if hasattr(output, "m_as"):  # NumPy would drop its unit, which the core must see
+            return output
         output = np.asanyarray(output.detach().cpu() if hasattr(output, "detach") else output)
         expected = (len(thetas), len(x))
         if not x.shape[1] and output.ndim == 2:

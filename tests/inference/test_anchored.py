@@ -144,7 +144,8 @@ def test_an_input_on_a_log_scale_weighs_its_decades_evenly():
 def test_a_box_that_is_mostly_empty_is_warned_of(x, said):
     y = 2 * x[:, 0] + 0.05 * np.random.default_rng(0).normal(size=len(x))
     own = {"simulator": problems.linear, "x": x, "y": y, "parameters": {"t": (0, 5)}}
-    (warning,) = calframe.calibrate(**own).warnings
+    (warning,) = calframe.calibrate(**own, domain="box").warnings
     assert said in warning["message"]
     assert "domain: points" in warning["message"]
     assert not codes(calframe.calibrate(**own, domain="points"))
+    assert not codes(calframe.calibrate(**own))

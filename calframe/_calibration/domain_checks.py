@@ -21,9 +21,10 @@ from calframe._search.estimate import Estimate
 _GAP, _TOGETHER = 0.7, 0.05
 # An emptier part matters if it widens an interval by this factor.
 _WIDER = 2.0
-# Settings do not resolve a misfit if their neighbours predict it to no better than this share of
-# its size, and this many times the noise.
-_OF_MISFIT, _OF_NOISE = 0.5, 2.0
+# Up to this many settings for each input do not show what a misfit does between them. Nor do more,
+# if their neighbours predict it to no better than this share of its size and this many times the
+# noise.
+_FEW_SETTINGS, _OF_MISFIT, _OF_NOISE = 9, 0.8, 2.0
 
 
 def describe_domain(domain: Domain) -> dict[str, Any]:
@@ -108,7 +109,9 @@ def _unresolved(problem: Problem, anchored: AnchoredFit) -> str:
     each = zip(misfits, anchored.checks, responses.layout.factors, reality.discrepant, strict=True)
     for misfit, (settings, errors), factor, wrong in each:
         noise = settings["noise_sd"] * _size(np.sqrt(misfit.noise.relative))
-        if wrong and _size(errors) > max(_OF_MISFIT * _size(misfit.y) / factor, _OF_NOISE * noise):
+        few = len(misfit.y) <= _FEW_SETTINGS * len(problem.domain.space.free)
+        rough = _size(errors) > max(_OF_MISFIT * _size(misfit.y) / factor, _OF_NOISE * noise)
+        if wrong and (few or rough):
             return (
                 f"The simulator clearly misses the measurements, and their {len(misfit.y)} "
                 "settings are too far apart to show what it misses between them. The closest fit "

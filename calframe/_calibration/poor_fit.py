@@ -31,20 +31,21 @@ def poor_fit(
     """The warning for the stacked `values` and `slopes` at the estimate; empty if they fit."""
     responses = problem.setup.responses
     least = _least_squares(assembly, problem, estimate, values, slopes)
+    at_bound = any(warning["code"] == "at_bound" for warning in problem.warnings)
     each = zip(responses.readings, responses.split(values), responses.split(least), strict=True)
     for readings, fitted, best in each:
         y, of = readings.y, f" {readings.name}" if len(responses.readings) > 1 else ""
         error, least_error, spread = _size(y - fitted), _size(y - best), float(np.std(y))
         worse = error > max(_WORSE * least_error, _NEGLIGIBLE * (spread or np.abs(y).max()))
         varies = len(np.unique(readings.x, axis=0)) > 1 and spread > 1e-12 * np.abs(y).max()
-        negative = varies and _is_worse_than_mean(y, fitted)
+        negative = varies and _is_worse_than_mean(y, fitted, at_bound)
         if not ((worse and varies) or negative):
             continue
         said = (
             f"The calibrated simulator misses the measurements{of and f' of{of}'} by {error:.3g} "
             f"in root mean square (R² {1 - (error / spread) ** 2:.3g})"
         )
-        if worse or not _is_worse_than_mean(y, best):
+        if worse or not _is_worse_than_mean(y, best, at_bound):
             return f"{said}, and least squares by {least_error:.3g}. {_cause(assembly, problem)}"
         return (
             f"{said}, which is worse than their mean does. Check the simulator, the units of the "
@@ -57,12 +58,14 @@ def _size(errors: Array) -> float:
     return float(np.sqrt(np.mean(errors**2)))
 
 
-def _is_worse_than_mean(y: Array, fitted: Array) -> bool:
-    allowed = _SQUARED_ERRORS / len(y) if np.std(fitted) < _FLAT * np.std(y) else 0.0
-    if allowed and np.mean(np.diff(y) ** 2) > np.var(y):
-        # Neighbours differ as noise does, so there is no variation for the simulator to explain.
-        allowed = max(allowed, 1.0)
-    return bool(np.mean((y - fitted) ** 2) > (1 + allowed) * np.var(y))
+def _is_worse_than_mean(y: Array, fitted: Array, at_bound: bool) -> bool:
+    """Whether R² is negative, unless chance, or a constant that is `at_bound`, accounts for it."""
+    is_flat = np.std(fitted) < _FLAT * np.std(y)
+    # If neighbours differ as noise does, there is no variation for the simulator to explain.
+    if is_flat and at_bound and np.mean(np.diff(y) ** 2) > np.var(y):
+        return False
+    chance = _SQUARED_ERRORS / len(y) if is_flat else 0.0
+    return bool(np.mean((y - fitted) ** 2) > (1 + chance) * np.var(y))
 
 
 def _cause(assembly: Assembly, problem: Problem) -> str:
@@ -72,9 +75,7 @@ def _cause(assembly: Assembly, problem: Problem) -> str:
             "discrepancy or priors. For the closest fit, use estimator=l2."
         )
     if problem.domain.kind == "points":
-        return (
-            "The norm or the weights favour other measurements. For all alike, use estimator=ols."
-        )
+        return "The norm or the weights favour other measurements. Compare with estimator=ols."
     return (
         "The fit is steered by parts of the domain that have few measurements or none. Use "
         "domain: points, or estimator=ols."

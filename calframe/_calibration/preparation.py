@@ -45,7 +45,7 @@ from calframe._surrogates.surrogate import Surrogate
 
 
 @dataclass(frozen=True)
-class _Loaded:
+class _Chosen:
     """The study's plugins, its simulator with its name and project, and each response's noise."""
 
     registry: Registry
@@ -61,17 +61,17 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
         registry = Registry(settings.plugins, folder)
         name, simulator = registry.create("simulator", settings.simulator)
     noise = choose_noise(registry, settings.noise, response_columns(data, data.x is None)[0])
-    loaded = _Loaded(registry, name, simulator, Project(tuple(folders)), noise)
+    chosen = _Chosen(registry, name, simulator, Project(tuple(folders)), noise)
     if settings.inputs is not None or len(offered := offered_columns(data, noise)) < 2:
         given = measurements(data, settings.inputs, noise)
-        return _assembled(settings, loaded, given, folder, tables)
+        return _assembled(settings, chosen, given, folder, tables)
 
     def assembled(columns: Columns) -> Assembly:
         given = measurements(data, list(columns.inputs), noise)
         given = replace(given, offered=offered, choices=[*given.choices, *columns.notes])
-        return _assembled(settings, loaded, given, folder, tables)
+        return _assembled(settings, chosen, given, folder, tables)
 
-    first = assembled(columns := Columns(offered, _inputs_among(offered, settings, loaded)))
+    first = assembled(columns := Columns(offered, _inputs_among(offered, settings, chosen)))
     given = first.field_fit.responses.given
     if not first.behaviour.series or (ordered := columns.with_clock(data, given)) is None:
         return first
@@ -80,7 +80,7 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
     return second
 
 
-def _inputs_among(offered: list[str], settings: Settings, loaded: _Loaded) -> list[str]:
+def _inputs_among(offered: list[str], settings: Settings, chosen: _Chosen) -> list[str]:
     """The `offered` columns that the simulator takes, or that the noise is said to follow."""
     entries = named("parameters", settings.parameters)
     names = Signature(
@@ -89,21 +89,22 @@ def _inputs_among(offered: list[str], settings: Settings, loaded: _Loaded) -> li
         responses=(),
         levels=text_levels("parameters", entries),
     )
-    taken = [*loaded.simulator.inputs_taken(names)]
+    taken = [*chosen.simulator.inputs_taken(names)]
     if not taken or (len(taken) < len(offered) and has_runs_over(settings.store, offered)):
         return offered
-    options = [value for _, model in loaded.noise for value in vars(model).values()]
+    options = [value for _, model in chosen.noise for value in vars(model).values()]
     return [name for name in offered if name in taken + [o for o in options if isinstance(o, str)]]
 
 
 def _assembled(
-    settings: Settings, loaded: _Loaded, given: Measurements, folder: Path, tables: bool
+    settings: Settings, chosen: _Chosen, given: Measurements, folder: Path, tables: bool
 ) -> Assembly:
-    registry, simulator, project = loaded.registry, loaded.simulator, loaded.project
+    registry, simulator, project = chosen.registry, chosen.simulator, chosen.project
     names, estimator, norm, executor = _components(registry, settings)
-    if settings.domain == "auto" and needs_box(norm):
-        settings = replace(settings, domain="box")
     field_surrogate = choose_surrogate(registry, "field_surrogate", settings.field_surrogate)
+    # The paper's theorems, which a fixed φ is for, are stated on the box.
+    if settings.domain == "auto" and (needs_box(norm) or fixed_kernel(field_surrogate.make(0)[1])):
+        settings = replace(settings, domain="box")
     rows, behaviour = settings.rows, declared(settings.rows, given)
 
     entries = named("parameters", settings.parameters)
@@ -145,13 +146,13 @@ def _assembled(
     names["executor"] = _executor_used(
         registry, names["executor"], runs is not None, surrogate is None
     )
-    names["noise"] = ", ".join(dict.fromkeys(name for name, _ in loaded.noise))
+    names["noise"] = ", ".join(dict.fromkeys(name for name, _ in chosen.noise))
     names["surrogate"] = "none"
     names["field_surrogate"] = field_surrogate.make(max(len(p.y) for p in measured.parts))[0]
     return Assembly(
         settings=settings,
         registry=registry,
-        names={"simulator": loaded.name, **names},
+        names={"simulator": chosen.name, **names},
         field_fit=field_fit,
         domain=domain,
         norm=norm,
@@ -229,7 +230,7 @@ def arranged(
     given = given.as_series(behaviour.ordered) if behaviour.series else given
     responses = Responses(with_pins_eased(without_duplicates(given), len(caller.space.free)))
     # A φ that is given is in the inputs' own units.
-    if not fixed_kernel(choice.make(len(responses.pooled.y))[1]):
+    if not fixed_kernel(choice.make(0)[1]):
         responses = responses.by_decades(settings.domain)
     series = responses.layout.series
     caller.meter.cost = len(series.experiments) if series else 1

@@ -105,9 +105,14 @@ def narrowed_at_start(assembly: Assembly) -> Assembly:
     return assembly if revised.variables == space.variables else assembly.with_space(revised, [])
 
 
-def narrowed_after_fit(assembly: Assembly, problem: Problem, theta: Array) -> Assembly | None:
-    """The same at the estimate, for the parameters whose steps change the fit visibly."""
+def narrowed_after_fit(
+    assembly: Assembly, problem: Problem, minima: list[Array]
+) -> Assembly | None:
+    """The same at the first of the `minima`, for parameters whose steps change the fit visibly."""
     space, search = assembly.space, problem.minimiser.latest
+    # A narrower scan would not see that the whole range has more minima than were found.
+    if problem.minimiser.search.unfinished is not None:
+        return None
     if search is None or not (space.free and search.objective.linear):
         return None
     objective, best = search.objective, search.best
@@ -117,8 +122,8 @@ def narrowed_after_fit(assembly: Assembly, problem: Problem, theta: Array) -> As
     suspects = [j for j in places if not (space.variables[j].integer or space.variables[j].period)]
     if not suspects or objective.steps.coarse:
         return None
-    revised = with_narrow_foci(_least_squares_in(assembly)(space), theta, suspects)
-    return None if revised.variables == space.variables else assembly.with_space(revised, [theta])
+    revised = with_narrow_foci(_least_squares_in(assembly)(space), minima[0], suspects)
+    return None if revised.variables == space.variables else assembly.with_space(revised, minima)
 
 
 def _could_hide(space: Space) -> Mask:

@@ -95,7 +95,7 @@ def _revised(
     if direct:
         revised = (
             _sorted_if_better(assembly, thetas[0])
-            or narrowed_after_fit(assembly, problem, thetas[0])
+            or narrowed_after_fit(assembly, problem, thetas)
             or rescaling.after_fit(assembly, problem, estimate)
             or _with_periods_centred(assembly, thetas[0])
         )

@@ -130,12 +130,13 @@ def _ties_too_often(readings: Readings) -> bool:
 
 
 def _resolution(y: Array) -> float:
-    """The commonest step between values, or the least. Some may come from a finer instrument."""
+    """The largest common step between values, or the least. Some may be read more finely."""
     steps = np.diff(np.unique(y))
     steps = steps[steps > 1e-9 * steps.max()]
-    sizes, counts = np.unique(np.round(steps / steps.min(), 3), return_counts=True)
-    common = counts.max() >= max(_SHORTEST_BLOCK, len(steps) / 5)
-    return float(steps.min() * (sizes[counts.argmax()] if common else 1))
+    # Steps that agree to a tenth count as one.
+    sizes, counts = np.unique(np.round(np.log(steps / steps.max()), 1), return_counts=True)
+    common = sizes[counts >= max(_SHORTEST_BLOCK, len(steps) / 5)]
+    return float(steps.max() * np.exp(common.max()) if len(common) else steps.min())
 
 
 def _without(given: Measurements, rows: Indices) -> Measurements:

@@ -7,7 +7,7 @@ from itertools import compress
 from typing import Literal
 
 import numpy as np
-from scipy.spatial import KDTree, QhullError
+from scipy.spatial import ConvexHull, KDTree, QhullError
 from scipy.spatial.distance import cdist
 
 from calframe._base.arrays import Array, Mask, spread
@@ -30,6 +30,8 @@ _WIDE_GAP, _CLUSTER_GAPS = 0.5, 0.9
 _EMPTIER, _FILLING = 2.5, 30
 # In many dimensions, distances must also be longer by this factor.
 _FURTHER = 1.15
+# Or if its hull is under this share of theirs.
+_SMALL_HULL = 0.75
 # Inputs move together if their correlations have an eigenvalue below this share of chance's least.
 _TOGETHER = 0.25
 # A design that stops within this share of a range from its ends reaches them.
@@ -199,8 +201,8 @@ class _Slices:
             weights = np.abs(vectors[:, 0])
             together = compress(self._names, weights > weights.max() / 2)
             return f"{in_words(list(together))} move together"
-        probes = np.random.default_rng(0).random((_probes_needed(unit), d))
-        if _leaves_empty(unit, probes):
+        sample = np.random.default_rng(0).random((_probes_needed(unit), d))
+        if _leaves_empty(unit, sample) or _lacks_corners(unit, sample):
             return f"much of the box of {in_words(self._names)} is empty"
         return ""
 
@@ -219,6 +221,14 @@ def _leaves_empty(unit: Array, sample: Array) -> bool:
     kept = unit[spread(len(unit), _MOST_POINTS)]
     actual, *random = (cdist(probes, design).min(axis=1).mean() for design in (kept, *designs))
     return bool(actual > max(_EMPTIER ** (1 / unit.shape[1]), _FURTHER) * np.mean(random))
+
+
+def _lacks_corners(unit: Array, sample: Array) -> bool:
+    """Whether the points' hull is much smaller than that of as many from the box's `sample`."""
+    if unit.shape[1] > _MOST_IN_HULL:
+        return False
+    random = [ConvexHull(design).volume for design in np.split(sample[_PROBES:], _RANDOM_DESIGNS)]
+    return bool(ConvexHull(unit).volume < _SMALL_HULL * np.mean(random))
 
 
 def _fills_hull(unit: Array) -> bool:

@@ -13,6 +13,8 @@ from calframe._linearisation.walls import Planes, step_within
 Proposer = Callable[[float], Array]
 # The normal equations serve up to this condition number, at which they keep seven digits.
 _WORST_CONDITION = 1e9
+# A weaker slope, as far out on a plateau, would overflow the step.
+_LEAST_SLOPE = 1e-50
 
 
 def proposer(
@@ -89,11 +91,11 @@ def _principal(
         normal = slopes.T @ slopes
         for hessian in [normal] if correction is None else [normal + correction, normal]:
             curvature, axes, failed = lapack.dsyev(hessian)
-            if not failed and _WORST_CONDITION * curvature[0] > curvature[-1] > 0:
+            if not failed and _WORST_CONDITION * curvature[0] > curvature[-1] > _LEAST_SLOPE**2:
                 return gradient @ axes, curvature, axes.T
     # The normal equations have lost too many digits.
     left, singular, right = np.linalg.svd(slopes, full_matrices=False)
-    kept = singular > 1e-13 * singular.max(initial=0)
+    kept = singular > max(1e-13 * singular.max(initial=0), _LEAST_SLOPE)
     return (singular * (r @ left))[kept], singular[kept] ** 2, right[kept]
 
 

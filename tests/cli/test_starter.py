@@ -47,7 +47,7 @@ def test_each_column_gets_its_role(start, tmp_path):
         }
     )
     assert study["data"] == {"path": "../field.csv", "response": "time", "noise_sd": "time_sd"}
-    assert study["inputs"] == {"load": {"bounds": [1.5, 7]}, "metal": {"levels": ["steel", "Al"]}}
+    assert study["inputs"] == {"load": {}, "metal": {"levels": ["steel", "Al"]}}
     text = (tmp_path / "study" / "study.yaml").read_text()
     for name in ("Versuch", "Batch ID", "rig", "operator", "humidity", "load_sd", "run"):
         assert f"# Left out: {name!r}" in text

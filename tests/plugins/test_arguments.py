@@ -1,5 +1,6 @@
 """Functions take their arguments, and give their outputs, in the ways that people write them."""
 
+import math
 from collections import namedtuple
 
 import numpy as np
@@ -124,3 +125,48 @@ def test_complex_values_are_refused_with_the_way_out():
         fit(lambda t, a, k: a * np.exp(-1j * k * t))
     with pytest.raises(calframe.InputError, match="two responses"):
         fit(lambda t, a, k: a * np.exp(-k * t), y=Y + 1j)
+
+
+def stepped(t, k):
+    return 2 * np.exp(-np.cumsum(k * np.diff(t, prepend=0)))
+
+
+def through(x, k):
+    return as_arrays(x, k)
+
+
+def as_arrays(x, theta):
+    return 2 * np.exp(-theta[0] * x[:, 0])
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        stepped,
+        np.vectorize(lambda t, k: 2 * math.exp(-k * t)),
+        lambda t, *p: stepped(t, *p),
+        {"function": lambda t, k: 2 * np.exp(-k * t), "vectorized": True},
+        # These are written for two arrays, though they have the study's names.
+        through,
+        lambda x, k: 2 * np.exp(-k[0] * x).ravel(),
+        lambda x, k: 2 * np.exp(-x @ k),
+        lambda x, k: 2 * np.exp(-k * x.sum(axis=-1)),
+        {"function": lambda x, k: 2 * np.exp(-k @ x.T), "vectorized": True},
+    ],
+)
+def test_one_parameter_is_passed_as_the_function_needs_it(function):
+    assert fit(function, parameters={"k": (0, 4)}).theta["k"] == pytest.approx(1.3, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t, *p: p[0] * np.exp(-p[1] * t),
+        np.vectorize(lambda t, a, k: a * math.exp(-k * t)),
+        lambda *args: (lambda t, a, k: a * np.exp(-k * t))(*args),
+        lambda *args: args[1][0] * np.exp(-args[1][1] * args[0][:, 0]),
+        lambda x, *rest: rest[0][0] * np.exp(-rest[0][1] * x[:, 0]),
+    ],
+)
+def test_starred_arguments_are_scipys_or_two_arrays(function):
+    assert fit(function).theta == RIGHT

@@ -35,6 +35,7 @@ nav:
       - python.md
       - files.md
       - parameters.md
+      - domain.md
       - series.md
       - noise.md
       - simulators.md

@@ -105,8 +105,8 @@ def domain_note(diagnostics: Mapping[str, Any]) -> str:
     """A sentence on what Ω was, for an estimate that depends on it."""
     if not (domain := diagnostics.get("domain")):
         return ""
-    why = f" It is not the whole box, because {domain['why']}." if domain["why"] else ""
-    return f"The domain is {domain['description']}.{why}"
+    why = f" That is not the whole box, because {domain['why']}." if domain["why"] else ""
+    return f"The fit counts over {domain['description']}.{why}"
 
 
 def rows_note(diagnostics: Mapping[str, Any]) -> str:

@@ -122,4 +122,5 @@ def _unresolved(problem: Problem, anchored: AnchoredFit) -> str:
 
 
 def _size(values: Array) -> float:
-    return float(np.sqrt(np.mean(values**2)))
+    """The median size, since the settings at the ends are always predicted poorly."""
+    return float(np.median(np.abs(values)))

@@ -15,8 +15,8 @@ from calframe._search.objective import Objective
 from calframe._search.search import SearchResult
 from calframe._surrogates.reality import Reality
 
-# The limits here are chosen. A misfit is clear at this many times the error of reality and of the
-# emulator together, and above this share of reality's own size.
+# The limits here are chosen. A misfit is clear at this many times the error of the surrogates,
+# and above this share of reality's own size.
 _CLEAR, _LEAST = 2.0, 1e-6
 # Those errors are taken at so many points.
 _GAUGED = 24
@@ -52,7 +52,7 @@ def _is_clear(
         return False
     rows = spread(len(r), _GAUGED)
     variances = np.zeros(len(r[rows]))
-    if reality is not None:
+    if isinstance(reality, Reality):
         variances += reality.covariance(objective.norm.points[rows]).diagonal()
     if objective.section.uncertain:
         variances += objective.section.variance(theta[None])[0, rows]

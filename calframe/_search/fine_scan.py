@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calframe._base.arrays import Array, line_through
+from calframe._base.arrays import Array, Indices, line_through
 from calframe._search.basin import Basin
 from calframe._search.objective import Objective
 
@@ -80,7 +80,7 @@ def _scores(objective: Objective, best: Basin, rows: Array) -> Array:
     return np.asarray(along[:-1] ** 2 + beside)
 
 
-def _peaks(scores: Array) -> Array:
+def _peaks(scores: Array) -> Indices:
     padded = np.pad(scores, 1)
     peaks = np.flatnonzero((scores >= padded[:-2]) & (scores > padded[2:]))
     return peaks[np.argsort(-scores[peaks], kind="stable")[:_PLACES]]

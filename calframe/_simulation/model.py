@@ -185,8 +185,11 @@ class _MultipliedSection(Wrapper):
 
 
 def signature_of(inputs: Space, parameters: Space, responses: tuple[str, ...]) -> Signature:
-    names = {"inputs": inputs.names, "parameters": parameters.names, "responses": responses}
     integers = tuple(v.name for v in parameters.variables if v.integer)
     return Signature(
-        **names, levels=inputs.texts | parameters.texts, integers=integers, folder=None
+        inputs=inputs.names,
+        parameters=parameters.names,
+        responses=responses,
+        levels=inputs.texts | parameters.texts,
+        integers=integers,
     )

@@ -113,7 +113,7 @@ def _domain(study: Study) -> Domain:
     keys = study.keys
     bounded = isinstance(keys.inputs, Mapping) and all(keys.inputs.values())
     # The designs are made here, and fill whatever they are given.
-    kind = "box" if keys.domain in ("auto", "measured") else keys.domain
+    kind: Any = "box" if keys.domain in ("auto", "measured") else keys.domain
     if kind != "hull" and bounded:
         # Any one point will do to make the domain "points", which is then refused.
         box = Domain(keys.inputs)
@@ -214,7 +214,7 @@ class _Limits:
                 self.truth,
                 simulator,
                 norm=self.base.norm,
-                domain=self.domain.kind,
+                domain=self.domain.kind,  # type: ignore[arg-type]
                 points=self.domain.points,
                 **setting,
             )

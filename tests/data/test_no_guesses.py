@@ -183,7 +183,7 @@ def test_units_are_never_stripped(keys):
 
 
 def test_units_are_refused_in_bounds_and_predictions_too():
-    with pytest.raises(calframe.InputError, match="parameters.a"):
+    with pytest.raises(calframe.InputError, match=r"parameters\.a"):
         fit(T, measured(T), parameters=BOUNDS | {"a": (0 * VOLT, 200 * VOLT)})
     with pytest.raises(calframe.InputError, match="has the unit volt"):
         fit(T, measured(T)).predict(T * VOLT)

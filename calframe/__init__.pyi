@@ -14,6 +14,7 @@ from ._data.domain import Domain as Domain
 from ._data.noise import Noise as Noise
 from ._data.noise_model import NoiseData as NoiseData
 from ._data.noise_model import NoiseModel as NoiseModel
+from ._data.noise_model import NormalNoise as NormalNoise
 from ._data.observations import Observations as Observations
 from ._data.parameters import Parameters as Parameters
 from ._identity.watched import Watched as Watched

@@ -6,7 +6,8 @@ defaults:
   # Unset means L2 for the estimator l2. The other estimators refuse a norm.
   - norm: null
   - estimator: l2
-  - noise: normal
+  # Unset means auto for the estimator l2, and normal for the others.
+  - noise: null
   - executor: serial
   - _self_
   - override hydra/job_logging: none

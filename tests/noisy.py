@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.signal import lfilter
 
 import calframe
@@ -38,14 +39,36 @@ class Case:
         }
 
     def repeat(self, seeds, **settings):
-        """Whether each interval holds the truth (seeds, 2), and each result's warning codes."""
+        """Whether each interval holds the truth (seeds, 2), and the results."""
         results = [calframe.calibrate(**self.arguments(seed), **settings) for seed in seeds]
         low, high = np.moveaxis([list(result.interval.values()) for result in results], 2, 0)
-        return (low <= self.star) & (self.star <= high), [codes(result) for result in results]
+        return (low <= self.star) & (self.star <= high), results
+
+
+class Tank(Case):
+    """A store that is fed by rain and drains at the rate k, measured daily."""
+
+    def arguments(self, seed):
+        rng = np.random.default_rng([15, seed])
+        data = pd.DataFrame({"t": np.arange(self.count), "rain": rng.exponential(3, self.count)})
+        return {
+            "simulator": tank,
+            "x": data,
+            "y": self.measure(rng, tank(data.rain, *self.theta)),
+            "parameters": {"k": (0.01, 0.9), "gain": (0, 2)},
+        }
+
+
+def tank(rain, k, gain):
+    return lfilter([k * gain], [1, k - 1], rain)
 
 
 def codes(result):
     return {warning["code"] for warning in result.warnings}
+
+
+def stays_normal(result):
+    return result.diagnostics.get("noise", {}).get("name", "normal") == "normal"
 
 
 def correlated(rng, mean):
@@ -64,6 +87,18 @@ def lognormal(rng, mean):
     return mean * rng.lognormal(0, 0.3, len(mean))
 
 
+def drifting(rng, mean):
+    return mean + lfilter([0.03], [1, -0.95], rng.normal(size=len(mean) + 200))[200:]
+
+
+def together(rng, mean):
+    """Factors whose logs are correlated, with a gross innovation now and then."""
+    count = len(mean) + 50
+    innovations = rng.normal(0, 0.05, count) * np.where(rng.random(count) < 0.05, 8, 1)
+    return mean * np.exp(lfilter([1], [1, -0.7], innovations)[50:])
+
+
+COMBINED = {"name": "combined", "spread": "lognormal", "correlation": True, "tails": "student"}
 STAR = list(problems.DECAY_THETA)
 CASES = {
     "correlated": Case([2, 1.3], 100, correlated, "correlated", "correlated_noise"),
@@ -71,6 +106,8 @@ CASES = {
     "proportional": Case([2, 2.5], 50, proportional, "proportional", "unequal_noise"),
     "lognormal": Case([2, 2.5], 50, lognormal, "lognormal", "unequal_noise"),
     "counts": Case([30, 2.5], 40, lambda rng, mean: rng.poisson(mean), "poisson", "unequal_noise"),
+    "together": Case([2, 1.3], 100, together, COMBINED, "correlated_noise"),
+    "drift": Tank([0.1, 0.6], 300, drifting, "correlated", "correlated_noise"),
     "wrong_correlated": Case(STAR, 100, correlated, "correlated", "correlated_noise", True),
     "wrong_outliers": Case(STAR, 50, outliers, "student", "outliers", True),
     "wrong_proportional": Case(STAR, 50, proportional, "proportional", "unequal_noise", True),

@@ -1,10 +1,11 @@
 """The parts of one calibration, checked and put together."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from calframe._base.expressions import Formula
 from calframe._base.limits import limited
 from calframe._base.project import Project
 from calframe._data.domain import Domain
+from calframe._data.noise_model import NormalNoise
 from calframe._data.readings import Readings
 from calframe._data.responses import ResponseLayout, Responses
 from calframe._data.variables import Space
@@ -25,7 +27,7 @@ from calframe._problem.norms import L2Norm
 from calframe._problem.problem import Estimator, Norm, Problem
 from calframe._reality.field_fit import FieldFit
 from calframe._registry.registry import Registry
-from calframe._registry.settings import Settings
+from calframe._registry.settings import Settings, noise_choices
 from calframe._search.basin import basin_at
 from calframe._search.estimate import Estimate
 from calframe._search.search import Search, SearchKeys
@@ -180,11 +182,13 @@ class Assembly:
             self.registry.create(group, choice)
         points, count = len(setup.responses.pooled.y), len(setup.parameters.free)
         for noise in () if self.estimator.takes_correlated_noise else setup.responses.noises:
-            if noise.working(noise.flat, noise.guess(noise.flat)).correlated:
+            if noise.correlated:
                 raise InputError(
                     f"The estimator {self.names['estimator']!r} cannot serve noise={noise.name}, "
                     "as it takes the noise as independent. Use estimator=l2 or ols."
                 )
+        if self.has_noisy_inputs:
+            self._require_input_errors_served()
         # Priors make up for missing measurements.
         if points < count and not self.estimator.takes_priors:
             raise InputError(
@@ -192,6 +196,28 @@ class Assembly:
                 "parameters. Add measurements, fix some parameters, or use estimator=bayes_ko."
             )
         return self
+
+    def _require_input_errors_served(self) -> None:
+        responses = self.field_fit.responses
+        noise, plain = responses.noises[0], (NormalNoise(), NormalNoise(factor="estimate"))
+        faults = {
+            f"the estimator {self.names['estimator']!r}. Use estimator=ols": (
+                not self.estimator.takes_noisy_inputs
+            ),
+            "several responses. Calibrate one": len(responses.readings) > 1,
+            "a series, whose rows cannot shift one by one": self.behaviour.series,
+            "an emulator. Call the simulator directly": bool(
+                self.surrogate or self.behaviour.scatter
+            ),
+            "limits among the measurements": noise.data.censored is not None,
+            f"noise={noise.name} as it is set. Use noise=normal": noise.model not in plain,
+            "exact measurements. Give noise_sd a size": responses.readings[0].noise.exact,
+        }
+        for fault, applies in faults.items():
+            if applies:
+                raise InputError(
+                    f"An input's noise_sd cannot be served with {fault}; or remove that key."
+                )
 
     @cached_property
     def aim(self) -> Aim:
@@ -244,6 +270,40 @@ class Assembly:
             return other
         names = other.names | {"norm": None}
         return replace(other, names=names, norm=L2Norm(), field_fit=self.field_fit.unfitted())
+
+    @property
+    def noise_choices(self) -> dict[str, Any]:
+        """What the study says of each response's noise; None where it says nothing."""
+        responses = self.layout.responses
+        return dict(zip(responses, noise_choices(self.settings.noise, responses), strict=True))
+
+    @property
+    def has_noisy_inputs(self) -> bool:
+        return self.field_fit.responses.given.input_sd is not None
+
+    def require_plain_measurements(self, work: str) -> None:
+        """Refuse limits, and errors in inputs, for `work` that takes each row at its face value."""
+        limited = any(each.censored is not None for each in self.field_fit.responses.readings)
+        if limited or self.has_noisy_inputs:
+            what = "limits among the measurements" if limited else "an input's noise_sd"
+            raise InputError(f"{work} cannot serve {what}. Use `calframe run`, or leave that out.")
+
+    def with_noise(self, choices: Mapping[str, Any]) -> "Assembly":
+        """With these noise models for some responses, which keep their weights."""
+        before, create = self.field_fit.responses, partial(self.registry.create, "noise")
+        models = before.given.noise_models or [create(None)] * len(before.readings)
+        pairs = zip(before.layout.responses, models, strict=True)
+        models = [create(choices[name]) if name in choices else model for name, model in pairs]
+        responses = Responses(replace(before.given, noise_models=models), before.layout)
+        names = self.names | {"noise": ", ".join(dict.fromkeys(name for name, _ in models))}
+        return replace(self, names=names, field_fit=self.field_fit.unfitted(responses))
+
+    def serves_noise(self, choices: Mapping[str, Any]) -> bool:
+        """Whether the estimator and the data would take these noise models."""
+        try:
+            return bool(self.with_noise(choices).checked().setup.responses.noises)
+        except InputError:
+            return False
 
     def with_readings(self, readings: list[Readings]) -> "Assembly":
         """With other measurements of the same responses, which keep their weights."""

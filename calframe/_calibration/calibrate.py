@@ -22,16 +22,16 @@ from calframe._base.text import plain_json
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import assemble
 from calframe._calibration.diagnosis import diagnose, with_chains_judged
-from calframe._calibration.fit_quality import judge_fit
 from calframe._calibration.jacobian_check import check_jacobian
+from calframe._calibration.noise_checks import noise_warnings
+from calframe._calibration.noise_choice import fit_with_noise
 from calframe._calibration.result import Result, as_result
-from calframe._calibration.revision import fit, settled
+from calframe._calibration.revision import settled
 from calframe._data.given import Data
 from calframe._data.variables import Space, Variable
 from calframe._intervals.profile_curves import profile_curves
 from calframe._intervals.uncertainty import merged
 from calframe._prediction.calibrated import make_predictor
-from calframe._prediction.derived import derive
 from calframe._problem.problem import Estimator, Problem
 from calframe._registry.settings import Settings
 from calframe._search.estimate import Estimate
@@ -61,6 +61,7 @@ def calibrate(
     group: str | ArrayLike | None = None,
     where: Mapping[str, Any] | None = None,
     duplicates: Literal["auto", "keep", "drop"] = "auto",
+    censored: str | ArrayLike | Mapping[str, Any] | None = None,
     jacobian: Callable[..., Any] | Literal["torch", "jax"] | None = None,
     **settings: Any,
 ) -> Result:
@@ -95,6 +96,9 @@ def calibrate(
         The rows to use: by column of `x`, a value, a list of values, or a mapping of min and max.
     duplicates : "auto", "keep" or "drop"
         Which rows that repeat others count once: a block that was evidently pasted, none, or all.
+    censored : the name of a column of `x`, or (n,) array, optional
+        -1 where y is only an upper limit, 1 where it is a lower one, and 0 for a measurement; or a
+        mapping of those by response. Cells of `y` such as "<0.5" need no flag.
     jacobian : callable, "torch" or "jax", optional
         The exact slopes of a function: the study's `simulator.jacobian`.
     **settings
@@ -133,6 +137,7 @@ def calibrate(
         weight=weight,
         group=group,
         duplicates=duplicates,
+        censored=censored,
     )
     start = time.perf_counter()
     assembly = assemble(build(Settings, given, "", Path()), data.where(where), Path())
@@ -144,13 +149,20 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
     start, estimator = time.perf_counter(), assembly.estimator
     with assembly.computing():
         assembly = settled(assembly) if "sampler" in estimator.parts() else assembly
-        assembly, problem, estimate = fit(assembly, Assembly.estimate, intervals)
+        fitted = fit_with_noise(assembly, intervals)
+        assembly, problem, estimate = fitted.assembly, fitted.problem, fitted.estimate
         if problem.minimiser.search.latest is not None:
             check_jacobian(assembly, assembly.space.vector(estimate.theta)[None])
         estimate = with_chains_judged(estimate, problem)
         diagnostics = {**estimate.diagnostics, **diagnose(assembly, problem, estimate)}
-        judged, residuals = judge_fit(assembly, problem, estimate)
-        diagnostics |= judged
+    diagnostics |= fitted.report.diagnostics
+    if fitted.notes:
+        diagnostics["data_notes"] = [*diagnostics.get("data_notes", ()), *fitted.notes]
+    for warning in *fitted.notices, *noise_warnings(assembly, fitted.report.verdicts):
+        problem.warn(*warning)
+    warnings, residuals = problem.warnings, fitted.report.residuals
+    if fitted.report.poor_fit:
+        warnings = [{"code": "poor_fit", "message": fitted.report.poor_fit}, *warnings]
     layout, space = problem.setup.responses.layout, problem.setup.parameters
     if len(layout.responses) > 1:
         weights = dict(zip(layout.responses, layout.factors**2, strict=True))
@@ -172,16 +184,14 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
         "theta": space.show(estimate.theta),
         **_uncertainty(estimate, space),
         "discrepancy_range": estimate.discrepancy_range,
-        "derived": {
-            name: derive(formula, space, estimate) for name, formula in assembly.derived.items()
-        },
+        "derived": {name: fitted.derived(formula) for name, formula in assembly.derived.items()},
         "interval_for": assembly.estimator.interval_for if estimate.interval else None,
         "distance": estimate.distance,
         "alternatives": [
             {"theta": space.show(other.theta), "distance": other.distance}
             for other in estimate.alternatives
         ],
-        "warnings": sorted(problem.warnings, key=lambda warning: warning["code"] != "poor_fit"),
+        "warnings": warnings,
         "simulator_calls": assembly.caller.meter.calls,
         "diagnostics": diagnostics,
         "timing": {"setup": setup_seconds, "estimate": seconds, "total": setup_seconds + seconds},

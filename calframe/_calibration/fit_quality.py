@@ -2,19 +2,20 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from calframe._base.arrays import Array
 from calframe._calibration.assembly import Assembly
-from calframe._calibration.noise_checks import Checked, check_noise
+from calframe._calibration.noise_checks import check_noise
+from calframe._calibration.noise_verdicts import Checked, NoiseVerdict
 from calframe._calibration.poor_fit import poor_fit
 from calframe._checks.residual_models import Residuals
 from calframe._data.readings import Readings
 from calframe._data.response_noise import ResponseNoise, Values, Working
-from calframe._data.responses import ResponseLayout
+from calframe._data.responses import ResponseLayout, Responses
 from calframe._likelihood.hyperparameters import likeliest
 from calframe._linearisation.lineariser import Lineariser
 from calframe._prediction.discrepancy import PosteriorEstimate
@@ -47,7 +48,7 @@ class _ResponseFit:
         )
 
     def quality(self) -> dict[str, Any]:
-        y, exact = self.readings.y, self.readings.noise.exact
+        y, exact = self.readings.against(self.mean), self.readings.noise.exact
         errors, spread = y - self.mean, y - y.mean()
         return {
             "rmse": math.sqrt(errors @ errors / len(y)),
@@ -62,12 +63,14 @@ class _ResponseFit:
             **({} if exact else noise.model.describe(noise.data, self.values)),
         }
 
-    def checked(self, layout: ResponseLayout, slopes: Array, working: Working) -> Checked:
+    def checked(
+        self, layout: ResponseLayout, slopes: Array, working: Working, reality: Array
+    ) -> Checked:
         features = layout.features(self.readings.x)
         unit = features - features.min(axis=0)
         unit /= np.maximum(unit.max(axis=0), 1e-300)
         residuals = Residuals(np.column_stack([slopes, working.y - self.mean]), working, unit)
-        return Checked(self.readings.name, self.noise, residuals, self.mean)
+        return Checked(self.readings.name, self.noise, residuals, self.mean, reality)
 
     def drawn(self, layout: ResponseLayout) -> Array:
         """See `FittedModel.residuals`."""
@@ -80,18 +83,34 @@ class _ResponseFit:
         return np.array([self.mean, standardised, data.group])[:, order]
 
 
-def judge_fit(
-    assembly: Assembly, problem: Problem, estimate: Estimate
-) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The diagnostics "fit" and "noise", and the residuals to draw. Warnings go to the problem."""
-    responses, layout = problem.setup.responses, assembly.layout
+@dataclass(frozen=True, eq=False)
+class FitReport:
+    """The `diagnostics` "fit" and "noise", the `residuals` to draw, and what is wrong with them."""
+
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    residuals: dict[str, Array] = field(default_factory=dict)
+    poor_fit: str = ""
+    verdicts: list[NoiseVerdict] = field(default_factory=list)
+
+
+def judge_fit(assembly: Assembly, problem: Problem, estimate: Estimate) -> FitReport:
     values, slopes = _linearised(assembly, problem, estimate)
     if values is None:
-        return {}, {}
-    if is_poor := poor_fit(assembly, problem, estimate, values, slopes):
-        problem.warn("poor_fit", is_poor)
-    means = responses.split(values)
-    each = responses.readings, responses.noises, means, _noise_values(problem, estimate, means)
+        return FitReport()
+    measured, layout = problem.setup.responses, assembly.layout
+    is_poor = poor_fit(assembly, problem, estimate, values, slopes)
+    effective = problem.minimiser.noise.with_exact_inputs
+    responses = effective.setup.responses if effective else measured
+    means, realities = (
+        responses.split(values),
+        responses.split(_reality(estimate, responses, values)),
+    )
+    each = (
+        measured.readings,
+        responses.noises,
+        means,
+        _noise_values(problem, estimate, responses, means),
+    )
     fits = [_ResponseFit(*response) for response in zip(*each, strict=True)]
     about_reality, drawn, checked = problem.minimiser.used.setup.responses.working, {}, []
     for j, fit in enumerate(fits):
@@ -100,21 +119,34 @@ def judge_fit(
         working = about_reality[j] if about_reality else fit.noise.working(fit.mean, fit.values)
         if np.isfinite(working.y).all() and np.isfinite(working.variance).all():
             drawn[fit.readings.name] = fit.drawn(layout)
-            # The residuals of a poor fit say nothing of the noise.
-            if slopes is not None and not is_poor:
-                checked.append(fit.checked(layout, responses.split(slopes)[j], working))
+            # Neither the residuals of a poor fit nor those of limits say what the noise is like.
+            if slopes is not None and not is_poor and fit.readings.censored is None:
+                columns = responses.split(slopes)[j]
+                checked.append(fit.checked(layout, columns, working, realities[j]))
     described = {fit.readings.name: fit.described() for fit in fits}
-    for name, variance in check_noise(assembly, problem, estimate, checked).items():
+    verdicts, variances = check_noise(assembly, problem, estimate, checked)
+    for name, variance in variances.items():
         # The residuals' own size includes any discrepancy.
         if responses.plain and "sd" in described[name]:
             described[name]["sd"] *= math.sqrt(variance)
     noise = {"responses": described} if len(fits) > 1 else described[layout.responses[0]]
-    return {"fit": {fit.readings.name: fit.quality() for fit in fits}, "noise": noise}, drawn
+    if effective:
+        noise |= {**problem.minimiser.noise.latest[0], "chi_squared": estimate.distance**2}
+    qualities = {fit.readings.name: fit.quality() for fit in fits}
+    return FitReport({"fit": qualities, "noise": noise}, drawn, is_poor, verdicts)
 
 
-def _noise_values(problem: Problem, estimate: Estimate, means: list[Array]) -> list[Values]:
+def _reality(estimate: Estimate, responses: Responses, values: Array) -> Array:
+    """At the measurements, if correlated noise kept it apart; or else the simulator's `values`."""
+    anchored = estimate.local and estimate.local.anchored
+    correlated = not responses.plain and any(noise.correlated for noise in responses.noises)
+    return anchored.reality.mean(responses.x) if anchored and correlated else values
+
+
+def _noise_values(
+    problem: Problem, estimate: Estimate, responses: Responses, means: list[Array]
+) -> list[Values]:
     """The hyperparameters that the estimate rests on, or else the likeliest at its `means`."""
-    responses = problem.setup.responses
     if responses.plain:
         return [noise.guess(mean) for noise, mean in zip(responses.noises, means, strict=True)]
     if isinstance(estimate, PosteriorEstimate) and estimate.noise_values:

@@ -1,42 +1,69 @@
-"""Words what the residuals show: how much the intervals may be off, and the override for it."""
+"""What one response's residuals show against its noise model, and the model that they accept."""
 
 import math
-import shlex
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import chdtr, chdtrc
+from scipy.special import chdtr, chdtrc, stdtrit
 
 from calframe._base.arrays import Array
-from calframe._base.text import format_interval, listed_rows
+from calframe._base.text import listed_rows
 from calframe._calibration.assembly import Assembly
+from calframe._checks.noise_forms import FormChooser, NoiseForm
 from calframe._checks.residual_models import Residuals, Serial
-from calframe._checks.residual_tests import CLEAR, DECISIVE, Findings
+from calframe._checks.residual_tests import CLEAR, DECISIVE, Findings, denoised
 from calframe._data.observations import groups
 from calframe._data.response_noise import ResponseNoise
-from calframe._likelihood.sandwich import newey_west
 from calframe._problem.problem import Problem
 from calframe._search.estimate import Estimate
 
-# Intervals that are off by less than this factor are not worth a warning.
-_MATTERS = 1.2
+# The limits here are chosen. Intervals that are off by less than this factor need no warning.
+MATTERS = 1.2
+# A row that holds this share of the squares bends the fit, and the other residuals with it.
+_GROSS = 0.8
+# Noise that swings fewer times than this in all the data is a discrepancy by another name.
+_FEWEST_SWINGS = 2.5
+# A stated size is contradicted by scatter beyond these factors, at this significance.
+_LARGER, _SMALLER, _SIGNIFICANCE = 1.25, 0.7, 0.002
 Notice = tuple[str, str]
 
 
 @dataclass(frozen=True, eq=False)
 class Checked:
-    """One response's `noise` and `residuals`, and the simulator's `fitted` values."""
+    """One response's `noise` and `residuals`, the simulator's `fitted` values, and `reality`'s."""
 
     name: str
     noise: ResponseNoise
     residuals: Residuals
     fitted: Array
+    reality: Array
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseVerdict:
+    """The `notices` on one response, each a warning's code and a sentence.
+
+    Attributes
+    ----------
+    form : NoiseForm or None
+        Another noise model that mends all of them, if there is one.
+    misfit : bool
+        Whether the simulator is at fault, and not the noise.
+    widening : float or None
+        The factor by which the `form` would change the interval that it changes most.
+    """
+
+    response: str
+    notices: list[Notice] = field(default_factory=list)
+    form: NoiseForm | None = None
+    misfit: bool = False
+    widening: float | None = None
 
 
 class Judge:
-    """Words one response's findings. `others` is the other responses' information on θ."""
+    """Reaches the verdict on one response. `findings` is None if it has too few rows to test."""
 
     def __init__(
         self,
@@ -44,267 +71,222 @@ class Judge:
         problem: Problem,
         estimate: Estimate,
         checked: Checked,
-        others: Array,
+        findings: Findings | None,
     ) -> None:
-        self.assembly, self.problem, self.estimate = assembly, problem, estimate
-        self.checked, self.others, self.data = checked, others, checked.noise.data
-        self.several = len(assembly.layout.responses) > 1
-        self.of = f" of {checked.name}" if self.several else ""
-        space = self.space = problem.setup.parameters
-        self.theta = space.vector(estimate.theta)
-        self.errors = np.array([estimate.standard_error.get(v.name) or np.nan for v in space.free])
+        self._assembly, self._problem, self._estimate = assembly, problem, estimate
+        self._checked, self._findings, self._data = checked, findings, checked.noise.data
+        self._rigid = not assembly.estimator.allows_discrepancy
+        self._of = f" of {checked.name}" if len(assembly.layout.responses) > 1 else ""
+        self._form = NoiseForm.of(checked.noise.name, checked.noise.model)
 
-    def override(self, model: str, **options: Any) -> str:
-        key = f"noise.{self.checked.name}" if self.several else "noise"
-        words = [f"{key}.name={model}" if self.several else f"{key}={model}"]
-        words += [f"{key}.{option}={value}" for option, value in options.items() if value]
-        if self.data.sd is not None and model not in ("correlated", "student"):
-            words.append("data.noise_sd=estimate")
-        return shlex.join(words)
+    def verdict(self) -> NoiseVerdict:
+        name, drift = self._checked.name, self._drift
+        if drift is None and (systematic := self._systematic()):
+            return NoiseVerdict(name, [systematic], misfit=not self._checked.noise.correlated)
+        mismatch = self._mismatch()
+        notices = [*self._of_drift(), *self._of_rows(), *([mismatch] if mismatch else [])]
+        if not notices or self._form is None:
+            return NoiseVerdict(name, notices)
+        form = self._mended(self._form, mismatch is not None)
+        # A test's alarm is false if no model that allows for it is any likelier.
+        if (form.spread, form.options) == (self._form.spread, self._form.options) and self._is_free:
+            plain = self._form.spread == "equal"
+            notices = [each for each in notices if not (plain and each[0] == "unequal_noise")]
+        if form.tails is None and form != self._form:
+            notices = [each for each in notices if each[0] != "outliers"] or notices
+        if form == self._form or not notices:
+            return NoiseVerdict(name, notices)
+        return NoiseVerdict(name, notices, form, widening=self._widening(form))
 
-    def factors(self, information: Array, meat: Array | None = None) -> Array:
-        """Each standard error under another reading of this response, over the one reported."""
-        total = information + self.others
-        sizes = np.sqrt(np.where(total.diagonal() > 0, total.diagonal(), 1.0))
-        inverse = np.linalg.pinv(total / np.outer(sizes, sizes), 1e-12, True) / np.outer(
-            sizes, sizes
-        )
-        covariance = inverse if meat is None else inverse @ (meat + self.others) @ inverse
-        errors = np.sqrt(np.maximum(covariance.diagonal(), 0)) * self.space.stretch(self.theta)
-        return np.nan_to_num(errors / self.errors, nan=1.0)
+    @property
+    def _is_free(self) -> bool:
+        """Whether another spread may take the place of the present one."""
+        return self._data.sd is None
 
-    def interval(self, j: int, factor: float) -> str:
-        variable = self.space.free[j]
-        middle, ends = (
-            self.estimate.theta[variable.name],
-            np.array(self.estimate.interval[variable.name]),
-        )
-        return format_interval(
-            np.clip(middle + factor * (ends - middle), variable.low, variable.high).tolist()
-        )
+    @cached_property
+    def _share_of_outliers(self) -> Array:
+        squares = self._checked.residuals.white[:, -1] ** 2
+        return squares[self._findings.outliers if self._findings else []] / squares.sum()
 
-    def effect(self, factors: Array) -> str:
-        """A sentence on the interval that is most off."""
-        if not len(factors) or np.abs(logs := np.log(factors + 1e-300)).max() < math.log(_MATTERS):
-            return "The intervals change little, but the bands for a new measurement are off."
-        j = int(logs.argmax() if logs.max() > math.log(_MATTERS) else logs.argmin())
-        how = (
-            f"{factors[j]:.2g} times too narrow"
-            if logs[j] > 0
-            else f"{1 / factors[j]:.2g} times too wide"
-        )
-        return f"The interval of {self.space.free[j].name} may be {how}."
-
-    def warnings(self, findings: Findings | None, rigid: bool) -> Iterator[Notice]:
-        correlated = None
-        if findings is not None:
-            squares = self.checked.residuals.white[:, -1] ** 2
-            # A gross outlier bends the fit, and the other residuals with it.
-            if squares[findings.outliers].sum() < 0.8 * squares.sum():
-                correlated = self.correlated(findings, rigid) or (
-                    self.systematic(findings) if rigid else None
-                )
-            gross = squares[findings.outliers].max(initial=0) > 0.8 * squares.sum()
-            yield from filter(
-                None,
-                [correlated, None if gross else self.unequal(findings), self.outliers(findings)],
-            )
-        if not self.checked.noise.free_size and (
-            mismatch := self.mismatch(findings, rigid, correlated is not None)
-        ):
-            yield mismatch
-
-    def correlated(self, findings: Findings, rigid: bool) -> Notice | None:
-        serial, curve = findings.serial, findings.smooth
+    @cached_property
+    def _drift(self) -> Serial | None:
+        """The correlation of the noise, unless a discrepancy explains it clearly better."""
+        if self._findings is None:
+            return None
+        serial, curve = self._findings.serial, self._findings.smooth
         if serial is None or serial.gain < max(CLEAR, curve.long_gain - 1, curve.gain - DECISIVE):
             return None
-        # Noise that swings only once or twice in all the data is a discrepancy by another name.
-        swings = len(self.checked.fitted) * (1 - serial.correlation) / (1 + serial.correlation)
-        if swings < 2.5 and serial.gain < curve.gain + DECISIVE:
+        swings = serial.swings(len(self._data.y))
+        if swings < _FEWEST_SWINGS and serial.gain < curve.gain + DECISIVE:
             return None
-        factors = self.factors(serial.information / serial.variance)
-        slopes = findings.cleaned.white[:, :-1]
-        if findings.spread is not None:
-            # The weights are not the fit's own, so only the correlation's share is counted.
-            factors = factors / self.factors(slopes.T @ slopes / findings.cleaned.plain[1])
-        if not len(factors) or factors.max() < _MATTERS:
-            return None
-        factors = np.maximum(factors, self.robust_factors(serial))
-        j = int(factors.argmax())
-        name, as_noise = self.space.free[j].name, self.interval(j, factors[j])
-        said = f"{self.effect(factors)} It would be about {as_noise}."
-        if serial.gain < curve.gain + DECISIVE:
-            plain = self.factors(slopes.T @ slopes / curve.variance)[j] if rigid else 1.0
-            said = (
-                "The data cannot tell slow noise from a real discrepancy. If it is a discrepancy, "
-                f"{name} is {self.interval(j, plain)}{' by estimator=l2' if rigid else ''}; "
-                "if it is noise, "
-                f"about {as_noise}, and the interval given is {factors[j]:.2g} times too narrow."
+        slopes = self._findings.cleaned.white[:, :-1]
+        independent = _variances(slopes.T @ slopes) * curve.variance
+        if self._rigid:
+            independent *= self._findings.cleaned.plain[1] / curve.variance
+        correlated = _variances(serial.information) * serial.variance
+        return serial if np.any(correlated > MATTERS**2 * independent) else None
+
+    def _of_drift(self) -> Iterator[Notice]:
+        if (serial := self._drift) is None or self._findings is None:
+            return
+        said = (
+            f"The residuals{self._of} are correlated along {serial.along or 'the rows'}: about "
+            f"{serial.correlation:g} between neighbours."
+        )
+        if serial.gain < self._findings.smooth.gain + DECISIVE:
+            said += " The data cannot tell such slow noise from a real discrepancy."
+        yield "correlated_noise", said
+
+    def _of_rows(self) -> Iterator[Notice]:
+        if (findings := self._findings) is None:
+            return
+        if (spread := findings.spread) and self._share_of_outliers.max(initial=0) < _GROSS:
+            low, high = np.quantile(spread.sd, [0.05, 0.95])
+            yield (
+                "unequal_noise",
+                f"The spread of the residuals{self._of} changes by a factor of {high / low:.2g} "
+                f"along {spread.along or 'the fitted values'}.",
             )
-        elif rigid:
-            said += " If the simulator is at fault instead, use estimator=l2."
+        if len(rows := findings.outliers):
+            lie, them = (
+                ("measurements lie", "them") if len(rows) > 1 else ("a measurement lies", "it")
+            )
+            yield (
+                "outliers",
+                f"{self._data.source}: {lie} far outside the others' scatter "
+                f"({listed_rows(self._data.row[rows] + 1)}). Check {them}.",
+            )
+
+    def _systematic(self) -> Notice | None:
+        if not self._rigid or self._findings is None or self._share_of_outliers.sum() > _GROSS:
+            return None
+        curve, whole = self._findings.smooth, self._findings.cleaned.plain[1]
+        share = 1 - curve.variance / whole
+        if curve.gain < CLEAR + 0.5 or share < 0.05 or self._emulated() > 0.25 * share * whole:
+            return None
         return (
             "correlated_noise",
-            f"The residuals{self.of} are correlated along {serial.along or 'the rows'}: about "
-            f"{serial.correlation:g} between neighbours. {said} To allow for such noise, set "
-            f"{self.override('correlated', along=serial.along)}.",
-        )
-
-    def robust_factors(self, serial: Serial) -> Array:
-        """By Newey and West, as real correlation often reaches further than an exponential."""
-        data, white = self.data, self.checked.residuals.white
-        place = data.columns[serial.along] if serial.along else data.row
-        white, lags = white[np.lexsort((place, data.group))], math.isqrt(len(white))
-        slopes, variance = white[:, :-1], self.checked.residuals.plain[1]
-        meat = newey_west(slopes * white[:, -1:] / variance, lags)
-        return self.factors(slopes.T @ slopes / variance, meat)
-
-    def remedy(self, override: str) -> str:
-        """What to do about noise that is not of one size or shape."""
-        if not self.checked.residuals.noise.correlated:
-            return f"set {override}"
-        return (
-            "calibrate a transform of the response that evens the scatter, such as its logarithm: "
-            f"{override} would give up the correlation"
-        )
-
-    def systematic(self, findings: Findings) -> Notice | None:
-        curve, slopes = findings.smooth, findings.cleaned.white[:, :-1]
-        share = 1 - curve.variance / findings.cleaned.plain[1]
-        if curve.gain < CLEAR + 0.5 or share < 0.05:
-            return None
-        if self.emulated() > 0.25 * share * findings.cleaned.plain[1]:
-            return None
-        information, along = slopes.T @ slopes / curve.variance, curve.features.T @ slopes
-        factors = self.factors(information, information + along.T @ along / curve.variance)
-        return (
-            "correlated_noise",
-            f"The misfit{self.of} is systematic: a smooth curve explains {share:.0%} of it. This "
+            f"The misfit{self._of} is systematic: a smooth curve explains {share:.0%} of it. This "
             "estimator takes the simulator to be right, so its estimate depends on where the "
-            f"measurements lie. {self.effect(factors)} Use estimator=l2, which allows for that.",
+            "measurements lie, and its intervals take that misfit for noise.",
         )
 
-    def emulated(self) -> float:
+    def _emulated(self) -> float:
         """The mean variance of the emulator's error, in units of the noise as modelled."""
-        responses = self.assembly.setup.responses
-        j = responses.layout.responses.index(self.checked.name)
-        rows = slice(None, None, len(self.checked.fitted) // 100 + 1)
-        section = self.problem.setup.model.at(
-            responses.layout.join(responses.readings[j].x[rows], j)
-        )
+        responses, setup = self._assembly.setup.responses, self._problem.setup
+        j = responses.layout.responses.index(self._checked.name)
+        rows = slice(None, None, len(self._data.y) // 100 + 1)
+        section = setup.model.at(responses.layout.join(responses.readings[j].x[rows], j))
         if not section.uncertain:
             return 0.0
-        variances = (
-            section.covariance(self.theta[None])[0].diagonal() / responses.layout.factors[j] ** 2
-        )
-        return float(np.mean(variances / self.checked.residuals.noise.variance[rows]))
+        theta = setup.parameters.vector(self._estimate.theta)
+        variances = section.variance(theta[None])[0] / responses.layout.factors[j] ** 2
+        return float(np.mean(variances / self._checked.residuals.noise.variance[rows]))
 
-    def unequal(self, findings: Findings) -> Notice | None:
-        if (spread := findings.spread) is None:
-            return None
-        slopes, sizes = self.checked.residuals.white[:, :-1], spread.sd**2 / np.mean(spread.sd**2)
-        factors = self.factors(
-            slopes.T @ slopes / findings.variance, slopes.T * sizes @ slopes / findings.variance
-        )
-        override, fitted = self.override("varying", along=spread.along), np.abs(self.checked.fitted)
-        if spread.along is None:
-            # Proportional noise vanishes where the mean does, and real noise seldom can.
-            floor = (
-                not self.data.y.all()
-                or np.any(self.data.y * self.checked.fitted < 0)
-                or not fitted.min()
-            )
-            options = {
-                "floor": "estimate" if floor else None,
-                "power": "estimate" if abs(spread.power - 1) > 0.4 else None,
-            }
-            override = self.override("proportional", **options)
-        low, high = np.quantile(spread.sd, [0.05, 0.95])
-        said, fit = self.effect(factors), self.problem.minimiser.noise
-        if self.assembly.layout.responses.index(self.checked.name) in fit.widened:
-            said = (
-                "The intervals are widened for that, but the bands for a new measurement are off."
-            )
-        return (
-            "unequal_noise",
-            f"The residuals{self.of} spread {high / low:.2g} times as much at one end of "
-            f"{spread.along or 'the fitted values'} as at the other. {said} To mend it, "
-            f"{self.remedy(override)}.",
-        )
-
-    def outliers(self, findings: Findings) -> Notice | None:
-        rows, white = findings.outliers, self.checked.residuals.white
-        if not len(rows):
-            return None
-        lie, them = ("measurements lie", "them") if len(rows) > 1 else ("a measurement lies", "it")
-        kept = np.delete(white, rows, axis=0)
-        shift = (
-            np.linalg.lstsq(kept[:, :-1], kept[:, -1])[0]
-            - np.linalg.lstsq(white[:, :-1], white[:, -1])[0]
-        )
-        moves = np.nan_to_num(np.abs(shift) * self.space.stretch(self.theta) / self.errors)
-        said = self.effect(self.factors(kept[:, :-1].T @ kept[:, :-1] / findings.variance))
-        if len(moves) and not self.several:
-            name = self.space.free[moves.argmax()].name
-            moved = f"{name} would move by about {moves.max():.2g} standard errors"
-            said = f"Without {them}, {moved}. {said}"
-        return (
-            "outliers",
-            f"{self.data.source}: {lie} far outside the others' scatter "
-            f"({listed_rows(self.data.row[rows] + 1)}). {said} Check {them}, or "
-            f"{self.remedy(self.override('student'))}.",
-        )
-
-    def mismatch(self, findings: Findings | None, rigid: bool, correlated: bool) -> Notice | None:
-        """Whether the scatter contradicts a noise whose size was given."""
-        residuals, responses = self.checked.residuals, self.assembly.setup.responses
-        left, variance = (
-            residuals.degrees_of_freedom,
-            findings.variance
-            if findings
-            else residuals.plain[1]
-            if residuals.degrees_of_freedom > 0
-            else 1.0,
-        )
-        setting = groups(residuals.unit)
-        if not rigid and setting.max() < 8:
+    @cached_property
+    def _scatter(self) -> tuple[float, float]:
+        """The noise's variance in units of that modelled, and its degrees of freedom."""
+        residuals = self._checked.residuals
+        left, setting = residuals.degrees_of_freedom, groups(residuals.unit)
+        if not self._rigid and setting.max() < 8:
             # With so few settings, only replicates tell noise from a discrepancy.
-            r = residuals.white[:, -1]
-            r, left = (
-                r - (np.bincount(setting, r) / np.bincount(setting))[setting],
-                len(r) - setting.max() - 1,
-            )
-            variance = float(r @ r) / max(left, 1)
-        if left < 1 or self.checked.name in responses.given.replicated:
+            r, left = residuals.white[:, -1], len(setting) - setting.max() - 1
+            r = r - (np.bincount(setting, r) / np.bincount(setting))[setting]
+            return float(r @ r) / max(left, 1), left
+        if self._findings is not None:
+            drift = self._drift
+            return drift.variance if drift else self._findings.variance, left
+        return residuals.plain[1] if left > 0 else 1.0, left
+
+    def _mismatch(self) -> Notice | None:
+        """Whether the scatter contradicts a noise whose size was given."""
+        noise, replicated = self._checked.noise, self._assembly.setup.responses.given.replicated
+        if noise.free_size or self._checked.name in replicated:
             return None
-        ratio, squares = math.sqrt(variance / (1 + self.emulated())), left * variance
-        large = ratio > 1.25 and chdtrc(left, left * ratio**2) < 0.002
-        small = (
-            variance < 0.5
-            and chdtr(left, squares) < 0.002
-            and self.checked.noise.normal
-            and not correlated
-        )
-        if not (large or small):
+        (variance, left), drift = self._scatter, self._drift
+        # Correlated rows tell less of the size than independent ones.
+        left *= (1 - drift.correlation**2) / (1 + drift.correlation**2) if drift else 1
+        if left < 1:
             return None
-        ratio, stated = ratio if large else math.sqrt(variance), self.data.sd
-        how = (
-            f"{ratio:.3g} times too narrow"
-            if large
-            else f"{1 / max(ratio, 1e-9):.3g} times too wide"
+        ratio = math.sqrt(variance / (1 + self._emulated()))
+        large = ratio > _LARGER and chdtrc(left, left * ratio**2) < _SIGNIFICANCE
+        small = variance < _SMALLER**2 and chdtr(left, left * variance) < _SIGNIFICANCE
+        if not (large or (small and noise.normal and drift is None)):
+            return None
+        ratio, stated = ratio if large else math.sqrt(variance), self._data.sd
+        what = f"noise={noise.name} allows" if stated is None else "noise_sd says"
+        said = (
+            f"The residuals{self._of} scatter {ratio:.3g} times as much as {what} (reduced χ² "
+            f"{variance:.4g})."
         )
-        what, mend = (
-            f"noise={self.checked.noise.name} allows",
-            self.override("proportional", power="estimate", floor="estimate"),
-        )
-        if stated is not None:
-            what, mend = "noise_sd says", "data.noise_sd=estimate"
-            if 0.6 < ratio * np.mean(stated) / math.sqrt(np.mean(stated)) < 1.6:
-                mend += "; or, if a variance was given, its root"
-        elif self.checked.noise.normal:
-            mend = self.override("correlated")
-        return (
-            "noise_mismatch",
-            f"The residuals{self.of} scatter {ratio:.3g} times as much as {what} (reduced χ² "
-            f"{variance:.4g}), so the intervals may be {how}. Set {mend}.",
-        )
+        if stated is not None and 0.6 < ratio * math.sqrt(np.mean(stated)) < 1.6:
+            said += " If that is a variance, give its root."
+        return "noise_mismatch", said
+
+    @cached_property
+    def _chooser(self) -> FormChooser:
+        checked, findings = self._checked, self._findings
+        # A smooth curve would take up slow noise, whose correlation then could not be seen.
+        mean = checked.fitted if self._drift else checked.reality
+        if findings and not (self._drift or checked.noise.correlated):
+            mean = checked.fitted + denoised(findings)
+        return FormChooser(partial(self._assembly.registry.create, "noise"), self._data, mean)
+
+    def _mended(self, form: NoiseForm, mismatch: bool) -> NoiseForm:
+        findings, drift, given = self._findings, self._drift, form
+        if form.counts:
+            return NoiseForm("negative_binomial") if mismatch and not drift else form
+        if mismatch:
+            form = replace(form, options={"factor": "estimate"})
+        if drift:
+            form = replace(form, correlation={"along": drift.along} if drift.along else {})
+        if findings is None:
+            return form
+        if len(findings.outliers):
+            form = replace(form, tails=form.tails or {})
+        # The tests of the rows are weak beside correlation, so there the likelihood decides.
+        if findings.spread or drift:
+            if self._is_free:
+                along = findings.spread and findings.spread.along
+                inputs = (
+                    [along] if along else [v.name for v in self._assembly.layout.inputs.free[:1]]
+                )
+                form = self._chooser.with_spread(form, inputs, findings.spread is not None)
+            elif findings.spread and form.spread == "equal" and mismatch and self._scatter[0] > 1:
+                extra = replace(form, options={"extra": "estimate"})
+                form = max(form, extra, key=self._chooser.score)
+            if given.tails is None:
+                form = self._chooser.with_tails(form)
+        return form
+
+    def _widening(self, form: NoiseForm) -> float | None:
+        """Only least squares of one response under a simple form is close enough to linear."""
+        space, errors = self._problem.setup.parameters, self._estimate.standard_error
+        simple = form.choice["name"] in ("normal", "correlated")
+        if not (self._rigid and simple and errors and space.free) or self._of:
+            return None
+        residuals, drift = self._checked.residuals, self._drift
+        if drift and (not drift.alone or len(self._share_of_outliers)):
+            return None
+        slopes = residuals.white[:, :-1]
+        variances = _variances(drift.information if drift else slopes.T @ slopes)
+        if drift is None:
+            variances *= residuals.plain[1]
+        elif self._is_free:
+            # The fitted correlation leaves about half a degree of freedom for each swing.
+            left = np.array([max(drift.swings(len(slopes)) / 2, 2), residuals.degrees_of_freedom])
+            after, before = stdtrit(left, 0.975)
+            variances *= drift.variance * (after / before) ** 2
+        new = np.sqrt(variances) * space.stretch(space.vector(self._estimate.theta))
+        with np.errstate(all="ignore"):
+            factors = new / np.array([errors[v.name] for v in space.free])
+        if not np.all(np.isfinite(factors) & (factors > 0)):
+            return None
+        return float(factors[np.abs(np.log(factors)).argmax()])
+
+
+def _variances(information: Array) -> Array:
+    """The diagonal of its inverse."""
+    sizes = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
+    inverse = np.linalg.pinv(information / np.outer(sizes, sizes), 1e-12, hermitian=True)
+    return np.asarray(np.maximum(inverse.diagonal(), 0) / sizes**2)

@@ -34,15 +34,20 @@ def poor_fit(
     at_bound = any(warning["code"] == "at_bound" for warning in problem.warnings)
     each = zip(responses.readings, responses.split(values), responses.split(least), strict=True)
     for readings, fitted, best in each:
-        y, of = readings.y, f" {readings.name}" if len(responses.readings) > 1 else ""
-        error, least_error, spread = _size(y - fitted), _size(y - best), float(np.std(y))
+        of = f" of {readings.name}" if len(responses.readings) > 1 else ""
+        y = readings.against(fitted)
+        error, least_error, spread = (
+            _size(y - fitted),
+            _size(readings.against(best) - best),
+            float(np.std(y)),
+        )
         worse = error > max(_WORSE * least_error, _NEGLIGIBLE * (spread or np.abs(y).max()))
         varies = len(np.unique(readings.x, axis=0)) > 1 and spread > 1e-12 * np.abs(y).max()
         negative = varies and _is_worse_than_mean(y, fitted, at_bound)
         if not ((worse and varies) or negative):
             continue
         said = (
-            f"The calibrated simulator misses the measurements{of and f' of{of}'} by {error:.3g} "
+            f"The calibrated simulator misses the measurements{of} by {error:.3g} "
             f"in root mean square (R² {1 - (error / spread) ** 2:.3g})"
         )
         if worse or not _is_worse_than_mean(y, best, at_bound):

@@ -14,15 +14,16 @@ from calframe._base.limits import limited
 from calframe._base.options import build
 from calframe._base.project import Project, collecting_folders
 from calframe._calibration.assembly import Assembly
-from calframe._calibration.unused_columns import Columns, has_runs_over
+from calframe._calibration.unused_columns import Columns, has_runs_over, texts_in
 from calframe._data.declarations import named, parse_variable, text_levels
 from calframe._data.domain import Domain
 from calframe._data.duplicates import without_duplicates
 from calframe._data.given import Data
-from calframe._data.measurements import measurements, offered_columns, response_columns
+from calframe._data.measurements import measurements, offered_columns
 from calframe._data.noise_model import NoiseModel
 from calframe._data.pinned import with_pins_eased
 from calframe._data.readings import Measurements
+from calframe._data.response_columns import response_columns
 from calframe._data.responses import Responses
 from calframe._data.variables import Space, Variable
 from calframe._prediction.derived import parse_derived
@@ -92,8 +93,8 @@ def _inputs_among(offered: list[str], settings: Settings, chosen: _Chosen) -> li
     taken = [*chosen.simulator.inputs_taken(names)]
     if not taken or (len(taken) < len(offered) and has_runs_over(settings.store, offered)):
         return offered
-    options = [value for _, model in chosen.noise for value in vars(model).values()]
-    return [name for name in offered if name in taken + [o for o in options if isinstance(o, str)]]
+    taken += [text for _, model in chosen.noise for text in texts_in(vars(model))]
+    return [name for name in offered if name in taken]
 
 
 def _assembled(

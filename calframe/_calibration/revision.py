@@ -127,7 +127,9 @@ def _with_behaviour_at(assembly: Assembly, theta: Array) -> Assembly | None:
 def _behaving(assembly: Assembly, behaviour: Behaviour) -> Assembly:
     fitted, caller = assembly.field_fit, assembly.caller
     parts = arranged(fitted.responses.given, behaviour, fitted.choice, assembly.settings, caller)
-    return replace(assembly, behaviour=behaviour, field_fit=parts[0], domain=parts[1])
+    return replace(
+        assembly, behaviour=behaviour, field_fit=parts[0], domain=parts[1], remembered=None
+    ).checked()
 
 
 def _sorted_if_better(assembly: Assembly, theta: Array) -> Assembly | None:

@@ -1,13 +1,15 @@
 """Which columns of a data frame are inputs, if the caller has not said."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from calframe._base.arrays import Array
 from calframe._base.errors import CalframeError
 from calframe._base.text import in_words
 from calframe._data.columns import as_times, cells_of, column_of
@@ -46,19 +48,28 @@ class Columns:
         return None
 
 
-def _as_numbers(data: Data, name: str) -> np.ndarray:
+def _as_numbers(data: Data, name: str) -> Array:
     times = as_times(cells_of(data.x, name), None)
     if times is None:
         return column_of(data.x, name)
     return np.where(np.isnat(times), np.nan, times.astype(float))
 
 
-def _orders(columns: Sequence[np.ndarray] | np.ndarray, given: Measurements) -> bool:
+def _orders(columns: Sequence[Array] | Array, given: Measurements) -> bool:
     """Whether one of the `columns` rises all along each experiment, or falls."""
     order = np.argsort(given.table.group, kind="stable")
     within = np.diff(given.table.group[order]) == 0
     steps = (np.diff(column[order])[within] for column in columns)
     return any(np.all(step > 0) or np.all(step < 0) for step in steps)
+
+
+def texts_in(options: Mapping[str, Any]) -> Iterator[str]:
+    """The values among nested `options` that could name a column."""
+    for value in options.values():
+        if isinstance(value, Mapping):
+            yield from texts_in(value)
+        elif isinstance(value, str):
+            yield value
 
 
 def has_runs_over(store: Path | bool | None, inputs: Sequence[str]) -> bool:

@@ -125,11 +125,19 @@ class Smooth(Explanation):
 
 @dataclass(frozen=True, eq=False)
 class Serial(Explanation):
-    """Noise with this `correlation` between neighbours `along` an input, or None for the rows."""
+    """Noise with this `correlation` between neighbours `along` an input, or None for the rows.
+
+    It was fitted `alone`, or else beside a discrepancy.
+    """
 
     along: str | None
     correlation: float
     information: Array
+    alone: bool
+
+    def swings(self, rows: int) -> float:
+        """How many independent measurements so many `rows` are worth."""
+        return rows * (1 - self.correlation) / (1 + self.correlation)
 
 
 def no_discrepancy(residuals: Residuals) -> Smooth:
@@ -236,7 +244,7 @@ def serial(
             break
     slopes = residuals.white[order, :-1]
     information = Markov(correlation**gaps).gram(slopes) if correlation else slopes.T @ slopes
-    return Serial(gain, variance, along, correlation, information)
+    return Serial(gain, variance, along, correlation, information, features is None)
 
 
 def _correlated_fits(

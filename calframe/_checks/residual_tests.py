@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import ndtri, stdtr, stdtrit
 
 from calframe._base.arrays import Array, Indices
@@ -26,8 +27,9 @@ from calframe._data.noise_model import NoiseData
 _FALSE_ALARM = 0.005
 # A gain in log-likelihood that chance gives as seldom; and one that settles between two rivals.
 CLEAR, DECISIVE = 3.5, 6.0
-# The gain that correlated noise must add to a discrepancy.
-_BESIDE = 2.5
+# The gain that correlated noise must add to a slow discrepancy, and by how much it may fall short
+# of a fine one, which could be that noise.
+_BESIDE, _TIE = 3.0, 1.0
 # Where cosines gain less than this, a smooth discrepancy is short of clear. Of a thousand simulated
 # ones that were clear, none gained less than 2.5.
 _WORTH_FITTING = 2.0
@@ -39,6 +41,9 @@ _FOR_OUTLIERS, _FOR_SPREAD = 6, 10
 _UNEQUAL = 1.6
 # No outlier is sought behind two rows that lie within this many standard deviations.
 _ORDINARY = 2.5
+# Beside a discrepancy, an outlier lies this many times as far from its neighbours as they do from
+# each other.
+_NEIGHBOURS, _SPIKE = 4, 2.5
 _MOST_OUTLIERS, _MOST_TRIED = 50, 1000
 
 
@@ -56,6 +61,7 @@ class Findings:
     """What the tests found. The rest is of the `cleaned` residuals: weighted, with no `outliers`.
 
     `variance` is that of the noise beside any discrepancy, in units of the noise as modelled.
+    `whole` has the weighted residuals of all rows, and their discrepancy.
     """
 
     spread: Spread | None
@@ -64,6 +70,18 @@ class Findings:
     cleaned: Residuals
     smooth: Smooth
     serial: Serial | None
+    whole: tuple[Residuals, Smooth]
+
+
+def denoised(findings: Findings) -> Array:
+    """What the slopes and the discrepancy explain of independent residuals, outliers aside."""
+    residuals, curve = findings.whole
+    slopes, r = residuals.orthonormal[:, :-1], residuals.white[:, -1]
+    terms, kept = np.hstack([slopes, curve.features]), np.ones(len(r), dtype=bool)
+    kept[findings.outliers] = False
+    prior = np.diag(np.arange(terms.shape[1]) >= slopes.shape[1]) + 1e-12 * np.eye(terms.shape[1])
+    weights = np.linalg.solve(terms[kept].T @ terms[kept] + prior, r[kept] @ terms[kept])
+    return np.asarray(terms @ weights * np.sqrt(residuals.noise.variance))
 
 
 def _standardised(residuals: Residuals, curve: Smooth) -> Array:
@@ -134,6 +152,27 @@ def _outliers(residuals: Residuals, curve: Smooth) -> Indices:
     return np.array(rows[:count], dtype=np.intp)
 
 
+def _isolated(residuals: Residuals, curve: Smooth, rows: Indices) -> Indices:
+    """Those of the `rows` that stand out from their neighbours, as no smooth misfit would."""
+    if not len(rows) or not residuals.unit.any() or residuals.noise.correlated:
+        return rows
+    unit, errors = (residuals.ranked or residuals).unit, residuals.columns[:, -1]
+    nearest = KDTree(unit).query(unit[rows], _NEIGHBOURS + 1)[1]
+    others = np.array(
+        [near[near != row][:_NEIGHBOURS] for row, near in zip(rows, nearest, strict=True)]
+    )
+    jumps = errors[rows, None] - errors[others]
+    # A bump takes in its neighbours, so that at least two of them are far out on the same side.
+    far = np.isin(others, rows) & (errors[others] * errors[rows, None] > 0)
+    alone = far.sum(axis=1) < 2
+    if curve.features.size:
+        rest = np.where(far, np.nan, errors[others])
+        rest[far.all(axis=1)] = 0
+        steps = np.nanmax(rest, axis=1) - np.nanmin(rest, axis=1)
+        alone &= np.abs(np.median(jumps, axis=1)) > _SPIKE * steps
+    return rows[alone]
+
+
 def _smooth_if_any(residuals: Residuals, likely: bool, slight: bool) -> Smooth:
     """A discrepancy that is clear. Unless it is `likely`, a sample of many rows must show it first.
 
@@ -169,7 +208,7 @@ def _explain(
     noisy = curve.variance > _LEAST_LEFT * residuals.plain[1]
     if best and noisy and CLEAR < best.gain < curve.gain + DECISIVE:
         both = serial(residuals, best.along, orders[best.along], group, curve.long_features)
-        if both and both.gain > max(curve.gain + _BESIDE, best.gain + CLEAR):
+        if both and both.gain > max(curve.long_gain + _BESIDE, curve.gain - _TIE, best.gain):
             return curve, both
     return curve, best
 
@@ -200,17 +239,19 @@ def scrutinise(
     curve, correlated = _explain(residuals, orders, data.group, rigid)
     variance, left = curve.variance, residuals.degrees_of_freedom
     if not (shaped and variance > _LEAST_LEFT * residuals.plain[1] and left >= _FOR_OUTLIERS):
-        return Findings(None, np.empty(0, np.intp), variance, residuals, curve, correlated)
+        return Findings(
+            None, np.empty(0, np.intp), variance, residuals, curve, correlated, (residuals, curve)
+        )
     rows = np.ones(len(fitted), dtype=bool)
     spread = _spread(residuals, curve, fitted, inputs) if left >= _FOR_SPREAD else None
     if spread and independent:
         residuals = residuals.reweighted(rows, spread.sd)
         curve, correlated = _explain(residuals, orders, data.group, rigid)
-    outliers = _outliers(residuals, curve)
+    outliers, whole = _isolated(residuals, curve, _outliers(residuals, curve)), (residuals, curve)
     if len(outliers) and independent:
         rows[outliers] = False
         residuals = residuals.reweighted(rows, np.ones(len(rows)))
         kept = {along: place[rows] for along, place in orders.items()}
         curve, correlated = _explain(residuals, kept, data.group[rows], rigid)
         variance = variance if spread else curve.variance
-    return Findings(spread, outliers, variance, residuals, curve, correlated)
+    return Findings(spread, outliers, variance, residuals, curve, correlated, whole)

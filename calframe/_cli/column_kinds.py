@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from calframe._base.arrays import Array
+from calframe._data.censoring import without_signs
 from calframe._tables.cells import could_be_unit, is_number
 from calframe._tables.names import INDEX, level_key
 
@@ -44,7 +45,8 @@ def distinct_levels(texts: Sequence[str]) -> list[str]:
 
 def holds_numbers(texts: Sequence[str]) -> bool:
     """A stray text does not make a column text: it has to be refused as a typing error."""
-    counts = Counter(texts)
+    # Bands such as <5 and >5 are levels, unless they stand among numbers.
+    counts = Counter(without_signs(texts)[0] if sum(map(is_number, set(texts))) > 2 else texts)
     words = {text: count for text, count in counts.items() if not is_number(text)}
     grades = len(counts) <= MAX_LEVELS and all(
         count > 1 and (could_be_unit(text) or text[0].isdigit()) for text, count in words.items()

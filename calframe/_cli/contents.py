@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError
 from calframe._cli.column_kinds import MAX_LEVELS, distinct_levels, holds_numbers, why_unfit
+from calframe._data.censoring import holds_signs, without_signs
 from calframe._data.numbered_times import is_date_name
 from calframe._data.placeholders import coded_rows
 from calframe._data.times import TimeAxis, time_axis
@@ -69,7 +70,7 @@ class Contents:
         listed = {
             name: TextLevels(name, self.levels[name]) for name in names if name in self.levels
         }
-        cells = self.table.cells(names, listed)
+        cells = _at_their_limits(self.table.cells(names, listed), listed)
         columns = {name: cells.columns[name] for name in names if name not in self.times}
         values = self.values | to_numbers(replace(cells, columns=columns), listed, self.decimal)
         return {name: values[name] for name in names}
@@ -157,7 +158,7 @@ def _add_numbers(contents: Contents) -> None:
     listed = {name: TextLevels(name, texts) for name, texts in contents.levels.items()}
     if not contents.names:
         return
-    cells = contents.table.cells(contents.names, listed)
+    cells = _at_their_limits(contents.table.cells(contents.names, listed), listed)
     columns = {name: cells.columns[name] for name in contents.names if name not in contents.times}
     while True:
         try:
@@ -166,6 +167,16 @@ def _add_numbers(contents: Contents) -> None:
         except CellError as error:
             contents.faults[error.column] = str(error)
             contents.values[error.column] = _rough_numbers(as_labels(columns.pop(error.column)))
+
+
+def _at_their_limits(cells: Cells, levels: Mapping[str, TextLevels]) -> Cells:
+    """With the number of each cell such as <0.5, which a response may hold."""
+    limited = {
+        name: without_signs(column)[0]
+        for name, column in cells.columns.items()
+        if name not in levels and not isinstance(column, np.ndarray) and holds_signs(column)
+    }
+    return replace(cells, columns={**cells.columns, **limited})
 
 
 def _rough_numbers(texts: Sequence[str]) -> Array:

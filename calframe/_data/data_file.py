@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from calframe._base.arrays import Indices
+from calframe._base.arrays import Array, Indices
+from calframe._data.censoring import holds_signs, without_signs
 from calframe._data.selection import select
 from calframe._tables.cells import (
     Cells,
@@ -31,6 +32,7 @@ class FileColumns:
     """The `columns` by name, each row's `group`, and its place from 1 among the `total`.
 
     A column is an array, or `CountedTimes` for an input that the file declares to count time.
+    `sides` are those of the limits, in each column that may hold any.
     """
 
     columns: dict[str, Any]
@@ -38,6 +40,7 @@ class FileColumns:
     places: Indices
     total: int
     notes: Sequence[str]
+    sides: dict[str, Array]
 
 
 def read_rows(
@@ -49,8 +52,12 @@ def read_rows(
     formats: Mapping[str, str | None],
     group: str | None = None,
     where: Mapping[str, Any] | None = None,
+    limited: Sequence[str] = (),
 ) -> FileColumns:
-    """As `read_columns`, for the rows `where`. The columns in `formats` may hold times."""
+    """As `read_columns`, for the rows `where`.
+
+    The columns in `formats` may hold times, and those that are `limited` cells such as <0.5.
+    """
     decimal = reading.decimal
     listed = {name: TextLevels(name, texts) for name, texts in levels.items()}
     others = [name for name in (*(where or ()), group) if name and name not in names]
@@ -78,7 +85,11 @@ def read_rows(
     }
     values = {name: column for name, column in times.items() if column is not None}
     numeric = {name: cells.columns[name] for name in names if name not in values}
+    sides = {name: np.zeros(len(kept)) for name in limited}
     with within_memory(path):
+        for name in limited:
+            if not isinstance(column := numeric[name], np.ndarray) and holds_signs(column):
+                numeric[name], sides[name] = without_signs(column)
         values |= to_numbers(replace(cells, columns=numeric), listed, decimal)
     counted = {
         name: CountedTimes(values[name], clock)
@@ -86,7 +97,7 @@ def read_rows(
         if name in formats
     }
     labels = as_labels(cells.columns[group]) if group else None
-    return FileColumns(values | counted, labels, kept + 1, total, cells.notes)
+    return FileColumns(values | counted, labels, kept + 1, total, cells.notes, sides)
 
 
 def _names_a_time(wanted: Any) -> bool:

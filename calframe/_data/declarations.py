@@ -1,7 +1,7 @@
 """Checks the entries of `inputs` and `parameters`."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
@@ -32,6 +32,7 @@ class _InputKeys(_VariableKeys):
     unit: str | None = None
     origin: Any = None
     format: str | None = None
+    noise_sd: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -212,6 +213,12 @@ def text_levels(section: str, entries: Sequence[tuple[str, object]]) -> dict[str
     return {
         name: listed for name, listed in levels.items() if listed and isinstance(listed[0], str)
     }
+
+
+def noisy_inputs(entries: Iterable[tuple[str, object]]) -> dict[str, Any]:
+    """The `noise_sd` of each input that has one."""
+    given = {name: entry.get("noise_sd") for name, entry in entries if isinstance(entry, Mapping)}
+    return {name: sd for name, sd in given.items() if sd is not None}
 
 
 def stating(key: str, entries: Mapping[str, object]) -> list[str]:

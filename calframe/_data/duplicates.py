@@ -67,6 +67,9 @@ def _records(given: Measurements) -> tuple[Indices, Indices, Indices]:
     x, y = np.zeros((count, width)), np.full((count, len(given.readings)), np.inf)
     for j, readings in enumerate(given.readings):
         x[readings.rows], y[readings.rows, j] = readings.x, readings.y
+        if readings.censored is not None:  # limits are bound to repeat, so each counts as its own
+            limits = readings.rows[readings.censored != 0]
+            y[limits, j] = np.finfo(float).max / (2 + limits)
     rows = np.flatnonzero(np.isfinite(y).any(axis=1))
     return rows, distinct_rows(x[rows])[1], distinct_rows(np.hstack([x, y])[rows])[1]
 
@@ -111,6 +114,8 @@ def _tie_rate(setting: Indices, record: Indices, usual: float) -> float:
 
 
 def _ties_too_often(readings: Readings) -> bool:
+    if readings.censored is not None:
+        readings = readings.take(readings.censored == 0)
     x, y = readings.x, readings.y
     together = np.append(False, (x[1:] == x[:-1]).all(axis=1))
     gaps = np.abs(np.diff(y, prepend=y[0]))

@@ -20,7 +20,8 @@ class Data:
     """Measurements as given, and their origin for messages.
 
     `group` labels each row, or names a column. `places` number the rows of the `total`.
-    The `unused` columns of `x` are inputs only if they are named as such. `notes` are the reader's.
+    The `unused` columns of `x` are inputs only if they are named as such. `notes` are the reader's,
+    as are the `sides` of the limits that it found in each response's cells.
     """
 
     x: Any
@@ -36,6 +37,8 @@ class Data:
     total: int = 0
     unused: tuple[str, ...] = ()
     duplicates: Any = "auto"
+    censored: Any = None
+    sides: Mapping[str, Any] | None = None
     notes: Sequence[str] = ()
 
     def where(self, given: object) -> "Data":
@@ -66,7 +69,7 @@ class Data:
                 list(compress(values, kept)) if isinstance(values, list | tuple) else values[kept]
             )
 
-        parts = {key: rows(vars(self)[key]) for key in ("x", "y", "noise_sd", "group")}
+        parts = {key: rows(vars(self)[key]) for key in ("x", "y", "noise_sd", "group", "censored")}
         unused = tuple(name for name in where if len(np.unique(typed(name)[kept])) == 1)
         return replace(
             self, **parts, places=np.flatnonzero(kept) + 1, total=len(kept), unused=unused

@@ -16,12 +16,18 @@ from calframe._data.columns import (
     cells_of,
     column_of,
     is_table,
-    labels_of,
     numbers,
     texts_of,
     timed,
 )
-from calframe._data.declarations import named, parse_variable, stating, text_levels, time_formats
+from calframe._data.declarations import (
+    named,
+    noisy_inputs,
+    parse_variable,
+    stating,
+    text_levels,
+    time_formats,
+)
 from calframe._data.given import Data
 from calframe._data.labels import respelt, spellings, stray_labels
 from calframe._data.noise import row_noise
@@ -29,44 +35,18 @@ from calframe._data.noise_model import NoiseModel, NormalNoise
 from calframe._data.numbered_times import Timing, timing
 from calframe._data.placeholders import placeholders
 from calframe._data.readings import Measurements, Readings, response_source
+from calframe._data.response_columns import (
+    limit_sides,
+    note_on_limits,
+    response_columns,
+    served_limits,
+)
 from calframe._data.series import DataRows
 from calframe._data.variables import Space
 
 NOISE_WORDS = ("estimate", "replicates")
 # Chosen: the share of an input's range by which rounding may carry a value past a bound.
 _BOUND_SLACK = 1e-9
-
-
-def response_columns(data: Data, no_inputs: bool) -> tuple[tuple[str, ...], Array]:
-    y, names = data.y, data.responses
-    listed = [y] if isinstance(y, str) else y if isinstance(y, list | tuple) else []
-    if listed and all(isinstance(name, str) for name in listed):
-        if not is_table(data.x):
-            raise InputError(f"y names the column {listed[0]!r}, so x must be a data frame.")
-        implied, values = listed, np.column_stack([column_of(data.x, name) for name in listed])
-    elif is_table(y) or (no_inputs and labels_of(y) and isinstance(labels_of(y)[0], str)):
-        y = y if is_table(y) else dict(y)
-        implied = [str(name) for name in y]
-        implied = list(names) if names and set(names) <= set(implied) else implied
-        values = np.column_stack([column_of(y, name) for name in implied])
-    else:
-        values = numbers(y, "y")
-        if values.ndim < 2:
-            one_row = no_inputs and len(names) != 1
-            values = values.reshape(1, -1) if one_row else values.reshape(-1, 1)
-        k = values.shape[1]
-        implied = (
-            [str(getattr(y, "name", None) or "y")] if k == 1 else [f"y{j + 1}" for j in range(k)]
-        )
-    names = names or tuple(implied)
-    if values.ndim != 2 or len(names) != values.shape[1]:
-        raise InputError(
-            f"y has shape {values.shape} for the responses {list(names)}. "
-            "Give a column for each response."
-        )
-    if len(set(names)) < len(names):
-        raise InputError(f"The responses {list(names)} repeat a name. List each once.")
-    return names, values
 
 
 def offered_columns(data: Data, noise: Sequence[tuple[str, NoiseModel]]) -> list[str]:
@@ -76,7 +56,9 @@ def offered_columns(data: Data, noise: Sequence[tuple[str, NoiseModel]]) -> list
     noises = by_response(data.noise_sd, response_columns(data, False)[0], "noise_sd")
     columns = [data.y] if isinstance(data.y, str) else data.y if isinstance(data.y, list) else []
     asked = [name for _, model in noise for name in model.columns()]
-    taken = [n for n in (*columns, *noises, data.group, *data.unused, *asked) if isinstance(n, str)]
+    flags = data.censored.values() if isinstance(data.censored, Mapping) else [data.censored]
+    roles = *columns, *noises, *flags, data.group, *data.unused, *asked
+    taken = [n for n in roles if isinstance(n, str)]
     return [str(name) for name in data.x if str(name) not in taken]
 
 
@@ -171,10 +153,16 @@ def _complete(whole: Array, where: str, places: Indices) -> Mask:
     """Which rows of (x, y, noise_sd) have every value. Other faults are errors."""
     complete = np.asarray(~np.isnan(whole).any(axis=1))
     exact = complete & (whole[:, -1] == 0)
+    y, zero = (
+        np.nan_to_num(whole[complete, -2], posinf=0, neginf=0),
+        "Give it a small positive value",
+    )
+    if not np.any((y < 0) | (y % 1 != 0)):
+        zero = "If these are counts, remove noise_sd and set noise=poisson, which serves zeros too"
     faults = {
         "a value is infinite. Correct or remove it": np.isinf(whole).any(axis=1),
         "noise_sd is negative. Give a standard deviation": whole[:, -1] < 0,
-        "noise_sd is 0, but positive in other rows. Give it a small positive value": (
+        f"noise_sd is 0, but positive in other rows. {zero}": (
             exact & (exact.sum() < complete.sum())
         ),
     }
@@ -233,6 +221,29 @@ def _check_inside(inputs: Space, x: Array, used: Mask, source: str, places: Indi
             )
 
 
+def _input_noise(
+    data: Data, entries: Mapping[str, Any], inputs: Space, used: Mask, places: Indices
+) -> Array | None:
+    """The noise (N, d) of the inputs; None if all are exact."""
+    sd = np.zeros((len(used), len(entries)))
+    for name, given in noisy_inputs(entries.items()).items():
+        where, j = f"inputs.{name}.noise_sd", inputs.names.index(name)
+        if isinstance(given, str) and not is_table(data.x):
+            raise InputError(f"{where} names the column {given!r}, so x must be a data frame.")
+        column = numbers(cells_of(data.x, given) if isinstance(given, str) else given, where)
+        if column.shape == (data.total,):
+            column = column[places - 1]
+        if column.shape not in ((), used.shape) or inputs.variables[j].labels:
+            raise InputError(f"{where} must be a number or a column, and its input numbers too.")
+        sd[:, j] = np.where(used, column, 0)
+        if (faulty := ~(np.isfinite(sd[:, j]) & (sd[:, j] >= 0))).any():
+            raise InputError(
+                f"{data.source}, data row {places[faulty.argmax()]}: {where} is "
+                f"{sd[faulty, j][0]:g}. Give a standard deviation, or 0 for an exact input."
+            )
+    return sd if sd.any() else None
+
+
 def _weights(given: Any, responses: Sequence[str]) -> list[float] | None:
     if given is None:
         return None
@@ -250,7 +261,7 @@ def measurements(
     """Check shapes and values, and leave out what has a missing value."""
     if not isinstance(data.noise_power, Real) or not math.isfinite(data.noise_power):
         raise InputError(f"noise_power must be a number, such as 1, not {data.noise_power!r}.")
-    responses, y = response_columns(data, data.x is None)
+    responses, y, of_cells = response_columns(data, data.x is None)
     noises = by_response(data.noise_sd, responses, "noise_sd")
     if (asked := [name for _, model in noise for name in model.columns()]) and not is_table(data.x):
         raise InputError(f"noise names the column {asked[0]!r}, so x must be a data frame.")
@@ -275,11 +286,28 @@ def measurements(
     x = _snapped(space, x)
     _check_inside(space, x, used, data.source, places)
     readings, replicated = [], []
-    for name, whole, kept, sd in zip(responses, wholes, complete, noises, strict=True):
-        rows = np.flatnonzero(kept)[np.lexsort(whole[kept].T[::-1])]
+    each = (
+        responses,
+        wholes,
+        complete,
+        noises,
+        limit_sides(data, responses, of_cells, places),
+        sources,
+    )
+    for name, whole, kept, sd, sides, source in zip(*each, strict=True):
+        rows = np.flatnonzero(kept)[np.lexsort([sides[kept], *whole[kept].T[::-1]])]
         points = np.clip(x[rows], space.lower, space.upper)
         kept_noise = row_noise(None if isinstance(sd, str) else whole[rows, -1], len(rows))
-        readings.append(Readings(name, points, whole[rows, -2], kept_noise, rows))
+        readings.append(
+            Readings(
+                name,
+                points,
+                whole[rows, -2],
+                kept_noise,
+                rows,
+                served_limits(sides[rows], sd, source),
+            )
+        )
         replicated += [name] if isinstance(sd, str) and sd == "replicates" else []
     if data.group is not None and not entries:
         raise InputError("group sets series apart, and this study has no inputs. Remove it.")
@@ -288,7 +316,8 @@ def measurements(
     grouping, merged = _groups(data, places, used, space.texts)
     table = DataRows(x, places, used, incomplete, *grouping, *more)
     dropped, weights = places[~complete.all(axis=0)].tolist(), _weights(data.weight, responses)
-    plain = all(type(model) is NormalNoise and not model.priors for _, model in noise)
+    plain = all(model == NormalNoise() for _, model in noise)
+    plain &= all(each.censored is None for each in readings)
     given = Measurements(space, readings, weights, dropped, data.source, replicated, table)
     return replace(
         given,
@@ -300,9 +329,10 @@ def measurements(
                 data.source, dict(zip([*entries, *responses], [*x.T, *y.T], strict=True)), places
             ),
         ],
-        noise_models=() if plain else noise,
+        noise_models=() if plain else noise or [("normal", NormalNoise())] * len(readings),
         duplicates=data.duplicates,
-        choices=merged,
+        choices=[*merged, *filter(None, map(note_on_limits, readings))],
+        input_sd=_input_noise(data, entries, space, used, places),
         bounded=stating("bounds", entries),
         scaled=stating("scale", entries),
     )

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import log_ndtr, ndtri
 
 from calframe._base.arrays import Array, Indices, Mask
 from calframe._base.errors import InputError
@@ -31,6 +31,8 @@ class NoiseData:
     total : int
         How many rows the data have.
     source : str
+    censored : (n,) array or None
+        Negative where y is only an upper limit, and positive for a lower one; ±2 if it is strict.
 
     Examples
     --------
@@ -49,6 +51,7 @@ class NoiseData:
     row: Indices
     total: int
     source: str
+    censored: Array | None = None
 
     def take(self, rows: Indices) -> NoiseData:
         return replace(
@@ -58,6 +61,7 @@ class NoiseData:
             columns={name: column[rows] for name, column in self.columns.items()},
             group=self.group[rows],
             row=self.row[rows],
+            censored=None if self.censored is None else self.censored[rows],
         )
 
     def refuse(self, faulty: Mask, problem: str) -> None:
@@ -100,6 +104,11 @@ class NoiseModel:
     takes_sd = False
     restricted = False
 
+    @property
+    def is_normal(self) -> bool:
+        """Whether it is given by its `covariance`."""
+        return type(self).covariance is not NoiseModel.covariance
+
     def columns(self) -> Sequence[str]:
         """The columns of the data that it needs, other than inputs."""
         return ()
@@ -117,16 +126,34 @@ class NoiseModel:
         raise NotImplementedError
 
     def decorrelation(self, data: NoiseData, values: Mapping[str, float]) -> Any:
-        """Beside variances, a sparse W (n, n) with WᵀW the inverse of the correlation matrix.
+        """Beside variances or `deviances`, a sparse W (n, n) that whitens the correlation matrix.
 
         It must be triangular in some order of the rows. None means no correlation.
         """
         return None
 
     def log_density(self, data: NoiseData, mean: Array, values: Mapping[str, float]) -> Array:
-        """For independent rows, that of each measurement (n,); NaN for a mean that cannot be."""
+        """That of each measurement (n,), given any that it follows; NaN for an impossible mean."""
         variance = self.covariance(data, mean, values)
         return -((data.y - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
+
+    def deviances(
+        self, data: NoiseData, mean: Array, values: Mapping[str, float], new: Array
+    ) -> Array:
+        """For a density of correlated rows: each innovation's signed root deviance at a `new` mean.
+
+        The spread stays as it is at `mean`.
+        """
+        raise NotImplementedError
+
+    def log_probability(
+        self, data: NoiseData, mean: Array, values: Mapping[str, float], above: bool
+    ) -> Array | None:
+        """That (n,) of at least y if `above`, or else of at most y. None refuses censored rows."""
+        if not self.is_normal:
+            return None
+        z = (data.y - mean) / np.sqrt(self.covariance(data, mean, values))
+        return np.asarray(log_ndtr(-z if above else z))
 
     def information(self, data: NoiseData, mean: Array, values: Mapping[str, float]) -> Array:
         """Each row's Fisher information on its mean. By default a density is integrated."""
@@ -143,7 +170,7 @@ class NoiseModel:
         self, data: NoiseData, mean: Array, values: Mapping[str, float], probabilities: Array
     ) -> Array:
         """A measurement's quantiles (k, n) at `probabilities` (k, 1). By default, as above."""
-        if is_normal(self):
+        if self.is_normal:
             variance = self.covariance(data, mean, values)
             sd = np.sqrt(variance if variance.ndim == 1 else variance.diagonal())
             return np.asarray(mean + sd * ndtri(probabilities))
@@ -175,20 +202,55 @@ class NoiseModel:
         return y, shares / shares.sum(axis=0)
 
 
-def is_normal(model: NoiseModel) -> bool:
-    """Whether the `model` is given by its covariance."""
-    return type(model).covariance is not NoiseModel.covariance
-
-
 @dataclass(frozen=True, kw_only=True)
 class NormalNoise(NoiseModel):
-    """Independent normal noise, of the study's `noise_sd` or of one unknown `sd`."""
+    """Independent normal noise, of the study's `noise_sd` or of one unknown `sd`.
+
+    Parameters
+    ----------
+    factor, extra : "estimate", optional
+        For a `noise_sd` that may be too small: it holds up to a fitted factor, or a fitted sd is
+        added to it in quadrature.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 1, 11)
+    >>> line, box = lambda x, *, slope: slope * x, {"slope": (0, 5)}
+    >>> keys = {"noise_sd": 0.01, "noise": calframe.NormalNoise(factor="estimate")}
+    >>> result = calframe.calibrate(line, x, 2 * x + 0.05 * np.cos(40 * x), parameters=box, **keys)
+    >>> result.diagnostics["noise"]["factor"] > 2
+    True
+    """
 
     takes_sd = True
     priors: Mapping[str, Any] | None = None
+    factor: Literal["estimate"] | None = None
+    extra: Literal["estimate"] | None = None
+
+    def __post_init__(self) -> None:
+        for key, value in {"factor": self.factor, "extra": self.extra}.items():
+            if value not in (None, "estimate"):
+                raise InputError(f"The noise's {key} must be 'estimate' or null, not {value!r}.")
+
+    def for_data(self, data: NoiseData) -> NoiseModel:
+        if data.sd is None and (self.factor or self.extra):
+            raise InputError(
+                f"{data.source}: the noise's `factor` and `extra` enlarge a stated noise_sd, and "
+                "there is none. Give it, or remove them."
+            )
+        return self
 
     def hyperparameters(self, data: NoiseData, mean: Array) -> Mapping[str, float]:
-        return {"sd": float(np.sqrt(np.mean((data.y - mean) ** 2)))} if data.sd is None else {}
+        errors = data.y - mean
+        size = float(np.sqrt(np.mean(errors**2)))
+        if data.sd is None:
+            return {"sd": size}
+        guesses = (
+            {"factor": float(np.sqrt(np.mean((errors / data.sd) ** 2)))} if self.factor else {}
+        )
+        return guesses | ({"extra": size} if self.extra else {})
 
     def covariance(self, data: NoiseData, mean: Array, values: Mapping[str, float]) -> Array:
-        return np.full(len(mean), values["sd"] ** 2) if data.sd is None else data.sd**2
+        if data.sd is None:
+            return np.full(len(mean), values["sd"] ** 2)
+        return (values.get("factor", 1.0) * data.sd) ** 2 + values.get("extra", 0.0) ** 2

@@ -20,18 +20,28 @@ def response_source(source: str, name: str, responses: int) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """One response's complete rows, sorted, and their places among the `DataRows`."""
+    """One response's complete rows, sorted, and their places among the `DataRows`.
+
+    `censored` has the side of each limit, as in `NoiseData`; it is None if there is no limit.
+    """
 
     name: str
     x: Array
     y: Array
     noise: Noise
     rows: Indices
+    censored: Array | None = None
 
     def take(self, rows: Indices | Mask) -> "Readings":
-        return Readings(
-            self.name, self.x[rows], self.y[rows], self.noise.take(rows), self.rows[rows]
-        )
+        sides = None if self.censored is None else self.censored[rows]
+        x, y, noise = self.x[rows], self.y[rows], self.noise.take(rows)
+        return Readings(self.name, x, y, noise, self.rows[rows], sides)
+
+    def against(self, mean: Array) -> Array:
+        """The measurements, with the `mean` in the place of each limit that it keeps to."""
+        if self.censored is None:
+            return self.y
+        return np.where(self.censored * (mean - self.y) > 0, mean, self.y)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +53,8 @@ class Measurements:
     are its coordinates. `noise_models` has each response's, by name, unless all are plain normal.
     `duplicates` is the study's key. The study gave the inputs in `bounded` their bounds, and those
     in `scaled` their scale. `offered` are the columns of a data frame that could have been inputs.
-    `notes` are warnings, and `choices` are sentences on how the data were taken.
+    `notes` are warnings, and `choices` are sentences on how the data were taken. `input_sd`
+    (N, d) is the noise of the inputs in the `table`'s rows, if any has some.
     """
 
     inputs: Space
@@ -58,6 +69,7 @@ class Measurements:
     duplicates: str = "auto"
     notes: Sequence[tuple[str, str]] = ()
     choices: Sequence[str] = ()
+    input_sd: Array | None = None
     bounded: Sequence[str] = ()
     scaled: Sequence[str] = ()
     offered: Sequence[str] = ()
@@ -73,6 +85,7 @@ class Measurements:
             row=table.places[response.rows] - 1,
             total=table.total,
             source=response_source(self.source, response.name, len(self.readings)),
+            censored=response.censored,
         )
 
     def as_series(self, ordered: bool) -> "Measurements":

@@ -3,19 +3,21 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
 
 from calframe._algebra.covariance import Banded, Covariance, Diagonal
 from calframe._algebra.gaussian import log_likelihood
-from calframe._base.arrays import Array
+from calframe._base.arrays import Array, Mask
 from calframe._base.distributions import distribution
 from calframe._base.errors import InputError, unknown
-from calframe._data.noise_model import NoiseData, NoiseModel, is_normal
+from calframe._data.censoring import Censored
+from calframe._data.noise_model import NoiseData, NoiseModel
 
 Values = Mapping[str, float]
 # No row's variance is below this share of the largest, so that whitening keeps four digits.
@@ -48,7 +50,7 @@ class Working:
 
 
 class ResponseNoise:
-    """The `model`, called `name`, on the `data`."""
+    """The `model`, called `name`, on the `data`. `uncensored` is that of a new measurement."""
 
     def __init__(self, name: str, model: NoiseModel, data: NoiseData) -> None:
         if data.sd is not None and not (model.takes_sd and data.sd.all()):
@@ -57,9 +59,12 @@ class ResponseNoise:
                 "ignore. Leave noise_sd at 'estimate', or use noise=normal."
             )
         self.name, self.data, self.model = name, data, model.for_data(data)
-        self.normal = is_normal(self.model)
-        if not self.normal and type(self.model).log_density is NoiseModel.log_density:
+        if not self.model.is_normal and type(self.model).log_density is NoiseModel.log_density:
             raise InputError(f"The noise {name!r} must define covariance() or log_density().")
+        self.uncensored = self.model
+        if data.censored is not None:
+            self.model = Censored(name, self.model, data, self.guess(self.flat))
+        self.normal = self.model.is_normal
         self._factorised: tuple[Any, Any] = None, None
         self.priors = {}
         for key, given in (model.priors or {}).items():
@@ -81,7 +86,38 @@ class ResponseNoise:
     @cached_property
     def free_size(self) -> bool:
         """Whether the size of the noise is fitted."""
-        return self.data.sd is None and bool(self.guess(self.flat))
+        if self.data.sd is None:
+            return bool(self.guess(self.flat))
+        return any(key not in self.of_correlation for key in self.guess(self.flat))
+
+    @cached_property
+    def of_correlation(self) -> list[str]:
+        """The hyperparameters that change the correlation."""
+        values = self.guess(self.flat)
+        if (usual := self._decorrelation(self.flat, values)) is None:
+            return []
+        halved = {
+            key: self._decorrelation(self.flat, {**values, key: values[key] / 2}) for key in values
+        }
+        return [key for key, matrix in halved.items() if matrix.trace() != usual.trace()]
+
+    def _decorrelation(self, mean: Array, values: Values) -> Any:
+        if self.normal:
+            return self._normal(mean, values).decorrelation
+        matrix = self.model.decorrelation(self.data, values)
+        return None if matrix is None else sparse.csr_array(matrix)
+
+    @cached_property
+    def correlated(self) -> bool:
+        return self._decorrelation(self.flat, self.guess(self.flat)) is not None
+
+    def covariance(self, mean: Array, values: Values) -> Covariance:
+        """That of the `working` measurements, without finding them."""
+        if self.normal:
+            return self.working(mean, values).covariance
+        with np.errstate(all="ignore"):
+            variance = 1 / self.model.information(self.data, mean, values)
+        return Working(self.data.y, variance, self._decorrelation(mean, values)).covariance
 
     @cached_property
     def follows_mean(self) -> bool:
@@ -117,6 +153,10 @@ class ResponseNoise:
         with np.errstate(all="ignore"):
             return self.model.log_density(self.data, mean, values)
 
+    def allows(self, mean: Array, values: Values) -> Mask:
+        """Where the `mean` is one that the measurement could have come from."""
+        return np.isfinite(self.log_density(mean, values))
+
     def log_likelihood(self, mean: Array, values: Values) -> float:
         if not self.normal:
             return float(self.log_density(mean, values).sum())
@@ -130,6 +170,8 @@ class ResponseNoise:
             exact = self._normal(mean, values)
             least = _LEAST_VARIANCE * exact.variance.max()
             return Working(exact.y, np.maximum(exact.variance, least), exact.decorrelation)
+        if self.correlated:
+            return self._scored_innovations(mean, values)
         with np.errstate(all="ignore"):
             variance = np.maximum(1 / self.model.information(self.data, mean, values), 0)
             # Where a count has almost no variance, its score cannot be differenced, nor matter.
@@ -139,6 +181,22 @@ class ResponseNoise:
             y = mean + variance * rise / (2 * step)
         variance = np.maximum(variance, _LEAST_VARIANCE * variance.max() + 1e-200)
         return Working(np.where(np.isfinite(y), y, self.data.y), variance)
+
+    @np.errstate(all="ignore")
+    def _scored_innovations(self, mean: Array, values: Values) -> Working:
+        """Fisher's scoring for each innovation, taken back to the measurements."""
+        matrix, variance = (
+            self._decorrelation(mean, values),
+            1 / self.model.information(self.data, mean, values),
+        )
+        variance = np.maximum(variance, _LEAST_VARIANCE * variance.max() + 1e-200)
+        solve, sd = splu(matrix.tocsc(), permc_spec="NATURAL").solve, np.sqrt(variance)
+        # This move of the mean shifts every innovation by the same small amount.
+        unit = solve(np.ones(len(mean)))
+        step = 1e-4 / np.abs(unit).max()
+        down, up = (self.deviance(mean, values)(mean + k * step * sd * unit) for k in (-1, 1))
+        scores = np.nan_to_num((down**2 - up**2) / (4 * step), posinf=0, neginf=0)
+        return Working(mean + sd * solve(scores), variance, matrix)
 
     def sandwich(self, mean: Array, values: Values) -> float:
         """The scores' variance over their slope, which is 1 if the density has the true shape."""
@@ -159,6 +217,8 @@ class ResponseNoise:
             exact = self._normal(mean, values)
             if exact.correlated or not self.follows_mean:
                 return lambda new: exact.covariance.whiten(y - new)
+        elif self.correlated:
+            return partial(self.model.deviances, self.data, mean, values)
         # The mean at which each row is likeliest, by parabolas through three points.
         peak, top = y.copy(), self.log_density(y, values)
         with np.errstate(all="ignore"):
@@ -172,8 +232,14 @@ class ResponseNoise:
                     break
                 peak, top = np.where(better, trial, peak), np.where(better, reached, top)
 
+        sides = 0 if self.data.censored is None else np.sign(self.data.censored)
+        # A limit is likeliest far within it, where it is certain.
+        top = np.where(sides, 0, top)
+
         def residuals(new: Array) -> Array:
             fall = top - self.log_density(new, values)
-            return np.asarray(np.sign(peak - new) * np.sqrt(2 * np.maximum(fall, 0)))
+            return np.asarray(
+                np.where(sides, sides, np.sign(peak - new)) * np.sqrt(2 * np.maximum(fall, 0))
+            )
 
         return residuals

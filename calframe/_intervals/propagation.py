@@ -32,6 +32,7 @@ class Propagation:
         """The best minimum, and its covariance from the target. Curvature costs calls."""
         # Classical standard errors, as NIST certifies them, leave the curvature out.
         curved = self.errors.residual_sd is None and self.objective.policy.always_curved
+        curved |= self.errors.covariance is not None
         local = Influence(self.objective, self.cost, self.search.best, curved)
         return local, self._field(local)
 
@@ -78,6 +79,8 @@ class Propagation:
         return scaled_root(self._of_sums(local.gain_along_axes)) @ local.axes.T
 
     def _field(self, local: Influence) -> Array:
+        if self.errors.covariance is not None and local.basin is self.search.best:
+            return self.errors.covariance
         return self._of_sums(local.gain)
 
     def _of_sums(self, weights: Array) -> Array:

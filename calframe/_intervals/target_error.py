@@ -35,12 +35,15 @@ class TargetError:
         Those of the noise's estimate.
     profiled : bool
         Whether the residuals are a deviance's, whose slopes only roughly give its curvature.
+    covariance : (q, q) array or None
+        That of the best minimum in unit coordinates, if the likelihood has found it itself.
     """
 
     reality: Reality | AnchoredReality | None = None
     residual_sd: Array | None = None
     degrees_of_freedom: float = math.inf
     profiled: bool = False
+    covariance: Array | None = None
 
 
 def too_few_for_noise() -> tuple[str, str]:

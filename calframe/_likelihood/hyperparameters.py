@@ -1,7 +1,7 @@
 """Minimises a criterion over one response's positive hyperparameters."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.optimize import minimize
@@ -38,13 +38,18 @@ def minimised(criterion: Criterion, start: Values, guess: Values) -> tuple[Value
     return (moved(start, least.x), first + least.fun) if least.fun < 0 else (start, first)
 
 
-def likeliest(noise: ResponseNoise, *means: Array, start: Values | None = None) -> Values:
-    """The hyperparameters that are likeliest on average over these `means`."""
+def likeliest(
+    noise: ResponseNoise, *means: Array, start: Values | None = None, held: Sequence[str] = ()
+) -> Values:
+    """The hyperparameters that are likeliest on average over these `means`, some of them `held`."""
+    guess = noise.guess(np.mean(means, axis=0))
+    first = start or guess
 
-    def criterion(values: Values) -> float:
+    def criterion(free: Values) -> float:
+        values = {**first, **free}
         average = sum(noise.log_likelihood(mean, values) for mean in means) / len(means)
         total = -2 * (average + noise.log_prior(values))
         return total if math.isfinite(total) else 1e100
 
-    guess = noise.guess(np.mean(means, axis=0))
-    return minimised(criterion, start or guess, guess)[0]
+    free = {key: size for key, size in first.items() if key not in held}
+    return {**first, **minimised(criterion, free, guess)[0]}

@@ -15,7 +15,7 @@ import numpy as np
 from calframe._algebra.gaussian import LinearFit, independent_combinations
 from calframe._base.arrays import Array
 from calframe._base.errors import log
-from calframe._data.response_noise import Values, Working
+from calframe._data.response_noise import ResponseNoise, Values, Working
 from calframe._likelihood.deviances import Deviances, Residual
 from calframe._likelihood.hyperparameters import Criterion, minimised, moved
 from calframe._likelihood.noise_likelihood import NoiseLikelihood, NoiseState, ResidualNoise
@@ -31,6 +31,8 @@ _OFFSET = 1e-8
 _RESOLUTION = 1e-6
 # The step in a hyperparameter's logarithm, for the criterion's curvature.
 _STEP = 0.05
+# That step, and one in the mean as a share of the noise, where six digits are wanted.
+_FINE_STEP = 5e-4
 # No hyperparameter counts as less certain than by a factor of about four.
 _LEAST_PRECISION = 0.5
 
@@ -51,7 +53,9 @@ class ModelledLikelihood(NoiseLikelihood):
             guess = noise.guess(noise.flat)
             # Before any fit, the signal itself would pass for correlation.
             working.append(replace(noise.working(noise.flat, guess), decorrelation=None))
-            if noise.follows_mean:
+            if noise.correlated:
+                working[-1] = replace(working[-1], y=noise.data.y)
+            if noise.follows_mean and not noise.correlated:
                 residuals.append(noise.deviance(noise.flat, guess))
             else:
                 residuals.append(partial(_white_residuals, working[-1]))
@@ -78,13 +82,8 @@ class ModelledLikelihood(NoiseLikelihood):
         """That of one response's slopes and residuals. A density gives only its information."""
         noise = self.noises[j]
         with np.errstate(all="ignore"):
-            if noise.normal:
-                residual = 0 * mean if noise.follows_mean else noise.data.y - mean
-                return noise.working(mean, values).covariance.gram(
-                    np.column_stack([slopes, residual])
-                )
-            information = slopes.T * noise.model.information(noise.data, mean, values) @ slopes
-        return np.pad(information, (0, 1))
+            residual = 0 * mean if noise.follows_mean else noise.data.y - mean
+            return noise.covariance(mean, values).gram(np.column_stack([slopes, residual]))
 
     def _criterion(
         self, j: int, mean: Array, slopes: Array, others: Array, values: Values
@@ -131,6 +130,12 @@ class ModelledLikelihood(NoiseLikelihood):
         left = min(left, self.responses.degrees_of_freedom)
         if n <= q and any(noise.free_size for noise in self.noises):
             return ResidualNoise(sd=None, degrees_of_freedom=left)
+        if limits := sum(
+            np.count_nonzero(noise.data.censored)
+            for noise in self.noises
+            if noise.data.censored is not None
+        ):
+            return self._under_censoring(state, result.best, n - int(limits) - q)
         variances, widened = [], []
         for j, (noise, mean, values) in enumerate(
             zip(self.noises, state.means, state.values, strict=True)
@@ -140,7 +145,7 @@ class ModelledLikelihood(NoiseLikelihood):
                 # A size that is fitted without restriction is too small by what θ has taken up.
                 variance *= n / (n - q) * noise.sandwich(mean, values)
             elif noise.free_size and (working := noise.working(mean, values)).correlated:
-                # No model has unequal spread beside correlation, so the residuals must show it.
+                # The spread may be unequal in a way that the model leaves out.
                 slopes = working.covariance.whiten(self._slopes_at(result.best)[j])
                 white = _white_residuals(working, mean)
                 if robust := white_degrees_of_freedom(slopes[:, slopes.any(axis=0)], white):
@@ -150,8 +155,26 @@ class ModelledLikelihood(NoiseLikelihood):
         return ResidualNoise(
             sd=np.sqrt(np.concatenate(variances)),
             degrees_of_freedom=left,
-            profiled=any(noise.follows_mean for noise in self.noises),
+            profiled=any(noise.follows_mean and not noise.correlated for noise in self.noises),
             widened=tuple(widened),
+        )
+
+    def _under_censoring(self, state: NoiseState, best: Basin, spare: int) -> ResidualNoise:
+        """With the inverse of the observed information, as limits tie θ to the noise's size."""
+        q, means = len(best.u), self.means_at(best)
+        slopes = self.responses.split(self.lineariser.slopes_at(best.levels, best.u, central=True))
+        information = np.zeros((q, q))
+        for noise, mean, values, slope in zip(
+            self.noises, means, state.values, slopes, strict=True
+        ):
+            information += _observed_information(noise, mean, values, slope)
+        sizes = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
+        scales = np.outer(sizes, sizes)
+        sized = any(noise.free_size for noise in self.noises)
+        return ResidualNoise(
+            sd=np.ones(len(self.responses.y)),
+            degrees_of_freedom=max(spare, 1) if sized else math.inf,
+            covariance=np.linalg.pinv(information / scales, 1e-12, hermitian=True) / scales,
         )
 
     def _degrees_of_freedom(self, state: NoiseState, basin: Basin) -> float:
@@ -161,8 +184,8 @@ class ModelledLikelihood(NoiseLikelihood):
 
         def log_variances(j: int, logs: Array) -> Array:
             values = [*state.values[:j], moved(state.values[j], logs), *state.values[j + 1 :]]
-            pairs = zip(self.working(means, values), slopes, strict=True)
-            information = sum(working.covariance.gram(slope) for working, slope in pairs)
+            each = zip(self.noises, means, values, slopes, strict=True)
+            information = sum(noise.covariance(m, at).gram(slope) for noise, m, at, slope in each)
             return np.log(np.linalg.pinv(information, 1e-14, hermitian=True).diagonal() + 1e-300)
 
         for j, (criterion, values) in enumerate(zip(criteria, state.values, strict=True)):
@@ -181,12 +204,39 @@ def _white_residuals(working: Working, mean: Array) -> Array:
     return working.covariance.whiten(working.y - mean)
 
 
-def _hessian(criterion: Criterion, values: Values) -> Array:
+def _observed_information(
+    noise: ResponseNoise, mean: Array, values: Values, slopes: Array
+) -> Array:
+    """That (q, q) of independent rows on θ, less what the hyperparameters take of it."""
+    step = _FINE_STEP * np.sqrt(noise.covariance(mean, values).variances)
+
+    def around(at: Values) -> list[Array]:
+        return [noise.log_density(mean + k * step, at) for k in (-1, 0, 1)]
+
+    def scores(logs: Array) -> Array:
+        down, _, up = around(moved(values, logs))
+        return np.nan_to_num((up - down) / (2 * step)) @ slopes
+
+    down, here, up = around(values)
+    information = slopes.T * np.nan_to_num((2 * here - up - down) / step**2) @ slopes
+    if not values:
+        return np.asarray(information)
+    steps = _FINE_STEP * np.eye(len(values))
+    mixed = np.array([scores(a) - scores(-a) for a in steps]) / (2 * _FINE_STEP)
+    of_values = _hessian(
+        lambda at: -noise.log_likelihood(mean, at) - noise.log_prior(at), values, _FINE_STEP
+    )
+    return np.asarray(
+        information - mixed.T @ np.linalg.pinv(of_values, 1e-8, hermitian=True) @ mixed
+    )
+
+
+def _hessian(criterion: Criterion, values: Values, step: float = _STEP) -> Array:
     """That of the `criterion`, by the logarithms of the `values`."""
-    steps = _STEP * np.eye(len(values))
+    steps = step * np.eye(len(values))
 
     def second(a: Array, b: Array) -> float:
         signs = product((1, -1), repeat=2)
         return sum(s * t * criterion(moved(values, s * a + t * b)) for s, t in signs)
 
-    return np.array([[second(a, b) for a in steps] for b in steps]) / (2 * _STEP) ** 2
+    return np.array([[second(a, b) for a in steps] for b in steps]) / (2 * step) ** 2

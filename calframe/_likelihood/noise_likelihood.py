@@ -39,6 +39,8 @@ class ResidualNoise:
         None if no residual is left to show it.
     profiled : bool
         Whether the residuals are a deviance's, whose slopes only roughly give its curvature.
+    covariance : (q, q) array or None
+        That of θ in unit coordinates, if the residuals' slopes do not give it.
     widened : tuple of int
         The responses whose errors are White's, as their spread is unequal.
     """
@@ -46,6 +48,7 @@ class ResidualNoise:
     sd: Array | None
     degrees_of_freedom: float
     profiled: bool = False
+    covariance: Array | None = None
     widened: tuple[int, ...] = ()
 
 

@@ -37,8 +37,8 @@ def make_predictor(setup: Setup, estimate: Estimate, noise: NoiseFit) -> Predict
     if local.linearised is None and estimate.draws is not None:
         thetas = np.vstack([thetas, estimate.draws])
     make = partial(make, thetas=thetas, posterior=False, linearised=local.linearised)
-    anchored, working = local.anchored, noise.working
-    if not plain:
+    anchored, working = local.anchored, noise.with_exact_inputs or noise.working
+    if not (plain or noise.with_exact_inputs):
         anchored = anchored or noise.about_reality.anchored
         make = partial(make, noises=fitted_noises(noise, noise.about_reality.state.values))
     if isinstance(estimate, DiscrepancyEstimate):

@@ -99,15 +99,15 @@ def fitted_noises(fit: NoiseFit, values: Sequence[Values]) -> list[FittedNoise |
     responses = fit.setup.responses
     return [
         None
-        if noise.working(noise.flat, fitted).correlated
+        if noise.correlated
         else FittedNoise(
             name=noise.name,
-            data=noise.data,
+            data=replace(noise.data, censored=None),
             points=readings.x,
             values=fitted,
             degrees_of_freedom=fit.maximum.noise.degrees_of_freedom,
-            options=options_of(noise.model, without=["priors"]),
-            model=noise.model,
+            options=options_of(noise.uncensored, without=["priors"]),
+            model=noise.uncensored,
         )
         for noise, readings, fitted in zip(
             responses.noises, responses.readings, values, strict=True

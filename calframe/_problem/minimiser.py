@@ -136,8 +136,12 @@ class Minimiser:
         def error() -> TargetError | None:
             if (residual := noise.residual_noise()).sd is None:
                 return None
-            left, profiled = residual.degrees_of_freedom, residual.profiled
-            return TargetError(residual_sd=residual.sd, degrees_of_freedom=left, profiled=profiled)
+            return TargetError(
+                residual_sd=residual.sd,
+                degrees_of_freedom=residual.degrees_of_freedom,
+                profiled=residual.profiled,
+                covariance=residual.covariance,
+            )
 
         return Minimised(search, error, None, diagnostics)
 

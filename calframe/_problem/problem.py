@@ -295,6 +295,10 @@ class Estimator(ABC):
     takes_correlated_noise : bool
         Whether it leaves the noise to `minimize` or `sample_posterior`. If not, correlated noise
         is refused.
+    takes_noisy_inputs : bool
+        Whether it leaves errors in the inputs to `least_squares`. If not, they are refused.
+    chooses_noise : bool
+        Whether a study that names no noise model gets `auto`, where the fit is anchored.
     interval_for : str
         What its intervals are intervals for, completing "The 95% intervals are for …".
     needs_dense_matrix : bool
@@ -318,6 +322,8 @@ class Estimator(ABC):
     exports_draws = False
     allows_discrepancy = True
     takes_correlated_noise = False
+    takes_noisy_inputs = False
+    chooses_noise = False
     interval_for = "the θ that this estimator would give without noise or emulator error"
     rho: bool | tuple[float, float] = False
 

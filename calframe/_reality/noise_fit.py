@@ -15,6 +15,7 @@ from calframe._data.response_noise import ResponseNoise, Values, Working
 from calframe._data.responses import Responses
 from calframe._likelihood.alternation import Alternation, Fit, alternate
 from calframe._likelihood.hyperparameters import likeliest, minimised
+from calframe._likelihood.input_errors import InputErrorLikelihood
 from calframe._likelihood.modelled_likelihood import ModelledLikelihood
 from calframe._likelihood.noise_likelihood import NoiseLikelihood, NoiseState, ResidualNoise
 from calframe._likelihood.normal_likelihood import PILOT_OFFSET, NormalLikelihood
@@ -85,6 +86,8 @@ class NoiseFit:
     @cached_property
     def maximum(self) -> Maximum:
         """The maximum likelihood if the simulator is right."""
+        if self.setup.responses.given.input_sd is not None:
+            return self._maximum_of(InputErrorLikelihood(self.setup))
         kind = NormalLikelihood if self.setup.responses.plain else ModelledLikelihood
         return self._maximum_of(kind(self.setup))
 
@@ -100,6 +103,18 @@ class NoiseFit:
             return WorkingFit(self.setup, self.fit)
         responses = Responses(measured.given, measured.layout, working, apart)
         responses.degrees_of_freedom = self.maximum.noise.degrees_of_freedom
+        return WorkingFit(replace(self.setup, responses=responses), self.fit.unfitted(responses))
+
+    @cached_property
+    def with_exact_inputs(self) -> WorkingFit | None:
+        """If inputs have errors that were fitted: measurements that have taken those in."""
+        measured = self.setup.responses
+        if measured.given.input_sd is None or not self.latest:
+            return None
+        maximum = self.maximum
+        assert isinstance(maximum.likelihood, InputErrorLikelihood)
+        working = maximum.likelihood.at_measured_inputs(maximum.state, maximum.search.best)
+        responses = Responses(measured.given, measured.layout, [working])
         return WorkingFit(replace(self.setup, responses=responses), self.fit.unfitted(responses))
 
     def about_simulator(self) -> AboutReality:
@@ -167,7 +182,9 @@ class _RealityRounds(Alternation[AboutReality]):
 
     def refit(self, fit: Fit[AboutReality], reach: float) -> tuple[AboutReality, float]:
         responses, state = self._responses, fit.hyperparameters.state
-        each = list(zip(responses.noises, state.means, state.values, strict=True))
+        each = zip(
+            responses.noises, state.means, state.values, self._first.state.values, strict=True
+        )
         variants = [_variants(*response) for response in each]
         choices = [] if responses.plain else list(map(_choices, responses.noises, variants))
         working = self._noise.with_working(self._working(state) if choices else [])
@@ -199,7 +216,7 @@ class _RealityRounds(Alternation[AboutReality]):
         for j, (noise, (_, before)) in enumerate(zip(responses.noises, chosen, strict=True)):
             if noise.follows_mean or (not before.correlated and len(values[j]) > 1):
                 sd = sd or responses.split(np.sqrt(np.maximum(reality.variance(responses.x), 0)))
-                possible = np.isfinite(noise.log_density(new_means[j], values[j]))
+                possible = noise.allows(new_means[j], values[j])
                 means[j] = np.where(possible, new_means[j], means[j])
                 values[j] = _refitted(noise, means[j], sd[j], values[j])
                 moved = max(moved, _distance(before, noise.working(means[j], values[j])))
@@ -208,19 +225,22 @@ class _RealityRounds(Alternation[AboutReality]):
         return NoiseState(means, values), moved
 
 
-def _variants(noise: ResponseNoise, mean: Array, values: Values) -> list[tuple[Values, Working]]:
-    """Working measurements under other correlations, which a discrepancy may call for."""
-    working = noise.working(mean, values)
-    for key in values if working.correlated and len(mean) <= _MOST_AVERAGED else ():
-        tried = [{**values, key: factor * values[key]} for factor in _RANGES]
-        if noise.working(mean, tried[0]).decorrelation.trace() != working.decorrelation.trace():
-            return [(each, noise.working(mean, each)) for each in tried]
-    return [(values, working)]
+def _variants(
+    noise: ResponseNoise, mean: Array, values: Values, first: Values
+) -> list[tuple[Values, Working]]:
+    """Working measurements under correlations about the `first`, as a discrepancy may call for."""
+    if not noise.of_correlation or len(mean) > _MOST_AVERAGED:
+        return [(values, noise.working(mean, values))]
+    key = noise.of_correlation[0]
+    tried = [{**values, key: factor * first[key]} for factor in _RANGES]
+    return [(each, noise.working(mean, each)) for each in tried]
 
 
 def _choices(noise: ResponseNoise, variants: list[tuple[Values, Working]]) -> NoiseChoices:
     log_prior = np.array([noise.log_prior(values) for values, _ in variants])
-    return NoiseChoices([working for _, working in variants], noise.free_size, log_prior)
+    # The working residuals of limits are too small to show the size of the noise.
+    free_size = noise.free_size and noise.data.censored is None
+    return NoiseChoices([working for _, working in variants], free_size, log_prior)
 
 
 def _with_mean_variance(working: Working, size: float) -> Working:
@@ -235,10 +255,11 @@ def _distance(before: Working, after: Working) -> float:
 def _refitted(noise: ResponseNoise, mean: Array, sd: Array, values: Values) -> Values:
     """The hyperparameters that are likeliest on average over reality's error, as in EM."""
     # A variance that follows the mean must not be taken near a mean of zero.
-    reach = np.minimum(sd, np.abs(mean) / 3) if noise.normal else sd
+    reach = np.minimum(sd, np.abs(mean) / 3) if noise.normal or noise.correlated else sd
     sides = [mean + reach, mean - reach]
-    sides = [np.where(np.isfinite(noise.log_density(side, values)), side, mean) for side in sides]
-    return likeliest(noise, *sides, start=values)
+    sides = [np.where(noise.allows(side, values), side, mean) for side in sides]
+    # Reality has taken up some of the slow noise, so what is left would understate its range.
+    return likeliest(noise, *sides, start=values, held=noise.of_correlation)
 
 
 def _resized(noise: ResponseNoise, mean: Array, values: Values, wanted: Working) -> Values:

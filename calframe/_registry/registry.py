@@ -40,8 +40,8 @@ PARTS: dict[str, tuple[str, type]] = {
     "sampler": ("calframe_samplers", Sampler),
 }
 INTERFACES = GROUPS | PARTS
-# Choices of surrogate that the core makes itself.
-POLICIES = {"surrogate": ("auto", "none"), "field_surrogate": ("auto",)}
+# Choices that the core makes itself.
+POLICIES = {"surrogate": ("auto", "none"), "field_surrogate": ("auto",), "noise": ("auto",)}
 
 
 @hooks.hookimpl

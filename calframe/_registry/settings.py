@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from calframe._base.errors import InputError
 from calframe._data.noise_model import NoiseModel
@@ -37,6 +37,8 @@ class Settings:
     plugins: tuple[Path, ...] = ()
     threads: int = 1
     seed: int = 0
+    # Whether they were given as keywords, so that advice is written in Python too.
+    in_python: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.seed < 0:
@@ -60,20 +62,24 @@ def choose_surrogate(registry: Registry, group: str, given: Any) -> SurrogateCho
     return SurrogateChoice(lambda _: made, partial(by_size, {}), options=known)
 
 
+def noise_choices(given: Any, responses: Sequence[str]) -> list[Any]:
+    """What the study's `noise` says of each response. Keys that name one are for it alone."""
+    if not isinstance(given, Mapping):
+        return [given] * len(responses)
+    rest = {key: value for key, value in given.items() if key not in responses}
+    return [given.get(name, rest or None) for name in responses]
+
+
+def is_auto(choice: Any) -> bool:
+    return choice == "auto" if isinstance(choice, str) else choice == {"name": "auto"}
+
+
 def choose_noise(
     registry: Registry, given: Any, responses: Sequence[str]
 ) -> list[tuple[str, NoiseModel]]:
-    """Each response's noise model. Keys that are responses' names choose for those alone."""
-    by_response = {
-        name: given[name] for name in responses if isinstance(given, Mapping) and name in given
-    }
-    rest = (
-        {key: value for key, value in given.items() if key not in by_response}
-        if by_response
-        else given
-    )
-    usual = registry.create("noise", rest)
-    return [
-        registry.create("noise", by_response[name]) if name in by_response else usual
-        for name in responses
-    ]
+    """Each response's noise model. `auto` starts as the default one."""
+    choices = noise_choices(given, responses)
+    for choice in choices:
+        if isinstance(choice, Mapping) and choice.get("name") == "auto" and not is_auto(choice):
+            raise InputError("noise=auto takes no options. Remove them, or name a noise model.")
+    return [registry.create("noise", None if is_auto(choice) else choice) for choice in choices]

@@ -98,7 +98,7 @@ def _share_ranges(panels: Sequence[Axes], views: Sequence[View]) -> None:
 
 
 def _panel(axes: Axes, view: View, band: str) -> dict[str, Any]:
-    key = {"measurements": _dots(axes, view.x, view.y, view.sd)}
+    key = _marks(axes, view.x, view.y, view.sd, view.sides)
     if view.variable is None:
         order = np.argsort(view.along)
         line = axes.plot(view.along[order], view.simulator[0, order], color=BLUE)
@@ -134,6 +134,19 @@ def _barred(sd: Array) -> bool:
     return bool(sd.any()) and len(sd) <= _MOST_BARS
 
 
+def _marks(
+    axes: Axes, x: Array, y: Array, sd: Array, sides: Array, flat: bool = False
+) -> dict[str, Any]:
+    """Dots for the measurements, and for each limit a triangle that points to what it allows."""
+    key = {"measurements": _dots(axes, x[sides == 0], y[sides == 0], sd[sides == 0], flat)}
+    for side, label, markers in (-1, "at most", "v<"), (1, "at least", "^>"):
+        if (rows := sides == side).any():
+            points = (y[rows], x[rows]) if flat else (x[rows], y[rows])
+            style: dict[str, Any] = {"markerfacecolor": "none", "markersize": 5, "zorder": 4}
+            key[label] = axes.plot(*points, markers[flat], color=INK, **style)[0]
+    return key
+
+
 def _dots(axes: Axes, x: Array, y: Array, sd: Array, flat: bool = False) -> Any:
     few = len(y) <= _FEW_DOTS
     if _barred(sd):
@@ -157,8 +170,8 @@ def _alike(views: Sequence[View]) -> list[list[int]]:
 
 def _rows(axes: Axes, views: Sequence[View], band: str) -> dict[str, Any]:
     rows = np.arange(len(views), dtype=float)
-    y, sd = np.hstack([[view.y, view.sd] for view in views])
-    key = {"measurements": _dots(axes, np.repeat(rows, [len(v.y) for v in views]), y, sd, True)}
+    y, sd, sides = np.hstack([[view.y, view.sd, view.sides] for view in views])
+    key = _marks(axes, np.repeat(rows, [len(view.y) for view in views]), y, sd, sides, True)
     simulator = np.hstack([view.simulator for view in views])
     key[_SIMULATOR] = _bars(axes, rows - 0.22, simulator, BLUE, True)
     key[band] = _bars(axes, rows + 0.22, np.hstack([view.reality for view in views]), RED, True)

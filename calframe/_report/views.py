@@ -34,8 +34,8 @@ class View:
     along : (m,) array
     simulator, reality : (3, m) arrays
         The mean, and the ends of the band.
-    x, y, sd, fitted : (n,) arrays
-        The measurements, their noise (0 if unknown), and the simulator at each.
+    x, y, sd, sides, fitted : (n,) arrays
+        The measurements, their noise (0 if unknown), the sides of limits, and the simulator.
     """
 
     response: str
@@ -47,6 +47,7 @@ class View:
     x: Array
     y: Array
     sd: Array
+    sides: Array
     fitted: Array
 
 
@@ -140,7 +141,8 @@ def _thinned(readings: Readings, shares: int, rows: Any = None) -> Readings:
 
 def _measured(readings: Readings) -> dict[str, Any]:
     sd = np.sqrt(readings.noise.variance) if readings.noise.known else np.zeros(len(readings.y))
-    return {"response": readings.name, "y": readings.y, "sd": sd}
+    sides = np.zeros(len(sd)) if readings.censored is None else np.sign(readings.censored)
+    return {"response": readings.name, "y": readings.y, "sd": sd, "sides": sides}
 
 
 def _values(batch: _Batch, readings: list[Readings]) -> list[View]:

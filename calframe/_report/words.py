@@ -221,7 +221,7 @@ def advice(result: Record) -> list[str]:
     parts, emulated = shares(result), "surrogate" in result.diagnostics
     said, advised = [], dict(_ADVICE)
     if _NOISE_TROUBLE & set(warnings(result)):
-        said.append("The residuals do not look like the noise that was assumed: mend that first.")
+        said.append("The warnings find fault with the noise or with some rows: see to that first.")
         del advised["field"]
     for source, sentence in advised.items():
         if names := [k for k, share in parts.items() if share[source] == max(share.values())]:

@@ -49,9 +49,11 @@ def _noise_sd(readings: Readings) -> Array | str:
     return "estimate" if (sd := known_sd(readings.noise)) is None else sd
 
 
-def _readings(name: str, x: Array, y: Array, noise_sd: Array | str) -> Readings:
+def _readings(
+    name: str, x: Array, y: Array, noise_sd: Array | str, censored: Array | None = None
+) -> Readings:
     noise = row_noise(None if isinstance(noise_sd, str) else noise_sd, len(y))
-    return Readings(name, x, y, noise, np.arange(len(y)))
+    return Readings(name, x, y, noise, np.arange(len(y)), censored)
 
 
 def _discrepancy(
@@ -97,7 +99,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
         Process,
         "kernel origin scales points diagonal weights trend spread signal noise_sd",
     ),
-    "series": (Readings, "name x y noise_sd"),
+    "series": (Readings, "name x y noise_sd censored"),
     "space": (Space, "variables constraints"),
     "spectrum": (Spectrum, "kernel scales points basis singular projections rest"),
     "stencil": (Stencil, "thetas steps"),

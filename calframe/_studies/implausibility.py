@@ -12,6 +12,7 @@ from scipy import stats
 from calframe._base.arrays import Array
 from calframe._base.errors import CalframeError, InputError, unknown
 from calframe._calibration.assembly import Assembly
+from calframe._data.noise_model import NormalNoise
 from calframe._data.quadrature import sobol
 from calframe._studies.plausible import PlausibleSet, explore, grown
 from calframe._studies.screening import by_response, left_out_error, outputs, varying
@@ -32,7 +33,12 @@ class Tolerance:
     @classmethod
     def of(cls, base: Assembly, discrepancy: Any) -> "Tolerance":
         responses, layout = base.setup.responses, base.layout
-        if other := [noise.name for noise in responses.noises if noise.name != "normal"]:
+        base.require_plain_measurements("History matching")
+        if other := [
+            noise.name
+            for noise in responses.noises
+            if noise.name != "normal" or noise.model != NormalNoise(priors=noise.model.priors)
+        ]:
             raise InputError(
                 f"History matching takes the noise as normal, and cannot serve noise={other[0]}. "
                 "Set noise=normal, with each measurement's size in data.noise_sd."

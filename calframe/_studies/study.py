@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from omegaconf import DictConfig, OmegaConf
 
@@ -12,7 +12,7 @@ from calframe._base.errors import InputError, log, unknown
 from calframe._base.options import build, option_names
 from calframe._base.secrets import Secrets
 from calframe._data.data_file import read_rows
-from calframe._data.declarations import named, text_levels, time_formats
+from calframe._data.declarations import named, noisy_inputs, text_levels, time_formats
 from calframe._data.given import Data
 from calframe._data.measurements import NOISE_WORDS, by_response
 from calframe._data.selection import conditions
@@ -35,6 +35,7 @@ class DataKeys(Reading):
     weight: tuple[float, ...] | Mapping[str, Any] | None = None
     columns: Mapping[str, str] | None = None
     group: str | None = None
+    censored: str | Mapping[str, Any] | None = None
     duplicates: Literal["auto", "keep", "drop"] = "auto"
     where: Mapping[str, Any] | None = None
     source: str | None = None
@@ -47,6 +48,7 @@ class StudyKeys(Settings):
     match: Any = None
     output_dir: Path | None = None
     report: bool = True
+    in_python: ClassVar[bool] = False
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,10 @@ class Study:
         source |= {n: n for n in noises if isinstance(n, str) and n not in (*words, *source)}
         models = choose_noise(Registry(self.keys.plugins, self.folder), self.keys.noise, responses)
         asked = [name for _, model in models for name in model.columns()]
+        flags = keys.censored.values() if isinstance(keys.censored, Mapping) else [keys.censored]
+        asked += [
+            str(name) for name in (*flags, *noisy_inputs(entries).values()) if isinstance(name, str)
+        ]
         source |= {name: name for name in asked if name not in source}
         names = list(dict.fromkeys(source.values()))
         levels = {source[name]: labels for name, labels in text_levels("inputs", entries).items()}
@@ -97,7 +103,14 @@ class Study:
         }
         group = source.get(str(keys.group), keys.group)
         read = read_rows(
-            keys.path, names, keys, levels=levels, formats=formats, where=where, group=group
+            keys.path,
+            names,
+            keys,
+            levels=levels,
+            formats=formats,
+            where=where,
+            group=group,
+            limited=[source[name] for name in responses],
         )
         columns = {name: read.columns[column] for name, column in source.items()}
         return Data(
@@ -117,6 +130,8 @@ class Study:
             total=read.total,
             notes=read.notes,
             duplicates=keys.duplicates,
+            censored=keys.censored,
+            sides={name: read.sides[source[name]] for name in responses},
         )
 
 

@@ -1,6 +1,7 @@
 """Cross-validation that leaves whole settings out, beside regressions without the simulator."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from calframe._base.limits import limited
 from calframe._base.text import json_text, plain_json
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import assemble
+from calframe._calibration.noise_choice import fit_with_noise, may_choose_noise
 from calframe._calibration.revision import settled
 from calframe._data.observations import groups
 from calframe._data.responses import Responses
@@ -57,8 +59,13 @@ def validate(
     if folds is not None and folds < 2:
         raise InputError(f"--folds must be at least 2, not {folds}.")
     assembly = assemble(opened.keys, data, opened.folder)
+    assembly.require_plain_measurements("Validation")
     with limited(opened.keys.threads):
-        record = cross_validate(settled(assembly), folds)
+        assembly = settled(assembly)
+        # Each fold gets the noise model that the whole of the data would.
+        if any(may_choose_noise(assembly, name) for name in assembly.layout.responses):
+            assembly = replace(fit_with_noise(assembly, False).assembly, starts=assembly.starts)
+        record = cross_validate(assembly, folds)
     folder = choose_folder(config, "run", opened.folder)
     record = plain_json({**record, "config": opened.config, "folder": str(folder)})
     write_new(folder / "validation.json", json_text(record))

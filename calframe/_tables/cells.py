@@ -214,4 +214,8 @@ def _number(text: str, mark: str | None, declared: bool) -> float:
         return math.inf
     if text.startswith("="):
         raise ValueError("is a formula with no result. Recalculate and save it in a spreadsheet.")
+    if text.startswith(tuple("<>≤≥")):
+        raise ValueError(
+            "is a limit. Only a response can have one, written with its number, as in <0.5."
+        )
     raise ValueError(f"is not a number. {_CORRECT}")

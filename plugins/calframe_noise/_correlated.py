@@ -1,4 +1,4 @@
-"""Normal noise that is correlated between rows."""
+"""Correlation between rows: exponential, or a known covariance."""
 
 import math
 from dataclasses import dataclass
@@ -11,17 +11,19 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from calframe import InputError, NoiseData, NoiseModel, read_columns, read_header
-from calframe_noise._shared import Array, Values, WithPriors, input_column, size
+from calframe_noise._shared import Array, Values, input_column
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class CorrelatedNoise(WithPriors):
-    """Correlation exp(−|Δ| / `range`) within each group, `along` an input or else the rows."""
+@dataclass(frozen=True)
+class Exponential:
+    """Correlation exp(−|Δ| / range) within each group, `along` an input or else the rows.
 
-    takes_sd = True
+    Given the row before it, each is independent of all earlier ones.
+    """
+
     along: str | None = None
 
-    def for_data(self, data: NoiseData) -> NoiseModel:
+    def check(self, data: NoiseData) -> None:
         _, later, gaps = _neighbours(data, self.along)
         data.refuse(
             np.isin(np.arange(len(data.y)), later[gaps == 0]),
@@ -32,31 +34,40 @@ class CorrelatedNoise(WithPriors):
             raise InputError(
                 f"{data.source}: no group has two rows to correlate. Use noise=normal."
             )
-        return self
 
-    def hyperparameters(self, data: NoiseData, mean: Array) -> Values:
-        (earlier, later, gaps), errors = _neighbours(data, self.along), data.y - mean
+    def guess(self, data: NoiseData, errors: Array) -> float:
+        """A first range, from the correlation of neighbours."""
+        earlier, later, gaps = _neighbours(data, self.along)
         first = errors[earlier] @ errors[later] / (errors @ errors + 1e-300)
-        guess = {"range": -float(np.median(gaps)) / math.log(np.clip(first, 0.2, 0.999))}
-        return guess | ({"sd": size(errors)} if data.sd is None else {})
+        return -float(np.median(gaps)) / math.log(np.clip(first, 0.2, 0.999))
 
-    def covariance(self, data: NoiseData, mean: Array, values: Values) -> Array:
-        return np.full(len(mean), values["sd"] ** 2) if data.sd is None else data.sd**2
+    def innovation_sd(self, data: NoiseData, values: Values) -> Array:
+        return _chain(data, self.along, values["range"])[2]
 
-    def decorrelation(self, data: NoiseData, values: Values) -> Any:
-        """Given the row before it, each is independent of all earlier ones."""
-        (earlier, later, gaps), n = _neighbours(data, self.along), len(data.y)
-        # Two entries in each row; the first row of a group has a zero.
-        entries, columns = np.zeros((n, 2)), np.repeat(np.arange(n), 2).reshape(n, 2)
-        entries[:, 0], columns[later, 1] = 1, earlier
-        entries[later, 0] = (-np.expm1(-2 * gaps / values["range"])) ** -0.5
-        entries[later, 1] = -np.exp(-gaps / values["range"]) * entries[later, 0]
+    def innovations(self, data: NoiseData, errors: Array, values: Values) -> Array:
+        before, carried, sd = _chain(data, self.along, values["range"])
+        return np.asarray((errors - carried * errors[before]) / sd)
+
+    def matrix(self, data: NoiseData, values: Values) -> Any:
+        """The sparse matrix that gives the `innovations`."""
+        (before, carried, sd), n = _chain(data, self.along, values["range"]), len(data.y)
+        entries, columns = np.column_stack([1 / sd, -carried / sd]), np.c_[np.arange(n), before]
         return sparse.csr_array((entries.ravel(), columns.ravel(), 2 * np.arange(n + 1)), (n, n))
 
     def describe(self, data: NoiseData, values: Values) -> dict[str, Any]:
         """With the `correlation` of neighbours at the median spacing."""
         gap = float(np.median(_neighbours(data, self.along)[2]))
-        return {"along": self.along, **values, "correlation": math.exp(-gap / values["range"])}
+        return {"along": self.along, "correlation": math.exp(-gap / values["range"])}
+
+
+@lru_cache(maxsize=4)
+def _chain(data: NoiseData, along: str | None, reach: float) -> tuple[Any, Array, Array]:
+    """For each row: the one before it, their correlation, and the sd of what is new in it."""
+    (earlier, later, gaps), n = _neighbours(data, along), len(data.y)
+    before, carried, sd = np.arange(n), np.zeros(n), np.ones(n)
+    before[later], carried[later] = earlier, np.exp(-gaps / reach)
+    sd[later] = np.sqrt(-np.expm1(-2 * gaps / reach))
+    return before, carried, sd
 
 
 @lru_cache(maxsize=8)

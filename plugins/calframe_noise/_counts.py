@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -22,13 +23,30 @@ def _expected(mean: Array) -> Array:
     return np.where(mean < -_UNDERSHOOT, np.nan, np.maximum(mean, 1e-12))
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class PoissonNoise(WithPriors):
-    """Poisson counts."""
+class _Counts(WithPriors):
+    def _distribution(self, data: NoiseData, mean: Array, values: Values) -> tuple[Any, ...]:
+        """That of scipy.stats, followed by its arguments."""
+        raise NotImplementedError
 
     def for_data(self, data: NoiseData) -> NoiseModel:
         _require_counts(data)
         return self
+
+    def quantile(self, data: NoiseData, mean: Array, values: Values, probabilities: Array) -> Array:
+        family, *arguments = self._distribution(data, np.maximum(mean, 1e-12), values)
+        return np.asarray(family.ppf(probabilities, *arguments))
+
+    def log_probability(self, data: NoiseData, mean: Array, values: Values, above: bool) -> Array:
+        family, *arguments = self._distribution(data, _expected(mean), values)
+        strict = 0 if data.censored is None else np.abs(data.censored) > 1
+        if above:
+            return np.asarray(family.logsf(data.y - 1 + strict, *arguments))
+        return np.asarray(family.logcdf(data.y - strict, *arguments))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PoissonNoise(_Counts):
+    """Poisson counts."""
 
     def log_density(self, data: NoiseData, mean: Array, values: Values) -> Array:
         mean = _expected(mean)
@@ -37,14 +55,36 @@ class PoissonNoise(WithPriors):
     def information(self, data: NoiseData, mean: Array, values: Values) -> Array:
         return 1 / _expected(mean)
 
-    def quantile(self, data: NoiseData, mean: Array, values: Values, probabilities: Array) -> Array:
+    def _distribution(self, data: NoiseData, mean: Array, values: Values) -> tuple[Any, ...]:
         from scipy.stats import poisson
 
-        return np.asarray(poisson.ppf(probabilities, np.maximum(mean, 1e-12)))
+        return poisson, mean
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class BinomialNoise(WithPriors):
+class NegativeBinomialNoise(_Counts):
+    """Counts of variance mean + `dispersion` · mean², which is more than Poisson's."""
+
+    def hyperparameters(self, data: NoiseData, mean: Array) -> Values:
+        excess = np.sum((data.y - mean) ** 2 - mean) / np.sum(mean**2)
+        return {"dispersion": float(np.clip(excess, 0.01, 1))}
+
+    def log_density(self, data: NoiseData, mean: Array, values: Values) -> Array:
+        mean, y, size = _expected(mean), data.y, 1 / values["dispersion"]
+        ways = -np.log(y + size) - special.betaln(size, y + 1)
+        return np.asarray(ways - size * np.log1p(mean / size) - y * np.log1p(size / mean))
+
+    def information(self, data: NoiseData, mean: Array, values: Values) -> Array:
+        return 1 / (_expected(mean) + values["dispersion"] * mean**2)
+
+    def _distribution(self, data: NoiseData, mean: Array, values: Values) -> tuple[Any, ...]:
+        from scipy.stats import nbinom
+
+        return nbinom, 1 / values["dispersion"], 1 / (1 + values["dispersion"] * mean)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class BinomialNoise(_Counts):
     """Successes in `trials`: a number, or the name of a column."""
 
     trials: int | str
@@ -84,8 +124,8 @@ class BinomialNoise(WithPriors):
     def information(self, data: NoiseData, mean: Array, values: Values) -> Array:
         return 1 / _expected(mean) + 1 / _expected(self._trials(data) - mean)
 
-    def quantile(self, data: NoiseData, mean: Array, values: Values, probabilities: Array) -> Array:
+    def _distribution(self, data: NoiseData, mean: Array, values: Values) -> tuple[Any, ...]:
         from scipy.stats import binom
 
         n = self._trials(data)
-        return np.asarray(binom.ppf(probabilities, n, np.clip(mean / n, 0, 1)))
+        return binom, n, np.clip(mean / n, 0, 1)

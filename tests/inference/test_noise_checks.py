@@ -1,5 +1,6 @@
 """A result checks its own assumptions, and its advice works."""
 
+import ast
 import re
 import shlex
 from pathlib import Path
@@ -30,14 +31,21 @@ def message(result, code):
     return found
 
 
+def advice(result):
+    (found,) = re.findall(
+        r"set (noise=.*)\.$", "\n".join(w["message"] for w in result.warnings), re.M
+    )
+    return found
+
+
 @pytest.mark.parametrize("case", ["correlated", "outliers", "proportional"])
-def test_a_default_interval_holds_the_truth_or_warns(case):
+def test_an_interval_under_normal_noise_holds_the_truth_or_warns(case):
     own = noisy.CASES[case]
-    covered, raised = own.repeat(range(12))
-    assert np.sum(covered.all(axis=1) | [own.code in each for each in raised]) >= 10
+    covered, results = own.repeat(range(12), noise="normal")
+    assert np.sum(covered.all(axis=1) | [own.code in codes(each) for each in results]) >= 10
 
 
-@pytest.mark.parametrize("case", ["correlated", "outliers", "proportional"])
+@pytest.mark.parametrize("case", ["correlated", "outliers", "proportional", "together"])
 def test_the_override_in_a_warning_mends_it(case, tmp_path):
     own = noisy.CASES[case]
     given = own.arguments(1)
@@ -45,12 +53,22 @@ def test_the_override_in_a_warning_mends_it(case, tmp_path):
     (study := tmp_path / "study.yaml").write_text(
         "data: {path: data.csv, response: y}\ninputs: {t: }\nsimulator: "
         "{function: 'problems:decay'}\n"
+        "estimator: ols\n"
         f"parameters: {{a: [1, 4], k: [0.2, 5]}}\nreport: false\noutput_dir: '{tmp_path}'"
     )
-    advice = re.search(r"set (noise=.*)\.$", message(calframe.run(study), own.code))[1]
-    mended = calframe.run(study, shlex.split(advice))
-    assert mended.diagnostics["noise"]["name"] == own.noise
-    assert own.code not in codes(mended)
+    mended = calframe.run(study, shlex.split(advice(calframe.run(study))))
+    assert mended.diagnostics["noise"]["name"] == ("combined" if case == "together" else own.noise)
+    assert not codes(mended) & CHECKS
+
+
+@pytest.mark.parametrize("case", ["correlated", "drift"])
+def test_a_factor_in_a_warning_is_what_the_advice_brings(case):
+    given = noisy.CASES[case].arguments(1) | {"estimator": "ols"}
+    plain = calframe.calibrate(**given)
+    mended = calframe.calibrate(**given, noise=ast.literal_eval(advice(plain).partition("=")[2]))
+    factor = float(re.search(r"up to (\S+) times too narrow", plain.warnings[0]["message"])[1])
+    factors = [np.ptp(mended.interval[name]) / np.ptp(plain.interval[name]) for name in plain.theta]
+    assert factor == pytest.approx(max(factors), rel=0.3)
 
 
 def test_clean_noise_is_seldom_warned_of():
@@ -89,7 +107,7 @@ def test_replicates_that_tie_by_rounding_are_kept():
 
 def test_least_squares_points_to_l2_if_the_misfit_is_systematic():
     result = fit(y=Y + 0.2 * X**2, estimator="ols")
-    assert "estimator=l2" in message(result, "correlated_noise")
+    assert 'estimator="l2"' in message(result, "correlated_noise")
 
 
 def test_the_fit_is_stated_in_plain_figures():
@@ -103,15 +121,24 @@ def test_the_fit_is_stated_in_plain_figures():
     )
 
 
-def test_hymod_says_how_far_its_interval_is_off(data_dir, tmp_path, monkeypatch):
+def test_hymod_gets_one_piece_of_advice_and_then_none(data_dir, tmp_path, monkeypatch):
     monkeypatch.setenv("CALFRAME_DATA", str(data_dir))
-    plain, allowed = (
-        calframe.run(
-            ROOT / "examples/hymod/study.yaml", [f"output_dir='{tmp_path}'", "report=false", own]
-        )
-        for own in ("noise=normal", "noise=correlated")
-    )
+    study, usual = ROOT / "examples/hymod/study.yaml", [f"output_dir='{tmp_path}'", "report=false"]
+    plain = calframe.run(study, usual)
+    mended = calframe.run(study, [*usual, *shlex.split(advice(plain))])
+    assert "set noise=" not in str(mended.warnings)
     # Newey and West's standard error, with 60 lags, is 24.3; with independent noise it is 3.11.
-    factor = re.search(r"cmax may be (\S+) times", message(plain, "correlated_noise"))[1]
-    assert float(factor) == pytest.approx(24.3 / 3.11, rel=0.15)
-    assert allowed.standard_error["cmax"] > 4 * plain.standard_error["cmax"]
+    correlated = calframe.run(study, [*usual, "noise=correlated"])
+    assert correlated.standard_error["cmax"] > 4 * plain.standard_error["cmax"]
+
+
+def test_hymods_default_interval_holds_under_both_readings(data_dir, tmp_path, monkeypatch):
+    monkeypatch.setenv("CALFRAME_DATA", str(data_dir))
+    overrides = [f"output_dir='{tmp_path}'", "report=false", "estimator=l2", "+derived.half=Kq/2"]
+    result = calframe.run(ROOT / "examples/hymod/study.yaml", overrides)
+    assert "both readings" in result.diagnostics["data_notes"][-1]
+    # These are SciPy's least squares, which takes every wave for the simulator's fault.
+    assert result.interval["cmax"][0] < 195.166 < result.interval["cmax"][1]
+    assert (
+        result.derived["half"]["interval"][0] < 0.525142 / 2 < result.derived["half"]["interval"][1]
+    )

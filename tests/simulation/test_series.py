@@ -334,7 +334,7 @@ def test_the_bundled_ode_shares_its_rates_and_validates_by_experiment(cli, tmp_p
 @pytest.mark.parametrize("estimator", ["ols", "l2"])
 def test_hymod_matches_scipy_in_few_calls(estimator, data_dir, tmp_path, monkeypatch):
     monkeypatch.setenv("CALFRAME_DATA", str(data_dir))
-    overrides = [f"estimator={estimator}", f"output_dir='{tmp_path}'"]
+    overrides = [f"estimator={estimator}", "noise=normal", f"output_dir='{tmp_path}'"]
     result = calframe.run(EXAMPLES / "hymod" / "study.yaml", overrides)
     assert theta(result) == pytest.approx([195.166, 0.1, 0.445174, 0.0444343, 0.525142], rel=1e-4)
     assert result.simulator_calls <= 2500

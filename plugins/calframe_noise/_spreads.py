@@ -1,11 +1,11 @@
-"""Independent noise that differs in size from row to row, or is not normal."""
+"""Independent normal noise whose size differs from row to row."""
 
 import math
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
-from scipy import special
 
 from calframe import InputError, NoiseData, NoiseModel
 from calframe_noise._shared import Array, Values, WithPriors, input_column, size
@@ -20,7 +20,7 @@ class ProportionalNoise(WithPriors):
 
     def __post_init__(self) -> None:
         for key, value in (("power", self.power), ("floor", self.floor)):
-            if not isinstance(value, str) and not 0 <= value < math.inf:
+            if not (value == "estimate" or (isinstance(value, Real) and 0 <= value < math.inf)):
                 raise InputError(f"noise.{key} must be 'estimate' or at least 0, not {value}.")
 
     def for_data(self, data: NoiseData) -> NoiseModel:
@@ -75,63 +75,19 @@ class VaryingNoise(WithPriors):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class LognormalNoise(WithPriors):
-    """log y is normal about the logarithm of the model, with a fitted `sd`."""
-
-    restricted = True
+class GroupNoise(WithPriors):
+    """Normal noise with an sd for each group: `sd_0`, `sd_1`, … in the order of their labels."""
 
     def for_data(self, data: NoiseData) -> NoiseModel:
         data.refuse(
-            data.y <= 0,
-            "lognormal noise needs positive values. Remove the row, or use noise=proportional "
-            "noise.floor=estimate.",
+            np.bincount(data.group)[data.group] < 2,
+            "its group has one row, which cannot show a spread of its own. Use another spread.",
         )
         return self
 
     def hyperparameters(self, data: NoiseData, mean: Array) -> Values:
-        return {"sd": size(np.log(data.y / mean))}
+        return {f"sd_{g}": size((data.y - mean)[data.group == g]) for g in np.unique(data.group)}
 
-    def log_density(self, data: NoiseData, mean: Array, values: Values) -> Array:
-        z = np.log(data.y / mean) / values["sd"]
-        return np.asarray(-(z**2) / 2 - np.log(data.y * values["sd"] * math.sqrt(2 * math.pi)))
-
-    def information(self, data: NoiseData, mean: Array, values: Values) -> Array:
-        return (mean * values["sd"]) ** -2.0
-
-    def quantile(self, data: NoiseData, mean: Array, values: Values, probabilities: Array) -> Array:
-        return np.asarray(np.maximum(mean, 0) * np.exp(values["sd"] * special.ndtri(probabilities)))
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class StudentNoise(WithPriors):
-    """Student's t with `df` degrees of freedom. Its `scale` is fitted, or is `noise_sd`."""
-
-    takes_sd = True
-    df: float = 4.0
-
-    def __post_init__(self) -> None:
-        if not 0 < self.df < math.inf:
-            raise InputError(f"noise.df must be positive and finite, not {self.df:g}.")
-
-    def hyperparameters(self, data: NoiseData, mean: Array) -> Values:
-        errors = np.abs(data.y - mean)
-        return {"scale": 1.35 * float(np.median(errors)) or size(errors)} if data.sd is None else {}
-
-    def _scale(self, data: NoiseData, values: Values) -> Array:
-        return np.full(len(data.y), values["scale"]) if data.sd is None else data.sd
-
-    def log_density(self, data: NoiseData, mean: Array, values: Values) -> Array:
-        df, scale = self.df, self._scale(data, values)
-        constant = special.betaln(0.5, df / 2) + np.log(scale * math.sqrt(df))
-        return np.asarray(-(df + 1) / 2 * np.log1p(((data.y - mean) / scale) ** 2 / df) - constant)
-
-    def information(self, data: NoiseData, mean: Array, values: Values) -> Array:
-        return (self.df + 1) / (self.df + 3) / self._scale(data, values) ** 2
-
-    def quantile(self, data: NoiseData, mean: Array, values: Values, probabilities: Array) -> Array:
-        return np.asarray(
-            mean + self._scale(data, values) * special.stdtrit(self.df, probabilities)
-        )
-
-    def describe(self, data: NoiseData, values: Values) -> dict[str, Any]:
-        return {"df": self.df, **values}
+    def covariance(self, data: NoiseData, mean: Array, values: Values) -> Array:
+        sizes = [values.get(f"sd_{g}", math.nan) for g in range(data.group.max() + 1)]
+        return np.asarray(np.square(sizes)[data.group])

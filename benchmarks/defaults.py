@@ -57,16 +57,7 @@ def show(name, table):
     ratios = [np.sqrt(np.nanmean(rows[:, 2]) / np.nanmean(rows[:, 3])) for rows in (right, wrong)]
     shares = [table[..., 0].mean(), table[..., 1].mean(), right[:, 4].mean()]
     cells = [name, *(f"{share:.1%}" for share in shares), *(f"{ratio:.2f}" for ratio in ratios)]
-    each = " ".join(f"{rows[:, 1].mean():.0%}" for rows in table)
-    print(
-        "|",
-        " | ".join(cells),
-        "|",
-        each,
-        "| warned if wrong",
-        f"{wrong[:, 4].mean():.0%}",
-        flush=True,
-    )
+    print("|", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -64,13 +64,14 @@ class _ResponseFit:
         }
 
     def checked(
-        self, layout: ResponseLayout, slopes: Array, working: Working, reality: Array
+        self, layout: ResponseLayout, slopes: Array, working: Working, reality: Array, x: Array
     ) -> Checked:
-        features = layout.features(self.readings.x)
+        """With the inputs at `x`, as an error in an input is part of its row's residual."""
+        features = layout.features(x)
         unit = features - features.min(axis=0)
         unit /= np.maximum(unit.max(axis=0), 1e-300)
         residuals = Residuals(np.column_stack([slopes, working.y - self.mean]), working, unit)
-        return Checked(self.readings.name, self.noise, residuals, self.mean, reality)
+        return Checked(self.readings.name, self.noise, residuals, self.mean, reality, x)
 
     def drawn(self, layout: ResponseLayout) -> Array:
         """See `FittedModel.residuals`."""
@@ -119,10 +120,11 @@ def judge_fit(assembly: Assembly, problem: Problem, estimate: Estimate) -> FitRe
         working = about_reality[j] if about_reality else fit.noise.working(fit.mean, fit.values)
         if np.isfinite(working.y).all() and np.isfinite(working.variance).all():
             drawn[fit.readings.name] = fit.drawn(layout)
-            # Neither the residuals of a poor fit nor those of limits say what the noise is like.
-            if slopes is not None and not is_poor and fit.readings.censored is None:
-                columns = responses.split(slopes)[j]
-                checked.append(fit.checked(layout, columns, working, realities[j]))
+            # The residuals of a poor fit do not say what the noise is like.
+            if slopes is not None and not is_poor:
+                columns, x = responses.split(slopes)[j], fit.readings.x
+                x = x + problem.minimiser.noise.shifts if effective else x
+                checked.append(fit.checked(layout, columns, working, realities[j], x))
     described = {fit.readings.name: fit.described() for fit in fits}
     verdicts, variances = check_noise(assembly, problem, estimate, checked)
     for name, variance in variances.items():
@@ -137,10 +139,12 @@ def judge_fit(assembly: Assembly, problem: Problem, estimate: Estimate) -> FitRe
 
 
 def _reality(estimate: Estimate, responses: Responses, values: Array) -> Array:
-    """At the measurements, if correlated noise kept it apart; or else the simulator's `values`."""
+    """At the measurements, where the checks cannot find it; or else the simulator's `values`."""
     anchored = estimate.local and estimate.local.anchored
-    correlated = not responses.plain and any(noise.correlated for noise in responses.noises)
-    return anchored.reality.mean(responses.x) if anchored and correlated else values
+    hidden = not responses.plain and any(
+        noise.correlated or noise.data.censored is not None for noise in responses.noises
+    )
+    return anchored.reality.mean(responses.x) if anchored and hidden else values
 
 
 def _noise_values(
@@ -169,7 +173,8 @@ def _linearised(
         basin = basin_at(space, theta)
     if search and np.array_equal(space.from_unit(search.best.u, search.best.levels), theta):
         basin = search.best
-        if search.objective.section is section:
+        # Inputs with errors have their slopes where the fit has put them.
+        if search.objective.section is section or assembly.has_noisy_inputs:
             lineariser, central = search.objective.lineariser, search.objective.central
     if anchored := estimate.local and estimate.local.anchored:
         # The slopes at a pilot are as good, and are known already.

@@ -28,11 +28,12 @@ def check_noise(
         axes = (layout.inputs.variables[layout.series.along],)
     tested: dict[str, Findings] = {}
     for response in checked:
-        if response.residuals.degrees_of_freedom >= _FEWEST:
-            noise = response.noise
-            inputs = {
-                v.name: noise.data.columns[v.name] for v in axes if v.name in noise.data.columns
-            }
+        noise = response.noise
+        if response.residuals.degrees_of_freedom >= _FEWEST and noise.data.censored is None:
+            columns = noise.data.columns
+            if assembly.has_noisy_inputs:
+                columns = dict(zip(layout.inputs.names, response.x.T, strict=True))
+            inputs = {v.name: columns[v.name] for v in axes if v.name in columns}
             # Counts are too lumpy for their residuals to be judged one by one.
             shaped = noise.normal or (noise.free_size and bool((noise.data.y % 1).any()))
             tested[response.name] = scrutinise(

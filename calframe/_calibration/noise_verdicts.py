@@ -32,13 +32,14 @@ Notice = tuple[str, str]
 
 @dataclass(frozen=True, eq=False)
 class Checked:
-    """One response's `noise` and `residuals`, the simulator's `fitted` values, and `reality`'s."""
+    """One response's `noise` and `residuals`; at `x`, the `fitted` simulator, and `reality`."""
 
     name: str
     noise: ResponseNoise
     residuals: Residuals
     fitted: Array
     reality: Array
+    x: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +82,8 @@ class Judge:
 
     def verdict(self) -> NoiseVerdict:
         name, drift = self._checked.name, self._drift
+        if self._data.censored is not None:
+            return self._by_likelihood()
         if drift is None and (systematic := self._systematic()):
             return NoiseVerdict(name, [systematic], misfit=not self._checked.noise.correlated)
         mismatch = self._mismatch()
@@ -97,6 +100,28 @@ class Judge:
         if form == self._form or not notices:
             return NoiseVerdict(name, notices)
         return NoiseVerdict(name, notices, form, widening=self._widening(form))
+
+    def _by_likelihood(self) -> NoiseVerdict:
+        """Limits have no residuals to test, so other spreads and tails are simply tried."""
+        name, given = self._checked.name, self._form
+        if given is None or given.counts or not self._is_free:
+            return NoiseVerdict(name)
+        form = self._chooser.with_spread(given, self._first_input, CLEAR)
+        form = self._chooser.with_tails(form) if given.tails is None else form
+        faults = {
+            "unequal_noise": "another spread" if form.spread != given.spread else "",
+            "outliers": "heavy tails" if form.tails != given.tails else "",
+        }
+        notices = [
+            (code, f"Noise with {part} makes the measurements{self._of} far likelier.")
+            for code, part in faults.items()
+            if part
+        ]
+        return NoiseVerdict(name, notices, form if notices else None)
+
+    @property
+    def _first_input(self) -> list[str]:
+        return [variable.name for variable in self._assembly.layout.inputs.free[:1]]
 
     @property
     def _is_free(self) -> bool:
@@ -248,10 +273,8 @@ class Judge:
         if findings.spread or drift:
             if self._is_free:
                 along = findings.spread and findings.spread.along
-                inputs = (
-                    [along] if along else [v.name for v in self._assembly.layout.inputs.free[:1]]
-                )
-                form = self._chooser.with_spread(form, inputs, findings.spread is not None)
+                inputs = [along] if along else self._first_input
+                form = self._chooser.with_spread(form, inputs, 0 if findings.spread else DECISIVE)
             elif findings.spread and form.spread == "equal" and mismatch and self._scatter[0] > 1:
                 extra = replace(form, options={"extra": "estimate"})
                 form = max(form, extra, key=self._chooser.score)

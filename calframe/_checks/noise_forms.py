@@ -11,7 +11,7 @@ import numpy as np
 from calframe._base.arrays import Array, spread
 from calframe._base.errors import InputError
 from calframe._base.options import options_of
-from calframe._checks.residual_tests import CLEAR, DECISIVE
+from calframe._checks.residual_tests import CLEAR
 from calframe._data.noise_model import NoiseData, NoiseModel
 from calframe._data.response_noise import ResponseNoise, Values
 from calframe._likelihood.hyperparameters import likeliest
@@ -118,10 +118,9 @@ class FormChooser:
                     self._scores[key] = score
         return self._scores[key]
 
-    def with_spread(self, form: NoiseForm, inputs: list[str], suspected: bool) -> NoiseForm:
-        """With the best spread, which must be far better unless an unequal one is `suspected`."""
+    def with_spread(self, form: NoiseForm, inputs: list[str], margin: float) -> NoiseForm:
+        """With the best spread, if that gains more than the `margin`."""
         best = max(self._spreads(form, inputs), key=self.score)
-        margin = 0.0 if suspected else DECISIVE
         return best if self.score(best) > self.score(form) + margin else form
 
     def with_tails(self, form: NoiseForm) -> NoiseForm:

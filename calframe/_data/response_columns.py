@@ -111,5 +111,5 @@ def note_on_limits(readings: Readings) -> str:
         return ""
     return (
         f"{np.count_nonzero(readings.censored)} of the {len(readings.y)} values of {readings.name} "
-        "are only limits, so its noise model is taken on trust: the residuals are not tested."
+        "are only limits, so its residuals are not tested for correlation or a smooth misfit."
     )

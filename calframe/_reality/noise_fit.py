@@ -15,7 +15,7 @@ from calframe._data.response_noise import ResponseNoise, Values, Working
 from calframe._data.responses import Responses
 from calframe._likelihood.alternation import Alternation, Fit, alternate
 from calframe._likelihood.hyperparameters import likeliest, minimised
-from calframe._likelihood.input_errors import InputErrorLikelihood
+from calframe._likelihood.input_errors import InputErrorLikelihood, ShiftedState
 from calframe._likelihood.modelled_likelihood import ModelledLikelihood
 from calframe._likelihood.noise_likelihood import NoiseLikelihood, NoiseState, ResidualNoise
 from calframe._likelihood.normal_likelihood import PILOT_OFFSET, NormalLikelihood
@@ -116,6 +116,12 @@ class NoiseFit:
         working = maximum.likelihood.at_measured_inputs(maximum.state, maximum.search.best)
         responses = Responses(measured.given, measured.layout, [working])
         return WorkingFit(replace(self.setup, responses=responses), self.fit.unfitted(responses))
+
+    @property
+    def shifts(self) -> Array:
+        """The fitted errors (n, d) of inputs that have some."""
+        assert isinstance(self.maximum.state, ShiftedState)
+        return self.maximum.state.shifts
 
     def about_simulator(self) -> AboutReality:
         """The noise if reality is the simulator."""

@@ -134,3 +134,10 @@ def test_a_saved_result_keeps_and_draws_its_limits(tmp_path):
 def test_what_cannot_be_served_is_refused(keys, complaint):
     with pytest.raises(calframe.InputError, match=complaint):
         fit(**keys)
+
+
+def test_the_default_finds_an_unequal_spread_beside_limits():
+    y = CASES["lognormal"][0]
+    result = fit(np.maximum(y, 1), censored=-1 * (y < 1), estimator="l2")
+    assert result.diagnostics["noise"]["name"] in ("lognormal", "proportional")
+    assert fit(estimator="l2").diagnostics["noise"]["name"] == "normal"

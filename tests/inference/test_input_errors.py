@@ -82,3 +82,11 @@ def test_an_unknown_size_of_the_response_is_fitted():
 def test_what_cannot_be_served_is_refused(keys, complaint):
     with pytest.raises(calframe.InputError, match=complaint):
         fit(**keys)
+
+
+def test_errors_about_set_points_are_not_taken_for_a_misfit():
+    rng, nominal = np.random.default_rng(0), np.repeat([0.3, 0.6, 1.5, 5], 8)
+    x = pd.DataFrame({"s": rng.normal(nominal, 0.05), "e": 1.0})
+    y = rng.normal(uptake(nominal, 1, 10, 1.5), 0.02)
+    keys = {"estimator": "ols", "noise_sd": 0.02, "inputs": {"s": {"noise_sd": 0.05}, "e": None}}
+    assert calframe.calibrate(uptake, x, y, parameters=BOUNDS, **keys).warnings == []

@@ -31,7 +31,7 @@ class Minimised:
 
 
 def pilot_error(anchored: AnchoredFit) -> TargetError | None:
-    """That of the pilot's residuals, if the discrepancy is uncertainty."""
+    """That of the pilot's residuals, if the discrepancy is known."""
     if anchored.pilot_sd is None:
         return None
     left = anchored.reality.degrees_of_freedom

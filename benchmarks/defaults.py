@@ -62,4 +62,4 @@ def show(name, table):
 
 if __name__ == "__main__":
     numbers = [int(word) for word in sys.argv[1:] if word.isdigit()]
-    main(*numbers, *(200, 1000)[len(numbers) :], "--boxed" in sys.argv)
+    main(*numbers, *(100, 2000)[len(numbers) :], "--boxed" in sys.argv)

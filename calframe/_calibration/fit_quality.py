@@ -12,7 +12,7 @@ from calframe._calibration.assembly import Assembly
 from calframe._calibration.noise_checks import check_noise
 from calframe._calibration.noise_verdicts import Checked, NoiseVerdict
 from calframe._calibration.poor_fit import poor_fit
-from calframe._checks.residual_models import Residuals
+from calframe._checks.residual_models import Residuals, swings
 from calframe._data.readings import Readings
 from calframe._data.response_noise import ResponseNoise, Values, Working
 from calframe._data.responses import ResponseLayout, Responses
@@ -86,12 +86,16 @@ class _ResponseFit:
 
 @dataclass(frozen=True, eq=False)
 class FitReport:
-    """The `diagnostics` "fit" and "noise", the `residuals` to draw, and what is wrong with them."""
+    """The `diagnostics` "fit" and "noise", the `residuals` to draw, and what is wrong with them.
+
+    `swings` are the fewest of any response's correlated noise.
+    """
 
     diagnostics: dict[str, Any] = field(default_factory=dict)
     residuals: dict[str, Array] = field(default_factory=dict)
     poor_fit: str = ""
     verdicts: list[NoiseVerdict] = field(default_factory=list)
+    swings: float = math.inf
 
 
 def judge_fit(assembly: Assembly, problem: Problem, estimate: Estimate) -> FitReport:
@@ -135,7 +139,10 @@ def judge_fit(assembly: Assembly, problem: Problem, estimate: Estimate) -> FitRe
     if effective:
         noise |= {**problem.minimiser.noise.latest[0], "chi_squared": estimate.distance**2}
     qualities = {fit.readings.name: fit.quality() for fit in fits}
-    return FitReport({"fit": qualities, "noise": noise}, drawn, is_poor, verdicts)
+    fewest = min(
+        swings(len(f.mean), described[f.readings.name].get("correlation", 0)) for f in fits
+    )
+    return FitReport({"fit": qualities, "noise": noise}, drawn, is_poor, verdicts, fewest)
 
 
 def _reality(estimate: Estimate, responses: Responses, values: Array) -> Array:

@@ -57,12 +57,17 @@ def noise_warnings(assembly: Assembly, verdicts: Sequence[NoiseVerdict]) -> Iter
             yield code, f"{said} The advice under {codes[0]} covers this too." if mended else said
 
 
+def advised(verdicts: Sequence[NoiseVerdict]) -> dict[str, dict[str, Any]]:
+    """The `noise` key for each response that a model would mend. Later verdicts prevail."""
+    return {verdict.response: verdict.form.choice for verdict in verdicts if verdict.form}
+
+
 def _advice(assembly: Assembly, verdicts: Sequence[NoiseVerdict]) -> tuple[str, bool]:
     """The sentences, and whether they name a remedy."""
     if any(verdict.misfit for verdict in verdicts) and not assembly.has_noisy_inputs:
         l2 = 'estimator="l2"' if assembly.settings.in_python else "estimator=l2"
         return f"Use {l2}, which allows for that.", True
-    forms = {verdict.response: verdict.form.choice for verdict in verdicts if verdict.form}
+    forms = advised(verdicts)
     if not forms or not assembly.serves_noise(forms):
         return "No noise model here allows for that, so the intervals may be off.", False
     effect = "The intervals, and the bands for a new measurement, may be off."

@@ -10,8 +10,8 @@ from calframe._base.expressions import Formula
 from calframe._base.text import in_words
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.fit_quality import FitReport, judge_fit
-from calframe._calibration.noise_checks import override
-from calframe._calibration.noise_verdicts import NoiseVerdict, Notice
+from calframe._calibration.noise_checks import advised, override
+from calframe._calibration.noise_verdicts import FEWEST_SWINGS, NoiseVerdict, Notice
 from calframe._calibration.revision import fit
 from calframe._prediction.derived import derive
 from calframe._problem.problem import Problem
@@ -32,7 +32,8 @@ _FAULTS = {
 class Fitted:
     """A fit, and the `report` on its residuals. `notes` and `notices` say what was chosen.
 
-    `as_discrepancy` is the estimate if waves that were taken for noise are a discrepancy.
+    Waves in the residuals may be noise or a discrepancy. `other_reading` is the estimate under the
+    one that was not taken, if the intervals must hold that too.
     """
 
     assembly: Assembly
@@ -41,31 +42,33 @@ class Fitted:
     report: FitReport
     notes: tuple[str, ...] = ()
     notices: tuple[Notice, ...] = ()
-    as_discrepancy: Estimate | None = None
+    other_reading: Estimate | None = None
 
     def derived(self, formula: Formula) -> dict[str, Any]:
         """A derived quantity, whose interval holds under both readings."""
         space = self.problem.setup.parameters
         found = derive(formula, space, self.estimate)
-        if self.as_discrepancy is None or not found["interval"]:
+        if self.other_reading is None or not found["interval"]:
             return found
-        other = derive(formula, space, self.as_discrepancy)
-        interval, stretch = _holding(found["interval"], other["value"], other["interval"])
+        other = derive(formula, space, self.other_reading)
+        interval, stretch = _hull(found["interval"], other["interval"])
         return found | {"interval": interval, "standard_error": stretch * found["standard_error"]}
 
 
 def fit_with_noise(assembly: Assembly, intervals: bool) -> Fitted:
     """The estimator's fit, under the noise that the study names or else the residuals accept."""
-    fitted, followed = _fit(assembly, intervals), list[NoiseVerdict]()
+    fitted, followed, uncorrelated = _fit(assembly, intervals), list[NoiseVerdict](), None
     for _ in range(_MOST_CHOICES):
         verdicts = [verdict for verdict in fitted.report.verdicts if _may_follow(fitted, verdict)]
         if not verdicts or (better := _refit(fitted, verdicts, intervals)) is None:
             break
-        drifts = any(code == "correlated_noise" for v in verdicts for code, _ in v.notices)
-        other = fitted.estimate if drifts and assembly.estimator.allows_discrepancy else None
-        fitted = replace(better, as_discrepancy=fitted.as_discrepancy or other)
+        if any("correlated_noise" in dict(verdict.notices) for verdict in verdicts):
+            uncorrelated = uncorrelated or fitted
         followed += verdicts
-    return _under_both_readings(_explained(fitted, followed)) if followed else fitted
+        fitted = _explained(better, followed)
+    if uncorrelated is None or not assembly.estimator.allows_discrepancy:
+        return fitted
+    return _under_both_readings(fitted, uncorrelated, followed)
 
 
 def _fit(assembly: Assembly, intervals: bool) -> Fitted:
@@ -94,12 +97,11 @@ def _may_follow(fitted: Fitted, verdict: NoiseVerdict) -> bool:
 def _refit(fitted: Fitted, verdicts: list[NoiseVerdict], intervals: bool) -> Fitted | None:
     """Under the models of these `verdicts`; None if the estimator cannot use them."""
     assembly, estimate = fitted.assembly, fitted.estimate
-    choices = {verdict.response: verdict.form.choice for verdict in verdicts if verdict.form}
     if assembly.caller.meter.calls >= (assembly.search.max_calls or math.inf) / 2:
         return None
     with suppress(CalframeError):
         revised = replace(
-            assembly.with_noise(choices).checked(),
+            assembly.with_noise(advised(verdicts)).checked(),
             starts=[*assembly.starts, assembly.space.vector(estimate.theta)],
             remembered=fitted.problem.minimiser.setup.simulator,
         )
@@ -109,14 +111,18 @@ def _refit(fitted: Fitted, verdicts: list[NoiseVerdict], intervals: bool) -> Fit
     return None
 
 
-def _explained(fitted: Fitted, verdicts: list[NoiseVerdict]) -> Fitted:
-    assembly, notices = fitted.assembly, [n for verdict in verdicts for n in verdict.notices]
-    choices = {verdict.response: verdict.form.choice for verdict in verdicts if verdict.form}
-    faults = in_words(list(dict.fromkeys(_FAULTS[code] for code, _ in notices)))
+def _overrides(assembly: Assembly, verdicts: list[NoiseVerdict]) -> tuple[str, str]:
+    """Those that fix the choice of the `verdicts`, and that refuse it."""
     normal = 'noise="normal"' if assembly.settings.in_python else "noise=normal"
+    return override(assembly, advised(verdicts)), normal
+
+
+def _explained(fitted: Fitted, verdicts: list[NoiseVerdict]) -> Fitted:
+    faults = dict.fromkeys(_FAULTS[code] for verdict in verdicts for code, _ in verdict.notices)
+    fix, refuse = _overrides(fitted.assembly, verdicts)
     note = (
-        f"The residuals are {faults}, so the noise model was chosen for them. To fix that choice, "
-        f"set {override(assembly, choices)}; to refuse it, set {normal}."
+        f"The residuals are {in_words(list(faults))}, so the noise model was chosen for them. To "
+        f"fix that choice, set {fix}; to refuse it, set {refuse}."
     )
     # A slip of the pen is better corrected than allowed for. An unequal spread can mimic one.
     outliers = [
@@ -127,34 +133,41 @@ def _explained(fitted: Fitted, verdicts: list[NoiseVerdict]) -> Fitted:
     return replace(fitted, notes=(note,), notices=tuple(outliers))
 
 
-def _under_both_readings(fitted: Fitted) -> Fitted:
-    """With intervals that also hold if the slow noise is a discrepancy, which one series hides."""
-    estimate, other = fitted.estimate, fitted.as_discrepancy
-    if other is None:
-        return fitted
-    intervals, errors, widened = dict(estimate.interval), dict(estimate.standard_error), []
-    for name, interval in estimate.interval.items():
-        intervals[name], stretch = _holding(interval, other.theta[name], other.interval.get(name))
-        if intervals[name] != interval:
-            errors[name] *= stretch
-            widened.append(name)
-    if not widened:
-        return fitted
-    values = in_words([f"{name} {other.theta[name]:.4g}" for name in widened])
-    note = (
-        f"If the waves in the residuals are the simulator's fault, and not noise, the estimates "
-        f"are {values}. The intervals hold under both readings. Refuse the chosen noise if a "
-        "repeat of the experiment would show the same waves, and fix it if not."
+def _under_both_readings(
+    as_noise: Fitted, as_discrepancy: Fitted, verdicts: list[NoiseVerdict]
+) -> Fitted:
+    """One of the two fits, with intervals that hold whether the waves are noise or not."""
+    fix, refuse = _overrides(as_noise.assembly, verdicts)
+    advice = (
+        "The intervals hold under both readings. If a repeat of the experiment would show the same "
+        f"waves, set {refuse}; if not, set {fix}."
     )
-    ranges = {name: pieces for name, pieces in estimate.ranges.items() if name not in widened}
-    estimate = replace(estimate, interval=intervals, standard_error=errors, ranges=ranges)
-    return replace(fitted, estimate=estimate, notes=(*fitted.notes, note))
+    if as_noise.report.swings < FEWEST_SWINGS:
+        report = replace(as_discrepancy.report, verdicts=[])
+        said = "The residuals have slow waves, which were taken for a discrepancy but may be noise."
+        return _holding(replace(as_discrepancy, report=report), as_noise, f"{said} {advice}")
+    theta, intervals = as_discrepancy.estimate.theta, as_noise.estimate.interval
+    if apart := [name for name, (low, high) in intervals.items() if not low <= theta[name] <= high]:
+        values = in_words([f"{name} {theta[name]:.4g}" for name in apart])
+        said = f"If the waves in the residuals are a discrepancy and not noise, they give {values}."
+        return _holding(as_noise, as_discrepancy, f"{said} {advice}")
+    return as_noise
 
 
-def _holding(interval: Any, value: float, around: Any) -> tuple[Any, float]:
-    """The `interval`, out to that `around` a `value` beyond it; and the factor in its width."""
-    low, high = interval
-    if around is None or low <= value <= high:
-        return interval, 1.0
-    wider = min(low, around[0]), max(high, around[1])
-    return wider, (wider[1] - wider[0]) / (high - low) if 0 < high - low < math.inf else 1.0
+def _holding(fitted: Fitted, other: Fitted, note: str) -> Fitted:
+    """With intervals that hold the `other`'s too."""
+    estimate = fitted.estimate
+    intervals, errors = dict(estimate.interval), dict(estimate.standard_error)
+    for name, interval in estimate.interval.items():
+        intervals[name], stretch = _hull(interval, other.estimate.interval.get(name))
+        errors[name] *= stretch
+    estimate = replace(estimate, interval=intervals, standard_error=errors, ranges={})
+    notes = (*fitted.notes, note)
+    return replace(fitted, estimate=estimate, notes=notes, other_reading=other.estimate)
+
+
+def _hull(interval: Any, other: Any) -> tuple[tuple[float, float], float]:
+    """The least interval that holds both, and its width over the first's."""
+    low, high = min(*interval, *other or ()), max(*interval, *other or ())
+    width = interval[1] - interval[0]
+    return (low, high), (high - low) / width if 0 < width < math.inf else 1.0

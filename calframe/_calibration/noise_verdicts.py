@@ -12,7 +12,7 @@ from calframe._base.arrays import Array
 from calframe._base.text import listed_rows
 from calframe._calibration.assembly import Assembly
 from calframe._checks.noise_forms import FormChooser, NoiseForm
-from calframe._checks.residual_models import Residuals, Serial
+from calframe._checks.residual_models import Residuals, Serial, swings
 from calframe._checks.residual_tests import CLEAR, DECISIVE, Findings, denoised
 from calframe._data.observations import groups
 from calframe._data.response_noise import ResponseNoise
@@ -24,7 +24,7 @@ MATTERS = 1.2
 # A row that holds this share of the squares bends the fit, and the other residuals with it.
 _GROSS = 0.8
 # Noise that swings fewer times than this in all the data is a discrepancy by another name.
-_FEWEST_SWINGS = 2.5
+FEWEST_SWINGS = 2.5
 # A stated size is contradicted by scatter beyond these factors, at this significance.
 _LARGER, _SMALLER, _SIGNIFICANCE = 1.25, 0.7, 0.002
 Notice = tuple[str, str]
@@ -141,8 +141,8 @@ class Judge:
         serial, curve = self._findings.serial, self._findings.smooth
         if serial is None or serial.gain < max(CLEAR, curve.long_gain - 1, curve.gain - DECISIVE):
             return None
-        swings = serial.swings(len(self._data.y))
-        if swings < _FEWEST_SWINGS and serial.gain < curve.gain + DECISIVE:
+        slow = swings(len(self._data.y), serial.correlation) < FEWEST_SWINGS
+        if slow and serial.gain < curve.gain + DECISIVE:
             return None
         slopes = self._findings.cleaned.white[:, :-1]
         independent = _variances(slopes.T @ slopes) * curve.variance
@@ -297,7 +297,9 @@ class Judge:
             variances *= residuals.plain[1]
         elif self._is_free:
             # The fitted correlation leaves about half a degree of freedom for each swing.
-            left = np.array([max(drift.swings(len(slopes)) / 2, 2), residuals.degrees_of_freedom])
+            left = np.array(
+                [max(swings(len(slopes), drift.correlation) / 2, 2), residuals.degrees_of_freedom]
+            )
             after, before = stdtrit(left, 0.975)
             variances *= drift.variance * (after / before) ** 2
         new = np.sqrt(variances) * space.stretch(space.vector(self._estimate.theta))

@@ -135,9 +135,10 @@ class Serial(Explanation):
     information: Array
     alone: bool
 
-    def swings(self, rows: int) -> float:
-        """How many independent measurements so many `rows` are worth."""
-        return rows * (1 - self.correlation) / (1 + self.correlation)
+
+def swings(rows: int, correlation: float) -> float:
+    """How many independent measurements so many `rows` are worth, if neighbours are correlated."""
+    return rows * (1 - correlation) / (1 + correlation)
 
 
 def no_discrepancy(residuals: Residuals) -> Smooth:

@@ -72,3 +72,14 @@ def test_a_saved_result_keeps_the_chosen_model(tmp_path):
     live, kept = (each.predict([0.1, 1.9], "observation") for each in (result, loaded))
     assert kept.upper == pytest.approx(live.upper, rel=1e-3)
     assert live.upper[0] - live.lower[0] > 3 * (live.upper[1] - live.lower[1])
+
+
+def test_slow_waves_count_as_a_discrepancy_and_the_interval_holds_both_readings():
+    given = noisy.CASES["wrong_correlated"].arguments(5000)
+    chosen, *readings = (
+        calframe.calibrate(**given, noise=n) for n in (None, "normal", "correlated")
+    )
+    assert chosen.theta == readings[0].theta
+    ends = [end for reading in readings for end in reading.interval["k"]]
+    assert chosen.interval["k"] == pytest.approx([min(ends), max(ends)], rel=0.01)
+    assert "both readings" in chosen.diagnostics["data_notes"][-1]

@@ -38,6 +38,7 @@ nav:
       - domain.md
       - series.md
       - noise.md
+      - Groups and several files: groups.md
       - simulators.md
       - fmu.md
       - Slow simulators: runs.md

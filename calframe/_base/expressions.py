@@ -108,7 +108,12 @@ def _parse(text: object, names: Sequence[str], where: str) -> ast.expr:
     reserved = {f"{name}_" * 2: name for name in names if keyword.iskeyword(name)}
     source = text.strip()
     for stand_in, name in reserved.items():
-        source = re.sub(rf"\b{name}\b", stand_in, source)
+        source = re.sub(rf"\b{name}\b(?!\[)", stand_in, source)
+    # One label's value, such as Vm[treated], needs a stand-in too.
+    for i, entry in enumerate(dict.fromkeys(re.findall(r"\w+\[.*?\]", source))):
+        if any(name.startswith(entry.partition("[")[0] + "[") for name in names):
+            source = re.sub(rf"\b{re.escape(entry)}", f"__entry{i}", source)
+            reserved[f"__entry{i}"] = entry
     try:
         tree = ast.parse(source, mode="eval").body
     except (RecursionError, MemoryError):  # the parser's own limits

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -40,6 +41,11 @@ def format_value(value: float | str | None, digits: int = 7) -> str:
 def in_words(items: Sequence[str]) -> str:
     """Such as "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def natural_order(text: str) -> list[tuple[int, str]]:
+    """A key that sorts run2 before run10."""
+    return [(int(run or -1), rest) for run, rest in re.findall(r"([0-9]*)([^0-9]*)", text)]
 
 
 def listed_rows(places: Any) -> str:

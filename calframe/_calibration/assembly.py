@@ -189,6 +189,9 @@ class Assembly:
                 )
         if self.has_noisy_inputs:
             self._require_input_errors_served()
+        if self.layout.has_random:
+            self._require_random_served()
+            count = len(self.named_space(setup.parameters).free)
         # Priors make up for missing measurements.
         if points < count and not self.estimator.takes_priors:
             raise InputError(
@@ -213,11 +216,33 @@ class Assembly:
             f"noise={noise.name} as it is set. Use noise=normal": noise.model not in plain,
             "exact measurements. Give noise_sd a size": responses.readings[0].noise.exact,
         }
-        for fault, applies in faults.items():
-            if applies:
-                raise InputError(
-                    f"An input's noise_sd cannot be served with {fault}; or remove that key."
-                )
+        _refuse("An input's noise_sd", faults, "remove that key")
+
+    def _require_random_served(self) -> None:
+        responses, variables = self.field_fit.responses, self.space.variables
+        odd = [n.name for n in responses.noises if n.correlated or not n.normal]
+        faults = {
+            f"the estimator {self.names['estimator']!r}. Use estimator=l2 or ols": (
+                not self.estimator.takes_random_parameters
+            ),
+            "a norm, a domain or rho. Remove those keys": (
+                self.norm != L2Norm() or self.settings.domain != "points" or self.estimator.rho
+            ),
+            f"noise={min(odd, default='')}, or limits. Use normal, proportional or varying": odd,
+            "exact measurements. Give noise_sd a size": any(
+                r.noise.exact for r in responses.readings
+            ),
+            "an input's noise_sd. Remove that": self.has_noisy_inputs,
+            "a parameter that is whole, periodic or has levels. Fix that with `value`": any(
+                v.low < v.high and (v.levels or v.integer or v.period) for v in variables
+            ),
+            "search.max_calls. Remove that": self.search.max_calls,
+        }
+        _refuse("A random parameter", faults, "use `per`")
+
+    def named_space(self, space: Space) -> Space:
+        """The parameters that the result names, if `space` holds the entries of θ."""
+        return self.layout.labelling.population(space) if self.layout.labelling else space
 
     @cached_property
     def aim(self) -> Aim:
@@ -311,3 +336,10 @@ class Assembly:
         responses = Responses(replace(before.given, readings=readings), before.layout)
         domain = responses.domain(self.settings.domain, self.settings.seed)
         return replace(self, field_fit=self.field_fit.unfitted(responses), domain=domain)
+
+
+def _refuse(what: str, faults: Mapping[str, object], way_out: str) -> None:
+    """Raise an InputError for the first of the `faults` that applies."""
+    for fault, applies in faults.items():
+        if applies:
+            raise InputError(f"{what} cannot be served with {fault}; or {way_out}.")

@@ -53,6 +53,10 @@ def emulate_random(base: Assembly) -> Assembly:
     """If the simulator is random, with an emulator of its mean from runs that close in on θ̂."""
     if not base.behaviour.scatter or base.emulator:
         return base
+    if base.layout.labelling is not None:
+        raise InputError(
+            "Parameters that go by labels need a simulator that is not random. Fix its seed."
+        )
     space = base.space.changed(
         lambda v: replace(v, low=v.scanned[0], high=v.scanned[1], focus=None)
     )

@@ -22,6 +22,7 @@ from calframe._base.text import plain_json
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import assemble
 from calframe._calibration.diagnosis import diagnose, with_chains_judged
+from calframe._calibration.fit_quality import too_many_groups
 from calframe._calibration.jacobian_check import check_jacobian
 from calframe._calibration.noise_checks import noise_warnings
 from calframe._calibration.noise_choice import fit_with_noise
@@ -32,6 +33,7 @@ from calframe._data.variables import Space, Variable
 from calframe._intervals.profile_curves import profile_curves
 from calframe._intervals.uncertainty import merged
 from calframe._prediction.calibrated import make_predictor
+from calframe._prediction.discrepancy import PopulationEstimate
 from calframe._problem.problem import Estimator, Problem
 from calframe._registry.settings import Settings
 from calframe._search.estimate import Estimate
@@ -45,6 +47,8 @@ from calframe._storage.record import FORMAT_VERSION
 from calframe._storage.run_folder import ResultData
 
 _MOST_CHECKS = 2000
+
+_UNTESTED = "With so many groups the residuals are not tested. A part of the groups would be."
 
 
 def calibrate(
@@ -156,14 +160,14 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
         estimate = with_chains_judged(estimate, problem)
         diagnostics = {**estimate.diagnostics, **diagnose(assembly, problem, estimate)}
     diagnostics |= fitted.report.diagnostics
-    if fitted.notes:
-        diagnostics["data_notes"] = [*diagnostics.get("data_notes", ()), *fitted.notes]
+    if notes := [*fitted.notes, *[_UNTESTED] * too_many_groups(assembly)]:
+        diagnostics["data_notes"] = [*diagnostics.get("data_notes", ()), *notes]
     for warning in *fitted.notices, *noise_warnings(assembly, fitted.report.verdicts):
         problem.warn(*warning)
     warnings, residuals = problem.warnings, fitted.report.residuals
     if fitted.report.poor_fit:
         warnings = [{"code": "poor_fit", "message": fitted.report.poor_fit}, *warnings]
-    layout, space = problem.setup.responses.layout, problem.setup.parameters
+    layout, space = assembly.layout, assembly.named_space(problem.setup.parameters)
     if len(layout.responses) > 1:
         weights = dict(zip(layout.responses, layout.factors**2, strict=True))
         diagnostics.setdefault("weights", weights)
@@ -181,15 +185,16 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
         "format_version": FORMAT_VERSION,
         **names,
         "domain": problem.domain.kind,
-        "theta": space.show(estimate.theta),
-        **_uncertainty(estimate, space),
+        "theta": space.show(fitted.named.theta),
+        **_uncertainty(fitted.named, space),
+        "random": estimate.random if isinstance(estimate, PopulationEstimate) else {},
         "discrepancy_range": estimate.discrepancy_range,
         "derived": {name: fitted.derived(formula) for name, formula in assembly.derived.items()},
         "interval_for": assembly.estimator.interval_for if estimate.interval else None,
         "distance": estimate.distance,
         "alternatives": [
             {"theta": space.show(other.theta), "distance": other.distance}
-            for other in estimate.alternatives
+            for other in fitted.named.alternatives
         ],
         "warnings": warnings,
         "simulator_calls": assembly.caller.meter.calls,
@@ -257,7 +262,9 @@ def _require_unchanged(setup: Setup, theta: Array, then: Array | None) -> None:
 
 
 def _chains(estimator: Estimator, estimate: Estimate, space: Space) -> dict[str, Array]:
-    if estimate.chains or not estimator.exports_draws or estimate.draws is None:
+    # A population's draws are those of every group, which the result does not name.
+    exported = estimator.exports_draws and not isinstance(estimate, PopulationEstimate)
+    if estimate.chains or not exported or estimate.draws is None:
         return dict(estimate.chains)
     return {name: draws[None] for name, draws in zip(space.names, estimate.draws.T, strict=True)}
 

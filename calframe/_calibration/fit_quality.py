@@ -18,7 +18,7 @@ from calframe._data.response_noise import ResponseNoise, Values, Working
 from calframe._data.responses import ResponseLayout, Responses
 from calframe._likelihood.hyperparameters import likeliest
 from calframe._linearisation.lineariser import Lineariser
-from calframe._prediction.discrepancy import PosteriorEstimate
+from calframe._prediction.discrepancy import PopulationEstimate, PosteriorEstimate
 from calframe._problem.problem import Problem
 from calframe._search.basin import basin_at
 from calframe._search.estimate import Estimate
@@ -26,6 +26,8 @@ from calframe._simulation.meter import CallsSpent
 
 # Residuals kept for the report, for each response.
 _MOST_KEPT = 20_000
+# The entries of θ, up to which a population's residuals are tested. Chosen.
+_MOST_TESTED = 200
 # Residuals below this share of the measurements are the search's own error, and show no noise.
 _EXACT_FIT = 1e-7
 
@@ -98,6 +100,11 @@ class FitReport:
     swings: float = math.inf
 
 
+def too_many_groups(assembly: Assembly) -> bool:
+    """Whether the tests of the residuals, which take every group's slopes, would take too long."""
+    return assembly.layout.has_random and len(assembly.space.free) > _MOST_TESTED
+
+
 def judge_fit(assembly: Assembly, problem: Problem, estimate: Estimate) -> FitReport:
     values, slopes = _linearised(assembly, problem, estimate)
     if values is None:
@@ -133,16 +140,25 @@ def judge_fit(assembly: Assembly, problem: Problem, estimate: Estimate) -> FitRe
     verdicts, variances = check_noise(assembly, problem, estimate, checked)
     for name, variance in variances.items():
         # The residuals' own size includes any discrepancy.
-        if responses.plain and "sd" in described[name]:
+        if responses.plain and "sd" in described[name] and not layout.has_random:
             described[name]["sd"] *= math.sqrt(variance)
     noise = {"responses": described} if len(fits) > 1 else described[layout.responses[0]]
     if effective:
         noise |= {**problem.minimiser.noise.latest[0], "chi_squared": estimate.distance**2}
-    qualities = {fit.readings.name: fit.quality() for fit in fits}
+    qualities = _qualities(fits, estimate)
     fewest = min(
         swings(len(f.mean), described[f.readings.name].get("correlation", 0)) for f in fits
     )
     return FitReport({"fit": qualities, "noise": noise}, drawn, is_poor, verdicts, fewest)
+
+
+def _qualities(fits: list[_ResponseFit], estimate: Estimate) -> dict[str, dict[str, Any]]:
+    qualities = {fit.readings.name: fit.quality() for fit in fits}
+    if not isinstance(estimate, PopulationEstimate):
+        return qualities
+    # Given their own values, the groups are likelier than they are in the population.
+    whole = estimate.diagnostics["population"]["log_likelihood"] if len(fits) == 1 else None
+    return {name: quality | {"log_likelihood": whole} for name, quality in qualities.items()}
 
 
 def _reality(estimate: Estimate, responses: Responses, values: Array) -> Array:
@@ -158,6 +174,8 @@ def _noise_values(
     problem: Problem, estimate: Estimate, responses: Responses, means: list[Array]
 ) -> list[Values]:
     """The hyperparameters that the estimate rests on, or else the likeliest at its `means`."""
+    if isinstance(estimate, PopulationEstimate):
+        return estimate.noise_values
     if responses.plain:
         return [noise.guess(mean) for noise, mean in zip(responses.noises, means, strict=True)]
     if isinstance(estimate, PosteriorEstimate) and estimate.noise_values:
@@ -191,6 +209,6 @@ def _linearised(
         values = section.mean(theta[None])[0]
         if not np.abs(values).max() < 1e100:
             return None, None
-        if search or estimate.interval:
+        if search or (estimate.interval and not too_many_groups(assembly)):
             slopes = lineariser.slopes_at(basin.levels, basin.u, central=central)
     return values, slopes

@@ -64,6 +64,8 @@ def advised(verdicts: Sequence[NoiseVerdict]) -> dict[str, dict[str, Any]]:
 
 def _advice(assembly: Assembly, verdicts: Sequence[NoiseVerdict]) -> tuple[str, bool]:
     """The sentences, and whether they name a remedy."""
+    if any(verdict.misfit for verdict in verdicts) and assembly.layout.has_random:
+        return "Make another parameter random, or mend the simulator.", True
     if any(verdict.misfit for verdict in verdicts) and not assembly.has_noisy_inputs:
         l2 = 'estimator="l2"' if assembly.settings.in_python else "estimator=l2"
         return f"Use {l2}, which allows for that.", True

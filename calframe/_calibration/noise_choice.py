@@ -14,6 +14,7 @@ from calframe._calibration.noise_checks import advised, override
 from calframe._calibration.noise_verdicts import FEWEST_SWINGS, NoiseVerdict, Notice
 from calframe._calibration.revision import fit
 from calframe._prediction.derived import derive
+from calframe._prediction.discrepancy import PopulationEstimate
 from calframe._problem.problem import Problem
 from calframe._registry.settings import is_auto
 from calframe._search.estimate import Estimate
@@ -44,10 +45,16 @@ class Fitted:
     notices: tuple[Notice, ...] = ()
     other_reading: Estimate | None = None
 
+    @property
+    def named(self) -> Estimate:
+        """The estimate of the parameters that the result names."""
+        estimate = self.estimate
+        return estimate.population if isinstance(estimate, PopulationEstimate) else estimate
+
     def derived(self, formula: Formula) -> dict[str, Any]:
         """A derived quantity, whose interval holds under both readings."""
-        space = self.problem.setup.parameters
-        found = derive(formula, space, self.estimate)
+        space = self.assembly.named_space(self.problem.setup.parameters)
+        found = derive(formula, space, self.named)
         if self.other_reading is None or not found["interval"]:
             return found
         other = derive(formula, space, self.other_reading)
@@ -87,7 +94,8 @@ def _may_follow(fitted: Fitted, verdict: NoiseVerdict) -> bool:
     if form is None or not may_choose_noise(assembly, name):
         return False
     # The paper's own estimator, which is not anchored, keeps the paper's noise by default.
-    if assembly.noise_choices[name] is None and not fitted.estimate.diagnostics.get("anchored"):
+    usual = fitted.estimate.diagnostics.get("anchored") or assembly.layout.has_random
+    if assembly.noise_choices[name] is None and not usual:
         return False
     # A stated size stays as it is, and may only be joined by a correlation.
     stated = assembly.setup.responses.readings[assembly.layout.responses.index(name)].noise.known

@@ -95,7 +95,8 @@ def _least_squares(
     if anchored := estimate.local and estimate.local.anchored:
         pilot = anchored.pilot
         return pilot.objective.lineariser.values(pilot.best.levels, pilot.best.u[None])[0]
-    if assembly.estimator.allows_discrepancy and _promises(setup.responses, values, slopes):
+    apart = assembly.estimator.allows_discrepancy and not assembly.layout.has_random
+    if apart and _promises(setup.responses, values, slopes):
         objective = NormalLikelihood(setup, pilot=True).first_objective()
         start = basin_at(setup.parameters, setup.parameters.vector(estimate.theta))
         with assembly.calling_again(), suppress(CallsSpent):

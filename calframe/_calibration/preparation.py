@@ -19,6 +19,8 @@ from calframe._data.declarations import named, parse_variable, text_levels
 from calframe._data.domain import Domain
 from calframe._data.duplicates import without_duplicates
 from calframe._data.given import Data
+from calframe._data.label_inputs import with_parameters
+from calframe._data.labelling import Labelling
 from calframe._data.measurements import measurements, offered_columns
 from calframe._data.noise_model import NoiseModel
 from calframe._data.pinned import with_pins_eased
@@ -38,6 +40,7 @@ from calframe._simulation.caller import Caller
 from calframe._simulation.design import Design, as_curves, as_series_runs
 from calframe._simulation.executor import Executor
 from calframe._simulation.integers import with_few_integers
+from calframe._simulation.labelled_caller import for_one_label, make_caller
 from calframe._simulation.probe import Behaviour, RowsKey, declared, examine
 from calframe._simulation.simulator import Runs, Signature, Simulator
 from calframe._surrogates.choice import SurrogateChoice
@@ -61,6 +64,7 @@ def prepare(settings: Settings, data: Data, folder: Path, *, tables: bool = True
     with collecting_folders() as folders:
         registry = Registry(settings.plugins, folder)
         name, simulator = registry.create("simulator", settings.simulator)
+    data = with_parameters(data, settings.parameters)
     noise = choose_noise(registry, settings.noise, response_columns(data, data.x is None)[0])
     chosen = _Chosen(registry, name, simulator, Project(tuple(folders)), noise)
     if settings.inputs is not None or len(offered := offered_columns(data, noise)) < 2:
@@ -103,6 +107,8 @@ def _assembled(
     registry, simulator, project = chosen.registry, chosen.simulator, chosen.project
     names, estimator, norm, executor = _components(registry, settings)
     field_surrogate = choose_surrogate(registry, "field_surrogate", settings.field_surrogate)
+    if settings.domain == "auto" and given.labelling and given.labelling.random:
+        settings = replace(settings, domain="points")
     # The paper's theorems, which a fixed φ is for, are stated on the box.
     if settings.domain == "auto" and (needs_box(norm) or fixed_kernel(field_surrogate.make(0)[1])):
         settings = replace(settings, domain="box")
@@ -112,7 +118,7 @@ def _assembled(
     # Thousands of direct calls would each leave a folder.
     direct = settings.surrogate in ("none", {"name": "none"})
     signature = _signature(given, entries, None if direct else settings.store)
-    signature = replace(signature, series=behaviour.series)
+    signature = for_one_label(replace(signature, series=behaviour.series), given.labelling)
     design = None if settings.design is None else build(Design, settings.design, "design", folder)
     runs = None
     if tables:
@@ -122,18 +128,25 @@ def _assembled(
         rows, behaviour = _as_simulator_says(simulator, runs is not None, rows, behaviour)
     budgeted = runs is not None or design is not None
     surrogate = _surrogate(registry, settings.surrogate, budgeted, simulator.expensive)
-    space = _space(entries, settings.constraints, runs, surrogate is None)
+    if given.labelling and surrogate is not None:
+        raise InputError(
+            f"parameters.{min(given.labelling.per)} goes by labels, which cannot be served with "
+            "a budget or a table of runs. Call the simulator directly, with surrogate=none; or "
+            "calibrate each label by itself, with data.where."
+        )
+    space = _space(entries, settings.constraints, runs, surrogate is None, given.labelling)
     if surrogate is None and not estimator.takes_priors and any(v.integer for v in space.free):
         space = with_few_integers(space, {v.name: v.limits for v in space.free})
-    derived = parse_derived(
-        settings.derived, [*space.names, "rho"] if estimator.rho else space.names
-    )
+    labelling = given.labelling
+    usable = (labelling.population(space) if labelling else space).names
+    usable = (*usable, "rho") if estimator.rho else usable
+    derived = parse_derived(settings.derived, usable, labelling and labelling.shared)
     if runs is not None and surrogate is not None:
         asked = design is not None and design.per_run == "curve"
         runs = _curves(runs, signature.inputs, asked, surrogate)
     search = _search_keys(settings, surrogate is not None, folder)
 
-    caller = Caller(simulator, project, space, signature.responses)
+    caller = make_caller(simulator, project, space, signature.responses, given.labelling)
     if surrogate is None:
         caller.meter.allow(search.max_calls or math.inf)
         with limited(settings.threads):
@@ -234,7 +247,10 @@ def arranged(
     if not fixed_kernel(choice.make(0)[1]):
         responses = responses.by_decades(settings.domain)
     series = responses.layout.series
-    caller.meter.cost = len(series.experiments) if series else 1
+    calls = series.experiments if series else [given.table.x[given.table.measured]]
+    caller.meter.cost = sum(
+        given.labelling.codes(x).max() + 1 if given.labelling else 1 for x in calls
+    )
     domain = responses.domain(settings.domain, settings.seed)
     return FieldFit(responses, choice, settings.seed), domain
 
@@ -256,12 +272,20 @@ def _signature(given: Measurements, entries: list[tuple[str, object]], store: An
 
 
 def _space(
-    entries: list[tuple[str, object]], constraints: object, runs: list[Runs] | None, direct: bool
+    entries: list[tuple[str, object]],
+    constraints: object,
+    runs: list[Runs] | None,
+    direct: bool,
+    labelling: Labelling | None,
 ) -> Space:
     """Θ. A simulator that is called directly may have open bounds, and an emulator may not."""
     seen = [None] * len(entries) if not runs or not len(runs[0].y) else list(runs[0].theta.T)
     variables = [parse_variable("parameters", *e, s) for e, s in zip(entries, seen, strict=True)]
     variables = [v.with_focus() if direct else _closed(v) for v in variables]
+    if labelling is not None:
+        variables = labelling.expanded(variables)
+        listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+        constraints = [t for text in listed if text for t in labelling.formulas(text).values()]
     space = Space(variables, parse_constraints(constraints, [v.name for v in variables]))
     if not space.constraints:
         return space

@@ -30,6 +30,9 @@ class Result(Record):
         The 95% interval [low, high], by name; for text levels, those that remain plausible.
     ranges : dict
         For each interval with gaps, where minima rival each other, its pieces [low, high].
+    random : dict
+        For each random parameter: its `sd` between groups on its `scale`, that sd's `interval`,
+        and the groups' `values` and `intervals` by their labels in the column `by`.
     discrepancy_range : dict
         If the simulator clearly misfits: by name, the values [low, high] that an unseen error as
         large as the visible one could account for. A physical constant is known no better.

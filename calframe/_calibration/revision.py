@@ -13,6 +13,7 @@ from calframe._base.arrays import Array
 from calframe._base.errors import InputError
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import emulate_random
+from calframe._calibration.label_starts import with_labels_searched
 from calframe._calibration.preparation import arranged
 from calframe._calibration.rescaling import (
     POOR,
@@ -45,7 +46,7 @@ def fit(
     uncounted, rescaling = meter.calls if assembly.settled else 0, Rescaling()
     if not assembly.settled:
         with assembly.calling(meter.calls), suppress(CallsSpent):
-            assembly = narrowed_at_start(assembly)
+            assembly = with_labels_searched(narrowed_at_start(assembly))
     for fits_left in reversed(range(_MOST_FITS)):
         problem, revised = assembly.problem(intervals=intervals), None
         with assembly.calling(meter.calls - uncounted):
@@ -70,13 +71,13 @@ def fit(
 
 def settled(assembly: Assembly) -> Assembly:
     """The assembly after a least-squares fit, for work that is too long to do twice."""
-    setup = assembly.setup
+    setup, search = assembly.setup, assembly.search
     enough = len(setup.responses.pooled.y) >= len(setup.parameters.free)
     if enough and not (assembly.settled or assembly.emulator):
         assembly, first, _ = fit(assembly, lambda _, problem: problem.least_squares(), False)
         assembly = replace(assembly, remembered=first.minimiser.setup.simulator)
         assembly.caller.failures.clear()
-    return replace(assembly, settled=True)
+    return replace(assembly, settled=True, search=search)
 
 
 def _revised(

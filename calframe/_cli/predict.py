@@ -14,6 +14,7 @@ from calframe._base.text import json_text
 from calframe._cli.terminal import deliver, progress
 from calframe._data.columns import as_inputs
 from calframe._data.data_file import read_rows
+from calframe._data.labelling import NEW
 from calframe._data.responses import ResponseLayout
 from calframe._data.variables import Variable
 from calframe._storage.run_folder import read_result
@@ -28,17 +29,22 @@ def _read_points(
 ) -> tuple[Array, dict[str, Any], list[dict[str, str]]]:
     """The points, the column of their series' labels if there is one, and notes on the file."""
     inputs, series = layout.own_inputs, layout.series
-    path, reading, group = Path(arguments.points), Reading.of(arguments), None
-    if series and series.labels:
-        header = open_table(path, reading).header(inputs.names)
-        group = series.name if match_names([series.name], header)[series.name] else None
+    path, reading, groups = Path(arguments.points), Reading.of(arguments), []
+    # A group that was not measured is no level, and may be left out.
+    varying = layout.labelling.random_column if layout.labelling else None
+    names = [name for name in inputs.names if name != varying]
+    if (name := varying or (series and series.labels and series.name)) and name not in names:
+        groups = (
+            [name] if match_names([name], open_table(path, reading).header(names))[name] else []
+        )
     formats = {v.name: v.time.format for v in inputs.variables if v.time}
-    read = read_rows(path, inputs.names, reading, levels=inputs.texts, formats=formats, group=group)
-    labels = {}
-    if series and read.group and series.name not in inputs.names:
-        labels[series.name] = read.group
+    levels = {name: texts for name, texts in inputs.texts.items() if name in names}
+    read = read_rows(path, names, reading, levels=levels, formats=formats, labels=groups)
     notes = [{"code": "file_layout", "message": note} for note in read.notes]
-    return as_inputs(read.columns, inputs), labels, notes
+    if varying is None:
+        return as_inputs(read.columns, inputs), read.labels, notes
+    labels = {varying: [NEW] * read.total} | read.labels
+    return as_inputs(read.columns | {varying: np.zeros(read.total)}, inputs), labels, notes
 
 
 def _require_rows(file: str, whole: NDArray[np.bool_], *, every: bool) -> None:
@@ -70,7 +76,8 @@ def main(arguments: argparse.Namespace) -> int:
         try:
             # A measured point fills incomplete rows, so that messages number rows as the file does.
             filled = np.where(whole[:, None], x, predictor.measured[0])
-            table = dict(zip(inputs.names, filled.T, strict=True)) | labels
+            pairs = zip(inputs.variables, filled.T, strict=True)
+            table = {v.name: [*map(v.show, at)] if v.labels else at for v, at in pairs} | labels
             prediction = predictor.predict(table or None, arguments.target, arguments.level)
         except InputError as error:
             raise InputError(f"{arguments.points or arguments.folder}: {error}") from None
@@ -81,6 +88,7 @@ def main(arguments: argparse.Namespace) -> int:
     columns: dict[str, Any] = labels | {
         v.name: [None if np.isnan(value) else _shown(v, value) for value in column]
         for v, column in zip(inputs.variables, x.T.tolist(), strict=True)
+        if v.name not in labels
     }
     statistics = {
         "mean": prediction.mean,

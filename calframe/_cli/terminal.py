@@ -68,7 +68,7 @@ def show_result(result: Record) -> None:
     aim = record.get("interval_for") and f"The intervals are for {record['interval_for']}."
     aim = " ".join(filter(None, [aim, domain_note(result.diagnostics)]))
     fit, given = fit_note(result.diagnostics), rows_note(result.diagnostics)
-    notes = aim, words.discrepancy_note(result), fit, given
+    notes = aim, words.discrepancy_note(result), words.random_note(result), fit, given
     for note in filter(None, (*notes, *words.simulator_notes(result.diagnostics))):
         print(f"\n{note}")
     if result.alternatives:

@@ -24,46 +24,53 @@ from calframe._tables.clock import CountedTimes
 from calframe._tables.names import TextLevels
 from calframe._tables.reader import open_table, within_memory
 from calframe._tables.reading import Reading
+from calframe._tables.stack import stacked_cells
 from calframe._tables.times import TimeFault, holds_times, parse_times
 
 
 @dataclass(frozen=True, eq=False)
 class FileColumns:
-    """The `columns` by name, each row's `group`, and its place from 1 among the `total`.
+    """The `columns` by name, each row's `labels` by column, and its place from 1 among the `total`.
 
     A column is an array, or `CountedTimes` for an input that the file declares to count time.
     `sides` are those of the limits, in each column that may hold any.
     """
 
     columns: dict[str, Any]
-    group: list[str] | None
+    labels: dict[str, list[str]]
     places: Indices
     total: int
     notes: Sequence[str]
     sides: dict[str, Array]
+    source: str
 
 
 def read_rows(
-    path: Path,
+    path: Path | Sequence[Path],
     names: Sequence[str],
     reading: Reading,
     *,
     levels: Mapping[str, Sequence[str]],
     formats: Mapping[str, str | None],
-    group: str | None = None,
+    labels: Sequence[str] = (),
     where: Mapping[str, Any] | None = None,
     limited: Sequence[str] = (),
 ) -> FileColumns:
-    """As `read_columns`, for the rows `where`.
+    """As `read_columns`, for the rows `where`. A list of files is stacked.
 
     The columns in `formats` may hold times, and those that are `limited` cells such as <0.5.
     """
     decimal = reading.decimal
     listed = {name: TextLevels(name, texts) for name, texts in levels.items()}
-    others = [name for name in (*(where or ()), group) if name and name not in names]
+    others = [name for name in (*(where or ()), *labels) if name not in names]
     plain = {name: TextLevels(name, ()) for name in others}
-    with within_memory(path):
-        cells = open_table(Path(path), reading).cells([*names, *plain], listed | plain)
+    if isinstance(path, Path):
+        with within_memory(path):
+            cells = open_table(path, reading).cells([*names, *plain], listed | plain)
+        source = str(path)
+    else:
+        cells = stacked_cells(path, reading, [*names, *plain], listed | plain)
+        source, path = cells.source, path[0]
 
     def typed(name: str) -> NDArray[Any]:
         texts = _texts(cells, name)
@@ -76,7 +83,7 @@ def read_rows(
         return to_numbers(replace(cells, columns={name: cells.columns[name]}), {}, decimal)[name]
 
     total = len(cells.rows)
-    kept = np.flatnonzero(select(where, typed, str(path)) if where else np.ones(len(cells.rows)))
+    kept = np.flatnonzero(select(where, typed, source) if where else np.ones(len(cells.rows)))
     if where:
         columns = {name: _taken(column, kept) for name, column in cells.columns.items()}
         cells = replace(cells, rows=[cells.rows[i] for i in kept.tolist()], columns=columns)
@@ -96,8 +103,8 @@ def read_rows(
         for name, clock in cells.clocks.items()
         if name in formats
     }
-    labels = as_labels(cells.columns[group]) if group else None
-    return FileColumns(values | counted, labels, kept + 1, total, cells.notes, sides)
+    texts = {name: as_labels(cells.columns[name]) for name in labels}
+    return FileColumns(values | counted, texts, kept + 1, total, cells.notes, sides, source)
 
 
 def _names_a_time(wanted: Any) -> bool:

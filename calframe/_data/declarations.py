@@ -42,6 +42,8 @@ class _ParameterKeys(_VariableKeys):
     value: float | str | None = None
     integer: bool = False
     periodic: bool = False
+    per: str | None = None
+    random: str | None = None
 
 
 def parse_variable(section: str, name: str, given: object, seen: Array | None = None) -> Variable:
@@ -215,10 +217,10 @@ def text_levels(section: str, entries: Sequence[tuple[str, object]]) -> dict[str
     }
 
 
-def noisy_inputs(entries: Iterable[tuple[str, object]]) -> dict[str, Any]:
-    """The `noise_sd` of each input that has one."""
-    given = {name: entry.get("noise_sd") for name, entry in entries if isinstance(entry, Mapping)}
-    return {name: sd for name, sd in given.items() if sd is not None}
+def given_for(key: str, entries: Iterable[tuple[str, object]]) -> dict[str, Any]:
+    """The value of this `key` in each of the `entries` that has one."""
+    given = {name: entry.get(key) for name, entry in entries if isinstance(entry, Mapping)}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def stating(key: str, entries: Mapping[str, object]) -> list[str]:

@@ -1,7 +1,7 @@
 """Measurements as the user gives them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
@@ -21,7 +21,8 @@ class Data:
 
     `group` labels each row, or names a column. `places` number the rows of the `total`.
     The `unused` columns of `x` are inputs only if they are named as such. `notes` are the reader's,
-    as are the `sides` of the limits that it found in each response's cells.
+    as are the `sides` of the limits that it found in each response's cells. Some of the study's
+    `parameters` have a value `per` label of a column, and some of those are `random`.
     """
 
     x: Any
@@ -40,6 +41,9 @@ class Data:
     censored: Any = None
     sides: Mapping[str, Any] | None = None
     notes: Sequence[str] = ()
+    per: Mapping[str, str] = field(default_factory=dict)
+    parameters: tuple[str, ...] = ()
+    random: tuple[str, ...] = ()
 
     def where(self, given: object) -> "Data":
         """The rows that meet the conditions `given`."""

@@ -21,14 +21,16 @@ from calframe._data.columns import (
     timed,
 )
 from calframe._data.declarations import (
+    given_for,
     named,
-    noisy_inputs,
     parse_variable,
     stating,
     text_levels,
     time_formats,
 )
 from calframe._data.given import Data
+from calframe._data.label_inputs import with_label_inputs
+from calframe._data.labelling import Labelling
 from calframe._data.labels import respelt, spellings, stray_labels
 from calframe._data.noise import row_noise
 from calframe._data.noise_model import NoiseModel, NormalNoise
@@ -57,7 +59,7 @@ def offered_columns(data: Data, noise: Sequence[tuple[str, NoiseModel]]) -> list
     columns = [data.y] if isinstance(data.y, str) else data.y if isinstance(data.y, list) else []
     asked = [name for _, model in noise for name in model.columns()]
     flags = data.censored.values() if isinstance(data.censored, Mapping) else [data.censored]
-    roles = *columns, *noises, *flags, data.group, *data.unused, *asked
+    roles = *columns, *noises, *flags, data.group, *data.unused, *data.per.values(), *asked
     taken = [n for n in roles if isinstance(n, str)]
     return [str(name) for name in data.x if str(name) not in taken]
 
@@ -226,7 +228,7 @@ def _input_noise(
 ) -> Array | None:
     """The noise (N, d) of the inputs; None if all are exact."""
     sd = np.zeros((len(used), len(entries)))
-    for name, given in noisy_inputs(entries.items()).items():
+    for name, given in given_for("noise_sd", entries.items()).items():
         where, j = f"inputs.{name}.noise_sd", inputs.names.index(name)
         if isinstance(given, str) and not is_table(data.x):
             raise InputError(f"{where} names the column {given!r}, so x must be a data frame.")
@@ -269,6 +271,9 @@ def measurements(
         raise unknown("value of duplicates:", data.duplicates, ("auto", "keep", "drop"))
     if inputs is None and is_table(data.x):
         inputs = offered_columns(data, noise)
+    taken, respelt_labels = len(inputs or ()), list[str]()
+    if data.per:
+        data, inputs, respelt_labels = with_label_inputs(data, inputs)
     entries, x, timings = _inputs(data, inputs, len(y))
     noises = [_noise(data, given, column) for given, column in zip(noises, y.T, strict=True)]
     wholes = [
@@ -331,8 +336,14 @@ def measurements(
         ],
         noise_models=() if plain else noise or [("normal", NormalNoise())] * len(readings),
         duplicates=data.duplicates,
-        choices=[*merged, *filter(None, map(note_on_limits, readings))],
+        choices=[
+            *dict.fromkeys([*merged, *respelt_labels]),
+            *filter(None, map(note_on_limits, readings)),
+        ],
         input_sd=_input_noise(data, entries, space, used, places),
+        labelling=Labelling(data.parameters, data.per, space, taken, data.random)
+        if data.per
+        else None,
         bounded=stating("bounds", entries),
         scaled=stating("scale", entries),
     )

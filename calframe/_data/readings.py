@@ -7,6 +7,7 @@ import numpy as np
 
 from calframe._base.arrays import Array, Indices, Mask
 from calframe._base.errors import InputError
+from calframe._data.labelling import NEW, Labelling
 from calframe._data.noise import Noise, known_sd
 from calframe._data.noise_model import NoiseData, NoiseModel
 from calframe._data.series import DataRows, Series
@@ -73,6 +74,19 @@ class Measurements:
     bounded: Sequence[str] = ()
     scaled: Sequence[str] = ()
     offered: Sequence[str] = ()
+    labelling: Labelling | None = None
+
+    @property
+    def grouped(self) -> DataRows:
+        """The `table`; if it has no groups, in those of the finest column that `per` names."""
+        if (labelling := self.labelling) is None or self.table.labels:
+            return self.table
+        name = max(labelling.per.values(), key=lambda column: len(labelling.labels(column)))
+        j = labelling.inputs.names.index(name)
+        column, levels = self.table.x[:, j], labelling.inputs.variables[j].levels
+        group = np.where(np.isin(column, levels), np.searchsorted(levels, column), -1)
+        labels = tuple(label for label in labelling.labels(name) if label != NEW)
+        return replace(self.table, name=name, labels=labels, group=group)
 
     def noise_data(self, response: Readings) -> NoiseData:
         table, inputs = self.table, self.series.inputs if self.series else self.inputs
@@ -81,7 +95,7 @@ class Measurements:
             y=response.y,
             sd=known_sd(response.noise),
             columns={name: column[response.rows] for name, column in columns.items()},
-            group=table.group[response.rows],
+            group=self.grouped.group[response.rows],
             row=table.places[response.rows] - 1,
             total=table.total,
             source=response_source(self.source, response.name, len(self.readings)),
@@ -90,7 +104,7 @@ class Measurements:
 
     def as_series(self, ordered: bool) -> "Measurements":
         """These measurements as rows of whole experiments. For `ordered`, see `Series`."""
-        table, inputs = self.table, self.series.inputs if self.series else self.inputs
+        table, inputs = self.grouped, self.series.inputs if self.series else self.inputs
         series, places = Series.of(inputs, table, ordered)
         if (lost := table.gaps).any() and not (
             series.ordered and (ordered or len(inputs.names) == 1)

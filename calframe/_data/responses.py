@@ -13,6 +13,7 @@ from calframe._base.arrays import Array, Indices
 from calframe._base.errors import InputError, unknown
 from calframe._data.domain import RESPONSE, Domain, MeasuredDomain, RowDomain
 from calframe._data.footprint import beyond_knee, footprint, knee_of
+from calframe._data.labelling import Labelling
 from calframe._data.noise import Noise, known_sd, row_noise
 from calframe._data.noise_model import NormalNoise
 from calframe._data.observations import Observations
@@ -42,6 +43,7 @@ class ResponseLayout:
     series: Series | None = None
     knees: Mapping[str, Sequence[float]] = field(default_factory=dict)
     offered: Sequence[str] = ()
+    labelling: Labelling | None = None
 
     @property
     def own_inputs(self) -> Space:
@@ -67,6 +69,16 @@ class ResponseLayout:
         if self.stacked:
             return x[:, :-1], x[:, -1].astype(np.intp)
         return x, np.zeros(len(x), np.intp)
+
+    def own_points(self, x: Array) -> Array:
+        """The rows of `x` in the `own_inputs`."""
+        points = self.split(x)[0]
+        return points if self.series is None else self.series.x[self.series.rows(points)]
+
+    @property
+    def has_random(self) -> bool:
+        """Whether some parameters vary between groups about a population's value."""
+        return bool(self.labelling and self.labelling.random)
 
     def join(self, x: Array, response: int) -> Array:
         """The rows of `x` as points of one response."""
@@ -98,7 +110,12 @@ class Responses:
     ) -> None:
         self.given, names = given, tuple(readings.name for readings in given.readings)
         self.layout = layout or ResponseLayout(
-            given.inputs, names, np.ones(len(names)), given.series, offered=given.offered
+            given.inputs,
+            names,
+            np.ones(len(names)),
+            given.series,
+            offered=given.offered,
+            labelling=given.labelling,
         )
         self.readings = [self._learnt(readings) for readings in given.readings]
         self.plain = bool(working) or not given.noise_models

@@ -11,6 +11,7 @@ from calframe._algebra.normal import root
 from calframe._base.arrays import Array
 from calframe._base.errors import InputError
 from calframe._base.expressions import Formula, parse_formula
+from calframe._data.labelling import Labelling
 from calframe._data.variables import Space
 from calframe._intervals.local_model import Region
 from calframe._prediction.discrepancy import PosteriorEstimate
@@ -19,13 +20,19 @@ from calframe._search.estimate import Estimate
 _POINTS, _CLIMBS = 2000, 4
 
 
-def parse_derived(given: object, names: Sequence[str]) -> dict[str, Formula]:
+def parse_derived(
+    given: object, names: Sequence[str], labelling: Labelling | None
+) -> dict[str, Formula]:
     """The study's `derived`."""
     if not isinstance(given, Mapping | None):
         raise InputError(f'derived must map names to formulas, as in half: "k / 2", not {given!r}.')
     if shared := set(given or {}) & set(names):
         raise InputError(f"derived.{min(shared)} has the name of a parameter. Rename it.")
-    return {str(k): parse_formula(text, names, f"derived.{k}") for k, text in (given or {}).items()}
+    return {
+        f"{name}{labels}": parse_formula(formula, names, f"derived.{name}")
+        for name, text in (given or {}).items()
+        for labels, formula in (labelling.formulas(text) if labelling else {"": text}).items()
+    }
 
 
 def derive(formula: Formula, space: Space, estimate: Estimate) -> dict[str, Any]:

@@ -73,6 +73,11 @@ class FittedDiscrepancy:
         sizes: dict[str, Any] = {"signal": self.signal[rows], "level": self.level[rows]}
         return replace(self, scales=self.scales[rows], shape=shape, **sizes)
 
+    @property
+    def is_zero(self) -> bool:
+        """Whether there is only noise."""
+        return self.trend == "zero" and not (self.emulated or self.signal.any())
+
     def noise_at(self, inputs: Space, x: Array) -> Array:
         """The variance (rows, m) of a new measurement's noise: that of the nearest old one."""
         geometry = Geometry(inputs, self.x)
@@ -243,3 +248,12 @@ class PosteriorEstimate(DiscrepancyEstimate):
     """A sampler's estimate. Its discrepancies have a row for each of the `draws`."""
 
     noise_values: list[Values] = field(default_factory=list, compare=False, repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PopulationEstimate(Estimate):
+    """Each group's values; those of their `population`; and the result's `random`."""
+
+    population: Estimate
+    random: dict[str, dict[str, Any]]
+    noise_values: list[Values] = field(compare=False, repr=False)

@@ -12,8 +12,7 @@ from calframe._base.arrays import Array
 from calframe._base.options import options_of
 from calframe._data.noise_model import NoiseData, NoiseModel
 from calframe._data.response_noise import Values
-from calframe._data.responses import ResponseLayout
-from calframe._reality.noise_fit import NoiseFit
+from calframe._data.responses import ResponseLayout, Responses
 from calframe._surrogates.geometry import Geometry
 
 # The noise's quantiles are taken at these normal scores.
@@ -94,9 +93,10 @@ def _quantile(y: Array, weights: Array, probability: float) -> Array:
     return np.asarray((low + high) / 2)
 
 
-def fitted_noises(fit: NoiseFit, values: Sequence[Values]) -> list[FittedNoise | None]:
+def fitted_noises(
+    responses: Responses, values: Sequence[Values], degrees_of_freedom: float
+) -> list[FittedNoise | None]:
     """For each response, its noise; None where that is correlated, and so normal."""
-    responses = fit.setup.responses
     return [
         None
         if noise.correlated
@@ -105,7 +105,7 @@ def fitted_noises(fit: NoiseFit, values: Sequence[Values]) -> list[FittedNoise |
             data=replace(noise.data, censored=None),
             points=readings.x,
             values=fitted,
-            degrees_of_freedom=fit.maximum.noise.degrees_of_freedom,
+            degrees_of_freedom=degrees_of_freedom,
             options=options_of(noise.uncensored, without=["priors"]),
             model=noise.uncensored,
         )

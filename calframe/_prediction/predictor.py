@@ -15,6 +15,7 @@ from calframe._base.errors import InputError, unknown
 from calframe._base.limits import limited
 from calframe._data.columns import as_inputs, cells_of, column_of, is_table, texts_of
 from calframe._data.footprint import unmeasured
+from calframe._data.label_inputs import with_labels_read
 from calframe._data.placement import Placement, place
 from calframe._data.responses import ResponseLayout
 from calframe._data.series import Series
@@ -110,8 +111,11 @@ class Predictor:
             raise unknown("target", target, TARGETS)
         if not (isinstance(level, Real) and 0 < float(level) < 1):
             raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
+        x = with_labels_read(x, self.layout.labelling)
         points, inputs, predictor = self.points(x), self.layout.own_inputs, self
-        notes = [("extrapolation", message) for message in self._beyond(points, target)]
+        # A population has no discrepancy, which would have to be carried beyond the measurements.
+        judged = "simulator" if self.layout.has_random else target
+        notes = [("extrapolation", message) for message in self._beyond(points, judged)]
         outside = np.any((points < inputs.lower) | (points > inputs.upper))
         notes += [("tabulated", self.caveat)] if self.caveat and (self.doubtful or outside) else []
         if not (self.posterior or self.linearised) and len(self.thetas) == 1:
@@ -252,9 +256,7 @@ class Predictor:
     @property
     def measured(self) -> Array:
         """The user's inputs at the measurements."""
-        points = np.vstack([self.layout.split(c.x)[0] for c in self.discrepancies])
-        series = self.layout.series
-        return points if series is None else series.x[series.rows(points)]
+        return self.layout.own_points(np.vstack([each.x for each in self.discrepancies]))
 
     def _beyond(self, points: Array, target: str) -> list[str]:
         inputs, messages, measured = self.layout.own_inputs, [], self.measured
@@ -341,9 +343,12 @@ class Predictor:
         """The mean and variance (draws, m) of the target, from the simulator's `means` at `x`."""
         discrepancy, inputs = self.discrepancies[response], self.layout.inputs
         if target != "simulator":
-            shifts, variances = discrepancy.condition(
-                inputs, self.model, self.thetas, self._errors[response], x
-            )
+            shifts = variances = np.zeros_like(means)
+            if not discrepancy.is_zero:
+                errors = self._errors[response]
+                shifts, variances = discrepancy.condition(
+                    inputs, self.model, self.thetas, errors, x
+                )
             means = means + shifts
             noise = discrepancy.noise_at(inputs, x) if target == "observation" else 0
             return means, variances + noise

@@ -19,6 +19,7 @@ from calframe._data.parameters import Parameters
 from calframe._likelihood.kernel_likelihood import KernelFit
 from calframe._likelihood.ko_model import KOParts
 from calframe._likelihood.orthogonality import Orthogonality
+from calframe._population.estimate import estimate_population
 from calframe._posterior.sampling import sample
 from calframe._problem.conclusion import Minimised
 from calframe._problem.kennedy_ohagan import KOChoice, maximum_likelihood, posterior_of
@@ -158,6 +159,9 @@ class Problem:
             Without `values`, whether reality is the simulator's least-squares fit plus a
             discrepancy, rather than a fit to the measurements alone. See the estimator `l2`.
         """
+        # A population's domain is its measured rows, where the closest fit is least squares'.
+        if self.setup.responses.layout.has_random:
+            return self.least_squares()
         minimise = self._minimisation(norm, values, residual_sd, anchored, self.warn)
         return self.minimiser.estimate(minimise, self.intervals, self.warn)
 
@@ -188,6 +192,8 @@ class Problem:
 
     def least_squares(self) -> Estimate:
         """Minimise the weighted sum of squares at the measurements, as the estimator `ols` does."""
+        if self.setup.responses.layout.has_random:
+            return estimate_population(self.minimiser.setup, self.seed, self.intervals, self.warn)
         return self.minimiser.estimate(self.minimiser.least_squares, self.intervals, self.warn)
 
     def sample_posterior(
@@ -295,8 +301,8 @@ class Estimator(ABC):
     takes_correlated_noise : bool
         Whether it leaves the noise to `minimize` or `sample_posterior`. If not, correlated noise
         is refused.
-    takes_noisy_inputs : bool
-        Whether it leaves errors in the inputs to `least_squares`. If not, they are refused.
+    takes_noisy_inputs, takes_random_parameters : bool
+        Whether it leaves those to `least_squares`. If not, they are refused.
     chooses_noise : bool
         Whether a study that names no noise model gets `auto`, where the fit is anchored.
     interval_for : str
@@ -323,6 +329,7 @@ class Estimator(ABC):
     allows_discrepancy = True
     takes_correlated_noise = False
     takes_noisy_inputs = False
+    takes_random_parameters = False
     chooses_noise = False
     interval_for = "the θ that this estimator would give without noise or emulator error"
     rho: bool | tuple[float, float] = False

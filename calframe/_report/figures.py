@@ -6,6 +6,7 @@ from calframe._base.errors import CalframeError, log
 from calframe._report.emulator import draw_checks
 from calframe._report.estimates import draw_budget, draw_profiles
 from calframe._report.fit import draw_discrepancy, draw_fit
+from calframe._report.groups import draw_groups
 from calframe._report.posterior import draw_pairs, draw_posterior, draw_traces
 from calframe._report.residuals import draw_residuals
 from calframe._report.style import styled
@@ -25,8 +26,9 @@ def figures(result: Record, fitted: FittedModel) -> dict[str, Figure]:
     with styled():
         drawn = {
             "fit": draw_fit(views) if views else None,
-            "discrepancy": draw_discrepancy(views) if views else None,
+            "discrepancy": draw_discrepancy(views) if views and not result.random else None,
             "residuals": draw_residuals(fitted.residuals),
+            "groups": draw_groups(result),
             "profiles": draw_profiles(result, fitted),
             "emulator": draw_checks(fitted.checks),
             "posterior": draw_posterior(result, fitted),

@@ -49,6 +49,7 @@ def _answer(result: Record, parameters: Space | None) -> dict[str, Any]:
         "warnings": words.warnings(result),
         "domain_note": domain_note(result.diagnostics),
         "discrepancy_note": words.discrepancy_note(result),
+        "random_note": words.random_note(result),
         "simulator_notes": words.simulator_notes(result.diagnostics),
     }
 

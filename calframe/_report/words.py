@@ -180,6 +180,19 @@ def simulator_notes(diagnostics: Mapping[str, Any]) -> list[str]:
     return list(map(str, notes))
 
 
+def random_note(result: Record) -> str:
+    """Sentences on how far the random parameters vary between groups."""
+    said = []
+    for name, random in result.random.items():
+        ends, of = random["interval"] or [], "its logarithm" if random["scale"] == "log" else "it"
+        interval = f" (95% interval {format_interval(ends)})" if ends else ""
+        said.append(
+            f"{name} is the population's value. From one {random['by']} to the next, {of} has the "
+            f"standard deviation {format_within(random['sd'], ends)}{interval}."
+        )
+    return " ".join(said)
+
+
 def discrepancy_note(result: Record) -> str:
     """Sentences on how little a tight interval says of a physical constant, if that applies."""
     if not (ranges := result.discrepancy_range):

@@ -127,10 +127,7 @@ class Caller:
                 kept[allowed] = self.outputs(x, thetas[allowed])
             return kept
         thetas = self.space.wrapped(thetas)
-        values = self._together(x, thetas) if self._may_batch and len(thetas) > 1 else None
-        if values is None:
-            values = self._in_parts(_Calls, x, thetas)
-        if not np.isfinite(values).all():
+        if not np.isfinite(values := self._values(x, thetas)).all():
             self.failures += list(thetas[~np.isfinite(values).all(axis=(1, 2))])
             if (
                 self.meter.cause
@@ -145,15 +142,25 @@ class Caller:
         """The simulator's own slopes (m, n, responses, parameters); NaN where it gives none."""
         slopes = np.full((len(thetas), len(x), len(self.responses), thetas.shape[1]), np.nan)
         if (allowed := self.space.allows(thetas)).any():
-            slopes[allowed] = self._in_parts(_JacobianCalls, x, self.space.wrapped(thetas[allowed]))
+            slopes[allowed] = self._slopes(x, self.space.wrapped(thetas[allowed]))
         return slopes
 
     def trial(self, x: Array, theta: Array) -> Array:
         """The outputs (n, responses) of a call that may well fail; NaN if it does."""
+        return self._tried(x, self.space.wrapped(theta))
+
+    def _values(self, x: Array, thetas: Array) -> Array:
+        values = self._together(x, thetas) if self._may_batch and len(thetas) > 1 else None
+        return self._in_parts(_Calls, x, thetas) if values is None else values
+
+    def _slopes(self, x: Array, thetas: Array) -> Array:
+        return self._in_parts(_JacobianCalls, x, thetas)
+
+    def _tried(self, x: Array, theta: Array) -> Array:
         self._trials += 1
         self.meter.count(1)
         try:
-            return _Calls(*self._task, x, self.space.wrapped(theta[None]))()[0][0]
+            return _Calls(*self._task, x, theta[None])()[0][0]
         except InputError:
             return np.full((len(x), len(self.responses)), np.nan)
 
@@ -191,10 +198,11 @@ class Caller:
                     parts[rows.start] = self._collect(task, *future.result())
                 except BrokenExecutor as error:
                     if tries == _MOST_LOSSES:
+                        first = self._task[1].format(thetas[rows][0])
                         raise ComputationError(
-                            f"In each of {tries} tries at the calls from "
-                            f"{self.space.format(thetas[rows][0])} on, {error}. Narrow the bounds "
-                            "to where the simulator works, or use executor=serial to see its fault."
+                            f"In each of {tries} tries at the calls from {first} on, {error}. "
+                            "Narrow the bounds to where the simulator works, or use "
+                            "executor=serial to see its fault."
                         ) from None
                     queue.append((rows, tries + 1))
         return np.concatenate([parts[start] for start in sorted(parts)])

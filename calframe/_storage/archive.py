@@ -15,6 +15,7 @@ from calframe._base.errors import InputError
 from calframe._base.expressions import parse_constraints
 from calframe._base.files import require_version
 from calframe._data.curves import Curves
+from calframe._data.labelling import Labelling
 from calframe._data.noise import Noise, known_sd, row_noise
 from calframe._data.noise_model import NoiseData
 from calframe._data.observations import Observations
@@ -86,8 +87,9 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "experiments": (Series, "inputs axes x points group name labels clock along ordered"),
     "focus": (Focus, "centre spread"),
     "kernel": (Kernel, "family nu phi"),
+    "labelling": (Labelling, "parameters per inputs taken random"),
     "lost_kernel": (LostKernel, "family nu phi"),
-    "layout": (ResponseLayout, "inputs responses factors series knees offered"),
+    "layout": (ResponseLayout, "inputs responses factors series knees offered labelling"),
     "linearised": (Linearised, "stencil moves extremes"),
     "noise": (FittedNoise, "name data points values degrees_of_freedom options"),
     "noise_data": (NoiseData, "y sd columns group row total source"),

@@ -20,7 +20,15 @@ _FIELDS: dict[str, Any] = {
     "diagnostics": dict,
 }
 # Results without intervals lack these.
-_OPTIONAL = ("interval", "ranges", "discrepancy_range", "standard_error", "error_budget", "derived")
+_OPTIONAL = (
+    "interval",
+    "ranges",
+    "discrepancy_range",
+    "standard_error",
+    "error_budget",
+    "derived",
+    "random",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +43,7 @@ class Record:
     standard_error: dict[str, float | None] = field(default_factory=dict)
     error_budget: dict[str, dict[str, float | None]] = field(default_factory=dict, repr=False)
     derived: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
+    random: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
     distance: float
     alternatives: list[dict[str, Any]]
     warnings: list[dict[str, str]]

@@ -12,9 +12,9 @@ from calframe._base.project import Project, collecting_folders
 from calframe._data.variables import Space
 from calframe._prediction.predictor import Predictor
 from calframe._registry.registry import Registry
-from calframe._simulation.caller import Caller
 from calframe._simulation.direct import DirectModel
 from calframe._simulation.integers import between_integers
+from calframe._simulation.labelled_caller import for_one_label, make_caller
 from calframe._simulation.model import Model, Multiplied, signature_of
 from calframe._simulation.simulator import Simulator
 from calframe._storage.recipe import read_recipe, relocate, with_model, with_shape, with_surrogates
@@ -38,7 +38,10 @@ class _Restoration:
         searched, self._plugins = tree["space"], (recipe or tree)["plugins"]
         variables = searched.variables[:-1] if tree["rho"] else searched.variables
         self._space = Space(variables, searched.constraints)
-        self._signature = signature_of(self._layout.own_inputs, self._space, self._layout.responses)
+        layout, labelling = self._layout, self._layout.labelling
+        declared = labelling.declared(self._space) if labelling else self._space
+        whole = signature_of(layout.own_inputs, declared, layout.responses)
+        self._signature = for_one_label(whole, labelling)
         # Sentences on the plugins that are gone, and what has become of the simulator.
         self._losses: list[str] = []
         self._fate = ""
@@ -116,8 +119,9 @@ class _Restoration:
         return Multiplied(model) if self._tree["rho"] else model
 
     def _direct(self, simulator: Simulator, project: Project) -> Model:
-        caller = Caller(simulator, project, self._space, self._layout.responses)
-        return self._whole(between_integers(DirectModel(caller, self._layout), self._space))
+        layout = self._layout
+        caller = make_caller(simulator, project, self._space, layout.responses, layout.labelling)
+        return self._whole(between_integers(DirectModel(caller, layout), self._space))
 
     def _vouched(self, model: Model, recipe: Mapping[str, Any]) -> Model:
         """The `model`, if it gives the values that it gave then. That covers whatever it reads."""

@@ -12,7 +12,7 @@ from calframe._base.errors import InputError, log, unknown
 from calframe._base.options import build, option_names
 from calframe._base.secrets import Secrets
 from calframe._data.data_file import read_rows
-from calframe._data.declarations import named, noisy_inputs, text_levels, time_formats
+from calframe._data.declarations import given_for, named, text_levels, time_formats
 from calframe._data.given import Data
 from calframe._data.measurements import NOISE_WORDS, by_response
 from calframe._data.selection import conditions
@@ -22,13 +22,14 @@ from calframe._registry.settings import Settings, choose_noise
 from calframe._studies.composition import Composer, config_errors
 from calframe._tables.reader import open_table
 from calframe._tables.reading import Reading
+from calframe._tables.stack import files_of
 
 Written = Mapping[str, tuple[str | None, Mapping[str, Any]]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class DataKeys(Reading):
-    path: Path
+    path: Path | tuple[Path, ...]
     response: str | tuple[str, ...]
     noise_sd: float | str | tuple[float | str, ...] | Mapping[str, Any] = "estimate"
     noise_power: float = 0.0
@@ -63,12 +64,17 @@ class Study:
     folder: Path
     arguments: tuple[str, ...] = ()
 
+    def _files(self, keys: DataKeys) -> list[Path]:
+        files = files_of(keys.path, self.folder)
+        studies_in(self.folder).files.update(files)
+        if keys.source and (absent := [path for path in files if not path.exists()]):
+            raise InputError(f"The file {absent[0]} does not exist. {keys.source.strip()}")
+        return files
+
     def read_data(self) -> Data:
         """The measurements in `data.path`."""
         keys = build(DataKeys, self.keys.data or {}, "data", self.folder)
-        studies_in(self.folder).files.add(keys.path)
-        if keys.source and not keys.path.exists():
-            raise InputError(f"The file {keys.path} does not exist. {keys.source.strip()}")
+        files = self._files(keys)
         responses = (keys.response,) if isinstance(keys.response, str) else keys.response
         given = self.keys.inputs or {}
         given = dict.fromkeys(given) if isinstance(given, list) else given
@@ -86,13 +92,15 @@ class Study:
         words = set(NOISE_WORDS)
         if "replicates" in noises:
             # A column of that name takes the place of the word.
-            words -= {"replicates"} & set(open_table(keys.path, keys).header([*source.values()]))
+            words -= {"replicates"} & set(open_table(files[0], keys).header([*source.values()]))
         source |= {n: n for n in noises if isinstance(n, str) and n not in (*words, *source)}
         models = choose_noise(Registry(self.keys.plugins, self.folder), self.keys.noise, responses)
         asked = [name for _, model in models for name in model.columns()]
         flags = keys.censored.values() if isinstance(keys.censored, Mapping) else [keys.censored]
         asked += [
-            str(name) for name in (*flags, *noisy_inputs(entries).values()) if isinstance(name, str)
+            str(name)
+            for name in (*flags, *given_for("noise_sd", entries).values())
+            if isinstance(name, str)
         ]
         source |= {name: name for name in asked if name not in source}
         names = list(dict.fromkeys(source.values()))
@@ -102,19 +110,24 @@ class Study:
             source.get(name, name): condition for name, condition in conditions(keys.where).items()
         }
         group = source.get(str(keys.group), keys.group)
+        parameters = named("parameters", self.keys.parameters)
+        per = [name for key in ("per", "random") for name in given_for(key, parameters).values()]
+        # One that is an input with levels, or of numbers, is read as that.
+        labelled = [str(name) for name in dict.fromkeys(per) if name not in source]
         read = read_rows(
-            keys.path,
+            files[0] if files == [keys.path] else files,
             names,
             keys,
             levels=levels,
             formats=formats,
             where=where,
-            group=group,
+            labels=[*labelled, *([group] if group else [])],
             limited=[source[name] for name in responses],
         )
         columns = {name: read.columns[column] for name, column in source.items()}
+        columns |= {name: read.labels[name] for name in labelled}
         return Data(
-            x={name: columns[name] for name in (*inputs, *asked)} or None,
+            x={name: columns[name] for name in (*inputs, *asked, *labelled)} or None,
             y={name: columns[name] for name in responses},
             noise_sd={
                 name: columns[noise] if isinstance(noise, str) and noise not in words else noise
@@ -123,8 +136,8 @@ class Study:
             noise_power=keys.noise_power,
             weight=keys.weight,
             responses=responses,
-            source=str(keys.path),
-            group=read.group,
+            source=read.source,
+            group=read.labels[group] if group else None,
             group_name=keys.group or "group",
             places=read.places,
             total=read.total,

@@ -20,6 +20,7 @@ from calframe._calibration.revision import settled
 from calframe._data.observations import groups
 from calframe._data.responses import Responses
 from calframe._prediction.calibrated import make_predictor
+from calframe._prediction.discrepancy import PopulationEstimate
 from calframe._problem.problem import Problem
 from calframe._reality.field_fit import FieldFit
 from calframe._studies.runner import choose_folder
@@ -100,7 +101,8 @@ def cross_validate(assembly: Assembly, folds: int | None) -> dict[str, Any]:
             raise InputError(f"With fold {number + 1} of {folds} left out: {error}") from None
         predictor = make_predictor(problem.setup, estimate, problem.minimiser.noise)
         used = problem.minimiser.used
-        thetas.append(problem.setup.parameters.show(estimate.theta))
+        named = estimate.population if isinstance(estimate, PopulationEstimate) else estimate
+        thetas.append(problem.setup.parameters.show(named.theta))
         codes += {warning["code"] for warning in problem.warnings}
         for j, (response, rows) in enumerate(
             zip(readings, (folds == number for folds in held), strict=True)
@@ -136,14 +138,17 @@ def _folds(
     responses: Responses, setting: Indices, folds: int | None, seed: int
 ) -> tuple[str, Indices]:
     """What is left out together, and the fold of each measurement."""
-    table, series = responses.given.table, responses.layout.series
+    table, series = responses.given.grouped, responses.layout.series
     kind, unit = "settings", setting
-    if len(table.labels) > 1:
+    # Nothing could be said of a label with its own parameters, if all its rows were left out.
+    labelling = responses.layout.labelling
+    shared = labelling is None or not labelling.shared.per
+    if len(table.labels) > 1 and shared:
         kind, unit = (
             "groups",
             np.concatenate([table.group[each.rows] for each in responses.readings]),
         )
-    elif series is not None:
+    elif series is not None and shared:
         rows = series.rows(np.vstack([each.x for each in responses.readings]))
         kind, unit = "blocks", np.unique(rows, return_inverse=True)[1]
     count = int(unit.max()) + 1

@@ -61,7 +61,7 @@ class Cells:
     """
 
     source: str
-    rows: Sequence[int]
+    rows: Sequence[int | str]
     columns: Mapping[str, Column]
     point_in_doubt: bool = False
     notes: Sequence[str] = ()

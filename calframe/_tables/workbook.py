@@ -61,7 +61,7 @@ class Workbook:
         body = data_columns(source, sheet.lines, header, levels)
         columns: dict[str, Column] = {}
         for name, (index,) in header.columns.items():
-            stored = (sheet.grid[row - 1][index] for row in body.rows)
+            stored = (sheet.grid[int(row) - 1][index] for row in body.rows)
             columns[name] = [
                 text if isinstance(cell, str) else cell
                 for cell, text in zip(stored, body.columns[name], strict=True)

@@ -20,6 +20,7 @@ class LeastDistance(Estimator):
     """
 
     takes_norm = takes_correlated_noise = exports_draws = chooses_noise = True
+    takes_random_parameters = True
     asymptotics = "tends to θ* as fast as the surrogates converge"
     interval_for = "the values that bring the simulator closest to reality over the domain (θ*)"
     rho: bool | tuple[float, float] = False
@@ -34,7 +35,7 @@ class LeastSquares(Estimator):
     """Least squares at the measurements, or maximum likelihood under a noise model."""
 
     allows_discrepancy = False
-    takes_correlated_noise = takes_noisy_inputs = True
+    takes_correlated_noise = takes_noisy_inputs = takes_random_parameters = True
     asymptotics = "tends to θ* in L2, slower than l2"
     interval_for = (
         "the true values, if the simulator is right and the misfit is noise as modelled; they are "

@@ -22,7 +22,6 @@ from calframe._base.text import plain_json
 from calframe._calibration.assembly import Assembly
 from calframe._calibration.budget import assemble
 from calframe._calibration.diagnosis import diagnose, with_chains_judged
-from calframe._calibration.fit_quality import too_many_groups
 from calframe._calibration.jacobian_check import check_jacobian
 from calframe._calibration.noise_checks import noise_warnings
 from calframe._calibration.noise_choice import fit_with_noise
@@ -47,8 +46,6 @@ from calframe._storage.record import FORMAT_VERSION
 from calframe._storage.run_folder import ResultData
 
 _MOST_CHECKS = 2000
-
-_UNTESTED = "With so many groups the residuals are not tested. A part of the groups would be."
 
 
 def calibrate(
@@ -160,7 +157,7 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
         estimate = with_chains_judged(estimate, problem)
         diagnostics = {**estimate.diagnostics, **diagnose(assembly, problem, estimate)}
     diagnostics |= fitted.report.diagnostics
-    if notes := [*fitted.notes, *[_UNTESTED] * too_many_groups(assembly)]:
+    if notes := fitted.all_notes:
         diagnostics["data_notes"] = [*diagnostics.get("data_notes", ()), *notes]
     for warning in *fitted.notices, *noise_warnings(assembly, fitted.report.verdicts):
         problem.warn(*warning)

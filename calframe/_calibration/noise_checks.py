@@ -40,7 +40,7 @@ def check_noise(
                 response.residuals, response.fitted, inputs, noise.data, rigid, shaped
             )
     judges = (Judge(assembly, problem, estimate, each, tested.get(each.name)) for each in checked)
-    verdicts = [verdict for judge in judges if (verdict := judge.verdict()).notices]
+    verdicts = [v for judge in judges if (v := judge.verdict()).notices or v.by_group]
     return verdicts, {name: findings.variance for name, findings in tested.items()}
 
 
@@ -64,6 +64,9 @@ def advised(verdicts: Sequence[NoiseVerdict]) -> dict[str, dict[str, Any]]:
 
 def _advice(assembly: Assembly, verdicts: Sequence[NoiseVerdict]) -> tuple[str, bool]:
     """The sentences, and whether they name a remedy."""
+    by_group = [verdict.by_group for verdict in verdicts if verdict.by_group]
+    if by_group and not assembly.estimator.allows_discrepancy:
+        return by_group[0], True
     if any(verdict.misfit for verdict in verdicts) and assembly.layout.has_random:
         return "Make another parameter random, or mend the simulator.", True
     if any(verdict.misfit for verdict in verdicts) and not assembly.has_noisy_inputs:

@@ -9,7 +9,7 @@ from calframe._base.errors import CalframeError
 from calframe._base.expressions import Formula
 from calframe._base.text import in_words
 from calframe._calibration.assembly import Assembly
-from calframe._calibration.fit_quality import FitReport, judge_fit
+from calframe._calibration.fit_quality import FitReport, judge_fit, too_many_groups
 from calframe._calibration.noise_checks import advised, override
 from calframe._calibration.noise_verdicts import FEWEST_SWINGS, NoiseVerdict, Notice
 from calframe._calibration.revision import fit
@@ -44,6 +44,16 @@ class Fitted:
     notes: tuple[str, ...] = ()
     notices: tuple[Notice, ...] = ()
     other_reading: Estimate | None = None
+
+    @property
+    def all_notes(self) -> list[str]:
+        """Its own, and those on groups that no warning carries."""
+        notes = list(self.notes)
+        if self.assembly.estimator.allows_discrepancy:
+            notes += [verdict.by_group for verdict in self.report.verdicts if verdict.by_group]
+        if too_many_groups(self.assembly):
+            notes.append("With so many groups the residuals are not tested. Try a part of them.")
+        return notes
 
     @property
     def named(self) -> Estimate:

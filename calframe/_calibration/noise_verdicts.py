@@ -11,6 +11,7 @@ from scipy.special import chdtr, chdtrc, stdtrit
 from calframe._base.arrays import Array
 from calframe._base.text import listed_rows
 from calframe._calibration.assembly import Assembly
+from calframe._checks.group_differences import difference
 from calframe._checks.noise_forms import FormChooser, NoiseForm
 from calframe._checks.residual_models import Residuals, Serial, swings
 from calframe._checks.residual_tests import CLEAR, DECISIVE, Findings, denoised
@@ -54,6 +55,8 @@ class NoiseVerdict:
         Whether the simulator is at fault, and not the noise.
     widening : float or None
         The factor by which the `form` would change the interval that it changes most.
+    by_group : str
+        If the residuals differ between groups, what to do. Without `notices`, it is only a note.
     """
 
     response: str
@@ -61,6 +64,7 @@ class NoiseVerdict:
     form: NoiseForm | None = None
     misfit: bool = False
     widening: float | None = None
+    by_group: str = ""
 
 
 class Judge:
@@ -81,6 +85,38 @@ class Judge:
         self._form = NoiseForm.of(checked.noise.name, checked.noise.model)
 
     def verdict(self) -> NoiseVerdict:
+        if (differing := self._differing()) is None:
+            return self._of_noise()
+        said, advice = differing
+        if not self._rigid:
+            return replace(self._of_noise(), by_group=f"{said} {advice}")
+        said += " The intervals take the rows for independent, and are too narrow."
+        return NoiseVerdict(self._checked.name, [("correlated_noise", said)], by_group=advice)
+
+    def _differing(self) -> tuple[str, str] | None:
+        """What is seen and what to do, if groups with values of their own explain the most."""
+        findings, responses = self._findings, self._problem.setup.responses
+        if findings is None or not responses.given.grouped.labels or self._checked.noise.correlated:
+            return None
+        found = difference(self._checked.residuals, self._data.group)
+        others = findings.serial.gain if findings.serial else 0.0
+        if found is None or found.gain < max(DECISIVE, others):
+            return None
+        if self._share_of_outliers.sum() > found.share:
+            return None
+        column = responses.given.grouped.name
+        name = self._problem.setup.parameters.free[found.parameter].name.partition("[")[0]
+        labelling = responses.layout.labelling
+        if name == "rho" or (labelling and name in labelling.per):
+            return None
+        return (
+            f"The residuals{self._of} differ by {column}: a {name} of its own for each would "
+            f"explain {found.share:.0%} of them.",
+            f"If it may differ, give {name} `per: {column}`; or `random: {column}`, if these "
+            "stand for a population.",
+        )
+
+    def _of_noise(self) -> NoiseVerdict:
         name, drift = self._checked.name, self._drift
         if self._data.censored is not None:
             return self._by_likelihood()

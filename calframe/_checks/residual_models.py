@@ -146,6 +146,20 @@ def no_discrepancy(residuals: Residuals) -> Smooth:
     return Smooth(0.0, residuals.plain[1], none, 0.0, none)
 
 
+def gain_of_parts(squares: Array, used: Array | Indices, total: float, left: int) -> Array:
+    """The gains in log-likelihood if some directions have a larger variance than the rest.
+
+    In each trial, so many are `used` of those `left`, and hold these `squares` of the `total`.
+    """
+    squares, rest = squares + 1e-300, np.maximum(total - squares, 1e-300)
+    gains = (
+        left * np.log(total / left)
+        - used * np.log(squares / used)
+        - (left - used) * np.log(rest / (left - used))
+    )
+    return np.where(squares / used > total / left, gains / 2, 0.0)
+
+
 def gain_of_waves(residuals: Residuals) -> float:
     """About what `smooth` would gain along a single input, at a small share of its cost.
 
@@ -164,14 +178,7 @@ def gain_of_waves(residuals: Residuals) -> float:
     if failed:
         return math.inf
     parts, used = factor[-1, p:] ** 2, np.arange(1, count + 1)
-    slow, total = parts[:-1].cumsum() + 1e-300, parts.sum()
-    rest = np.maximum(total - slow, 1e-300)
-    gains = (
-        left * np.log(total / left)
-        - used * np.log(slow / used)
-        - (left - used) * np.log(rest / (left - used))
-    )
-    gain = float(np.max(gains / 2, where=slow / used > total / left, initial=0))
+    gain = float(gain_of_parts(parts[:-1].cumsum(), used, parts.sum(), left).max(initial=0))
     return gain if residuals.ranked is None else max(gain, gain_of_waves(residuals.ranked))
 
 

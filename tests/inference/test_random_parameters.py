@@ -176,3 +176,12 @@ def test_a_study_is_shown_predicted_and_validated(cli, tmp_path):
 def test_what_cannot_be_served_is_refused(table, keys, complaint):
     with pytest.raises(calframe.InputError, match=complaint):
         calibrate(table, **keys)
+
+
+@pytest.mark.parametrize("estimator", ["ols", "l2"])
+def test_pooled_groups_are_noticed(estimator):
+    pooled = {"rise": (0.01, 100), "fall": (0.001, 5), "size": (0.1, 1000)}
+    keys = {"parameters": pooled, "group": "subject", "estimator": estimator, "noise": "normal"}
+    differing, alike = (calibrate(subjects(12, 0, {"size": sd}), **keys) for sd in (0.2, 0))
+    assert "give size `per: subject`; or `random: subject`" in str(differing.to_dict())
+    assert "per: subject" not in str(alike.to_dict())

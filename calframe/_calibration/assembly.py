@@ -313,6 +313,12 @@ class Assembly:
             what = "limits among the measurements" if limited else "an input's noise_sd"
             raise InputError(f"{work} cannot serve {what}. Use `calframe run`, or leave that out.")
 
+    def without_random(self, work: str) -> "Assembly":
+        """Itself, unless it has random parameters, which this `work` cannot serve."""
+        if self.layout.has_random:
+            raise InputError(f"{work} cannot serve `random`. Use `calframe run`, or `per`.")
+        return self
+
     def with_noise(self, choices: Mapping[str, Any]) -> "Assembly":
         """With these noise models for some responses, which keep their weights."""
         before, create = self.field_fit.responses, partial(self.registry.create, "noise")

@@ -82,7 +82,8 @@ def with_labels_read(x: Any, labelling: Labelling | None) -> Any:
     inputs, random = labelling.inputs, labelling.random_column
     if not is_table(x):
         names = [name for name in inputs.names if name != random]
-        if (points := numbers(x, "x")).ndim > 1 and points.shape[1] != len(names):
+        points = numbers(x, "x")
+        if (points.shape[1:] or (1,)) != (len(names),):
             raise InputError(f"Give the points as a table with the columns {list(inputs.names)}.")
         x = dict(zip(names, points.reshape(-1, len(names)).T, strict=True))
     columns = {str(name): cells_of(x, str(name)) for name in x}

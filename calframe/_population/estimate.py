@@ -241,7 +241,7 @@ class _Summary:
             )
         if self._open.any():
             yield confounded(list(compress(names, self._open)))
-        if not self._fit.converged:
+        if not (self._fit.converged or held.any()):
             yield (
                 "not_converged",
                 "Laplace's approximation still promised a better fit, which no step could reach. "

@@ -59,6 +59,7 @@ class Composer:
         self._files.add(path.absolute())
         refresh_within(str(self.folder), self._has_changed_since)
         parsed = [_parse(text) for text in overrides]
+        _spell_out_bounds(body, [override.key_or_group for override in parsed])
         files = body.get("plugins") or []
         files = next((o.value() for o in parsed[::-1] if o.key_or_group == "plugins"), files)
         if not isinstance(files, list) or not all(isinstance(file, str) for file in files):
@@ -157,6 +158,14 @@ class Composer:
         if not isinstance(batches, list):
             raise InputError("calframe needs Hydra's basic sweeper. Remove hydra/sweeper.")
         return [returned.return_value for batch in batches for returned in batch]
+
+
+def _spell_out_bounds(body: dict[str, Any], keys: Sequence[str]) -> None:
+    """Write `k: [0, 1]` as a mapping, wherever one of these overridden `keys` adds to it."""
+    for section, name, key, *_ in (parts for key in keys if len(parts := key.split(".")) > 2):
+        entries = body.get(section) if section in ("parameters", "inputs") else None
+        if isinstance(entries, dict) and isinstance(entries.get(name), list) and not key.isdigit():
+            entries[name] = {"bounds": entries[name]}
 
 
 def _parse(text: str) -> Override:

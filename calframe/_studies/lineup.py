@@ -44,7 +44,8 @@ def choose_estimators(study: Study, names: Sequence[str] | None) -> dict[str, Es
 
 def assemble_once(study: Study, data: Data, **changes: Any) -> Assembly:
     """The problem that all estimators start from, with `changes` to the study's keys."""
-    return assemble(replace(study.keys, estimator=None, **changes), data, study.folder)
+    base = assemble(replace(study.keys, estimator=None, **changes), data, study.folder)
+    return base.without_random("A comparison of estimators")
 
 
 def estimate_all(

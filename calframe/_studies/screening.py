@@ -26,7 +26,7 @@ FORMAT_VERSION = 1
 class _Screening(Estimator):
     """Stands for the study's estimator, and makes no demands on the measurements."""
 
-    takes_priors = takes_correlated_noise = True
+    takes_priors = takes_correlated_noise = takes_random_parameters = True
 
     def estimate(self, problem: Problem) -> Estimate:
         return problem.least_squares()
@@ -35,7 +35,7 @@ class _Screening(Estimator):
 def prepared(study: Study, data: Data) -> Assembly:
     """The study's parts before any run, whatever its estimator."""
     base = prepare(replace(study.keys, estimator=_Screening(), norm=None), data, study.folder)
-    if not varying(base.space):
+    if not varying(base.without_random("This analysis").space):
         raise InputError("Every parameter is fixed. Give bounds to those that are in question.")
     for variable in base.space.variables:
         if variable.is_open and variable.prior is None:

@@ -198,3 +198,8 @@ def test_validation_keeps_some_rows_of_every_label(study):
 def test_what_cannot_be_served_is_refused(keys, complaint):
     with pytest.raises(calframe.InputError, match=complaint):
         fit(**keys)
+
+
+def test_an_override_adds_a_key_to_bare_bounds(study):
+    result = calframe.run(study, ["parameters.half.per=file", "report=false"])
+    assert list(result.theta)[3:] == ["half[b1]", "half[b2]", "half[b3]"]

@@ -158,6 +158,8 @@ def test_a_study_is_shown_predicted_and_validated(cli, tmp_path):
     (folder,) = (path.parent for path in tmp_path.rglob("report.html"))
     known, new = cli("predict", str(folder), str(points), "--json").json()["columns"]["sd"]
     assert new > 2 * known
+    for command in "compare", "sensitivity":
+        assert "cannot serve `random`" in cli(command, str(study)).err
     validated = calframe.validate(study, folds=3)
     assert validated["left_out"] == "groups"
     assert validated["responses"]["y"]["calibrated"]["coverage"] > 0.8

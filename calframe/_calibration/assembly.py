@@ -14,8 +14,8 @@ from calframe._base.errors import InputError
 from calframe._base.expressions import Formula
 from calframe._base.limits import limited
 from calframe._base.project import Project
+from calframe._calibration.refusals import Faults, refuse_beside_input_errors, refuse_beside_random
 from calframe._data.domain import Domain
-from calframe._data.noise_model import NormalNoise
 from calframe._data.readings import Readings
 from calframe._data.responses import ResponseLayout, Responses
 from calframe._data.variables import Space
@@ -187,10 +187,8 @@ class Assembly:
                     f"The estimator {self.names['estimator']!r} cannot serve noise={noise.name}, "
                     "as it takes the noise as independent. Use estimator=l2 or ols."
                 )
-        if self.has_noisy_inputs:
-            self._require_input_errors_served()
+        self._refuse_unserved(setup)
         if self.layout.has_random:
-            self._require_random_served()
             count = len(self.named_space(setup.parameters).free)
         # Priors make up for missing measurements.
         if points < count and not self.estimator.takes_priors:
@@ -200,45 +198,23 @@ class Assembly:
             )
         return self
 
-    def _require_input_errors_served(self) -> None:
-        responses = self.field_fit.responses
-        noise, plain = responses.noises[0], (NormalNoise(), NormalNoise(factor="estimate"))
-        faults = {
-            f"the estimator {self.names['estimator']!r}. Use estimator=ols": (
-                not self.estimator.takes_noisy_inputs
-            ),
-            "several responses. Calibrate one": len(responses.readings) > 1,
-            "a series, whose rows cannot shift one by one": self.behaviour.series,
-            "an emulator. Call the simulator directly": bool(
-                self.surrogate or self.behaviour.scatter
-            ),
-            "limits among the measurements": noise.data.censored is not None,
-            f"noise={noise.name} as it is set. Use noise=normal": noise.model not in plain,
-            "exact measurements. Give noise_sd a size": responses.readings[0].noise.exact,
-        }
-        _refuse("An input's noise_sd", faults, "remove that key")
-
-    def _require_random_served(self) -> None:
-        responses, variables = self.field_fit.responses, self.space.variables
-        odd = [n.name for n in responses.noises if n.correlated or not n.normal]
-        faults = {
-            f"the estimator {self.names['estimator']!r}. Use estimator=l2 or ols": (
-                not self.estimator.takes_random_parameters
-            ),
-            "a norm, a domain or rho. Remove those keys": (
-                self.norm != L2Norm() or self.settings.domain != "points" or self.estimator.rho
-            ),
-            f"noise={min(odd, default='')}, or limits. Use normal, proportional or varying": odd,
-            "exact measurements. Give noise_sd a size": any(
-                r.noise.exact for r in responses.readings
-            ),
-            "an input's noise_sd. Remove that": self.has_noisy_inputs,
-            "a parameter that is whole, periodic or has levels. Fix that with `value`": any(
-                v.low < v.high and (v.levels or v.integer or v.period) for v in variables
-            ),
-            "search.max_calls. Remove that": self.search.max_calls,
-        }
-        _refuse("A random parameter", faults, "use `per`")
+    def _refuse_unserved(self, setup: Setup) -> None:
+        estimator, named = self.estimator, f"the estimator {self.names['estimator']!r}"
+        if self.has_noisy_inputs:
+            faults: Faults = {
+                f"{named}. Use estimator=ols": not estimator.takes_noisy_inputs,
+                "an emulator. Call the simulator directly": self.surrogate
+                or self.behaviour.scatter,
+            }
+            refuse_beside_input_errors(setup, faults)
+        if self.layout.has_random:
+            plain = self.norm == L2Norm() and self.settings.domain == "points" and not estimator.rho
+            faults = {
+                f"{named}. Use estimator=l2 or ols": not estimator.takes_random_parameters,
+                "a norm, a domain or rho. Remove those keys": not plain,
+                "search.max_calls. Remove that": self.search.max_calls,
+            }
+            refuse_beside_random(setup, faults)
 
     def named_space(self, space: Space) -> Space:
         """The parameters that the result names, if `space` holds the entries of θ."""
@@ -342,10 +318,3 @@ class Assembly:
         responses = Responses(replace(before.given, readings=readings), before.layout)
         domain = responses.domain(self.settings.domain, self.settings.seed)
         return replace(self, field_fit=self.field_fit.unfitted(responses), domain=domain)
-
-
-def _refuse(what: str, faults: Mapping[str, object], way_out: str) -> None:
-    """Raise an InputError for the first of the `faults` that applies."""
-    for fault, applies in faults.items():
-        if applies:
-            raise InputError(f"{what} cannot be served with {fault}; or {way_out}.")

@@ -34,9 +34,8 @@ def _read_points(
     varying = layout.labelling.random_column if layout.labelling else None
     names = [name for name in inputs.names if name != varying]
     if (name := varying or (series and series.labels and series.name)) and name not in names:
-        groups = (
-            [name] if match_names([name], open_table(path, reading).header(names))[name] else []
-        )
+        header = open_table(path, reading).header(names)
+        groups = [name] if match_names([name], header)[name] else []
     formats = {v.name: v.time.format for v in inputs.variables if v.time}
     levels = {name: texts for name, texts in inputs.texts.items() if name in names}
     read = read_rows(path, names, reading, levels=levels, formats=formats, labels=groups)

@@ -6,6 +6,7 @@ import platform
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -154,7 +155,7 @@ def conclude(assembly: Assembly, setup_seconds: float, *, intervals: bool = True
         assembly, problem, estimate = fitted.assembly, fitted.problem, fitted.estimate
         if problem.minimiser.search.latest is not None:
             check_jacobian(assembly, assembly.space.vector(estimate.theta)[None])
-        estimate = with_chains_judged(estimate, problem)
+        fitted = replace(fitted, estimate=(estimate := with_chains_judged(estimate, problem)))
         diagnostics = {**estimate.diagnostics, **diagnose(assembly, problem, estimate)}
     diagnostics |= fitted.report.diagnostics
     if notes := fitted.all_notes:

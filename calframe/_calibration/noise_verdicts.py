@@ -177,6 +177,9 @@ class Judge:
         serial, curve = self._findings.serial, self._findings.smooth
         if serial is None or serial.gain < max(CLEAR, curve.long_gain - 1, curve.gain - DECISIVE):
             return None
+        # The order of fitted inputs is partly the noise's own doing.
+        if serial.along and self._assembly.has_noisy_inputs:
+            return None
         slow = swings(len(self._data.y), serial.correlation) < FEWEST_SWINGS
         if slow and serial.gain < curve.gain + DECISIVE:
             return None

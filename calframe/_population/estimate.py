@@ -52,7 +52,7 @@ def estimate_population(setup: Setup, seed: int, intervals: bool, warn: Warn) ->
         )
     least = min(fit.deviance for _, fit in fits)
     close = [(each, each.maximum(fit)) for each, fit in fits if fit.deviance < least + 2 * _RIVAL]
-    best, *others = sorted((_Summary(setup, *fit) for fit in close), key=lambda s: s.deviance)
+    best, *others = sorted((_PopulationFit(setup, *fit) for fit in close), key=lambda s: s.deviance)
     rivals = [o for o in others if o.deviance < best.deviance + _RIVAL and not best.holds(o)]
     for warning in best.findings(rivals):
         warn(*warning)
@@ -70,7 +70,7 @@ def _starts(setup: Setup, seed: int) -> list[Array]:
     return [setup.parameters.warp(theta)[firsts] for theta in minima]
 
 
-class _Summary:
+class _PopulationFit:
     """What follows from one maximum."""
 
     def __init__(self, setup: Setup, laplace: Laplace, fit: Approximation) -> None:
@@ -116,7 +116,7 @@ class _Summary:
         reach = np.where(self._open, math.inf, reach)
         return self._groups.unwarped(self._state.values + np.outer([-1, 1], reach))
 
-    def holds(self, other: "_Summary") -> bool:
+    def holds(self, other: "_PopulationFit") -> bool:
         return bool(np.all((self._ends[0] <= other.theta) & (other.theta <= self._ends[1])))
 
     def _spread_interval(self, j: int) -> list[float]:
@@ -160,7 +160,7 @@ class _Summary:
         return state.values + moves, groups.thetas(state.values + moves, offsets)
 
     def estimate(
-        self, rivals: list["_Summary"], rng: np.random.Generator, intervals: bool
+        self, rivals: list["_PopulationFit"], rng: np.random.Generator, intervals: bool
     ) -> Estimate:
         groups, state, whole = self._groups, self._state, self._setup.parameters
         theta, (values, draws) = groups.thetas(state.values, state.offsets), self._draws(rng)
@@ -227,7 +227,7 @@ class _Summary:
                 },
             )
 
-    def findings(self, rivals: list["_Summary"]) -> Iterator[tuple[str, str]]:
+    def findings(self, rivals: list["_PopulationFit"]) -> Iterator[tuple[str, str]]:
         groups, state, names = self._groups, self._state, self._space.names
         held = (self._at_limits != 0) & self._space.continuous & ~self._open
         gaps = np.abs(state.offsets[:, None] - (groups.limits - state.values)[:, groups.random])

@@ -32,7 +32,7 @@ _PRECISE, _NEGLIGIBLE = 1e-6, 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class PopulationState:
     """The population's `values` and spreads `sd`, each response's `noise`, and groups' `offsets`.
 
     `means` are the simulator's values there.
@@ -49,7 +49,7 @@ class State:
 class Approximation:
     """A `state`, its `deviance`, the linear `model` about it, and whether it has `converged`."""
 
-    state: State
+    state: PopulationState
     deviance: float
     model: MixedModel
     converged: bool = False
@@ -73,7 +73,9 @@ class Laplace:
             return None
         pairs = zip(responses.noises, responses.split(means), strict=True)
         noise: list[Values] = [each.guess(mean) for each, mean in pairs]
-        state = State(values, _FIRST_SPREAD * groups.sizes[groups.random], noise, offsets, means)
+        state = PopulationState(
+            values, _FIRST_SPREAD * groups.sizes[groups.random], noise, offsets, means
+        )
         return self._linearised(self._at_modes(state, means)[0])
 
     def maximum(self, fit: Approximation, within: float = _PRECISE) -> Approximation:
@@ -95,7 +97,7 @@ class Laplace:
                 break
         return fit
 
-    def _step(self, fit: Approximation, sd: Array, logs: Array) -> State | None:
+    def _step(self, fit: Approximation, sd: Array, logs: Array) -> PopulationState | None:
         """The state toward the linear model's maximum that is better, if one is."""
         state, groups, solution = fit.state, self.groups, fit.model.solve(sd, logs)
         for share in 0.5 ** np.arange(_MOST_HALVINGS):
@@ -104,13 +106,15 @@ class Laplace:
             offsets = state.offsets + share * (solution.offsets - state.offsets)
             offsets = groups.inside(values, offsets) * (spreads > 0)
             if np.isfinite(means := groups.means(values, offsets)).all():
-                trial = State(values, spreads, self.noise(state, share * logs), offsets, means)
+                trial = PopulationState(
+                    values, spreads, self.noise(state, share * logs), offsets, means
+                )
                 trial, deviance = self._at_modes(trial, state.means)
                 if deviance < fit.deviance:
                     return trial
         return None
 
-    def noise(self, state: State, logs: Array) -> list[Values]:
+    def noise(self, state: PopulationState, logs: Array) -> list[Values]:
         """The state's hyperparameters, with these `logs` added."""
         parts = np.split(logs, np.cumsum(list(map(len, state.noise)))[:-1])
         return [moved(values, part) for values, part in zip(state.noise, parts, strict=True)]
@@ -121,7 +125,7 @@ class Laplace:
         parts = [f**2 * n.working(m, at).variance for n, m, at, f in zip(*each, strict=True)]
         return np.concatenate(parts) + self._least_variance
 
-    def _model(self, state: State, random: Array, about: Array) -> MixedModel:
+    def _model(self, state: PopulationState, random: Array, about: Array) -> MixedModel:
         """With Δ held at 0, and a noise that follows the means `about`."""
         groups = self.groups
         carried = np.sum(random * state.offsets[groups.group], axis=1)
@@ -134,7 +138,7 @@ class Laplace:
             limits=np.empty((2, 0)),
         )
 
-    def _at_modes(self, state: State, about: Array) -> tuple[State, float]:
+    def _at_modes(self, state: PopulationState, about: Array) -> tuple[PopulationState, float]:
         """With each group at its likeliest offsets; and the deviance."""
         groups, y = self.groups, self._responses.y
         weights, still = 1 / self._variances(state.noise, about), _unmoved(state)
@@ -167,14 +171,16 @@ class Laplace:
             )
         return state, self._deviance(state, random, weights, float(before.sum()))
 
-    def _deviance(self, state: State, random: Array, weights: Array, costs: float) -> float:
+    def _deviance(
+        self, state: PopulationState, random: Array, weights: Array, costs: float
+    ) -> float:
         grams = self._model(state, random, state.means).grams(weights, random)
         small = np.eye(len(state.sd)) + grams * np.outer(state.sd, state.sd)
         return float(
             costs + np.linalg.slogdet(small)[1].sum() + np.log(2 * math.pi / weights).sum()
         )
 
-    def _linearised(self, state: State) -> Approximation:
+    def _linearised(self, state: PopulationState) -> Approximation:
         groups, point = self.groups, (state.values, state.offsets)
         slopes = groups.slopes(*point, self._free)
         places = np.searchsorted(self._free, self._random)
@@ -203,5 +209,5 @@ class Laplace:
         return Approximation(state, self._deviance(state, random, weights, costs), model)
 
 
-def _unmoved(state: State) -> Array:
+def _unmoved(state: PopulationState) -> Array:
     return np.zeros(sum(map(len, state.noise)))
